@@ -1,0 +1,40 @@
+"""Online Gaussian process regression with a tensor network square-root Kalman filter."""
+
+from tnkalman import functional
+from tnkalman.bases import Basis, HilbertBasis, VolterraBasis
+from tnkalman.errors import CheckpointError, DefinitenessWarning, MemoryLimitError, NonFiniteError
+from tnkalman.filters.dense import KalmanFilter
+from tnkalman.filters.exact import ExactFilter
+from tnkalman.filters.inspection import network_from_shapes
+from tnkalman.filters.state import Prediction
+from tnkalman.filters.tnkf import TNKF
+from tnkalman.filters.tnsrkf import TNSRKF
+from tnkalman.graphs.network import Network
+from tnkalman.metrics import coverage, nll, rmse
+from tnkalman.storage import load
+from tnkalman.trains.train import TensorTrain
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "TNKF",
+    "TNSRKF",
+    "Basis",
+    "CheckpointError",
+    "DefinitenessWarning",
+    "ExactFilter",
+    "HilbertBasis",
+    "KalmanFilter",
+    "MemoryLimitError",
+    "Network",
+    "NonFiniteError",
+    "Prediction",
+    "TensorTrain",
+    "VolterraBasis",
+    "coverage",
+    "functional",
+    "load",
+    "network_from_shapes",
+    "nll",
+    "rmse",
+]

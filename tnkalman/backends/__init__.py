@@ -1,0 +1,27 @@
+"""The few array operations and loops that plans and sweeps need, for numpy and jax."""
+
+from typing import Any
+
+import numpy as np
+
+from tnkalman.backends.base import Array, Backend, Shape, Sites
+from tnkalman.backends.numpy_backend import NUMPY, NumpyBackend
+from tnkalman.extras import require
+from tnkalman.validation import choice
+
+__all__ = ["NUMPY", "Array", "Backend", "NumpyBackend", "Shape", "Sites", "backend_of", "by_name"]
+
+
+def by_name(name: str) -> Backend:
+    if choice(name, "backend", ("numpy", "jax")) == "numpy":
+        return NUMPY
+    require("jax", "jax")
+    from tnkalman.backends.jax_backend import JAX
+
+    return JAX
+
+
+def backend_of(*values: Any) -> Backend:
+    """jax if any of the values is a jax array or tracer, else numpy."""
+    plain = all(isinstance(value, np.ndarray | np.generic | float | int) for value in values)
+    return by_name("numpy" if plain else "jax")

@@ -1,0 +1,94 @@
+"""jax: loops over sites become `lax.scan`, so a program's size does not grow with D."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax, tree
+
+from tnkalman.backends.base import Array, Shape, Sites
+from tnkalman.backends.runs import Runs
+
+FUSED_PRODUCT_LIMIT = 1024
+
+
+def _product(a: Array, b: Array) -> Array:
+    """A tiny product is written as a sum, which XLA fuses with the transposes around it."""
+    if a.shape[-2] * a.shape[-1] * b.shape[-1] <= FUSED_PRODUCT_LIMIT:
+        return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+    return jnp.matmul(a, b)
+
+
+def _common_runs(functions: Sequence[Any], arguments: Sequence[Runs]) -> list[tuple[Any, Any]]:
+    """(function, argument blocks) for each stretch of sites over which none of them changes."""
+    cuts = {bound for argument in arguments for bound in argument.bounds}
+    cuts |= {d for d in range(1, len(functions)) if functions[d] is not functions[d - 1]}
+    return [
+        (functions[start], [argument[start:stop].blocks[0] for argument in arguments])
+        for start, stop in pairwise(sorted(cuts))
+    ]
+
+
+def _scan_run(function: Any, carry: Any, blocks: Any, reverse: bool) -> tuple[Any, Any]:
+    if len(tree.leaves(blocks)[0]) > 1:
+        return lax.scan(lambda c, values: function(c, *values), carry, blocks, reverse=reverse)
+    # A lone site may change the carry's shape, which lax.scan forbids.
+    carry, output = function(carry, *tree.map(lambda leaf: leaf[0], blocks))
+    return carry, tree.map(lambda leaf: leaf[None], output)
+
+
+class JaxBackend:
+    xp: Any = jnp
+
+    def bind(self, plan: Any) -> Callable[..., Array]:
+        return plan.function(dot=_product, matmul=_product)
+
+    def sites(self, values: Sequence[Any]) -> Sites:
+        return Runs.of(values)
+
+    def shapes(self, cores: Sites) -> tuple[Shape, ...]:
+        return tuple(block.shape[1:] for block in cores.blocks for _ in range(len(block)))
+
+    def map(self, functions: Sequence[Callable[..., Array]], *arguments: Sites) -> Sites:
+        return Runs([jax.vmap(f)(*blocks) for f, blocks in _common_runs(functions, arguments)])
+
+    def scan(
+        self, functions: Sequence[Any], carry: Any, *arguments: Sites, reverse: bool = False
+    ) -> tuple[Any, Sites]:
+        order = slice(None, None, -1 if reverse else 1)
+        outputs = []
+        for function, blocks in _common_runs(functions, arguments)[order]:
+            carry, output = _scan_run(function, carry, blocks, reverse)
+            outputs.append(output)
+        return carry, Runs(outputs[order])
+
+    def unzip(self, pairs: Sites) -> tuple[Sites, Sites]:
+        first, second = zip(*pairs.blocks)
+        return Runs(first), Runs(second)
+
+    def cond(self, test: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        return lax.cond(test, if_true, if_false)
+
+    def while_loop(
+        self, test: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any
+    ) -> Any:
+        return lax.while_loop(test, body, carry)
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        q, r = jnp.linalg.qr(matrix)
+        pivots = jnp.diagonal(r)
+        largest = abs(pivots).max()
+        spread = abs(pivots).min() / jnp.where(largest == 0, 1.0, largest)
+        return jnp.where(pivots < 0, -q, q), spread
+
+    def triangle(self, matrix: Array) -> Array:
+        return jnp.linalg.qr(matrix, mode="r")
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
+        return u, s, vt
+
+
+JAX = JaxBackend()

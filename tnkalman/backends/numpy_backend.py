@@ -1,0 +1,72 @@
+"""numpy: plain loops, and LAPACK called directly, as `numpy.linalg` costs more than a small QR."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from tnkalman.backends.base import Array, Shape, Sites
+
+
+class NumpyBackend:
+    xp: Any = np
+
+    def bind(self, plan: Any) -> Callable[..., Array]:
+        return plan.function(dot=np.ndarray.dot, matmul=np.matmul)
+
+    def sites(self, values: Sequence[Any]) -> Sites:
+        return tuple(values)
+
+    def shapes(self, cores: Sites) -> tuple[Shape, ...]:
+        return tuple([core.shape for core in cores])
+
+    def map(self, functions: Sequence[Callable[..., Array]], *arguments: Sites) -> Sites:
+        contiguous = np.ascontiguousarray  # once here, not in each plan that reads the result
+        return tuple([contiguous(f(*values)) for f, values in zip(functions, zip(*arguments))])
+
+    def scan(
+        self, functions: Sequence[Any], carry: Any, *arguments: Sites, reverse: bool = False
+    ) -> tuple[Any, Sites]:
+        order = slice(None, None, -1 if reverse else 1)
+        outputs = []
+        for function, values in list(zip(functions, zip(*arguments)))[order]:
+            carry, output = function(carry, *values)
+            outputs.append(output)
+        return carry, tuple(outputs[order])
+
+    def unzip(self, pairs: Sites) -> tuple[Sites, Sites]:
+        first, second = zip(*pairs)
+        return first, second
+
+    def cond(self, test: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        return if_true() if test else if_false()
+
+    def while_loop(
+        self, test: Callable[[Any], Array], body: Callable[[Any], Any], carry: Any
+    ) -> Any:
+        while test(carry):
+            carry = body(carry)
+        return carry
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        packed, reflectors, _ = lapack.dgeqrfp(matrix)
+        pivots = packed.diagonal().tolist()
+        q = lapack.dorgqr(packed, reflectors, overwrite_a=True)[0]
+        return q, min(pivots) / (max(pivots) or 1.0)
+
+    def triangle(self, matrix: Array) -> Array:
+        packed = lapack.dgeqrt(min(16, *matrix.shape), matrix)[0]
+        return np.triu(packed[: matrix.shape[1]])
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        if not np.isfinite(matrix).all():
+            u, s, vt = self.svd(np.zeros_like(matrix))
+            return u * np.nan, s * np.nan, vt * np.nan
+        u, s, vt, failed = lapack.dgesdd(matrix, full_matrices=False)
+        if failed:  # divide and conquer is quicker, but now and then does not converge
+            u, s, vt, _ = lapack.dgesvd(matrix, full_matrices=False)
+        return u, s, vt
+
+
+NUMPY = NumpyBackend()

@@ -1,0 +1,42 @@
+"""A numpy backend that counts operations as it runs."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from tnkalman.backends.base import Array
+from tnkalman.backends.numpy_backend import NumpyBackend
+
+FACTORIZATIONS = "qr_and_svd"
+
+
+class Tally(NumpyBackend):
+    """Plans are counted exactly, by graph; factorisations by their textbook leading terms."""
+
+    def __init__(self) -> None:
+        self.flops: Counter[str] = Counter()
+
+    def bind(self, plan: Any) -> Callable[..., Array]:
+        contract = super().bind(plan)
+
+        def counted(*arrays: Array) -> Array:
+            self.flops[plan.graph] += plan.flops
+            return contract(*arrays)
+
+        return counted
+
+    def qr(self, matrix: Array) -> tuple[Array, Array]:
+        self._count(matrix, 4, -4 / 3)
+        return super().qr(matrix)
+
+    def triangle(self, matrix: Array) -> Array:
+        self._count(matrix, 2, -2 / 3)
+        return super().triangle(matrix)
+
+    def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
+        self._count(matrix, 6, 20)
+        return super().svd(matrix)
+
+    def _count(self, matrix: Array, per_mnn: float, per_nnn: float) -> None:
+        n, m = sorted(matrix.shape)
+        self.flops[FACTORIZATIONS] += round(per_mnn * m * n * n + per_nnn * n**3)

@@ -1,0 +1,81 @@
+"""The squared exponential kernel on a box, by the Hilbert-space method of Solin and Särkkä."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tnkalman.backends import Array
+from tnkalman.bases.protocol import inputs_and_namespace
+from tnkalman.limits import require_memory
+from tnkalman.validation import Floats, integer, integer_each, positive, positive_each
+
+
+class HilbertBasis:
+    """Sines on [-half_width, half_width] in each dimension.
+
+        phi_k(x) = sin(omega_k (x + h)) / sqrt(h),   omega_k = pi k / (2 h),   h = half_width
+
+    The prior variance of weight k is the kernel's spectral density at omega_k. `n_basis`,
+    `lengthscale` (l, not l^2) and `half_width` are numbers or one for each dimension; so is
+    `signal_variance`, whose values then multiply. The features vanish at the edge of the box,
+    so leave a length scale or so between it and the data.
+    """
+
+    def __init__(
+        self,
+        n_dims: int,
+        n_basis: int | Sequence[int],
+        lengthscale: ArrayLike,
+        signal_variance: ArrayLike,
+        half_width: ArrayLike,
+    ) -> None:
+        self.n_dims = n_dims = integer(n_dims, "n_dims")
+        self.n_basis = integer_each(n_basis, n_dims, "n_basis", "dimension")
+        self.lengthscale = positive_each(lengthscale, n_dims, "lengthscale", "dimension")
+        self.half_width = positive_each(half_width, n_dims, "half_width", "dimension")
+        self.signal_variance: float | Floats = (
+            positive_each(signal_variance, n_dims, "signal_variance", "dimension")
+            if np.ndim(signal_variance)
+            else positive(signal_variance, "signal_variance")
+        )
+        require_memory(sum(n * n for n in self.n_basis), "This basis's prior", "Lower n_basis")
+        orders = np.arange(1, max(self.n_basis) + 1)
+        self._frequencies = np.pi * orders / (2 * self.half_width[:, None])
+
+    @property
+    def n_inputs(self) -> int:
+        return self.n_dims
+
+    def features(self, X: Array) -> list[Array]:
+        """Outside the box the sines would mirror: that is an error, or NaN for a jax array."""
+        X, xp = inputs_and_namespace(X, self.n_dims)
+        outside = abs(X) > self.half_width
+        if xp is not np:
+            X = xp.where(outside, xp.nan, X)
+        elif outside.any():
+            *_, d = index = tuple(np.argwhere(outside)[0])
+            raise ValueError(
+                f"X holds {X[index]:g} in column {d}, outside the basis's domain "
+                f"[-{self.half_width[d]:g}, {self.half_width[d]:g}]. "
+                "Scale the inputs or raise half_width."
+            )
+        phases = self._frequencies * (X + self.half_width)[..., None]
+        sines = xp.sin(phases) / np.sqrt(self.half_width)[:, None]
+        return [sines[..., d, :size] for d, size in enumerate(self.n_basis)]
+
+    def prior_factors(self) -> list[Floats]:
+        variance = self.signal_variance
+        if isinstance(variance, float):
+            variance = np.full(self.n_dims, variance ** (1 / self.n_dims))
+        height = np.sqrt(variance * np.sqrt(2 * np.pi) * self.lengthscale)[:, None]
+        stds = height * np.exp(-0.25 * (self.lengthscale[:, None] * self._frequencies) ** 2)
+        return [np.diag(std[:size]) for std, size in zip(stds, self.n_basis)]
+
+    def _record(self) -> dict[str, Any]:
+        names = "n_dims", "n_basis", "lengthscale", "signal_variance", "half_width"
+        return {name: getattr(self, name) for name in names}
+
+    def __repr__(self) -> str:
+        return f"HilbertBasis(n_dims={self.n_dims}, n_basis={self.n_basis})"

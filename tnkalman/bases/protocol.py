@@ -1,0 +1,72 @@
+"""What a basis must offer, and the checks on what one returns."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from tnkalman.backends import Array
+from tnkalman.validation import Floats, as_floats, integer, require_finite
+
+
+@runtime_checkable
+class Basis(Protocol):
+    """Features phi(x) = phi_1(x) (x) ... (x) phi_D(x), and a prior of the same structure.
+
+    The kernel is k(x, z) = prod_d phi_d(x)^T F_d F_d^T phi_d(z), with F_d the prior factors.
+    """
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of columns of X. It need not equal the number of sites."""
+
+    def features(self, X: Array) -> Sequence[Array]:
+        """For X of shape (rows, n_inputs), an array of shape (rows, I_d) for each site."""
+
+    def prior_factors(self) -> Sequence[Array]:
+        """For each site, a matrix F_d with I_d rows. It need not be diagonal or square."""
+
+
+def checked_factors(factors: Sequence[Any]) -> tuple[Floats, ...]:
+    arrays = tuple(as_floats(factor, "a prior factor") for factor in factors)
+    if not arrays:
+        raise ValueError("the basis must have at least one site")
+    for site, factor in enumerate(arrays):
+        name = f"the prior factor of site {site}"
+        if factor.ndim != 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {factor.shape}")
+        require_finite(factor, name)
+        if not factor.any():
+            raise ValueError(f"{name} is zero, which leaves no prior variance at all")
+    return arrays
+
+
+def checked_basis(basis: Any) -> tuple[Floats, ...]:
+    """The prior factors of something that claims to be a basis."""
+    if not isinstance(basis, Basis):
+        raise TypeError(
+            f"basis must have n_inputs, features(X) and prior_factors(), got {type(basis).__name__}"
+        )
+    integer(basis.n_inputs, "the basis's n_inputs")
+    return checked_factors(basis.prior_factors())
+
+
+def checked_features(basis: Basis, X: Floats, sizes: Sequence[int]) -> list[Floats]:
+    with np.errstate(over="ignore", invalid="ignore"):
+        features = [np.asarray(f, dtype=np.float64, order="C") for f in basis.features(X)]
+    shapes, expected = [f.shape for f in features], [(len(X), size) for size in sizes]
+    if shapes != expected:
+        raise ValueError(f"the basis gave features of shapes {shapes}, but must give {expected}")
+    finite = np.isfinite(np.concatenate(features, axis=1)).all(axis=1)
+    if not finite.all():
+        raise ValueError(f"the basis gave features that are not finite for x = {X[~finite][0]}")
+    return features
+
+
+def inputs_and_namespace(X: Any, n_inputs: int) -> tuple[Array, Any]:
+    """X, and numpy or jax.numpy to go with it, so that jax can differentiate the features."""
+    if isinstance(X, np.ndarray) or not hasattr(X, "__array_namespace__"):
+        X = as_floats(X, "X")
+    if X.shape[-1:] != (n_inputs,):
+        raise ValueError(f"X must have {n_inputs} columns, but has shape {X.shape}")
+    return X, X.__array_namespace__()

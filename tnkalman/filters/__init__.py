@@ -1,0 +1,1 @@
+"""The TNSRKF, and the filters to compare it with."""

@@ -1,0 +1,141 @@
+"""The TNSRKF's settings and state, both immutable values, and the state before any data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import Array, Shape, Sites
+from tnkalman.bases.protocol import checked_factors
+from tnkalman.graphs.plan import checked_optimizer
+from tnkalman.limits import require_memory
+from tnkalman.trains.canonical import clipped_ranks, kronecker_train
+from tnkalman.validation import as_floats, choice, fraction, integer
+
+SAFE_LOG_NORM = 70.0
+
+
+class Prediction(NamedTuple):
+    """The latent function's mean and variance, without noise."""
+
+    mean: Array
+    variance: Array
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that decides a step's shapes and loops. See `TNSRKF` for the meaning of each."""
+
+    mean_rank: int | Sequence[int]
+    sqrt_rank: int | Sequence[int]
+    method: str = "augmented"
+    doublings: int | None = None
+    center: int | None = None
+    sweeps: int = 1
+    tolerance: float = 1e-10
+    forgetting: float = 1.0
+    optimizer: str = "dp"
+
+    def __post_init__(self) -> None:
+        clean: dict[str, Any] = {
+            "method": choice(self.method, "method", ("augmented", "potter")),
+            "sweeps": integer(self.sweeps, "sweeps"),
+            "forgetting": fraction(self.forgetting, "forgetting"),
+            "optimizer": checked_optimizer(self.optimizer),
+        }
+        for name in ("mean_rank", "sqrt_rank"):
+            rank = getattr(self, name)
+            many = np.ndim(rank) > 0
+            clean[name] = tuple(integer(r, name) for r in rank) if many else integer(rank, name)
+        for name in ("doublings", "center"):
+            if getattr(self, name) is not None:
+                clean[name] = integer(getattr(self, name), name, 0)
+        tolerance = as_floats(self.tolerance, "tolerance")
+        if tolerance.ndim or not 0 <= tolerance < 1:
+            raise ValueError(f"tolerance must be at least 0 and below 1, got {self.tolerance!r}")
+        for name, value in (clean | {"tolerance": float(tolerance)}).items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def gains_columns(self) -> bool:
+        """Whether the square root takes on new columns, for which it needs a centre core."""
+        return self.method == "augmented" or self.forgetting < 1
+
+    def center_of(self, n_sites: int) -> int:
+        if self.center is None:
+            return n_sites // 2
+        return integer(self.center, "center", 0, n_sites - 1)
+
+    def canonical_site(self, n_sites: int, n_rows: int) -> int:
+        """The one core of each train that is not orthonormal."""
+        return self.center_of(n_sites) if self.gains_columns else (n_sites - 1) * (n_rows % 2)
+
+
+class State(NamedTuple):
+    """The posterior N(w, L L^T) over the weights. It is a jax pytree of arrays."""
+
+    mean: Sites
+    """The cores of w."""
+    sqrt: Sites
+    """The cores of L. With the augmented method, the centre core's last column is spare."""
+    prior: Sites
+    """The Kronecker factors of the prior's square root."""
+    scales: Array | None
+    """If the prior's norm would overflow, each site's weights are held divided by its scale."""
+    n_rows: Array
+
+
+def relaid(state: State, container: Callable[[Sites], Sites]) -> State:
+    """The same state with its sites in another container."""
+    mean, sqrt, prior = map(container, state[:3])
+    return state._replace(mean=mean, sqrt=sqrt, prior=prior)
+
+
+def core_shapes(settings: Settings, sites: Sequence[Shape]) -> tuple[list[Shape], list[Shape]]:
+    """The shapes of the mean's and the square root's cores, for prior factors of shapes `sites`."""
+    legs, center = list(sites), settings.center_of(len(sites))
+    rows, columns = sites[center]
+    spare = int(settings.method == "augmented")
+    if settings.gains_columns:
+        doublings = 64 if settings.doublings is None else min(settings.doublings, 64)
+        columns *= 2**doublings
+        legs[center] = rows, columns + spare
+    ranks = clipped_ranks(settings.sqrt_rank, [i * j for i, j in legs], "sqrt_rank")
+    if settings.gains_columns:  # more than R I R' columns would add nothing to L L^T
+        lossless = max(ranks[center] * rows * ranks[center + 1], sites[center][1])
+        legs[center] = rows, min(columns, lossless) + spare
+    mean_ranks = clipped_ranks(settings.mean_rank, [i for i, _ in sites], "mean_rank")
+    return (
+        [(mean_ranks[d], i, mean_ranks[d + 1]) for d, (i, _) in enumerate(sites)],
+        [(ranks[d], i, j, ranks[d + 1]) for d, (i, j) in enumerate(legs)],
+    )
+
+
+def working_floats(mean: Sequence[Shape], sqrt: Sequence[Shape]) -> int:
+    """An estimate of what a step holds at once: trains and environments, and one site's work."""
+    kept, site_work = 0, 0
+    for (m, i, n), (a, _, j, b) in zip(mean, sqrt):
+        trains = 3 * (m * i * n + a * i * j * b) + a * a * i * b * b
+        kept += trains + 2 * (b**4 + n * b * b + n * n)
+        site_work = max(site_work, 3 * a * b * max(a, b) ** 2 * (i + j) + 4 * a * i * j * b)
+    return kept + site_work
+
+
+def init(settings: Settings, prior_factors: Sequence[Array]) -> State:
+    """The prior N(0, P_0), with P_0 the Kronecker product of each factor's F F^T."""
+    factors = checked_factors(prior_factors)
+    mean, sqrt = core_shapes(settings, [factor.shape for factor in factors])
+    require_memory(working_floats(mean, sqrt), "A step", "Lower the ranks or doublings")
+
+    norms = np.array([np.linalg.norm(factor) for factor in factors])
+    scales = norms if np.abs(np.log(norms)).sum() > SAFE_LOG_NORM else None
+    if scales is not None:
+        factors = tuple(factor / scale for factor, scale in zip(factors, scales))
+
+    site = settings.canonical_site(len(factors), 0)
+    # The mean is zero, but its other cores steer the first sweep: along the prior's spread.
+    spreads = [np.linalg.norm(factor, axis=1) for factor in factors]
+    mean_cores = kronecker_train(spreads, mean, site)
+    mean_cores[site][...] = 0.0
+    return State(mean_cores, kronecker_train(factors, sqrt, site), factors, scales, np.array(0))

@@ -1,0 +1,1 @@
+"""Named graphs: their declarations, their plans, and the `Network` that shows them."""

@@ -1,0 +1,61 @@
+"""Draws a layout with matplotlib."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, Rectangle
+
+from tnkalman.graphs.layout import RADIUS, Layout
+
+INCHES_PER_SITE = 0.75
+INK, ACCENT, STEP, BAND = "#22303c", "#d1364f", "#6a3fb5", "#eef2f5"
+FILLS = {
+    "phi": "#f7c55c",
+    "mean": "#7cc47a",
+    "sqrt": "#6db7d0",
+    "covariance": "#6db7d0",
+    "mean_frame": "#cfe8cd",
+    "sqrt_frame": "#cde6ef",
+}
+STYLES: dict[str, dict[str, Any]] = {
+    "size": {"size": 7.5, "color": "#56636e"},
+    "step": {"size": 7, "color": STEP, "weight": "bold"},
+    "row": {"size": 13},
+    "site": {"size": 8.5, "color": "#56636e"},
+    "open": {"size": 10, "color": ACCENT, "weight": "bold"},
+    "part": {"size": 13, "color": "#56636e"},
+    "scalar": {"size": 12},
+    "title": {"size": 9, "family": "monospace"},
+}
+
+
+def draw(layout: Layout, ax: Axes | None) -> Figure:
+    (left, bottom), (right, top) = layout.corners
+    width, height = (right - left) * INCHES_PER_SITE, (top - bottom) * INCHES_PER_SITE
+    if ax is None:  # not through pyplot, which would keep the figure and show it by itself
+        ax = Figure(figsize=(width, height)).add_axes((0, 0, 1, 1))
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    # Text and lines scale with the room in the axes, so that they keep clear of the nodes.
+    room = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+    zoom = min(room.width / width, room.height / height) / figure.dpi
+
+    for (x0, y0), (x1, y1) in layout.bands:
+        ax.add_patch(Rectangle((x0, y0), x1 - x0, y1 - y0, color=BAND, zorder=0))
+    for start, end, dangling in layout.lines:
+        color, weight = (ACCENT, 1.6) if dangling else (INK, 1.0)
+        ax.plot(*zip(start, end), color=color, linewidth=weight * zoom, solid_capstyle="butt")
+    for at, tensor in layout.dots:
+        look: dict[str, Any] = {"facecolor": FILLS.get(tensor or "", "#d9dde1"), "edgecolor": INK}
+        if tensor is None:
+            look = {"facecolor": "white", "edgecolor": ACCENT, "linestyle": (0, (2, 1))}
+        ax.add_patch(Circle(at, RADIUS, linewidth=1.1 * zoom, zorder=3, **look))
+    for (x, y), text, kind, align in layout.labels:
+        style: dict[str, Any] = (
+            {"color": INK} | STYLES[kind] | {"size": STYLES[kind]["size"] * zoom}
+        )
+        ax.text(x, y, text, ha=align, va="center", math_fontfamily="cm", **style)
+    ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
+    ax.set_axis_off()
+    return figure

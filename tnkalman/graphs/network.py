@@ -1,0 +1,157 @@
+"""A named graph with its tensors, to inspect, contract and draw."""
+
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from itertools import groupby
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import tensornetwork as tn
+
+from tnkalman.backends import NUMPY, Array
+from tnkalman.extras import require
+from tnkalman.graphs.ladder import Ladder
+from tnkalman.graphs.layout import Layout, lay_out
+from tnkalman.graphs.operands import Operands, boundary_shape
+from tnkalman.graphs.plan import checked_optimizer
+from tnkalman.graphs.schedule import Stage, closing_steps, stages
+from tnkalman.graphs.wiring import dense, whole_graph
+from tnkalman.limits import require_memory
+from tnkalman.tables import Text, table
+
+if TYPE_CHECKING:
+    import graphviz
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Network:
+    """Made by a filter's or a train's `network`, or by `network_from_shapes`."""
+
+    def __init__(
+        self,
+        ladder: Ladder,
+        trains: Mapping[str, Sequence[Array]],
+        scalars: Mapping[str, float] | None = None,
+        site: int | None = None,
+        optimizer: Any = "dp",
+    ) -> None:
+        self.name, self.formula, self.site = ladder.name, ladder.formula, site
+        self._ladder, self._scalars, self._optimizer = ladder, dict(scalars or {}), optimizer
+        # Read-only views, since the tensors are the filter's own.
+        self._trains: dict[str, Any] = {
+            row.tensor: tuple(np.broadcast_to(core, core.shape) for core in trains[row.tensor])
+            for row in ladder.expanded
+        }
+
+    def nodes(self) -> list[tn.Node]:
+        """The whole graph, as new Nodes on each call, because contracting them uses them up."""
+        return whole_graph(self._ladder, self._trains, self._scalars, self.site).nodes
+
+    def contract(self) -> Array:
+        """Run the plans: a number, the core at the open site, or a train in dense form."""
+        require_memory(3 * self.largest_intermediate, f"Contracting {self.name}", "Lower the ranks")
+        ladder, operands = self._ladder, Operands(NUMPY, self._optimizer, **self._trains)
+        operands.scalars.update(self._scalars)
+        if ladder.legs:
+            return dense(operands.train(ladder))
+        if ladder.frame is None:
+            return operands.number(ladder)
+        operands.compute_parts(ladder)
+
+        def run(stage: Stage, *blocks: Array) -> Array:
+            cores = [operands.trains[tensor][stage.site] for tensor in ladder.tensors]
+            return NUMPY.bind(stage.plan)(*blocks, *cores)
+
+        *inward, half, solve = (stage for stage in self._stages if stage.ladder is ladder)
+        sides = dict.fromkeys(("left", "right"), np.ones(boundary_shape(ladder)))
+        for stage in inward:
+            frame = self._trains[ladder.frame.tensor][stage.site]
+            sides[stage.role] = run(stage, sides[stage.role], frame)
+        return operands.factor(ladder) * run(solve, run(half, sides["left"]), sides["right"])
+
+    @property
+    def flops(self) -> int:
+        """The operations of one contraction, a multiply-add counting as two."""
+        return sum(stage.plan.flops for stage in self._stages)
+
+    @property
+    def largest_intermediate(self) -> int:
+        """The number of entries in the largest result of any product."""
+        steps = (step for stage in self._stages for step in stage.plan.steps)
+        return max((prod(step.shape) for step in steps), default=0)
+
+    def with_optimizer(self, optimizer: Any) -> "Network":
+        """The same graph, ordered by another of opt_einsum's optimisers: a name or an instance."""
+        optimizer = optimizer if callable(optimizer) else checked_optimizer(optimizer)
+        return Network(self._ladder, self._trains, self._scalars, self.site, optimizer)
+
+    def compare_orders(self, optimizers: Iterable[Any] = ("dp", "optimal", "greedy")) -> Text:
+        """A table of what the graph costs under each optimiser."""
+        others = [(str(optimizer), self.with_optimizer(optimizer)) for optimizer in optimizers]
+        return table(
+            ("optimizer", "flops", "largest intermediate"),
+            [(name, other.flops, other.largest_intermediate) for name, other in others],
+        )
+
+    def info(self) -> Text:
+        """The products that run, in order. Sites that share a plan are listed once."""
+        rows, done = [], 0
+        for (role, plan), group in groupby(self._stages, lambda stage: (stage.role, stage.plan)):
+            sites = [stage.site for stage in group]
+            where = str(sites[0]) if len(sites) == 1 else f"{sites[0]}..{sites[-1]}"
+            for number, step in enumerate(plan.steps, done + 1):
+                product, summed = f"{step.left} * {step.right}", " ".join(step.summed)
+                shape, flops = "x".join(map(str, step.shape)), step.flops * len(sites)
+                rows.append((number, role, where, product, summed, shape, flops))
+            done += len(plan.steps) * len(sites)
+        header = "step", "stage", "sites", "product", "sums over", "result", "flops"
+        return Text(
+            f"{self._title}\n{table(header, rows)}\n"
+            f"total: {self.flops:,} flops in {done} products, ordered by {self._optimizer}\n"
+            f"largest intermediate: {self.largest_intermediate:,} entries\n"
+            "near and far are the columns already contracted; w< and w> are the bonds of row w"
+        )
+
+    def to_graphviz(self) -> "graphviz.Graph":
+        """The graph for Graphviz. Rendering it needs that program; `draw` does not."""
+        return tn.to_graphviz(self.nodes())
+
+    def draw(self, ax: "Axes | None" = None, *, order: bool = False) -> "Figure":
+        """Draw the graph and return its figure, unshown.
+
+        With `order`, each edge also shows the step of `info` that sums over it.
+        """
+        require("matplotlib", "plot")
+        from tnkalman.graphs.drawing import draw
+
+        return draw(self._layout(order), ax)
+
+    def _layout(self, order: bool = False) -> Layout:
+        steps = closing_steps(self._ladder, self._stages) if order else {}
+        return lay_out(self._ladder, self.nodes(), self.site, steps, self._title)
+
+    @cached_property
+    def _stages(self) -> list[Stage]:
+        shapes = {name: NUMPY.shapes(cores) for name, cores in self._trains.items()}
+        return stages(self._ladder, shapes, self.site, self._optimizer)
+
+    @property
+    def _title(self) -> str:
+        return f"{self.name}: {self.formula}" + f", open at site {self.site}" * (
+            self.site is not None
+        )
+
+    def __repr__(self) -> str:
+        return f"<Network {self._title}>"
+
+    def _repr_svg_(self) -> str | None:
+        """For notebooks, which fall back on the repr if matplotlib is missing."""
+        try:
+            figure = self.draw()
+        except ImportError:
+            return None
+        figure.savefig(svg := io.StringIO(), format="svg")
+        return svg.getvalue()

@@ -1,0 +1,91 @@
+"""Ranks, mixed canonical form, and the trains of a prior."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from tnkalman.backends import NUMPY, Array, Backend, Shape
+from tnkalman.graphs import catalog
+from tnkalman.graphs.column import column
+from tnkalman.trains.orthogonal import orthonormal_core
+from tnkalman.validation import integer_each
+
+Cores = tuple[Array, ...]
+
+
+def clipped_ranks(rank: Any, sizes: Sequence[int], name: str) -> tuple[int, ...]:
+    """All D + 1 bond sizes, each lowered to the most that its neighbours can use."""
+    ranks = [1, *integer_each(rank, len(sizes) - 1, name, "bond"), 1]
+    for d, size in enumerate(sizes):
+        ranks[d + 1] = min(ranks[d + 1], ranks[d] * size)
+    for d, size in reversed(list(enumerate(sizes))):
+        ranks[d] = min(ranks[d], size * ranks[d + 1])
+    return tuple(ranks)
+
+
+def inner_ranks(cores: Sequence[Array]) -> tuple[int, ...]:
+    return tuple(core.shape[0] for core in cores[1:])
+
+
+def flattened(cores: Sequence[Array]) -> Cores:
+    """The cores with their legs merged, which makes a TT of a TT matrix."""
+    return tuple(core.reshape(len(core), -1, core.shape[-1]) for core in cores)
+
+
+def kronecker_train(factors: Sequence[Array], shapes: Sequence[Shape], center: int) -> Cores:
+    """The Kronecker product of vectors or matrices, padded to `shapes`, canonical at `center`.
+
+    This is the start of every filter. A random start, as in the paper, can lock the first
+    sweep onto the wrong term of the update.
+    """
+    cores: list[Array] = [np.zeros(shape) for shape in shapes]
+    for core, factor in zip(cores, factors):
+        core[(0, *map(slice, factor.shape), 0)] = factor
+    return canonical(cores, center)
+
+
+def canonical(cores: Sequence[Array], center: int, ops: Backend = NUMPY) -> Cores:
+    """The same train with every core but the centre orthonormal (Definition 1)."""
+    before, after = range(center), range(len(cores) - 1, center, -1)
+    cores = reframe(ops, cores, before, lambda _, core: _frame(ops, core, rightward=True))
+    return reframe(ops, cores, after, lambda _, core: _frame(ops, core, rightward=False))
+
+
+def reframe(
+    ops: Backend, cores: Sequence[Array], sites: range, frame_of: Callable[[int, Array], Array]
+) -> Cores:
+    """Replace each site's core by a frame, and pass its coefficients on to the next site."""
+    result, rightward = list(cores), sites.step > 0
+    for site in sites:
+        core, neighbor = flattened((result[site], result[site + sites.step]))
+        frame = frame_of(site, core)
+        coefficients = _slice(ops, "advance", core.shape, frame.shape, rightward)(core, frame, core)
+        shape = list(neighbor.shape)
+        shape[0 if rightward else -1] = len(coefficients)
+        neighbor = _slice(ops, "half", neighbor.shape, tuple(shape), rightward)(
+            coefficients, neighbor
+        )
+        for d, new in ((site, frame), (site + sites.step, neighbor)):
+            result[d] = np.ascontiguousarray(new).reshape(len(new), *cores[d].shape[1:-1], -1)
+    return tuple(result)
+
+
+def _frame(ops: Backend, core: Array, rightward: bool) -> Array:
+    """A bond wider than the core can fill shrinks to what it can."""
+    left, size, right = core.shape
+    if rightward and right > left * size:
+        core = core[:, :, : left * size]
+    elif not rightward and left > size * right:
+        core = core[: size * right]
+    return orthonormal_core(ops, core, rightward)
+
+
+@lru_cache(maxsize=1024)
+def _slice(
+    ops: Backend, name: str, shape: Shape, frame: Shape, rightward: bool
+) -> Callable[..., Array]:
+    ladder = catalog.CHANGE_OF_FRAME
+    plans = column(ladder, ladder.tensors, (shape,), frame, rightward, frozenset(), "dp")
+    return ops.bind(getattr(plans, name))

@@ -1,0 +1,31 @@
+"""Sums of trains, and TT rounding (Oseledets, 2011). Only the TNKF forms sums explicitly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tnkalman.backends import NUMPY, Array, Backend
+from tnkalman.trains.canonical import Cores, canonical, reframe
+
+
+def add(first: Sequence[Array], second: Sequence[Array], factor: float) -> Cores:
+    """first + factor * second. The ranks add up."""
+    cores = []
+    for a, b in zip(first, (factor * second[0], *second[1:])):
+        core = np.zeros((len(a) + len(b), *a.shape[1:-1], a.shape[-1] + b.shape[-1]))
+        core[: len(a), ..., : a.shape[-1]] = a
+        core[len(a) :, ..., a.shape[-1] :] = b
+        cores.append(core)
+    cores[0] = cores[0].sum(axis=0, keepdims=True)
+    cores[-1] = cores[-1].sum(axis=-1, keepdims=True)
+    return tuple(cores)
+
+
+def rounded(cores: Sequence[Array], ranks: Sequence[int], ops: Backend = NUMPY) -> Cores:
+    """The train cut by SVDs to at most `ranks`, the sizes of all D + 1 bonds."""
+
+    def leading_vectors(site: int, core: Array) -> Array:
+        u, _, _ = ops.svd(core.reshape(-1, core.shape[-1]))
+        return u[:, : ranks[site + 1]].reshape(*core.shape[:-1], -1)
+
+    return reframe(ops, canonical(cores, 0, ops), range(len(cores) - 1), leading_vectors)
