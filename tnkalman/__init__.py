@@ -1,7 +1,7 @@
 """Online Gaussian process regression with a tensor network square-root Kalman filter."""
 
 from tnkalman import functional
-from tnkalman.bases import Basis, HilbertBasis, VolterraBasis
+from tnkalman.bases import Basis, HilbertBasis, MercerBasis, VolterraBasis
 from tnkalman.errors import CheckpointError, DefinitenessWarning, MemoryLimitError, NonFiniteError
 from tnkalman.filters.dense import KalmanFilter
 from tnkalman.filters.exact import ExactFilter
@@ -26,6 +26,7 @@ __all__ = [
     "HilbertBasis",
     "KalmanFilter",
     "MemoryLimitError",
+    "MercerBasis",
     "Network",
     "NonFiniteError",
     "Prediction",

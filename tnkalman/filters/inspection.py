@@ -35,7 +35,7 @@ def ladders(settings: Settings) -> dict[str, Ladder]:
     targets += [catalog.TIME_UPDATE] * (settings.forgetting < 1)
     own = [catalog.PREDICTIVE_MEAN, catalog.PREDICTIVE_VARIANCE]
     own += [ladder for target in targets for _, ladder in target.terms]
-    own += [catalog.GAIN_NORM, catalog.GAIN_OVERLAP]
+    own += [catalog.PREDICTIVE_COVARIANCE, catalog.GAIN_NORM, catalog.GAIN_OVERLAP]
     return {each.name: each for ladder in own for each in (*ladder.parts, ladder)}
 
 
@@ -55,7 +55,7 @@ def live_network(
         operands, _ = step.observe(NUMPY, settings, state, tuple(features), y or 0.0, noise)
         if y is None:
             operands.scalars["innovation"] = 1.0
-    trains = dict(operands.trains)
+    trains = operands.trains | {"psi": features}
     site = _open_site(settings, ladder, site, len(state.mean))
     if ladder.frame and site is not None:
         fitted = ladder.frame.tensor.removesuffix("_frame")
@@ -96,6 +96,7 @@ def network_from_shapes(
         "sqrt_frame": sqrt,
         "prior": [shape[1:3] for shape in sqrt],
         "phi": [shape[1:2] for shape in sqrt],
+        "psi": [shape[1:2] for shape in sqrt],
         "spare_column": [shape[2:3] for shape in sqrt],
     }
     trains = {tensor: [placeholder(shape) for shape in each] for tensor, each in shapes.items()}

@@ -35,7 +35,7 @@ class NetworkedFilter(Filter):
         """
         ladder = self._ladders()[choice(name, "name", self._ladders())]
         features = self._typical_features()
-        if any(row.tensor == "phi" for row in ladder.expanded):
+        if any(row.tensor in ("phi", "psi") for row in ladder.expanded):
             if x is None:
                 raise ValueError(f"the network {name!r} needs an input row x")
             X = as_rows(x, self.basis.n_inputs, "x")

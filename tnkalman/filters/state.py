@@ -112,21 +112,21 @@ def core_shapes(settings: Settings, sites: Sequence[Shape]) -> tuple[list[Shape]
     )
 
 
-def working_floats(mean: Sequence[Shape], sqrt: Sequence[Shape]) -> int:
-    """An estimate of what a step holds at once: trains and environments, and one site's work."""
+def require_room(mean: Sequence[Shape], sqrt: Sequence[Shape]) -> None:
+    """Estimate what a step holds at once: trains and environments, and one site's work."""
     kept, site_work = 0, 0
     for (m, i, n), (a, _, j, b) in zip(mean, sqrt):
         trains = 3 * (m * i * n + a * i * j * b) + a * a * i * b * b
         kept += trains + 2 * (b**4 + n * b * b + n * n)
         site_work = max(site_work, 3 * a * b * max(a, b) ** 2 * (i + j) + 4 * a * i * j * b)
-    return kept + site_work
+    require_memory(kept + site_work, "A step", "Lower the ranks or doublings")
 
 
 def init(settings: Settings, prior_factors: Sequence[Array]) -> State:
     """The prior N(0, P_0), with P_0 the Kronecker product of each factor's F F^T."""
     factors = checked_factors(prior_factors)
     mean, sqrt = core_shapes(settings, [factor.shape for factor in factors])
-    require_memory(working_floats(mean, sqrt), "A step", "Lower the ranks or doublings")
+    require_room(mean, sqrt)
 
     norms = np.array([np.linalg.norm(factor) for factor in factors])
     scales = norms if np.abs(np.log(norms)).sum() > SAFE_LOG_NORM else None

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnkalman.backends import Array, Backend, Sites
+from tnkalman.backends import NUMPY, Array, Backend, Sites
 from tnkalman.filters.state import Prediction, Settings, State
 from tnkalman.graphs import catalog
 from tnkalman.graphs.operands import Operands
@@ -43,6 +43,24 @@ def predict(ops: Backend, optimizer: str, state: State, features: Sites) -> Pred
     """Lines 6 and 7, for features with a leading axis over rows."""
     trains = {"mean": state.mean, "sqrt": state.sqrt, "phi": features}
     return _moments(Operands(ops, optimizer, frozenset({"phi"}), **trains))
+
+
+def covariance(optimizer: str, state: State, features: Sites) -> Array:
+    """The latent covariance between all rows of numpy features: one row against those after it."""
+    batched = Operands(NUMPY, optimizer, frozenset({"phi"}), sqrt=state.sqrt, phi=features)
+    v = batched.train(catalog.SQRT_FEATURES)
+    result = np.empty((len(v[0]),) * 2)
+    for row in range(len(result)):
+        operands = Operands(
+            NUMPY,
+            optimizer,
+            frozenset({catalog.SQRT_FEATURES.name}),
+            sqrt=state.sqrt,
+            psi=tuple(site[row] for site in features),
+            sqrt_features=tuple(core[row:] for core in v),
+        )
+        result[row, row:] = result[row:, row] = operands.number(catalog.PREDICTIVE_COVARIANCE)
+    return result
 
 
 def _moments(operands: Operands) -> Prediction:

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from tnkalman.backends import NUMPY, Backend, Sites, by_name
 from tnkalman.bases.protocol import Basis
 from tnkalman.filters import inspection, step
@@ -12,9 +15,11 @@ from tnkalman.filters.networked import NetworkedFilter
 from tnkalman.filters.state import Prediction, Settings, State, init
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
-from tnkalman.trains.canonical import inner_ranks
+from tnkalman.trains.canonical import inner_ranks, padded
+from tnkalman.trains.rounding import sum_of_products
+from tnkalman.limits import require_memory
 from tnkalman.trains.train import TensorTrain
-from tnkalman.validation import Floats
+from tnkalman.validation import Floats, as_rows
 
 
 class TNSRKF(NetworkedFilter):
@@ -116,6 +121,25 @@ class TNSRKF(NetworkedFilter):
         It is worked out on request, by redoing that step, so updates do not pay for it.
         """
         return self._last_step and inspection.discarded(self._settings, *self._last_step)
+
+    def predict_covariance(self, X: ArrayLike) -> Floats:
+        """The latent function's covariance between the rows of X."""
+        X = as_rows(X, self.basis.n_inputs)
+        size = len(X) * (len(X) + 4 * self._floats_per_prediction())
+        require_memory(size, f"The covariance of {len(X):,} rows", "Ask for fewer rows")
+        if not len(X):
+            return np.empty((0, 0))
+        return step.covariance(self._settings.optimizer, self.state, tuple(self._features(X)))
+
+    def _set_mean(self, X: Floats, coefficients: Floats) -> None:
+        """Make the mean function sum_n coefficients_n k(x, X_n), as nearly as its ranks allow."""
+        state = self.state
+        terms = [phi @ f @ f.T for phi, f in zip(self._features(X), state.prior)]
+        terms[0] *= coefficients[:, None]
+        cores = sum_of_products(terms, (1, *inner_ranks(state.mean), 1))
+        site = self._settings.canonical_site(len(cores), self.n_rows)
+        mean = padded(cores, NUMPY.shapes(state.mean), site)
+        self._progress = self._progress._replace(state=state._replace(mean=mean))
 
     def _features(self, X: Floats) -> list[Floats]:
         return list(step.scaled(self._progress.state, super()._features(X)))

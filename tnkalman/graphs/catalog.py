@@ -56,6 +56,18 @@ GAIN = GAIN_DIRECTION.as_row("g", "i", "g")
 PREDICTIVE_MEAN = Ladder("predictive_mean", "phi^T w", (PHI_T, W))
 PREDICTIVE_VARIANCE = Ladder("predictive_variance", "phi^T L L^T phi", (V_T, V))
 
+OTHER_SQRT_FEATURES = Ladder(
+    "other_sqrt_features",
+    "u = L^T psi",
+    (L_T, Row("psi", ("i",), r"\psi", "psi", bonded=False)),
+    legs=("j",),
+)
+PREDICTIVE_COVARIANCE = Ladder(
+    "predictive_covariance",
+    "psi^T L L^T phi",
+    (OTHER_SQRT_FEATURES.as_row("uT", "j", r"u^\top"), V),
+)
+
 # The mean's update (Fig. 3).
 
 MEAN_PROJECTION = Ladder("mean_projection", "G^T w", (G, W), frame=G)
@@ -64,7 +76,7 @@ GAIN_PROJECTION = Ladder(
     "G^T K (y - phi^T w)",
     (G, GAIN),
     frame=G,
-    scalars=(INVERSE_S, Scalar("innovation", r"y-\phi^\top\hat{w}")),
+    scalars=(INVERSE_S, Scalar("innovation", r"(y-\phi^\top\hat{w})")),
 )
 MEAN_UPDATE = Target("mean", ((+1, MEAN_PROJECTION), (+1, GAIN_PROJECTION)))
 

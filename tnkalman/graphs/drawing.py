@@ -12,8 +12,10 @@ INCHES_PER_SITE = 0.75
 INK, ACCENT, STEP, BAND = "#22303c", "#d1364f", "#6a3fb5", "#eef2f5"
 FILLS = {
     "phi": "#f7c55c",
+    "psi": "#f7c55c",
     "mean": "#7cc47a",
     "sqrt": "#6db7d0",
+    "left_vectors": "#6db7d0",
     "covariance": "#6db7d0",
     "mean_frame": "#cfe8cd",
     "sqrt_frame": "#cde6ef",
@@ -55,6 +57,7 @@ def draw(layout: Layout, ax: Axes | None) -> Figure:
         style: dict[str, Any] = (
             {"color": INK} | STYLES[kind] | {"size": STYLES[kind]["size"] * zoom}
         )
+        text = text.replace(r"^\top", r"^{\!\top}")
         ax.text(x, y, text, ha=align, va="center", math_fontfamily="cm", **style)
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
     ax.set_axis_off()

@@ -56,8 +56,6 @@ def load(path: str | os.PathLike[str], *, basis: Any = None, backend: str | None
             return value
         ((kind, content),) = value.items()
         if kind == "array":
-            if not np.isfinite(arrays[content]).all():
-                raise ValueError(f"its array {content} is not finite")
             return arrays[content]
         if kind == "float":
             return float(content)

@@ -40,10 +40,13 @@ def kronecker_train(factors: Sequence[Array], shapes: Sequence[Shape], center: i
     This is the start of every filter. A random start, as in the paper, can lock the first
     sweep onto the wrong term of the update.
     """
-    cores: list[Array] = [np.zeros(shape) for shape in shapes]
-    for core, factor in zip(cores, factors):
-        core[(0, *map(slice, factor.shape), 0)] = factor
-    return canonical(cores, center)
+    return padded([factor[None, ..., None] for factor in factors], shapes, center)
+
+
+def padded(cores: Sequence[Array], shapes: Sequence[Shape], center: int) -> Cores:
+    """The same train in larger cores, canonical at `center`."""
+    widths = [[(0, n - m) for m, n in zip(core.shape, shape)] for core, shape in zip(cores, shapes)]
+    return canonical([np.pad(core, width) for core, width in zip(cores, widths)], center)
 
 
 def canonical(cores: Sequence[Array], center: int, ops: Backend = NUMPY) -> Cores:

@@ -1,4 +1,4 @@
-"""Sums of trains, and TT rounding (Oseledets, 2011). Only the TNKF forms sums explicitly."""
+"""Sums of trains, and TT rounding (Oseledets, 2011). The TNSRKF's step needs neither."""
 
 from collections.abc import Sequence
 
@@ -16,9 +16,7 @@ def add(first: Sequence[Array], second: Sequence[Array], factor: float) -> Cores
         core[: len(a), ..., : a.shape[-1]] = a
         core[len(a) :, ..., a.shape[-1] :] = b
         cores.append(core)
-    cores[0] = cores[0].sum(axis=0, keepdims=True)
-    cores[-1] = cores[-1].sum(axis=-1, keepdims=True)
-    return tuple(cores)
+    return _closed(cores)
 
 
 def rounded(cores: Sequence[Array], ranks: Sequence[int], ops: Backend = NUMPY) -> Cores:
@@ -29,3 +27,21 @@ def rounded(cores: Sequence[Array], ranks: Sequence[int], ops: Backend = NUMPY) 
         return u[:, : ranks[site + 1]].reshape(*core.shape[:-1], -1)
 
     return reframe(ops, canonical(cores, 0, ops), range(len(cores) - 1), leading_vectors)
+
+
+def sum_of_products(factors: Sequence[Array], ranks: Sequence[int], block: int = 32) -> Cores:
+    """The sum over n of the Kronecker product of every factor's row n, rounded to `ranks`."""
+    roomy = [2 * rank for rank in ranks]  # so that rounding each block loses little
+    total = tuple(np.zeros((1, factor.shape[1], 1)) for factor in factors)
+    for start in range(0, len(factors[0]), block):
+        rows = [factor[start : start + block] for factor in factors]
+        diagonal = [each[:, :, None] * np.eye(len(each))[:, None, :] for each in rows]
+        total = rounded(add(total, _closed(diagonal), 1.0), roomy)
+    return rounded(total, ranks)
+
+
+def _closed(cores: list[Array]) -> Cores:
+    """Sum over the two end bonds."""
+    cores[0] = cores[0].sum(axis=0, keepdims=True)
+    cores[-1] = cores[-1].sum(axis=-1, keepdims=True)
+    return tuple(cores)

@@ -1,0 +1,39 @@
+"""One-dimensional stationary kernels, as functions of the distance r in length scales."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import Array
+
+FAR = 1e3
+"""Every kernel is exactly zero from here on. Capping r keeps polynomials in it finite."""
+
+
+class Kernel(NamedTuple):
+    value: Callable[[Any, Array], Array]
+    """k(r), given the array namespace and r >= 0."""
+    elasticity: Callable[[Array], Array]
+    """d log k / d log lengthscale."""
+
+
+_R3, _R5 = np.sqrt(3), np.sqrt(5)
+
+KERNELS = {
+    "squared_exponential": Kernel(lambda xp, r: xp.exp(-0.5 * r * r), lambda r: r * r),
+    "matern12": Kernel(lambda xp, r: xp.exp(-r), lambda r: r),
+    "matern32": Kernel(
+        lambda xp, r: (1 + _R3 * r) * xp.exp(-_R3 * r),
+        lambda r: 3 * r * r / (1 + _R3 * r),
+    ),
+    "matern52": Kernel(
+        lambda xp, r: (1 + r * (_R5 + 5 / 3 * r)) * xp.exp(-_R5 * r),
+        lambda r: 5 * r * r * (1 + _R5 * r) / (3 + r * (3 * _R5 + 5 * r)),
+    ),
+}
+
+
+def factor(name: str, a: Array, b: Array, lengthscale: float, xp: Any = np) -> Array:
+    """The kernel between each of the points a and each of the points b, in one dimension."""
+    return KERNELS[name].value(xp, xp.minimum(abs(a[..., None] - b) / lengthscale, FAR))

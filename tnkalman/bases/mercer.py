@@ -1,0 +1,141 @@
+"""A basis fitted to the data: each kernel factor's eigenfunctions under that input's marginal."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tnkalman.backends import Array
+from tnkalman.bases import kernels
+from tnkalman.bases.protocol import inputs_and_namespace
+from tnkalman.validation import (
+    Floats,
+    as_floats,
+    as_rows,
+    choice,
+    fraction,
+    integer,
+    positive,
+    positive_each,
+    require_finite,
+)
+
+N_LANDMARKS = 200
+SMALLEST_EIGENVALUE = 1e-13
+POWER = 0.25
+
+
+class MercerBasis:
+    """The product kernel signal_variance * prod_d k(|x_d - z_d| / lengthscale_d), in few features.
+
+    Args:
+        X: A sample of inputs. Only each column's distribution is used.
+        lengthscale: A number or one for each column, in the units of X.
+        kernel: "squared_exponential", "matern12", "matern32" or "matern52".
+        tolerance: Each dimension keeps enough eigenfunctions to miss at most this share of its
+            kernel's variance, on average over the sample,
+        max_basis: but no more than this.
+        order: The column that each site reads. Default: the columns in their own order.
+
+    Away from the sample the features fade to zero, and a filter's variance with them. Add
+    `residual_variance` to it, as the estimators do.
+    """
+
+    def __init__(
+        self,
+        X: ArrayLike,
+        lengthscale: ArrayLike,
+        signal_variance: float = 1.0,
+        *,
+        kernel: str = "squared_exponential",
+        tolerance: float = 1e-4,
+        max_basis: int = 32,
+        order: Sequence[int] | None = None,
+    ) -> None:
+        X = as_floats(X, "X")
+        if X.ndim != 2 or not X.size:
+            raise ValueError(f"X must have shape (rows, inputs), not empty, but has {X.shape}")
+        require_finite(X, "X")
+        self.lengthscale = positive_each(lengthscale, X.shape[1], "lengthscale", "column")
+        self.signal_variance = positive(signal_variance, "signal_variance")
+        self.kernel = choice(kernel, "kernel", kernels.KERNELS)
+        self.order = tuple(range(X.shape[1])) if order is None else tuple(map(int, order))
+        if sorted(self.order) != list(range(X.shape[1])):
+            raise ValueError(f"order must list each of the {X.shape[1]} columns once, got {order}")
+        limits = fraction(tolerance, "tolerance"), integer(max_basis, "max_basis")
+        sites = [_nystrom(X[:, d], self.kernel, self.lengthscale[d], *limits) for d in self.order]
+        self._landmarks, self._projections, self._stds = map(list, zip(*sites))
+
+    @property
+    def n_inputs(self) -> int:
+        return len(self.lengthscale)
+
+    @property
+    def n_basis(self) -> tuple[int, ...]:
+        """The number of features at each site."""
+        return tuple(map(len, self._stds))
+
+    def features(self, X: Array) -> list[Array]:
+        X, xp = inputs_and_namespace(X, self.n_inputs)
+        features = []
+        for d, landmarks, projection in zip(self.order, self._landmarks, self._projections):
+            near = kernels.factor(self.kernel, X[..., d], landmarks, self.lengthscale[d], xp)
+            # Row by row, so that a row's features do not depend on the length of its batch.
+            features.append((near[..., None, :] @ projection)[..., 0, :])
+        return features
+
+    def prior_factors(self) -> list[Floats]:
+        share = self.signal_variance ** (0.5 / self.n_inputs)
+        return [np.diag(share * stds) for stds in self._stds]
+
+    def residual_variance(self, X: ArrayLike) -> Floats:
+        """The prior variance that the features cannot express: k(x, x) - phi^T P_0 phi."""
+        X = as_rows(X, self.n_inputs)
+        expressed = np.ones(len(X))
+        for start in range(0, len(X), 1024):
+            rows = slice(start, start + 1024)
+            for site, stds in zip(self.features(X[rows]), self._stds):
+                expressed[rows] *= ((site * stds) ** 2).sum(axis=1)
+        return self.signal_variance * np.maximum(1 - expressed, 0.0)
+
+    def _record(self) -> dict[str, Any]:
+        return {name.lstrip("_"): getattr(self, name) for name in _SAVED}
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any]) -> Self:
+        basis = cls.__new__(cls)
+        for name in _SAVED:
+            setattr(basis, name, record[name.lstrip("_")])
+        choice(basis.kernel, "kernel", kernels.KERNELS)
+        basis.residual_variance(np.zeros(basis.n_inputs))  # fails if the arrays do not fit together
+        return basis
+
+    def __repr__(self) -> str:
+        return f"MercerBasis(kernel={self.kernel!r}, n_basis={self.n_basis})"
+
+
+_SAVED = "lengthscale", "signal_variance", "kernel", "order", "_landmarks", "_projections", "_stds"
+
+
+def _nystrom(
+    x: Floats, kernel: str, lengthscale: float, tolerance: float, max_basis: int
+) -> tuple[Floats, Floats, Floats]:
+    """Landmarks, the map from their kernel values to features, and the weights' prior stds."""
+    landmarks, counts = np.unique(x, return_counts=True)
+    if len(landmarks) > N_LANDMARKS:
+        quantiles = np.quantile(x, np.linspace(0, 1, N_LANDMARKS), method="nearest")
+        landmarks, counts = np.unique(quantiles, return_counts=True)
+    roots = np.sqrt(counts / counts.sum())
+    gram = kernels.factor(kernel, landmarks, landmarks, lengthscale) * np.outer(roots, roots)
+    values, vectors = np.linalg.eigh(gram)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    missed_without = np.cumsum(values[::-1])[::-1]
+    wanted = (missed_without > tolerance) & (values > SMALLEST_EIGENVALUE)
+    size = min(max(wanted.sum(), 1), max_basis)
+    values, vectors = values[:size], vectors[:, :size]
+    vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(size)])
+    # Any split of an eigenvalue between feature and prior gives the same kernel, but the split
+    # sets the norm in which trains are truncated. Half on each side does best.
+    stds = values**POWER
+    return landmarks, np.ascontiguousarray(roots[:, None] * vectors / (values**0.5 * stds)), stds
