@@ -1,6 +1,6 @@
 """Online Gaussian process regression with a tensor network square-root Kalman filter."""
 
-from tnkalman import functional
+from tnkalman import datasets, functional, plotting
 from tnkalman.bases import Basis, HilbertBasis, MercerBasis, VolterraBasis
 from tnkalman.errors import CheckpointError, DefinitenessWarning, MemoryLimitError, NonFiniteError
 from tnkalman.filters.dense import KalmanFilter
@@ -33,9 +33,11 @@ __all__ = [
     "TensorTrain",
     "VolterraBasis",
     "coverage",
+    "datasets",
     "functional",
     "load",
     "network_from_shapes",
     "nll",
+    "plotting",
     "rmse",
 ]

@@ -1,6 +1,5 @@
 """A basis fitted to the data: each kernel factor's eigenfunctions under that input's marginal."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -36,7 +35,6 @@ class MercerBasis:
         tolerance: Each dimension keeps enough eigenfunctions to miss at most this share of its
             kernel's variance, on average over the sample,
         max_basis: but no more than this.
-        order: The column that each site reads. Default: the columns in their own order.
 
     Away from the sample the features fade to zero, and a filter's variance with them. Add
     `residual_variance` to it, as the estimators do.
@@ -51,7 +49,6 @@ class MercerBasis:
         kernel: str = "squared_exponential",
         tolerance: float = 1e-4,
         max_basis: int = 32,
-        order: Sequence[int] | None = None,
     ) -> None:
         X = as_floats(X, "X")
         if X.ndim != 2 or not X.size:
@@ -60,11 +57,10 @@ class MercerBasis:
         self.lengthscale = positive_each(lengthscale, X.shape[1], "lengthscale", "column")
         self.signal_variance = positive(signal_variance, "signal_variance")
         self.kernel = choice(kernel, "kernel", kernels.KERNELS)
-        self.order = tuple(range(X.shape[1])) if order is None else tuple(map(int, order))
-        if sorted(self.order) != list(range(X.shape[1])):
-            raise ValueError(f"order must list each of the {X.shape[1]} columns once, got {order}")
         limits = fraction(tolerance, "tolerance"), integer(max_basis, "max_basis")
-        sites = [_nystrom(X[:, d], self.kernel, self.lengthscale[d], *limits) for d in self.order]
+        sites = [
+            _nystrom(X[:, d], self.kernel, self.lengthscale[d], *limits) for d in range(X.shape[1])
+        ]
         self._landmarks, self._projections, self._stds = map(list, zip(*sites))
 
     @property
@@ -73,13 +69,13 @@ class MercerBasis:
 
     @property
     def n_basis(self) -> tuple[int, ...]:
-        """The number of features at each site."""
+        """The number of features in each dimension."""
         return tuple(map(len, self._stds))
 
     def features(self, X: Array) -> list[Array]:
         X, xp = inputs_and_namespace(X, self.n_inputs)
         features = []
-        for d, landmarks, projection in zip(self.order, self._landmarks, self._projections):
+        for d, (landmarks, projection) in enumerate(zip(self._landmarks, self._projections)):
             near = kernels.factor(self.kernel, X[..., d], landmarks, self.lengthscale[d], xp)
             # Row by row, so that a row's features do not depend on the length of its batch.
             features.append((near[..., None, :] @ projection)[..., 0, :])
@@ -115,18 +111,16 @@ class MercerBasis:
         return f"MercerBasis(kernel={self.kernel!r}, n_basis={self.n_basis})"
 
 
-_SAVED = "lengthscale", "signal_variance", "kernel", "order", "_landmarks", "_projections", "_stds"
+_SAVED = "lengthscale", "signal_variance", "kernel", "_landmarks", "_projections", "_stds"
 
 
 def _nystrom(
     x: Floats, kernel: str, lengthscale: float, tolerance: float, max_basis: int
 ) -> tuple[Floats, Floats, Floats]:
     """Landmarks, the map from their kernel values to features, and the weights' prior stds."""
-    landmarks, counts = np.unique(x, return_counts=True)
-    if len(landmarks) > N_LANDMARKS:
-        quantiles = np.quantile(x, np.linspace(0, 1, N_LANDMARKS), method="nearest")
-        landmarks, counts = np.unique(quantiles, return_counts=True)
-    roots = np.sqrt(counts / counts.sum())
+    landmarks = _landmarks(x)
+    nearest = np.searchsorted((landmarks[1:] + landmarks[:-1]) / 2, x)
+    roots = np.sqrt(np.bincount(nearest, minlength=len(landmarks)) / len(x))
     gram = kernels.factor(kernel, landmarks, landmarks, lengthscale) * np.outer(roots, roots)
     values, vectors = np.linalg.eigh(gram)
     values, vectors = values[::-1], vectors[:, ::-1]
@@ -139,3 +133,13 @@ def _nystrom(
     # sets the norm in which trains are truncated. Half on each side does best.
     stds = values**POWER
     return landmarks, np.ascontiguousarray(roots[:, None] * vectors / (values**0.5 * stds)), stds
+
+
+def _landmarks(x: Floats) -> Floats:
+    """Values of x: quantiles for where the data are dense, and evenly spread ones for the tails."""
+    distinct = np.unique(x)
+    if len(distinct) <= N_LANDMARKS:
+        return distinct
+    shares = np.linspace(0, 1, N_LANDMARKS // 2)
+    spread = np.searchsorted(distinct[:-1], distinct[0] + shares * np.ptp(distinct))
+    return np.union1d(np.quantile(x, shares, method="nearest"), distinct[spread])

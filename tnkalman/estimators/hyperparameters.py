@@ -1,11 +1,10 @@
-"""Scaling, length scales, signal, noise and trend, by the marginal likelihood of a sample."""
+"""Scaling, length scales, signal, noise and trend, fitted to a sample."""
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
 from scipy.optimize import minimize
 
-from tnkalman.bases.kernels import KERNELS
 from tnkalman.errors import NonFiniteError
+from tnkalman.estimators.criteria import evaluate
 from tnkalman.estimators.model import Options, Prior, Rows
 from tnkalman.validation import Floats
 
@@ -19,21 +18,24 @@ LENGTHSCALE = 1.0, 2.0, 1e-2, 1e3  # the typical value is times sqrt(D)
 SIGNAL = 0.5, 3.0, 1e-8, 1e3
 NOISE = 0.05, 4.0, 1e-6, 1e1
 SLOPES = 0.1, 4.0, 1e-6, 1e2
+SERIES_SPREAD = 1.0
 
 
 def fit_prior(rows: Rows, options: Options) -> Prior:
-    rows = _merged(rows)
+    if options.criterion == "marginal_likelihood":  # the other needs the rows in their order
+        rows = _merged(rows)
     problem = _Problem(rows, options)
     start = problem.typical
     if len(rows.y) > 1 and problem.free.any():
-        scout = rows.take(np.random.RandomState(0).permutation(len(rows.y))[:SCOUT_ROWS])
+        scout = rows.take(np.sort(np.random.RandomState(0).permutation(len(rows.y))[:SCOUT_ROWS]))
         _, start = min((problem.solve(scout, s) for s in problem.starts()), key=lambda fit: fit[0])
         if len(rows.y) > SCOUT_ROWS:
             _, start = problem.solve(rows, start)
     prior = problem.prior(start)
     if options.trend == "auto":
         constant = prior._replace(trend_variances=prior.trend_variances[:1])
-        if _loss(constant, rows)[0] - _loss(prior, rows)[0] < TREND_MIN_GAIN:
+        without, with_slopes = (evaluate(options.criterion, p, rows)[0] for p in (constant, prior))
+        if without - with_slopes < TREND_MIN_GAIN:
             return constant
     return prior
 
@@ -58,16 +60,36 @@ class _Problem:
         self.units = np.r_[self.x_scale, self.y_variance, noise_unit, self.y_variance]
         table = np.array([LENGTHSCALE] * self.n_inputs + [SIGNAL, NOISE, SLOPES])
         table[: self.n_inputs, 0] *= np.sqrt(self.n_inputs)
+        in_series, has_slopes = (
+            options.criterion == "blocked_cv",
+            options.trend in ("auto", "linear"),
+        )
+        if in_series:
+            # A few held-out blocks pin the parameters down loosely, so the priors say more: the
+            # slopes are all but unconstrained, and the GP is about as large as what they leave.
+            left = self._left_by_linear_fit(rows) if has_slopes else 1.0
+            table[-3:, 0] = left, left / 2, SLOPES[-1]
+            table[:-2, 1] = SERIES_SPREAD
         self.typical, self.spread = np.log(table[:, 0]), table[:, 1]
         self.bounds = np.log(table[:, 2:])
 
         self.free = np.ones(len(table), dtype=bool)
-        self.free[-1] = options.trend in ("auto", "linear")
+        self.free[-1] = has_slopes and not in_series
         noise = options.noise_variance or (None if len(shares) else rows.known.mean())
         given = (slice(0, -3), options.lengthscale), (-3, options.signal_variance), (-2, noise)
         for index, value in given:
             if value is not None:
                 self.typical[index], self.free[index] = np.log(value / self.units[index]), False
+
+    def _left_by_linear_fit(self, rows: Rows) -> float:
+        """The share of y's variance in the residuals, if there are enough rows to tell."""
+        h = np.column_stack([np.ones(len(rows.y)), (rows.X - self.x_offset) / self.x_scale])
+        spare = len(h) - h.shape[1]
+        if spare < h.shape[1]:
+            return SIGNAL[0]
+        y = rows.y - self.y_offset
+        residuals = y - h @ np.linalg.lstsq(h, y)[0]
+        return max(residuals @ residuals / spare / self.y_variance, 2 * NOISE[2])
 
     def starts(self) -> list[Floats]:
         """A smooth function under noise, and a rough one with little noise."""
@@ -83,14 +105,15 @@ class _Problem:
 
     def solve(self, rows: Rows, start: Floats) -> tuple[float, Floats]:
         theta, repeats = start.copy(), _chance_repeats(rows)
-        shift = 0.5 * len(rows.y) * np.log(self.y_variance)  # so that stopping ignores y's units
+        criterion = self.options.criterion
+        baseline = evaluate(criterion, self.prior(self.typical), rows)[0]  # takes out y's units
 
         def objective(free: Floats) -> tuple[float, Floats]:
             theta[self.free] = free
-            loss, gradient = _loss(self.prior(theta), rows)
+            loss, gradient = evaluate(criterion, self.prior(theta), rows)
             gradient[-2] += 0.5 * repeats
             z = (theta - self.typical) / self.spread
-            loss += 0.5 * (repeats * theta[-2] + z @ z) - shift
+            loss += 0.5 * (repeats * theta[-2] + z @ z) - baseline
             return loss, (gradient + z / self.spread)[self.free]
 
         result = minimize(
@@ -105,32 +128,6 @@ class _Problem:
         return result.fun, theta
 
 
-def _loss(prior: Prior, rows: Rows) -> tuple[float, Floats]:
-    """The negative log marginal likelihood, and its gradient (Rasmussen and Williams, eq. 5.9)."""
-    gram, h = prior.gram(rows.X, rows.X), prior.trend_features(rows.X)
-    h *= np.sqrt(prior.trend_variances)
-    total = gram + h @ h.T
-    total[np.diag_indices_from(total)] += prior.noise(rows)
-    factor, failed = lapack.dpotrf(total, lower=True)
-    if failed:  # a large finite loss sends the line search back
-        return 1e12, np.zeros(rows.X.shape[1] + 3)
-    y = rows.y - prior.y_offset
-    alpha = cho_solve((factor, True), y, check_finite=False)
-    inverse = lapack.dpotri(factor, lower=True)[0]
-    W = inverse + np.tril(inverse, -1).T - np.outer(alpha, alpha)
-    weighted, scaled = W * gram, (rows.X - prior.x_offset) / prior.lengthscale
-    if prior.kernel == "squared_exponential":  # sum_ij weighted_ij (x_i - x_j)^2, expanded
-        lengths = 2 * (
-            weighted.sum(axis=1) @ scaled**2 - (scaled * (weighted @ scaled)).sum(axis=0)
-        )
-    else:
-        elasticity = KERNELS[prior.kernel].elasticity
-        lengths = [np.vdot(weighted, elasticity(abs(x[:, None] - x))) for x in scaled.T]
-    noise = prior.noise_variance * (W.diagonal() @ rows.share)
-    gradient = 0.5 * np.r_[lengths, weighted.sum(), noise, np.vdot(W @ h[:, 1:], h[:, 1:])]
-    return 0.5 * y @ alpha + np.log(factor.diagonal()).sum(), gradient
-
-
 def _merged(rows: Rows) -> Rows:
     """Copies of a row become one row of more weight; else they would argue for zero noise."""
     if rows.known.any():
@@ -141,7 +138,7 @@ def _merged(rows: Rows) -> Rows:
 
 
 def _chance_repeats(rows: Rows) -> float:
-    """If y takes few values, equal rows are separate measurements, and each counts for the noise."""
+    """If y takes few values, equal rows are separate measurements that tell of the noise."""
     if rows.known.any() or 2 * len(np.unique(rows.y)) > len(rows.y):
         return 0.0
     counts = 1 / rows.share

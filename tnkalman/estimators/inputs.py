@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from tnkalman.backends import by_name
 from tnkalman.bases.kernels import KERNELS
+from tnkalman.estimators.criteria import CRITERIA
 from tnkalman.estimators.model import Options, Rows
 from tnkalman.filters.state import Settings, core_shapes, require_room
 from tnkalman.limits import require_memory
@@ -43,9 +44,10 @@ def checked_options(params: dict[str, Any], n_inputs: int) -> Options:
         signal_variance=unless_none("signal_variance", positive),
         noise_variance=unless_none("noise_variance", positive),
         trend=choice(params["trend"], "trend", ("auto", "linear", "constant", "none")),
+        criterion=choice(params["criterion"] or "marginal_likelihood", "criterion", CRITERIA),
         normalize=bool(params["normalize"]),
         basis_tolerance=unless_none("basis_tolerance", fraction),
-        max_basis=integer(params["max_basis"], "max_basis"),
+        max_basis=unless_none("max_basis", integer),
         mean_rank=params["mean_rank"],
         sqrt_rank=params["sqrt_rank"],
         method=settings.method,

@@ -32,9 +32,10 @@ class Options(NamedTuple):
     signal_variance: float | None
     noise_variance: float | None
     trend: str
+    criterion: str
     normalize: bool
     basis_tolerance: float | None
-    max_basis: int
+    max_basis: int | None
     mean_rank: Any
     sqrt_rank: Any
     method: str

@@ -186,7 +186,7 @@ class NARX(BaseEstimator, Persistent):
             paths[:, t] = outputs = next_output(self._lags.table(u, paths, t))
             if not (inside := (low - reach < outputs) & (outputs < high + reach)).all():
                 raise NonFiniteError(
-                    f"the simulation blew up: at sample {t} a run reached {outputs[~inside][0]:.3g}, "
+                    f"the simulation blew up: at sample {t} it reached {outputs[~inside][0]:.3g}, "
                     f"where the measured outputs lie between {low:.3g} and {high:.3g}. The model "
                     "is unstable for this input."
                 )
@@ -197,7 +197,8 @@ class NARX(BaseEstimator, Persistent):
             raise TypeError(f"regressor must be a TensorGPRegressor, got {self.regressor!r}")
         draft = copy.copy(self)
         draft._lags = Lags.checked(self.input_lags, self.output_lags, n_inputs)
-        draft.regressor_ = TensorGPRegressor() if self.regressor is None else clone(self.regressor)
+        draft.regressor_ = clone(self.regressor or TensorGPRegressor())
+        draft.regressor_.criterion = draft.regressor_.criterion or "blocked_cv"
         draft._history = _History(np.empty((0, n_inputs)), np.empty(0), np.inf, -np.inf, 0)
         return draft
 

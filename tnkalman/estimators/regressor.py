@@ -32,9 +32,12 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     Args:
         kernel: "squared_exponential", "matern12", "matern32" or "matern52", in each dimension.
         lengthscale, signal_variance, noise_variance: In the data's own units. Those left at
-            None are fitted by marginal likelihood.
-        trend: "linear", "constant", "none" (a mean of zero), or "auto": linear where it raises
-            the marginal likelihood, and else constant.
+            None are fitted.
+        trend: "linear", "constant", "none" (a mean of zero), or "auto": linear where that
+            improves the criterion, and else constant.
+        criterion: What the hyperparameters are fitted by: "marginal_likelihood", or for rows that
+            form a time series, "blocked_cv", which predicts each quarter of them from the rest.
+            None means the first, but within a `NARX` the second.
         normalize: Whether to standardise X and y for the fit of the hyperparameters and trend.
         basis_tolerance, max_basis: The `MercerBasis`'s. By default the tolerance follows the noise.
         mean_rank, sqrt_rank, method, forgetting, backend: The `TNSRKF`'s. By default the ranks
@@ -64,9 +67,10 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         signal_variance: float | None = None,
         noise_variance: float | None = None,
         trend: str = "auto",
+        criterion: str | None = None,
         normalize: bool = True,
         basis_tolerance: float | None = None,
-        max_basis: int = 32,
+        max_basis: int | None = None,
         mean_rank: int | Sequence[int] | None = None,
         sqrt_rank: int | Sequence[int] | None = None,
         method: str = "potter",
@@ -81,6 +85,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         self.signal_variance = signal_variance
         self.noise_variance = noise_variance
         self.trend = trend
+        self.criterion = criterion
         self.normalize = normalize
         self.basis_tolerance = basis_tolerance
         self.max_basis = max_basis
@@ -158,7 +163,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     def predict(
         self,
-        X: ArrayLike,
+        X: Any,
         return_std: bool = False,
         return_cov: bool = False,
         include_noise: bool = False,

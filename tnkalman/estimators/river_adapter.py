@@ -41,7 +41,12 @@ class RiverRegressor(Regressor, Persistent):
         if self._names:
             row = _row(x, self._names, self._means)[None]
             mean, std = np.ravel(self._model._moments(row, include_noise=True)).tolist()
-        return Gaussian._from_state(n=1, m=mean, sig=std**2, ddof=0) if with_dist else mean
+        if not with_dist:
+            return mean
+        normal = Gaussian()  # it is built from samples: these two have that mean and variance
+        normal.update(mean - std / 2**0.5)
+        normal.update(mean + std / 2**0.5)
+        return normal
 
     def _record(self) -> dict[str, Any]:
         return {name.lstrip("_"): getattr(self, name) for name in _SAVED}

@@ -16,7 +16,9 @@ def from_table(rows: Rows, options: Options, random: np.random.RandomState) -> S
     if len(rows.y) < options.warmup:
         return Warmup.fitted(rows, options)
     if options.forgetting == 1:
-        rows = rows.take(random.permutation(len(rows.y)))
+        order = random.permutation(len(rows.y))
+        order[: options.warmup].sort()  # blocked_cv needs its sample in the order of time
+        rows = rows.take(order)
     return _past_warmup(rows, rows.X, options)
 
 

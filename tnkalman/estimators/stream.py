@@ -93,9 +93,11 @@ class Stream(NamedTuple):
 
     @classmethod
     def restored(cls, record: dict[str, Any]) -> "Stream":
-        return cls(
-            **record | {"prior": Prior(**record["prior"]), "trend": Trend(**record["trend"])}
-        )
+        parts: dict[str, Any] = {
+            "prior": Prior(**record["prior"]),
+            "trend": Trend(**record["trend"]),
+        }
+        return cls(**record | parts)
 
     def _with_block(self, rows: Rows) -> "Stream":
         """The filter and the trend each learn from the joint error, and each counts the other's

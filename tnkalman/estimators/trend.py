@@ -7,7 +7,7 @@ import numpy as np
 from tnkalman.validation import Floats
 
 REFRESH_ROWS = 64
-"""The coefficients move once in this many rows, so the filter can take the rows between as a batch."""
+"""The coefficients move once in this many rows, so the filter can take those as a batch."""
 
 
 class Trend(NamedTuple):
@@ -32,7 +32,8 @@ class Trend(NamedTuple):
         return self._replace(precision=precision, pull=pull)
 
     def refreshed(self, prior_variances: Floats, forgetting: float) -> "Trend":
-        covariance, kept = np.linalg.inv(self.precision), forgetting**REFRESH_ROWS
+        covariance: Floats = np.linalg.inv(self.precision).astype(float)
+        kept = forgetting**REFRESH_ROWS
         return self._replace(
             coefficients=self.coefficients + covariance @ self.pull,
             covariance=covariance,

@@ -88,7 +88,8 @@ class Warmup(NamedTuple):
 
     @classmethod
     def restored(cls, record: dict[str, Any]) -> "Warmup":
-        stage = cls(**record | {"prior": Prior(**record["prior"]), "rows": Rows(**record["rows"])})
+        parts: dict[str, Any] = {"prior": Prior(**record["prior"]), "rows": Rows(**record["rows"])}
+        stage = cls(**record | parts)
         require_like(stage.rows[1:], [stage.coefficients] * 3, "the warm-up")
         return stage
 

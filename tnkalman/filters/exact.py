@@ -89,8 +89,10 @@ class ExactFilter(Filter):
 
     def _with_room(self, state: _State) -> _Buffers:
         """New buffers if these are full, or if another state has already appended to them."""
-        if state.buffers.filled == state.n < len(state.buffers.whitened):
-            return state.buffers
+        buffers = state.buffers  # joblib hands large arrays to its workers read-only
+        writable = buffers.cholesky.flags.writeable and buffers.features.flags.writeable
+        if writable and buffers.filled == state.n < len(buffers.whitened):
+            return buffers
         buffers = self._empty(state.n + state.n // 4 + 64)
         for name, array in _used(state).items():
             getattr(buffers, name)[: len(array)] = array

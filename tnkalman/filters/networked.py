@@ -54,8 +54,8 @@ class NetworkedFilter(Filter):
         return dict(tally.flops.most_common())
 
     def _typical_features(self) -> tuple[Floats, ...]:
-        """For when only their shapes matter. They are in general position, as real ones are."""
-        return tuple(np.cos(np.arange(len(factor)) + 0.5) for factor in self._prior_factors)
+        """For when only their shapes matter."""
+        return tuple(np.ones(len(factor)) for factor in self._prior_factors)
 
     @abstractmethod
     def _ladders(self) -> dict[str, Ladder]: ...

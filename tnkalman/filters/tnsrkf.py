@@ -15,9 +15,9 @@ from tnkalman.filters.networked import NetworkedFilter
 from tnkalman.filters.state import Prediction, Settings, State, init
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
+from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import inner_ranks, padded
 from tnkalman.trains.rounding import sum_of_products
-from tnkalman.limits import require_memory
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, as_rows
 

@@ -67,8 +67,9 @@ class Column:
         *others, last = self._targets
         # With no other rows it is a core: the last row's, with the frame's bond behind.
         swap = {last.name + self.behind: self.ladder.frame.name + self.behind}
-        core = None if others else [[swap.get(axis, axis)] for axis in self._axes(last)]
-        return self._plan(("near",), {"near": self._bonds(self.behind)}, [last], core)
+        core = [[swap.get(axis, axis)] for axis in self._axes(last)]
+        output = core if last.bonded and not others else None
+        return self._plan(("near",), {"near": self._bonds(self.behind)}, [last], output)
 
     @cached_property
     def solve(self) -> Plan:

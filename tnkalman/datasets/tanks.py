@@ -1,0 +1,56 @@
+"""Two tanks in cascade: a pump fills the upper one, which drains into the lower one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.validation import Floats, integer
+
+SAMPLE_SECONDS = 4.0
+SUBSTEPS = 4
+BRIM = 10.0
+PUMP, UPPER_OUTLET, LOWER_OUTLET = 0.043, 0.05, 0.052  # a second, with levels in volts
+SPILL_SHARE = 0.6
+"""Of the upper tank's overflow, this much lands in the lower tank."""
+
+
+class TanksData(NamedTuple):
+    """Pump voltage u and lower level y, in volts, of two separate experiments."""
+
+    u_train: Floats
+    y_train: Floats
+    u_test: Floats
+    y_test: Floats
+
+
+def simulate_tanks(n_samples: int = 1024, *, seed: int = 0, noise_std: float = 0.02) -> TanksData:
+    """Two experiments, sampled every 4 s, with square-root outflow and overflow at 10 V."""
+    n_samples = integer(n_samples, "n_samples")
+    if not 0 <= noise_std < np.inf:
+        raise ValueError(f"noise_std must be finite and not negative, got {noise_std!r}")
+    random, series = np.random.default_rng(seed), []
+    for _ in range(2):
+        u = _pump_voltage(n_samples, random)
+        series += [u, _lower_level(u) + noise_std * random.standard_normal(n_samples)]
+    return TanksData(*series)
+
+
+def _pump_voltage(n_samples: int, random: np.random.Generator) -> Floats:
+    """Sines of random phase, with periods from one minute to half an hour."""
+    periods = np.geomspace(60, 1800, 24)
+    angles = np.outer(SAMPLE_SECONDS * np.arange(n_samples), 2 * np.pi / periods)
+    waves = np.sin(angles + random.uniform(0, 2 * np.pi, len(periods))).sum(axis=1)
+    return np.clip(2.9 + 1.1 * waves / np.sqrt(len(periods) / 2), 0.0, None)
+
+
+def _lower_level(u: Floats) -> Floats:
+    dt, upper, lower, levels = SAMPLE_SECONDS / SUBSTEPS, 5.0, 5.0, []
+    for voltage in u.tolist():
+        levels.append(lower)
+        for _ in range(SUBSTEPS):
+            drained = min(dt * UPPER_OUTLET * upper**0.5, upper)
+            upper += dt * PUMP * voltage - drained
+            spilt, upper = max(upper - BRIM, 0.0), min(upper, BRIM)
+            lower += drained + SPILL_SHARE * spilt - dt * LOWER_OUTLET * lower**0.5
+            lower = min(max(lower, 0.0), BRIM)
+    return np.array(levels)

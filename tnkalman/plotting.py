@@ -1,0 +1,110 @@
+"""Plots of a model's predictions. Each draws on `ax` or a new figure, and returns it unshown."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tnkalman.extras import require
+from tnkalman.metrics import coverage, stds_for
+from tnkalman.validation import Floats, as_floats, integer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["plot_calibration", "plot_learning_curve", "plot_predictions", "plot_rank_report"]
+
+_MODEL, _DATA = "#1f7f9c", "#30363b"
+
+
+def plot_predictions(
+    y: ArrayLike,
+    mean: ArrayLike,
+    std: ArrayLike,
+    *,
+    x: ArrayLike | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Measurements, and the predicted mean with its band, against x or the row number."""
+    y, mean, std, x = _series(y=y, mean=mean, std=std, x=np.arange(np.size(y)) if x is None else x)
+    order, half = np.argsort(x, kind="stable"), stds_for(level) * std
+    ax = _axes(ax)
+    band = x[order], (mean - half)[order], (mean + half)[order]
+    ax.fill_between(*band, color=_MODEL, alpha=0.25, linewidth=0, label=f"{level:.0%} interval")
+    ax.plot(x, y, ".", color=_DATA, markersize=2, label="measured")
+    ax.plot(x[order], mean[order], color=_MODEL, linewidth=1, label="predicted")
+    ax.set_ylabel("y")
+    return _finished(ax)
+
+
+def plot_learning_curve(
+    y: ArrayLike,
+    mean: ArrayLike,
+    *,
+    window: int = 100,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """The RMSE over a sliding window of predictions, each made before its row was learnt."""
+    y, mean = _series(y=y, mean=mean)
+    rows = np.flatnonzero(np.isfinite(y - mean))
+    if not len(rows):
+        raise ValueError("no row has both a measurement and a prediction")
+    window = min(integer(window, "window"), len(rows))
+    squares = np.convolve((y - mean)[rows] ** 2, np.full(window, 1 / window), "valid")
+    ax = _axes(ax)
+    ax.plot(rows[window - 1 :] + 1, np.sqrt(squares), linewidth=1.2, label=label)
+    ax.set(xlabel="rows seen", ylabel=f"RMSE of the last {window} rows", yscale="log")
+    return _finished(ax)
+
+
+def plot_calibration(
+    y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, ax: "Axes | None" = None
+) -> "Figure":
+    """The share of y inside each central interval. Below the diagonal is overconfident."""
+    y, mean, std = _series(y=y, mean=mean, std=std)
+    rows, levels = np.isfinite(y - mean), np.linspace(0.01, 0.99, 50)
+    shares = [coverage(y[rows], mean[rows], std[rows] ** 2, level=level) for level in levels]
+    ax = _axes(ax, (4.5, 4.5))
+    ax.plot([0, 1], [0, 1], "--", color=_DATA, linewidth=0.8, label="calibrated")
+    ax.plot(levels, shares, color=_MODEL, label="observed")
+    ax.set(xlabel="level of the interval", ylabel="share of y inside", xlim=(0, 1), ylim=(0, 1))
+    return _finished(ax)
+
+
+def plot_rank_report(report: Sequence[Any], *, ax: "Axes | None" = None) -> "Figure":
+    """Accuracy against time for each choice of ranks in an `estimators.rank_report`."""
+    exact, *results = report
+    ax = _axes(ax, (6, 4))
+    ax.axhline(exact.rmse, linestyle="--", color=_DATA, linewidth=0.8, label="exact")
+    points = [(result.ms_per_row, result.rmse) for result in results]
+    ax.plot(*zip(*points), "o", color=_MODEL, label="(mean rank, square root rank)")
+    for result, point in zip(results, points):
+        ax.annotate(str(result.ranks), point, xytext=(5, 5), textcoords="offset points")
+    ax.margins(0.15)
+    ax.set(xlabel="ms a row", ylabel="RMSE on held-out rows")
+    return _finished(ax)
+
+
+def _series(**named: ArrayLike) -> list[Floats]:
+    arrays = {name: np.atleast_1d(as_floats(each, name).squeeze()) for name, each in named.items()}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if len(set(shapes.values())) != 1 or arrays["y"].ndim != 1:
+        raise ValueError(f"these must be series of one length, but have shapes {shapes}")
+    return list(arrays.values())
+
+
+def _axes(ax: "Axes | None", size: tuple[float, float] = (8, 3.5)) -> "Axes":
+    figures = require("matplotlib.figure", "plot")
+    return ax or figures.Figure(figsize=size, layout="constrained").add_subplot()
+
+
+def _finished(ax: "Axes") -> "Figure":
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    return figure
