@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from reference import CosineBasis, assert_close, dense_features, dense_prior, hilbert
+
+import tnkalman as tk
+
+RANDOM = np.random.default_rng(0)
+X = RANDOM.uniform(-1, 1, (400, 2))
+
+
+def kernel_of(basis, rows):
+    phi = dense_features(basis, rows)
+    return phi @ dense_prior(basis) @ phi.T
+
+
+def test_hilbert_approaches_the_squared_exponential():
+    basis = tk.HilbertBasis(2, [30, 24], [0.4, 0.7], 2.5, [3.0, 4.0])
+    squares = (((X[:9, None] - X[:9]) / [0.4, 0.7]) ** 2).sum(axis=2)
+    assert_close(kernel_of(basis, X[:9]), 2.5 * np.exp(-squares / 2), 1e-7)
+    by_dimension = tk.HilbertBasis(2, [30, 24], [0.4, 0.7], [5.0, 0.5], [3.0, 4.0])
+    assert_close(dense_prior(by_dimension), dense_prior(basis))
+
+
+def test_hilbert_refuses_inputs_outside_its_domain():
+    with pytest.raises(ValueError, match=r"1\.7 in column 1, outside.*half_width"):
+        tk.TNSRKF(hilbert(2), 0.1).predict([0.0, 1.7])
+
+
+def test_volterra_is_the_polynomial_kernel():
+    assert_close(kernel_of(tk.VolterraBasis(2, 3, 0.2), X[:9]), (0.2 * (1 + X[:9] @ X[:9].T)) ** 3)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "nu", "error"),
+    [
+        ("squared_exponential", np.inf, 1e-5),
+        ("matern52", 2.5, 1e-4),
+        ("matern32", 1.5, 1e-3),
+        ("matern12", 0.5, 0.1),
+    ],
+)
+def test_mercer_matches_scikit_learns_kernels(kernel, nu, error):
+    Matern = pytest.importorskip("sklearn.gaussian_process.kernels").Matern
+    basis = tk.MercerBasis(X, [0.5, 2.0], 3.0, kernel=kernel, tolerance=1e-7, max_basis=40)
+    expected = 3.0 * Matern(0.5, nu=nu)(X[:20, :1]) * Matern(2.0, nu=nu)(X[:20, 1:])
+    found = kernel_of(basis, X[:20])
+    assert_close(found, expected, error)
+    assert_close(found.diagonal() + basis.residual_variance(X[:20]), np.full(20, 3.0))
+
+
+def test_mercer_keeps_what_the_tolerance_asks_for():
+    sizes = []
+    for tolerance in (1e-2, 1e-4, 1e-6):
+        basis = tk.MercerBasis(X, [0.3, 5.0], tolerance=tolerance)
+        assert tolerance / 100 < basis.residual_variance(X).mean() < 2.2 * tolerance
+        sizes.append(basis.n_basis)
+    assert sizes[0][0] < sizes[1][0] < sizes[2][0]
+    assert all(rough > smooth for rough, smooth in sizes)
+
+
+def test_mercer_on_constant_binary_tied_and_heavy_tailed_columns():
+    tied = np.where(X[:, 0] < 0.8, 0.0, X[:, 1])
+    rows = np.column_stack([np.full(400, 7.0), X[:, 0] > 0, tied, np.exp(4 * X[:, 1])])
+    basis = tk.MercerBasis(rows, [1, 1, 0.5, 6], tolerance=1e-8)
+    assert basis.n_basis[:2] == (1, 2)
+    assert basis.residual_variance(rows).max() < 1e-5
+
+
+def test_mercer_leaves_the_whole_variance_far_from_the_data():
+    basis = tk.MercerBasis(X, 0.5, 2.0, kernel="matern52")
+    assert_close(basis.residual_variance([[50.0, 0.0], [0.0, -1e300]]), [2.0, 2.0])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: tk.HilbertBasis(2, 0, 1, 1, 1), "n_basis"),
+        (lambda: tk.HilbertBasis(2, 3, [1, 1, 1], 1, 1), "lengthscale.*one for each dimension"),
+        (lambda: tk.HilbertBasis(2, 3, 1, -1, 1), "signal_variance"),
+        (lambda: tk.HilbertBasis(2, 3, 1, 1, np.nan), "half_width"),
+        (lambda: tk.VolterraBasis(2, 1.5), "degree"),
+        (lambda: tk.MercerBasis(X, 1, kernel="cubic"), "kernel must be one of"),
+        (lambda: tk.MercerBasis([[np.nan]], 1), "NaN"),
+        (lambda: tk.MercerBasis(X[:0], 1), "not empty"),
+    ],
+)
+def test_bad_parameters(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+def test_a_faulty_basis_is_named_as_the_cause():
+    with pytest.raises(TypeError, match="prior_factors"):
+        tk.TNSRKF("hilbert", 0.1)
+    basis = CosineBasis((2, 3))
+    kf = tk.TNSRKF(basis, 0.1)
+    basis.features = lambda rows: [np.ones((len(rows), 2))] * 2
+    with pytest.raises(ValueError, match="basis gave features of shapes"):
+        kf.predict(X)
+    basis.factors[1] = np.ones(3)
+    with pytest.raises(ValueError, match="site 1 must be a matrix"):
+        tk.TNSRKF(basis, 0.1)

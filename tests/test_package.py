@@ -1,0 +1,54 @@
+"""What importing costs, and which layer may import which."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import tnkalman as tk
+
+LAYERS = ["estimators", "functional", "filters", "bases", "trains", "graphs", "backends"]
+EXTRAS = "jax", "matplotlib", "sklearn", "river"
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+
+
+def test_the_filter_imports_no_extra():
+    result = python(
+        "import sys, tnkalman as tk\n"
+        "tk.TNSRKF(tk.VolterraBasis(1, 2), 1.0).update(1, 1)\n"
+        f"print([name for name in {EXTRAS} if name in sys.modules])"
+    )
+    assert result.stdout.strip() == "[]", result.stderr
+
+
+@pytest.mark.parametrize(
+    ("extra", "code"),
+    [
+        ("jax", "tk.TNSRKF(tk.VolterraBasis(1, 2), 1.0, backend='jax')"),
+        ("plot", "tk.network_from_shapes('predictive_mean', [2], 1, 1).draw()"),
+        ("sklearn", "import tnkalman.estimators"),
+    ],
+)
+def test_a_missing_extra_is_named(extra, code):
+    hide = f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))"
+    assert f"tnkalman[{extra}]" in python(f"{hide}; import tnkalman as tk; {code}").stderr
+
+
+def test_imports_point_down_the_layers():
+    root = Path(tk.__file__).parent
+
+    def level(name):
+        return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+
+    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
+        layer = path.relative_to(root).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import) and node.names[0].name == "tensornetwork":
+                assert layer == "graphs", path
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("tnkalman."):
+                assert level(node.module.split(".")[1]) >= level(layer), (path, node.module)

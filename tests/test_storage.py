@@ -1,0 +1,206 @@
+import copy
+import io
+import json
+import pickle
+import subprocess
+import sys
+import tracemalloc
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import CosineBasis, assert_close, assert_same, hilbert, problem
+
+import tnkalman as tk
+
+X, Y = problem(3, 120)
+FIXTURES = Path(__file__).parent / "fixtures"
+FILTERS = {
+    "augmented": lambda: tk.TNSRKF(hilbert(), 0.1, 2, [2, 3], doublings=1, center=0, sweeps=2),
+    "potter": lambda: tk.TNSRKF(tk.MercerBasis(X, 1.0), 0.1, 3, 2, method="potter"),
+    "forgetting": lambda: tk.TNSRKF(tk.VolterraBasis(3, 3), 0.1, 3, 2, forgetting=0.99),
+    "rescaled": lambda: tk.TNSRKF(hilbert(signal_variance=1e80), 1e79, 3, 2),
+    "tnkf": lambda: tk.TNKF(hilbert(), 0.1, 3, 1),
+    "dense": lambda: tk.KalmanFilter(hilbert(), 0.1, square_root=True, forgetting=0.99),
+    "exact": lambda: tk.ExactFilter(hilbert(), 0.1),
+}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.tnk"
+
+
+@pytest.fixture
+def saved(path):
+    kf = FILTERS["augmented"]()
+    kf.update(X[:5], Y[:5])
+    kf.save(path)
+    return kf
+
+
+def reloaded(model, path):
+    model.save(path)
+    return tk.load(path)
+
+
+def rewrite(path, header=lambda header: None, **members):
+    with zipfile.ZipFile(path) as archive:
+        content = {name: archive.read(name) for name in archive.namelist()}
+    header(parsed := json.loads(content["header.json"]))
+    content |= {"header.json": json.dumps(parsed)} | {f"{k}.npy": v for k, v in members.items()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in content.items():
+            archive.writestr(name, data)
+
+
+@pytest.mark.parametrize("stop", [0, 17])
+@pytest.mark.parametrize("name", FILTERS)
+def test_a_resumed_filter_is_bit_for_bit_the_same(name, stop, path):
+    straight, resumed = FILTERS[name](), FILTERS[name]()
+    straight.update(X, Y)
+    resumed.update(X[:stop], Y[:stop])
+    resumed = reloaded(resumed, path)
+    resumed.update(X[stop:], Y[stop:])
+    assert_same(resumed.predict(X), straight.predict(X))
+    assert (repr(resumed), resumed.n_rows) == (repr(straight), 120)
+    assert resumed.normalized_innovation == straight.normalized_innovation
+    assert [each.name for each in path.parent.iterdir()] == ["model.tnk"]
+
+
+@pytest.mark.parametrize("stop", [1, 23, 71])
+@pytest.mark.parametrize("how", ["file", "pickle", "deepcopy"])
+@pytest.mark.parametrize("kind", ["regressor", "narx"])
+def test_a_resumed_estimator_is_bit_for_bit_the_same(kind, how, stop, path):
+    estimators = pytest.importorskip("tnkalman.estimators")
+
+    def make():
+        regressor = estimators.TensorGPRegressor(warmup=40, sqrt_rank=2)
+        return regressor if kind == "regressor" else estimators.NARX([0], 2, regressor=regressor)
+
+    def moments(model):
+        return model.predict(*(X, Y)[: 1 + (kind == "narx")], return_std=True)
+
+    resume = {
+        "file": lambda model: reloaded(model, path),
+        "pickle": lambda model: pickle.loads(pickle.dumps(model)),
+        "deepcopy": copy.deepcopy,
+    }[how]
+    resumed = resume(resume(make()).partial_fit(X[:stop], Y[:stop])).partial_fit(X[stop:], Y[stop:])
+    assert_same(moments(resumed), moments(make().partial_fit(X, Y)))
+
+
+def test_an_estimator_keeps_its_names_and_parameters_and_can_change_backend(path):
+    estimators, pd = pytest.importorskip("tnkalman.estimators"), pytest.importorskip("pandas")
+    pytest.importorskip("jax")
+    frame, random = pd.DataFrame(X, columns=list("abc")), np.random.RandomState(1)
+    model = estimators.TensorGPRegressor(warmup=99, lengthscale=np.ones(3), random_state=random)
+    model.fit(frame, Y).save(path)
+    loaded = tk.load(path, backend="jax")
+    assert list(loaded.feature_names_in_) == list("abc") and loaded.filter_.backend == "jax"
+    assert loaded.random_state.rand() == random.rand()
+    assert_close(loaded.predict(frame), model.predict(frame))
+
+
+def test_a_users_own_basis_is_passed_back_in(path):
+    kf = tk.TNSRKF(CosineBasis((2, 3, 2)), 0.1)
+    kf.update(X, Y)
+    kf.save(path)
+    assert_same(tk.load(path, basis=CosineBasis((2, 3, 2))).predict(X), kf.predict(X))
+    with pytest.raises(tk.CheckpointError, match=r"CosineBasis.*basis="):
+        tk.load(path)
+    with pytest.raises(tk.CheckpointError, match="another prior"):
+        tk.load(path, basis=CosineBasis((2, 3, 2), seed=1))
+
+
+def test_numpy_opens_the_file_without_pickle(saved, path):
+    with np.load(path, allow_pickle=False) as file:
+        header = json.loads(file["header.json"])
+        assert header["version"] == 1
+        assert all(list(file[k].shape) == entry["shape"] for k, entry in header["arrays"].items())
+
+
+def test_every_truncation_and_flipped_byte_is_caught_or_harmless(saved, path):
+    content = path.read_bytes()
+    for length in range(0, len(content), 97):
+        path.write_bytes(content[:length])
+        with pytest.raises(tk.CheckpointError, match=r"truncated|not a tnkalman"):
+            tk.load(path)
+    for place in range(0, len(content), 13):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 0x55]) + content[place + 1 :])
+        try:
+            loaded = tk.load(path)
+        except tk.CheckpointError:
+            continue
+        assert_same(loaded.predict(X[:2]), saved.predict(X[:2]))  # it hit a date or some such
+
+
+def test_foreign_files(path):
+    np.savez(buffer := io.BytesIO(), a=X)
+    for content in (b"x,y\n1,2\n", pickle.dumps(X), buffer.getvalue()):
+        path.write_bytes(content)
+        with pytest.raises(tk.CheckpointError, match="not a tnkalman checkpoint"):
+            tk.load(path)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda h: h.update(version=2), "version 2, newer.*Upgrade"),
+        (lambda h: h["arrays"]["a0"].update(shape=[10**6, 10**6]), "claims 7.28 TiB"),
+        (lambda h: h["arrays"]["a0"].update(shape=[2]), "not as the header says"),
+        (lambda h: h.update(model={"Popen": {}}), "Popen, which this release does not know"),
+        (lambda h: h.update(model=3), "holds no model"),
+        (lambda h: h["model"]["TNSRKF"].pop("state"), "corrupt"),
+        (lambda h: h["model"]["TNSRKF"]["options"]["dict"].update(mean_rank=1), "shapes"),
+    ],
+)
+def test_edited_headers(saved, path, edit, message):
+    rewrite(path, edit)
+    with pytest.raises(tk.CheckpointError, match=message):
+        tk.load(path)
+
+
+def test_an_array_that_claims_to_be_huge_is_not_allocated(saved, path):
+    claim = {"shape": (10**9,), "fortran_order": False, "descr": "<f8"}
+    np.lib.format.write_array_header_1_0(member := io.BytesIO(), claim)
+    rewrite(path, a0=member.getvalue())
+    tracemalloc.start()
+    with pytest.raises(tk.CheckpointError):
+        tk.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**7
+
+
+def test_a_process_killed_while_saving_leaves_the_previous_checkpoint(saved, path):
+    script = """
+import os, sys, numpy as np, tnkalman as tk
+kf = tk.load(sys.argv[1])
+kf.update([0, 0, 0], 1)
+write, calls = np.lib.format.write_array, iter(range(99))
+np.lib.format.write_array = lambda *a, **k: os._exit(9) if next(calls) == 5 else write(*a, **k)
+kf.save(sys.argv[1])
+"""
+    assert subprocess.run([sys.executable, "-c", script, path], check=False).returncode == 9
+    assert_same(tk.load(path).predict(X), saved.predict(X))
+
+
+@pytest.mark.parametrize("name", json.loads((FIXTURES / "version_1.json").read_text())["models"])
+def test_version_1_files_still_open_and_carry_on(name):
+    """These files were written by the first release. Never regenerate them."""
+    if name in ("regressor", "narx", "river"):
+        pytest.importorskip("river" if name == "river" else "sklearn")
+    fixture = json.loads((FIXTURES / "version_1.json").read_text())
+    rows, y = np.array(fixture["X"]), np.array(fixture["y"])
+    model = tk.load(FIXTURES / f"version_1_{name}.tnk")
+    if name == "regressor":
+        found = model.partial_fit(rows, y).predict(rows, return_std=True)
+    elif name == "narx":
+        found = np.array(model.partial_fit(rows, y).predict(rows, y, return_std=True))[:, 1:]
+    elif name == "river":
+        found = [model.predict_one({"a": a, "b": b}) for a, b in rows]
+    else:
+        found = model.update(rows, y)
+    assert_close(found, fixture["models"][name], 1e-7)
