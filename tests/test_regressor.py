@@ -146,6 +146,30 @@ def test_intervals_widen_when_the_errors_outgrow_them():
     assert tk.coverage(Y_TEST + 0.4 * random.normal(size=500), mean, std**2) > 0.88
 
 
+def test_stays_accurate_when_the_warm_up_understated_the_noise():
+    random = np.random.default_rng(0)
+    rows = random.uniform(-1, 1, (3000, 5))
+    f = np.sin(rows.sum(axis=1))
+    y = f + random.normal(size=3000) * np.where(np.arange(3000) < 200, 0.003, 0.1)
+    model = TensorGPRegressor(warmup=200, mean_rank=8, sqrt_rank=2).partial_fit(rows, y)
+    assert tk.rmse(f, model.predict(rows)) < 0.07
+
+
+def test_warns_when_the_stream_leaves_the_basis_behind():
+    model = TensorGPRegressor(warmup=100).fit(X[:100], Y[:100])
+    with pytest.warns(UserWarning, match="beyond the inputs"):
+        model.partial_fit([[2e6, 0, 0]], [50.0])
+
+
+def test_a_wild_reading_does_no_harm_however_it_is_batched():
+    y = Y + 1e6 * (np.arange(400) == 150)
+    whole, pieces = (TensorGPRegressor(warmup=100) for _ in range(2))
+    whole.partial_fit(X, y)
+    pieces.partial_fit(X[:150], y[:150]).partial_fit(X[150:153], y[150:153])
+    assert_same(moments(pieces.partial_fit(X[153:], y[153:])), moments(whole))
+    assert tk.rmse(Y_TEST, whole.predict(X_TEST)) < 0.13
+
+
 def test_light_rows_count_for_little_whatever_the_scale_of_the_weights(warmup):
     spoilt = np.arange(400) % 4 == 0
     y, weights = Y + 5 * spoilt, np.where(spoilt, 1e-5, 1.0)

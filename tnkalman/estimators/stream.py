@@ -1,6 +1,7 @@
 """An output's second stage: a fixed prior, a trend, and the TNSRKF on what the trend leaves."""
 
 import copy
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,9 @@ from tnkalman.validation import Floats
 
 CHANCE_INNOVATION = 0.15
 """Twice the standard deviation of a well calibrated model's running normalised innovation."""
-OUTLIER = 25.0
+CAP, WILD = 5.0**2, 30.0**2
+"""Errors count as at most 5 standard deviations in that running mean. Past 30, a row is wild."""
+OUT_OF_REACH = 0.9
 
 
 class Stream(NamedTuple):
@@ -25,6 +28,9 @@ class Stream(NamedTuple):
     filter: TNSRKF
     trend: Trend
     normalized_innovation: float
+    extra_noise: float
+    """Added to each row's noise while the errors are larger than the model expects. A truncated
+    filter that is told too small a noise chases every row, and drifts away from the data."""
 
     @classmethod
     def after(cls, warmup: Warmup, X: Floats, options: Options) -> "Stream":
@@ -49,7 +55,7 @@ class Stream(NamedTuple):
         precision = np.diag(1 / prior.trend_variances) + (h.T / (made.variance + noise)) @ h
         pull = np.zeros_like(coefficients)
         trend = Trend(coefficients, np.linalg.inv(precision), precision, pull, confounded)
-        return cls(prior, kf, trend, 1.0)
+        return cls(prior, kf, trend, 1.0, 0.0)
 
     @property
     def n_rows(self) -> int:
@@ -62,9 +68,9 @@ class Stream(NamedTuple):
 
     def updated(self, rows: Rows) -> "Stream":
         stream = self
-        while len(rows.y):
+        while (done := stream.n_rows - self.n_rows) < len(rows.y):
             room = REFRESH_ROWS - stream.n_rows % REFRESH_ROWS
-            stream, rows = stream._with_block(rows.take(slice(room))), rows.take(slice(room, None))
+            stream = stream._with_block(rows.take(slice(done, done + room)))
         return stream
 
     def mean(self, X: Floats) -> Floats:
@@ -100,22 +106,44 @@ class Stream(NamedTuple):
         return cls(**record | parts)
 
     def _with_block(self, rows: Rows) -> "Stream":
-        """The filter and the trend each learn from the joint error, and each counts the other's
-        variance as noise."""
-        h, kf = self.prior.trend_features(rows.X), copy.copy(self.filter)
-        noise = self.prior.noise(rows) + self.basis.residual_variance(rows.X)
-        with_trend = noise + quadratic(h, self.trend.covariance)
-        residuals = rows.y - self._trend_mean(rows.X)
-        if not np.isfinite(residuals**2 + with_trend).all():
+        """Take the rows up to and including the first wild one. The filter and the trend each
+        learn from the joint error, and each counts the other's variance as noise."""
+        h, residuals = self.prior.trend_features(rows.X), rows.y - self._trend_mean(rows.X)
+        noise = self.prior.noise(rows) + self._unexpressed(rows.X)
+        of_trend = quadratic(h, self.trend.covariance)
+        if not np.isfinite(residuals**2 + noise + of_trend).all():
             raise NonFiniteError("a row is so large that the model would overflow, and was refused")
-        made = kf.update(rows.X, residuals, noise_variance=with_trend)
-        errors, running = residuals - made.mean, self.normalized_innovation
-        for count, ratio in enumerate(errors**2 / (made.variance + with_trend), self.n_rows + 1):
-            running = running_mean(running, min(ratio, OUTLIER * max(running, 1.0)), count)
-        trend = self.trend.observed(h, errors, made.variance + noise)
+
+        def learn(count: int) -> tuple[TNSRKF, Floats, Floats]:
+            kf, told = copy.copy(self.filter), noise + of_trend + self.extra_noise
+            made = kf.update(rows.X[:count], residuals[:count], noise_variance=told[:count])
+            return kf, residuals[:count] - made.mean, made.variance + noise[:count]
+
+        kf, errors, variances = learn(len(h))
+        running, extra = self.normalized_innovation, self.extra_noise
+        for row, ratio in enumerate(errors**2 / (variances + of_trend)):
+            level = max(running, 1.0)
+            running = running_mean(running, min(ratio, CAP * level), self.n_rows + row + 1)
+            if ratio > WILD * level:  # one such reading would spoil the model for good
+                noise[row] += errors[row] ** 2
+                kf, errors, variances = learn(row + 1)
+                break
+        trend = self.trend.observed(h, errors, variances)
         if kf.n_rows % REFRESH_ROWS == 0:
             trend = trend.refreshed(self.prior.trend_variances, kf.settings.forgetting)
-        return Stream(self.prior, kf, trend, running)
+            extra = _surplus(running) * self.prior.noise_variance
+        return Stream(self.prior, kf, trend, running, extra)
+
+    def _unexpressed(self, X: Floats) -> Floats:
+        variance = self.basis.residual_variance(X)
+        if variance.max() > OUT_OF_REACH * self.prior.signal_variance:
+            warnings.warn(
+                "Some rows lie beyond the inputs on which the basis was built. Only the trend "
+                "learns from them, and the intervals there stay wide. To cover them, fit again "
+                "on a sample of the whole range.",
+                stacklevel=2,
+            )
+        return variance
 
     def _trend_mean(self, X: Floats) -> Floats:
         return self.prior.y_offset + self.trend.mean(self.prior.trend_features(X))
@@ -127,5 +155,9 @@ class Stream(NamedTuple):
     def _excess(self, variance: Floats) -> Floats:
         """Truncation makes errors that the filter's variance knows nothing of. The recent
         innovations show them, and widen the intervals wherever the data have narrowed them."""
-        surplus = max(self.normalized_innovation - 1 - CHANCE_INNOVATION, 0.0)
+        surplus = _surplus(self.normalized_innovation)
         return surplus * (variance + self.prior.noise_variance) * (1 - self._unknown(variance))
+
+
+def _surplus(normalized_innovation: float) -> float:
+    return max(normalized_innovation - 1 - CHANCE_INNOVATION, 0.0)
