@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from tnkalman.estimators import stages
 from tnkalman.estimators.inputs import checked_options, observed, rows_by_output
-from tnkalman.estimators.model import Options, Rows
+from tnkalman.estimators.model import Rows
 from tnkalman.estimators.stream import Stream
 from tnkalman.estimators.warmup import Warmup
 from tnkalman.limits import require_memory
@@ -57,7 +57,6 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     """
 
     _stages: tuple[stages.Stage, ...]
-    _options: Options
 
     def __init__(
         self,
@@ -115,11 +114,12 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         outputs = [
             observed(rows) for rows in draft._read(X, y, sample_weight, noise_variance, True)
         ]
+        options = checked_options(self.get_params(), draft.n_features_in_)
         if not all(len(rows.y) for rows in outputs):
             raise ValueError("there is no row to fit: every weight is zero or every y is missing")
         with np.errstate(all="ignore"):
             draft._stages = tuple(
-                stages.from_table(rows, draft._options, check_random_state(self.random_state))
+                stages.from_table(rows, options, check_random_state(self.random_state))
                 for rows in outputs
             )
         self.__dict__ = draft.__dict__
@@ -140,17 +140,18 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         """
         draft, first = copy.copy(self), not self.__sklearn_is_fitted__()
         outputs = draft._read(X, y, sample_weight, noise_variance, first)
+        options = checked_options(self.get_params(), draft.n_features_in_)
         if first:
-            draft._stages = tuple(Warmup.fitted(r.take(slice(0)), draft._options) for r in outputs)
+            draft._stages = tuple(Warmup.fitted(r.take(slice(0)), options) for r in outputs)
         done, total = 0, len(outputs[0].y)
         try:
             while done < total:
                 # The whole warm-up goes at once, to spare the refits along the way.
-                left = draft._options.warmup - min(stage.n_rows for stage in draft._stages)
+                left = options.warmup - min(stage.n_rows for stage in draft._stages)
                 block = slice(done, min(done + max(left, COMMIT_ROWS), total))
                 with np.errstate(all="ignore"):
                     after = tuple(
-                        stages.updated(stage, observed(rows.take(block)), draft._options)
+                        stages.updated(stage, observed(rows.take(block)), options)
                         for stage, rows in zip(draft._stages, outputs)
                     )
                 draft._stages, done = after, block.stop
@@ -246,7 +247,6 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         require_finite(y, "y", allow_nan=self.skip_missing)
         Y = y.reshape(len(y), -1)
         if reset:
-            self._options = checked_options(self.get_params(), X.shape[1])
             self._flat = y.ndim == 1
         elif Y.shape[1] != len(self._stages):
             raise ValueError(f"y has {Y.shape[1]} outputs, but the model has {len(self._stages)}")
@@ -273,7 +273,6 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             return {"params": params}
         return {
             "params": params,
-            "options": self._options._asdict(),
             "stages": [stages.record(stage) for stage in self._stages],
             "flat": self._flat,
             "feature_names": list(getattr(self, "feature_names_in_", [])),
@@ -289,7 +288,6 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             model._stages = tuple(map(stages.restored, record["stages"]))
             model._flat = record["flat"]
             model.n_features_in_ = len(model._stages[0].prior.lengthscale)
-            model._options = checked_options(record["options"], model.n_features_in_)
             if record["feature_names"]:
                 model.feature_names_in_ = np.array(record["feature_names"], dtype=object)
             model._moments(np.zeros((1, model.n_features_in_)), True)  # fails on misfit arrays

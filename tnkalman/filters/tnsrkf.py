@@ -191,5 +191,8 @@ class TNSRKF(NetworkedFilter):
     def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:
         step.step(ops, self._settings, self.state, features, 1.0, self.noise_variance)
 
+    def _state_arrays(self) -> dict[str, Any]:
+        return super()._state_arrays() | {"n_rows": np.array(self.n_rows)}
+
     def _options(self) -> dict[str, Any]:
         return asdict(self._settings) | {"backend": self._backend}
