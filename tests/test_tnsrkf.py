@@ -190,6 +190,14 @@ def test_two_hundred_dimensions_in_any_units(method, unit):
     assert kf.predict(X * unit).variance.min() > 0
 
 
+def test_a_hundred_dimensions_still_learn(method):
+    X, y = problem(100, 40)
+    basis = tk.HilbertBasis(100, 4, 5.0, 1.0, 8.5)
+    kf, exact = tk.TNSRKF(basis, 0.01, 4, 3, method=method), tk.ExactFilter(basis, 0.01)
+    ratios = kf.update(X, y).variance / exact.update(X, y).variance
+    assert 0.7 < ratios[20:].mean() < 1.3
+
+
 def test_rescaled_sites_still_report_the_true_weights():
     X, y = problem(2, 10)
     basis = hilbert(2, signal_variance=1e80)

@@ -130,7 +130,7 @@ def _nystrom(
     values, vectors = values[:size], vectors[:, :size]
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(size)])
     # Any split of an eigenvalue between feature and prior gives the same kernel, but the split
-    # sets the norm in which trains are truncated. Half on each side does best.
+    # sets the norm in which trains are truncated. Half on each side does well on most data.
     stds = values**POWER
     return landmarks, np.ascontiguousarray(roots[:, None] * vectors / (values**0.5 * stds)), stds
 
