@@ -1,0 +1,20 @@
+"""Run the benchmarks on one thread, and rewrite their tables and plots in docs/."""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = "1"  # before numpy loads
+
+import argparse
+import importlib
+
+PARTS = "scaling", "peers", "soak", "accuracy"
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="part", help=f"of {', '.join(PARTS)}")
+    default = PARTS if "TNKALMAN_DATA" in os.environ else PARTS[:-1]
+    parts = parser.parse_args().parts or default
+    if unknown := set(parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    for part in parts:
+        importlib.import_module(part).main()

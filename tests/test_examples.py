@@ -1,0 +1,106 @@
+"""Each example runs, on few rows; and the paper's and the benchmark's results hold on real data."""
+
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from reference import assert_close
+
+import tnkalman as tk
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def output_of(script, *arguments):
+        command = [sys.executable, EXAMPLES / f"{script}.py", *arguments]
+        result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+        assert result.returncode == 0, result.stderr
+        for saved in re.findall("^saved (.*)", result.stdout, re.M):
+            assert (tmp_path / saved).stat().st_size > 10_000
+        return result.stdout
+
+    return output_of
+
+
+def numbers_after(label, output):
+    line = re.search(re.escape(label) + "(.*)", output)[1]
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", line)]
+
+
+def test_tanks_on_the_simulator(run):
+    output = run("cascaded_tanks", "--rows", "400")
+    assert numbers_after("ahead, NARX:", output) < numbers_after("last value:", output)
+    assert "cascaded_tanks.png" in output
+
+
+def test_tanks_on_the_benchmark(run, data_folder):
+    output = run("cascaded_tanks", "--data", data_folder / "cascaded_tanks" / "dataBenchmark.csv")
+    assert numbers_after("ahead, NARX:", output)[0] <= 0.052
+    assert numbers_after("free run, NARX:", output)[0] <= 0.65
+
+
+def test_equivalence(run):
+    output = run("paper_equivalence", "--rows", "20")
+    assert numbers_after("p = 8", output)[2] < 1e-10 < numbers_after("p = 1", output)[2]
+
+
+def test_volterra(run):
+    assert numbers_after("exact", run("paper_volterra", "--rows", "300"))[0] < 0.5
+
+
+def test_paper_tanks(run):
+    output = run("paper_tanks", "--rows", "12")
+    assert output.count("12 rows") == 7 and output.count("saved") == 2
+
+
+def test_drift(run):
+    output = run("drift", "--rows", "1600")
+    assert 1.5 * numbers_after("0.9999 ", output)[0] < numbers_after("1.0 ", output)[0]
+
+
+def test_jax_transforms(run):
+    output = run("jax_transforms")
+    assert_close(numbers_after("the mean:", output), numbers_after("the truth:", output), 0.1)
+
+
+def test_search_on_a_local_dask_cluster(run):
+    output = run("dask_search")
+    assert "'mean_rank': 8" in output and numbers_after("workers ran", output)[0] > 0
+
+
+@pytest.fixture
+def paper(data_folder):
+    common = runpy.run_path(str(EXAMPLES / "common.py"))
+    return common, common["authors_tanks"](data_folder / "paper_tanks")
+
+
+@pytest.mark.parametrize(
+    ("rank", "rmse", "nll"),
+    [
+        (1, (0.117, 0.125), (-600, -500)),
+        (2, (0.105, 0.12), (-750, -560)),
+        (4, (0.07, 0.12), (-1300, 0)),
+    ],
+)
+def test_the_papers_tanks_results(paper, rank, rmse, nll):
+    common, problem = paper
+    kf = common["paper_filter"](rank)
+    assert kf.update(problem.X, problem.y).variance.min() > 0
+    for score, (low, high) in zip(common["scores"](kf, problem), (rmse, nll)):
+        assert low < score < high
+
+
+def test_the_tnkf_tracks_at_rank_1_and_loses_definiteness_above(paper):
+    common, problem = paper
+    arguments = common["TANKS_BASIS"], common["TANKS_NOISE"], 10
+    kf = tk.TNKF(*arguments, 1)
+    kf.update(problem.X, problem.y)
+    assert common["scores"](kf, problem)[0] == pytest.approx(0.121, abs=0.004)
+    for rank in (4, 16):
+        with pytest.warns(tk.DefinitenessWarning):
+            tk.TNKF(*arguments, rank).update(problem.X[:14], problem.y[:14])
