@@ -118,7 +118,9 @@ def require_room(mean: Sequence[Shape], sqrt: Sequence[Shape]) -> None:
     for (m, i, n), (a, _, j, b) in zip(mean, sqrt):
         trains = 3 * (m * i * n + a * i * j * b) + a * a * i * b * b
         kept += trains + 2 * (b**4 + n * b * b + n * n)
-        site_work = max(site_work, 3 * a * b * max(a, b) ** 2 * (i + j) + 4 * a * i * j * b)
+        wide = max(a, b)  # with many columns, the plan meets them last
+        intermediate = a * b * wide**2 * (i + min(j, wide * i))
+        site_work = max(site_work, 3 * intermediate + 4 * a * i * j * b)
     require_memory(kept + site_work, "A step", "Lower the ranks or doublings")
 
 
