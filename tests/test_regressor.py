@@ -91,7 +91,7 @@ def test_gradients_of_the_criteria(criterion, kernel):
 
 def test_partial_fit_from_one_row_does_not_depend_on_batching():
     single, batched = TensorGPRegressor(warmup=60), TensorGPRegressor(warmup=60)
-    single.partial_fit(X[:1], Y[:1])
+    single.partial_fit(X[:1], Y[0])
     assert_close(single.predict(X[:1]), Y[:1])
     assert moments(single)[1].min() > 0
     for stop, start in ((40, 0), (200, 40)):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from tnkalman.backends import Array
+from tnkalman.backends.threads import one_blas_thread
 from tnkalman.bases.protocol import Basis, checked_basis, checked_features
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.state import Prediction
@@ -90,7 +91,7 @@ class Filter(Persistent, ABC):
         result, before = Prediction(np.empty(len(X)), np.empty(len(X))), self.n_rows
         bar = tqdm(total=len(X), unit="row") if progress else None
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), one_blas_thread():
                 for rows, features in self._chunks(X):
                     for done in self._learn(features, y, noise, rows, result):
                         if bar is not None:
