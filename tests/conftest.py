@@ -3,6 +3,7 @@ import os
 # Before numpy loads: parallel test workers would fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -19,3 +20,24 @@ def data_folder():
 @pytest.fixture(params=["augmented", "potter"])
 def method(request):
     return request.param
+
+
+@pytest.fixture
+def interrupted_after_one_block(monkeypatch):
+    """A context in which an estimator's partial_fit is interrupted, as by Ctrl-C."""
+    from tnkalman.estimators import stages
+
+    updated = stages.updated
+
+    def interrupted(stage, *arguments):
+        if stage.n_rows:
+            raise KeyboardInterrupt
+        return updated(stage, *arguments)
+
+    @contextmanager
+    def context():
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(stages, "updated", interrupted)
+            yield
+
+    return context

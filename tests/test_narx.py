@@ -5,7 +5,7 @@ from reference import assert_close, assert_same
 import tnkalman as tk
 
 pytest.importorskip("sklearn")
-from tnkalman.estimators import NARX, TensorGPRegressor, stages
+from tnkalman.estimators import NARX, TensorGPRegressor
 
 
 def plant(n_samples, seed):
@@ -64,16 +64,9 @@ def test_partial_fit_keeps_its_history_between_calls():
     assert_same(pieces.predict(U, Y), whole.predict(U, Y))
 
 
-def test_an_interrupt_says_how_many_samples_were_taken(monkeypatch):
-    resumed, updated = narx(), stages.updated
-
-    def interrupted(stage, *arguments):
-        if stage.n_rows:
-            raise KeyboardInterrupt
-        return updated(stage, *arguments)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stages, "updated", interrupted)
+def test_an_interrupt_says_how_many_samples_were_taken(interrupted_after_one_block):
+    resumed = narx()
+    with interrupted_after_one_block():
         resumed.partial_fit(U, Y)
     taken = resumed.n_samples_seen_
     assert 0 < taken < 300

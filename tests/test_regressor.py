@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from tnkalman.estimators import TensorGPRegressor, criteria, rank_report, stages
+from tnkalman.estimators import TensorGPRegressor, criteria, rank_report
 from tnkalman.estimators.model import Prior, Rows
 
 
@@ -267,17 +267,9 @@ def test_a_covariance_of_too_many_rows_is_refused():
         TensorGPRegressor().fit(X[:9], Y[:9]).predict(np.zeros((10**5, 3)), return_cov=True)
 
 
-def test_an_interrupt_leaves_a_model_that_can_resume(monkeypatch):
+def test_an_interrupt_leaves_a_model_that_can_resume(interrupted_after_one_block):
     model, expected = TensorGPRegressor(warmup=50), TensorGPRegressor(warmup=50).partial_fit(X, Y)
-    updated = stages.updated
-
-    def interrupted(stage, *arguments):
-        if stage.n_rows:
-            raise KeyboardInterrupt
-        return updated(stage, *arguments)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stages, "updated", interrupted)
+    with interrupted_after_one_block():
         model.partial_fit(X, Y)
     taken = model.n_samples_seen_
     assert 0 < taken < 400
