@@ -74,19 +74,20 @@ class Stream(NamedTuple):
         return stream
 
     def mean(self, X: Floats) -> Floats:
-        return self._trend_mean(X) + self.filter.predict(X).mean
+        return self._trend_mean(self.prior.trend_features(X)) + self.filter.predict(X).mean
 
     def predict(self, X: Floats) -> tuple[Floats, Floats]:
         mean, variance = self.filter.predict(X)
         variance = variance + self.basis.residual_variance(X)
         h, unknown = self.prior.trend_features(X), self._unknown(variance)
         trend = quadratic(h, self.trend.covariance) + unknown * quadratic(h, self.trend.confounded)
-        return self._trend_mean(X) + mean, variance + trend + self._excess(variance)
+        return self._trend_mean(h) + mean, variance + trend + self._excess(variance)
 
     def covariance(self, X: Floats) -> Floats:
         expressed = np.ones((len(X), len(X)))
         for site, factor in zip(self.basis.features(X), self.basis.prior_factors()):
-            expressed *= (site @ factor) @ (site @ factor).T
+            whitened = site @ factor
+            expressed *= whitened @ whitened.T
         result = self.filter.predict_covariance(X) + self.prior.gram(X, X) - expressed
         variance = np.maximum(result.diagonal(), 0.0)
         h = self.prior.trend_features(X)
@@ -108,7 +109,8 @@ class Stream(NamedTuple):
     def _with_block(self, rows: Rows) -> "Stream":
         """Take the rows up to and including the first wild one. The filter and the trend each
         learn from the joint error, and each counts the other's variance as noise."""
-        h, residuals = self.prior.trend_features(rows.X), rows.y - self._trend_mean(rows.X)
+        h = self.prior.trend_features(rows.X)
+        residuals = rows.y - self._trend_mean(h)
         noise = self.prior.noise(rows) + self._unexpressed(rows.X)
         of_trend = quadratic(h, self.trend.covariance)
         if not np.isfinite(residuals**2 + noise + of_trend).all():
@@ -145,8 +147,8 @@ class Stream(NamedTuple):
             )
         return variance
 
-    def _trend_mean(self, X: Floats) -> Floats:
-        return self.prior.y_offset + self.trend.mean(self.prior.trend_features(X))
+    def _trend_mean(self, h: Floats) -> Floats:
+        return self.prior.y_offset + self.trend.mean(h)
 
     def _unknown(self, variance: Floats) -> Floats:
         """The share of the GP's prior variance that the data have left."""

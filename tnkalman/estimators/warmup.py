@@ -66,14 +66,15 @@ class Warmup(NamedTuple):
         return self._solved(prior, rows, cholesky, stage.n_fitted)
 
     def mean(self, X: Floats) -> Floats:
-        return self.prior.y_offset + self.prior.covariance(X, self.rows.X) @ self.coefficients
+        return self._mean_from(self.prior.covariance(X, self.rows.X))
 
     def predict(self, X: Floats) -> tuple[Floats, Floats]:
-        explained = (self._whitened(X) ** 2).sum(axis=0)
-        return self.mean(X), np.maximum(self.prior.variance(X) - explained, 0.0)
+        cross = self.prior.covariance(X, self.rows.X)
+        explained = (_solve(self.cholesky, cross.T) ** 2).sum(axis=0)
+        return self._mean_from(cross), np.maximum(self.prior.variance(X) - explained, 0.0)
 
     def covariance(self, X: Floats) -> Floats:
-        v = self._whitened(X)
+        v = _solve(self.cholesky, self.prior.covariance(self.rows.X, X))
         return self.prior.covariance(X, X) - v.T @ v
 
     def trend(self) -> tuple[Floats, Floats]:
@@ -93,8 +94,8 @@ class Warmup(NamedTuple):
         require_like(stage.rows[1:], [stage.coefficients] * 3, "the warm-up")
         return stage
 
-    def _whitened(self, X: Floats) -> Floats:
-        return _solve(self.cholesky, self.prior.covariance(self.rows.X, X))
+    def _mean_from(self, cross: Floats) -> Floats:
+        return self.prior.y_offset + cross @ self.coefficients
 
     @classmethod
     def _solved(cls, prior: Prior, rows: Rows, cholesky: Floats, n_fitted: int) -> "Warmup":
