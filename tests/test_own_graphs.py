@@ -87,3 +87,17 @@ def test_terms_must_match_the_start():
         tk.fit_train([L], W)
     with pytest.raises(ValueError, match=r"leg j has size 3 in row \(start\), but size 2 in row L"):
         tk.fit_train([tk.ladder("v", L=(L, "ij"), phi=(PHI, "i"))], W)
+
+
+def test_planning_grows_gently_with_a_ladders_rows(monkeypatch):
+    from tnkalman.graphs import codegen
+
+    tried, with_product = [], codegen._Writer.with_product
+    monkeypatch.setattr(
+        codegen._Writer, "with_product", lambda *a: tried.append(1) or with_product(*a)
+    )
+    legs, matrices = "abcdefghijklmnopqrstu", np.random.default_rng(0).normal(size=(20, 2, 3, 3))
+    rows = {f"A{k}": (list(each), legs[k : k + 2]) for k, each in enumerate(matrices)}
+    expected = np.linalg.multi_dot([np.kron(*each) for each in matrices])
+    assert_close(tk.ladder("chain", **rows).contract(), expected)
+    assert len(tried) < 2000

@@ -7,7 +7,8 @@ index over rows of data is, becomes the leading axis of a stack of products.
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain, product
-from math import inf, prod
+from math import prod
+from operator import attrgetter
 from typing import NamedTuple
 
 from tnkalman.backends import Shape
@@ -18,6 +19,8 @@ BATCH = "*"
 # In entries copied: the call that makes a copy, and each product of a stack.
 CALL_COST = 400
 STACKED_PRODUCT_COST = 150
+BEAM_WIDTH = 16
+_COST = attrgetter("cost")
 
 Axes = tuple[str, ...]
 Groups = tuple[Axes, ...]
@@ -63,23 +66,19 @@ def cheapest_program(
     output: Groups | None,
     sizes: Mapping[str, int],
 ) -> Program:
-    """A depth-first search over each product's layouts, cut off at the best cost so far."""
-    writer, best = _Writer(sizes), Program((), cost=inf)
-
-    def search(program: Program, unused: frozenset[int]) -> None:
-        nonlocal best
-        if len(program.products) == len(pairs):
-            best = min(best, writer.returned(program, output), key=lambda each: each.cost)
-            return
-        pair = pairs[len(program.products)]
-        unused = unused.difference(pair)
-        needed = set(kept).union(*(program.operands[k].axes for k in unused))
-        for longer in sorted(writer.multiplied(program, pair, needed), key=lambda p: p.cost):
-            if longer.cost < best.cost:
-                search(longer, unused | {len(program.operands)})
-
-    search(Program(tuple(inputs)), frozenset(range(len(inputs))))
-    return best
+    """A beam search over each product's layouts. Of programs that leave their results lying alike,
+    only the cheapest goes on, so the work grows with the number of products and no faster."""
+    writer, beam, unused = _Writer(sizes), [Program(tuple(inputs))], set(range(len(inputs)))
+    for count, pair in enumerate(pairs, len(inputs)):
+        unused -= set(pair)
+        needed = set(kept).union(*(beam[0].operands[k].axes for k in unused))
+        unused.add(count)
+        by_layout: dict[tuple[Axes, ...], Program] = {}
+        longer = [each for program in beam for each in writer.multiplied(program, pair, needed)]
+        for program in sorted(longer, key=_COST):
+            by_layout.setdefault(tuple(program.operands[k].axes for k in sorted(unused)), program)
+        beam = list(by_layout.values())[:BEAM_WIDTH]
+    return min((writer.returned(program, output) for program in beam), key=_COST)
 
 
 class _Writer:

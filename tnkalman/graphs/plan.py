@@ -11,6 +11,9 @@ from tnkalman.backends import Array
 from tnkalman.graphs.codegen import Axes, Factor, Product, cheapest_program
 from tnkalman.graphs.wiring import Graph
 
+MOST_FOR_DP = 9
+"""Tensors in a slice. An environment joins all rows, which makes that search exponential."""
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -87,6 +90,8 @@ def _pairs(
     terms = ["".join(symbols[axis] for axis in operand.axes) for operand in operands]
     equation = ",".join(terms) + "->" + "".join(symbols[axis] for axis in output)
     shapes = [tuple(sizes[axis] for axis in operand.axes) for operand in operands]
+    if optimizer == "dp" and len(operands) > MOST_FOR_DP:
+        optimizer = "greedy"
     unused = copy.deepcopy(optimizer)  # an instance remembers its best path, so it serves only once
     path, _ = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=unused)
     waiting, count = list(range(len(operands))), len(operands)
