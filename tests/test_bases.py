@@ -114,3 +114,16 @@ def test_a_faulty_basis_is_named_as_the_cause():
     basis.factors[1] = np.ones(3)
     with pytest.raises(ValueError, match="site 1 must be a matrix"):
         tk.TNSRKF(basis, 0.1)
+
+
+def test_a_mercer_basis_on_axes_is_one_on_the_projected_inputs(tmp_path):
+    random = np.random.default_rng(0)
+    X, axes = random.normal(size=(80, 4)), random.normal(size=(4, 2))
+    basis, plain = tk.MercerBasis(X, [2, 3], 1.5, axes=axes), tk.MercerBasis(X @ axes, [2, 3], 1.5)
+    tk.TNSRKF(basis, 0.1).save(tmp_path / "model")
+    for each in (basis, tk.load(tmp_path / "model").basis):
+        assert each.n_inputs == 4
+        assert_close(np.hstack(each.features(X)), np.hstack(plain.features(X @ axes)), 1e-7)
+        assert_close(each.residual_variance(2 * X), plain.residual_variance(2 * X @ axes), 1e-7)
+    with pytest.raises(ValueError, match="a row for each of the 4 columns"):
+        tk.MercerBasis(X, 1.0, axes=axes.T)

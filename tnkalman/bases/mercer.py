@@ -41,6 +41,8 @@ class MercerBasis(Immutable):
         tolerance: Each dimension keeps enough eigenfunctions to miss at most this share of its
             kernel's variance, on average over the sample,
         max_basis: but no more than this.
+        axes: A matrix with a row for each column of X. Its columns are the sites' directions: the
+            sites see `X @ axes`, and `lengthscale` is for the columns of that.
 
     Away from the sample the features fade to zero, and a filter's variance with them. Add
     `residual_variance` to it, as the estimators do.
@@ -55,11 +57,15 @@ class MercerBasis(Immutable):
         kernel: str = "squared_exponential",
         tolerance: float = 1e-4,
         max_basis: int = 32,
+        axes: ArrayLike | None = None,
     ) -> None:
         X = as_floats(X, "X")
         if X.ndim != 2 or not X.size:
             raise ValueError(f"X must have shape (rows, inputs), not empty, but has {X.shape}")
         require_finite(X, "X")
+        self.axes = _checked_axes(axes, X.shape[1])
+        X = self._along_axes(X)
+        require_finite(X, "X @ axes")
         self.lengthscale = positive_each(lengthscale, X.shape[1], "lengthscale", "column")
         self.signal_variance = positive(signal_variance, "signal_variance")
         self.kernel = choice(kernel, "kernel", kernels.KERNELS)
@@ -71,7 +77,7 @@ class MercerBasis(Immutable):
 
     @property
     def n_inputs(self) -> int:
-        return len(self.lengthscale)
+        return len(self.lengthscale if self.axes is None else self.axes)
 
     @property
     def n_basis(self) -> tuple[int, ...]:
@@ -84,13 +90,17 @@ class MercerBasis(Immutable):
         if xp is np and X.ndim == 2 and len(X) > (size := max(FLOATS_IN_CACHE // len(columns), 1)):
             pieces = [self.features(X[start : start + size]) for start in range(0, len(X), size)]
             return [np.concatenate(site) for site in zip(*pieces)]
-        offsets = (xp.take(X, columns, axis=-1) - landmarks) / self.lengthscale[columns]
+        along = xp.take(self._along_axes(X), columns, axis=-1)
+        offsets = (along - landmarks) / self.lengthscale[columns]
         near = kernels.at_offsets(self.kernel, offsets, xp)
         # Row by row, so that a row's features do not depend on the length of its batch.
         return [
             (near[..., None, start:stop] @ projection)[..., 0, :]
             for (start, stop), projection in zip(pairwise(bounds), self._projections)
         ]
+
+    def _along_axes(self, X: Array) -> Array:
+        return X if self.axes is None else (X[..., None, :] @ self.axes)[..., 0, :]
 
     @cached_property
     def _side_by_side(self) -> tuple[Integers, Floats, tuple[int, ...]]:
@@ -100,7 +110,7 @@ class MercerBasis(Immutable):
         return frozen((columns, np.concatenate(self._landmarks), (0, *accumulate(counts))))
 
     def prior_factors(self) -> list[Floats]:
-        share = self.signal_variance ** (0.5 / self.n_inputs)
+        share = self.signal_variance ** (0.5 / len(self._stds))
         return [np.diag(share * stds) for stds in self._stds]
 
     def residual_variance(self, X: ArrayLike) -> Floats:
@@ -115,7 +125,7 @@ class MercerBasis(Immutable):
     def _restore(cls, record: dict[str, Any]) -> Self:
         basis = cls.__new__(cls)
         for name in _SAVED:
-            setattr(basis, name, record[name.lstrip("_")])
+            setattr(basis, name, ({"axes": None} | record)[name.lstrip("_")])
         choice(basis.kernel, "kernel", kernels.KERNELS)
         positive_each(basis.lengthscale, len(basis._stds), "lengthscale", "column")
         positive(basis.signal_variance, "signal_variance")
@@ -126,7 +136,7 @@ class MercerBasis(Immutable):
         return f"MercerBasis(kernel={self.kernel!r}, n_basis={self.n_basis})"
 
 
-_SAVED = "lengthscale", "signal_variance", "kernel", "_landmarks", "_projections", "_stds"
+_SAVED = "lengthscale", "signal_variance", "kernel", "axes", "_landmarks", "_projections", "_stds"
 
 
 def unexpressed_by(basis: MercerBasis, features: Sequence[Floats]) -> Floats:
@@ -136,10 +146,24 @@ def unexpressed_by(basis: MercerBasis, features: Sequence[Floats]) -> Floats:
 
 
 def feature_slopes(basis: MercerBasis, X: Floats) -> Iterator[Floats]:
-    """For each site, its features' slopes in its own input."""
+    """For each site, its features' slopes along its own axis."""
+    X = basis._along_axes(X)
     for d, projection in enumerate(basis._projections):
         arguments = basis.kernel, X[:, d], basis._landmarks[d], basis.lengthscale[d]
         yield (kernels.factor(*arguments) * kernels.log_slope(*arguments)) @ projection
+
+
+def _checked_axes(axes: ArrayLike | None, n_inputs: int) -> Floats | None:
+    if axes is None:
+        return None
+    matrix = as_floats(axes, "axes")
+    if matrix.ndim != 2 or len(matrix) != n_inputs or not matrix.size:
+        raise ValueError(
+            f"axes must have a row for each of the {n_inputs} columns of X and a column for each "
+            f"site, but has shape {matrix.shape}"
+        )
+    require_finite(matrix, "axes")
+    return matrix
 
 
 def _nystrom(
