@@ -9,7 +9,7 @@ import importlib
 import warnings
 
 SYNTHETIC = "scaling", "peers", "soak"
-PARTS = *SYNTHETIC, "race", "tables", "streams", "plants"
+PARTS = *SYNTHETIC, "smoothing", "race", "tables", "streams", "plants"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 
 import tnkalman as tk
-from tnkalman.graphs import drawing
+from tnkalman.graphs import drawing, smoothing_catalog
 
 FILTER_GRAPHS = (
     "predictive_mean",
@@ -21,6 +21,7 @@ FILTER_GRAPHS = (
 )
 BLOCK_GRAPHS = "block_mean", "block_covariance", "block_gain_projection", "block_potter_term"
 TIME_UPDATE_GRAPHS = "mean_transition", "sqrt_transition", "process_noise"
+SWEEP_GRAPHS = [ladder.name for ladder in smoothing_catalog.LADDERS]
 
 
 def networks() -> dict[str, tk.Network]:
@@ -39,6 +40,7 @@ def networks() -> dict[str, tk.Network]:
         "potter_term": potter.network("potter_term", x=x),
         **{name: blocks.network(name, x=x) for name in BLOCK_GRAPHS},
         **{name: paper.network(name) for name in TIME_UPDATE_GRAPHS},
+        **{name: potter.network(name, x=np.zeros((64, 5))) for name in SWEEP_GRAPHS},
     }
 
 

@@ -1,5 +1,7 @@
-"""The paper's Figs. 8 to 10: the TNSRKF against the TNKF on the tanks, with the exact posterior."""
+"""The paper's Figs. 8 to 10: the TNSRKF against the TNKF on the tanks, with the exact posterior
+and the filter smoothed after every 50 rows."""
 
+import copy
 import warnings
 
 import common
@@ -39,6 +41,8 @@ report("exact", common.history(tk.ExactFilter(common.TANKS_BASIS, common.TANKS_N
 for rank in (1, 2, 4):
     report(f"TNSRKF, R_L = {rank}", common.history(common.paper_filter(rank), problem))
     run_tnkf(rank**2)
+for rank in (2, 4):
+    report(f"smoothed, R_L = {rank}", common.history(common.paper_filter(rank), problem, 50))
 
 figure = Figure(figsize=(10, 6), layout="constrained")
 for (rmse_axes, nll_axes), rank in zip(figure.subplots(2, 2, sharex=True).T, (2, 4)):
@@ -47,6 +51,7 @@ for (rmse_axes, nll_axes), rank in zip(figure.subplots(2, 2, sharex=True).T, (2,
         "TNKF, R_P = 1": "C2-",
         "TNSRKF, R_L = 1": "C0:",
         f"TNSRKF, R_L = {rank}": "C3-",
+        f"smoothed, R_L = {rank}": "C1-",
         f"TNKF, R_P = {rank**2}": "C4-X",
     }.items():
         rows, rmse, nll = curves[name]
@@ -63,6 +68,9 @@ for ax, stop in zip(figure.subplots(3, sharex=True, sharey=True), (100, 200, len
     mean, variance = kf.predict(problem.X_test)
     samples = 33 + np.arange(len(mean))
     tk.plotting.plot_predictions(problem.y_test, mean, variance**0.5, x=samples, ax=ax)
+    (smoothed := copy.copy(kf)).smooth(problem.X[:stop], problem.y[:stop])
+    ax.plot(samples, smoothed.predict(problem.X_test).mean, "C1", linewidth=1, label="smoothed")
+    ax.legend(fontsize="small", ncols=4, loc="upper left")
     ax.set(title=f"After {kf.n_rows} rows, R_L = 4", ylabel="level (10 V, centred)")
 ax.set_xlabel("sample")
 common.save(figure, args.out, "paper_tanks_predictions")

@@ -1,4 +1,7 @@
-"""The paper's Fig. 7: how the ranks matter on a Volterra system with 4^7 weights."""
+"""The paper's Fig. 7: how the ranks matter on a Volterra system with 4^7 weights.
+
+One filter is also smoothed after every 50 rows.
+"""
 
 import common
 import numpy as np
@@ -27,15 +30,16 @@ filters = {
     for mean in (2, 4)
     for sqrt in (2, 4)
 }
+filters["smoothed: 2, 4"] = tk.TNSRKF(basis, noise, 2, 4, doublings=3, center=1)
 figure = Figure(figsize=(9, 3.5), layout="constrained")
 rmse_axes, nll_axes = figure.subplots(1, 2)
 for name, kf in (filters | {"exact": tk.ExactFilter(basis, noise)}).items():
-    rows, rmse, nll = common.history(kf, problem)
+    rows, rmse, nll = common.history(kf, problem, 50 if "smoothed" in name else None)
     print(f"{name:18} RMSE {rmse[-1]:7.4f}   NLL {nll[-1]:9.1f}")
     style = "k--" if name == "exact" else "-"
     rmse_axes.plot(rows, rmse, style, linewidth=1, label=name)
     nll_axes.plot(rows, nll, style, linewidth=1)
 rmse_axes.set(xlabel="rows seen", ylabel="test RMSE", yscale="log")
 nll_axes.set(xlabel="rows seen", ylabel="test NLL")
-figure.legend(loc="outside upper center", ncols=5)
+figure.legend(loc="outside upper center", ncols=6, fontsize="small")
 common.save(figure, args.out, "paper_volterra")

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 DIAGRAMS = Path(__file__).parent.parent / "diagrams"
 NAMES = tk.TNSRKF(tk.VolterraBasis(1, 2), 1.0).network_names
+WITHOUT_INDICES = [n for n in NAMES if not tk.network_from_shapes(n, [4], 1, 1)._ladder.indices]
 
 
 BLOCKS = {"method": "potter", "block": 16, "forgetting": 0.99}
@@ -39,7 +40,7 @@ def test_nothing_crosses_a_node_or_a_label(name, n_sites):
             assert np.linalg.norm(np.clip(centre, box.min, box.max) - centre) > dot.radius
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", WITHOUT_INDICES)
 def test_the_layout_shows_every_node_edge_and_step(name):
     network = tk.network_from_shapes(name, [4] * 5, 6, 3, site=1)
     layout, nodes = network._layout(order=True), [node for node in network.nodes() if node.edges]

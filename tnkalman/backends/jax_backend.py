@@ -47,6 +47,21 @@ class JaxBackend:
     def bind(self, plan: Any) -> Callable[..., jax.Array]:
         return plan.function(dot=_product, matmul=_product)
 
+    bind_tall = bind
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = jax.jit(function)
+
+        def at_top_level(*arguments: Any) -> Any:
+            with self.at_top_level():
+                return jitted(*arguments)
+
+        return at_top_level
+
+    def on_device(self, values: Sequence[Any]) -> Stacked:
+        with self.at_top_level():
+            return jax.device_put(Stacked.of(values))
+
     def sites(self, values: Sequence[Any]) -> Stacked:
         return Stacked.of(values)
 

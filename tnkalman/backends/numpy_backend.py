@@ -10,12 +10,36 @@ from scipy.linalg import blas, lapack
 from tnkalman.backends.protocol import Array, Number, Shape, Sites
 
 
+def _tall_dot(a: Array, b: Array) -> Array:
+    """With the result's longer axis innermost."""
+    return b.T.dot(a.T).T if len(a) > b.shape[1] else a.dot(b)
+
+
+def _tall_stack(a: Array, b: Array) -> Array:
+    """matmul would call BLAS once for each tiny product. This loops over the stack innermost."""
+    if a.ndim > 3:
+        return np.matmul(a, b)
+    result = np.empty((a.shape[1], b.shape[2], max(len(a), len(b))), a.dtype).transpose(2, 0, 1)
+    if a.shape[2] == 1:
+        return np.multiply(a, b, out=result)
+    return np.einsum("nij,njk->nik", a, b, out=result)
+
+
 class NumpyBackend:
     name = "numpy"
     xp: Any = np
 
     def bind(self, plan: Any) -> Callable[..., Array]:
         return plan.function(dot=np.ndarray.dot, matmul=np.matmul)
+
+    def bind_tall(self, plan: Any) -> Callable[..., Array]:
+        return plan.function(dot=_tall_dot, matmul=_tall_stack)
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return function
+
+    def on_device(self, values: Sequence[Any]) -> Sites:
+        return tuple(values)
 
     def sites(self, values: Sequence[Any]) -> Sites:
         return tuple(values)

@@ -31,6 +31,16 @@ class Backend(Hashable, Protocol):
     def bind(self, plan: Any) -> Callable[..., Array]:
         """The function that runs a contraction plan."""
 
+    def bind_tall(self, plan: Any) -> Callable[..., Array]:
+        """The same for a plan with an index over many rows, which is quickest if they lie
+        innermost in memory."""
+
+    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The function, made quick for calls on concrete arrays."""
+
+    def on_device(self, values: Sequence[Any]) -> Sites:
+        """As `sites`, for numpy arrays that many compiled calls will read."""
+
     def sites(self, values: Sequence[Any]) -> Sites:
         """The values in this backend's container, laid out by their shapes alone."""
 

@@ -25,6 +25,8 @@ class Tally(NumpyBackend):
 
         return counted
 
+    bind_tall = bind
+
     def qr(self, matrix: Array) -> tuple[Array, Number]:
         self._count(matrix, 4, -4 / 3)
         return super().qr(matrix)[0], 1.0  # price the usual step, not the rare one short of rank

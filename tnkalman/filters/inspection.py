@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Shape
-from tnkalman.filters import block_step, step, time_update
+from tnkalman.filters import block_step, smoothing_graphs, step, time_update
 from tnkalman.filters.block_step import Block
 from tnkalman.filters.state import Settings, State, core_shapes
 from tnkalman.filters.waiting import filled_up
-from tnkalman.graphs import block_catalog, catalog
+from tnkalman.graphs import block_catalog, catalog, smoothing_catalog
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.operands import Operands
@@ -37,6 +37,7 @@ def ladders(settings: Settings) -> dict[str, Ladder]:
         own += [block_catalog.WAITING_COVARIANCE, graphs.gain_norm, graphs.gain_overlap]
     else:
         own += [catalog.GAIN_NORM, catalog.GAIN_OVERLAP]
+    own += smoothing_catalog.LADDERS
     return {each.name: each for ladder in own for each in (*ladder.parts, ladder)}
 
 
@@ -109,11 +110,13 @@ def network_from_shapes(
     sqrt_rank: int | Sequence[int],
     *,
     site: int | None = None,
+    n_rows: int = 1,
     **settings: Any,
 ) -> Network:
     """One of a TNSRKF's graphs, to price or draw before allocating anything. Its tensors are zero.
 
     `site_sizes` has the number of features at each site; `settings` are as for `TNSRKF`.
+    `n_rows` is for the graphs of a sweep.
     """
     if np.ndim(site_sizes) != 1 or not len(site_sizes):
         raise ValueError(f"site_sizes must list a size for each site, got {site_sizes!r}")
@@ -122,6 +125,8 @@ def network_from_shapes(
     chosen = Settings(mean_rank, sqrt_rank, **settings)
     ladder = ladders(chosen)[choice(name, "name", ladders(chosen))]
     mean, sqrt = core_shapes(chosen, [(size, size) for size in sizes])
+    if ladder in smoothing_catalog.LADDERS:
+        return smoothing_graphs.from_shapes(chosen, ladder, mean, n_rows, site, backend)
     if ladder in _SIDE_BY_SIDE or (chosen.forgetting < 1 and _is_of_the_update(chosen, ladder)):
         left, rows, columns, right = sqrt[center := chosen.center_of(len(sizes))]
         sqrt[center] = left, rows, columns + rows, right

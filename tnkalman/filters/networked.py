@@ -11,8 +11,13 @@ from tnkalman.backends.tally import Tally
 from tnkalman.filters.checkpoints import Filter
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
+from tnkalman.graphs.smoothing_catalog import ROWS
 from tnkalman.tables import table
 from tnkalman.validation import Floats, as_rows, as_targets, choice
+
+ROW_TENSORS = "phi", "psi", "Phi", "Phi_n", "Psi", "factor"
+SHOWN_ROWS = 128
+"""The most in a graph of a sweep, whose nodes grow with their cube."""
 
 
 class StepCost(dict[str, int]):
@@ -40,20 +45,21 @@ class NetworkedFilter(Filter):
     ) -> Network:
         """A graph with the live tensors, for the row (x, y), open at `site` (default: the centre).
 
-        With blocks, x and y may hold up to a block of rows. Arguments that the graph does not need
-        are ignored. Only the gain's projection reads y: without it, the innovation is 1.
+        With blocks, x and y may hold up to a block of rows, and for a sweep's graphs up to 128.
+        Arguments that the graph does not need are ignored. Without y, each error is 1.
         """
         ladder = self._ladders()[choice(name, "name", self._ladders())]
         features = self._typical_features()
-        if any(row.tensor in ("phi", "psi", "Phi") for row in ladder.expanded):
+        if any(row.tensor in ROW_TENSORS for row in ladder.expanded):
             if x is None:
                 raise ValueError(f"the network {name!r} needs an input row x")
-            X, most = as_rows(x, self.basis.n_inputs, "x"), self._rows_per_step
+            X = as_rows(x, self.basis.n_inputs, "x")
+            most = SHOWN_ROWS if ROWS in ladder.indices else self._rows_per_step
             if not 1 <= len(X) <= most:
                 wanted = "one row" if most == 1 else f"from one row to {most}"
                 raise ValueError(f"x must be {wanted}, but has {len(X)}")
             features = self._features(X)
-        reads_y = any(scalar.name in ("innovation", "z") for scalar in ladder.scalars)
+        reads_y = any(scalar.name in ("innovation", "z", "r") for scalar in ladder.scalars)
         targets = as_targets(y, len(features[0])) if reads_y and y is not None else None
         return self._network(ladder, features, targets, site)
 

@@ -1,30 +1,34 @@
 """The tensor network square-root Kalman filter: the pure step, with a state kept for it."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from tqdm import tqdm
 
 from tnkalman.backends import NUMPY, Backend, by_name
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
-from tnkalman.filters import inspection, losses, step, time_update
+from tnkalman.filters import inspection, losses, smoothing, smoothing_graphs, step, time_update
 from tnkalman.filters.block_step import Block
 from tnkalman.filters.dynamics import checked_dynamics, for_state
-from tnkalman.filters.networked import NetworkedFilter
+from tnkalman.filters.networked import NetworkedFilter, StepCost
 from tnkalman.filters.state import Prediction, Settings, State, init, scaled
 from tnkalman.filters.streaming import NO_ROWS, Progress
 from tnkalman.filters.waiting import Posterior, empty_block, filled_up, joined
+from tnkalman.graphs import smoothing_catalog
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.limits import require_memory
+from tnkalman.pauses import Work, finished
 from tnkalman.storage import require_like
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.train import TensorTrain
-from tnkalman.validation import Floats, as_rows
+from tnkalman.validation import Floats, as_rows, integer
 
 
 class TNSRKF(NetworkedFilter):
@@ -170,6 +174,39 @@ class TNSRKF(NetworkedFilter):
             raise NonFiniteError("this time update would make the filter's state overflow")
         self._progress = self._progress._replace(state=posterior)
 
+    @on_one_blas_thread
+    def smooth(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        noise_variance: ArrayLike | None = None,
+        rank: int | Sequence[int] | str | None = None,
+        sweeps: int | None = None,
+        skip_missing: bool = False,
+        progress: bool = False,
+    ) -> None:
+        """Solve the mean again for rows that the filter has learnt: all of them, or some.
+
+        The present mean stands in for the rows that are not given. The square root stays as it is,
+        and no row is counted twice. An error or an interrupt leaves the filter as it was.
+
+        Args:
+            noise_variance, skip_missing: As they were for `update`.
+            rank: A new mean rank, for all bonds or for each; or "auto", to choose each bond's.
+            sweeps: How often to go over the sites and back. Default: until more would not pay.
+
+        With forgetting, the rows must be the latest ones, in their order.
+        """
+        work = smoothed(self, X, y, noise_variance, rank, sweeps, skip_missing)
+        with np.errstate(all="ignore"), tqdm(unit="site", disable=not progress) as bar:
+            after = finished(work, bar.update)
+        self.__dict__ = after.__dict__
+
+    def sweep_cost(self, n_rows: int) -> StepCost:
+        """The operations of `smooth` with one sweep over this many rows, by graph."""
+        return smoothing_graphs.cost(self._trains, integer(n_rows, "n_rows"))
+
     @property
     def _trains(self) -> State:
         return self._progress.state.trains
@@ -235,6 +272,10 @@ class TNSRKF(NetworkedFilter):
     def _network(
         self, ladder: Ladder, features: Sequence[Floats], y: Floats | None, site: int | None
     ) -> Network:
+        if ladder in smoothing_catalog.LADDERS:
+            return smoothing_graphs.live_network(
+                self._settings, self.state, ladder, features, y, site, self.backend
+            )
         return inspection.live_network(
             self._settings, self.state, ladder, features, y, self.noise_variance, site, self.backend
         )
@@ -271,6 +312,36 @@ class TNSRKF(NetworkedFilter):
         return record | {
             "state": record["state"] | {"waiting": empty_block(record["prior_factors"])}
         }
+
+
+def smoothed(
+    kf: TNSRKF,
+    X: ArrayLike,
+    y: ArrayLike,
+    noise_variance: ArrayLike | None = None,
+    rank: int | Sequence[int] | str | None = None,
+    sweeps: int | None = None,
+    skip_missing: bool = False,
+) -> Work[TNSRKF]:
+    """`TNSRKF.smooth` on a copy, with pauses."""
+    noise = kf.noise_variance if noise_variance is None else noise_variance
+    rows = smoothing.checked_rows(as_rows(X, kf.basis.n_inputs), y, noise, skip_missing, kf.n_rows)
+    sweeps = None if sweeps is None else integer(sweeps, "sweeps")
+    if isinstance(rank, str) and rank != "auto":
+        raise ValueError(f'rank must be a number, one for each bond, or "auto", got {rank!r}')
+    settings, state = kf.settings, kf._progress.state.folded(kf.settings)
+    mean = yield from smoothing.smoothed_mean(
+        by_name(kf.backend), settings, state, kf._features, rows, rank, sweeps
+    )
+    after = copy.copy(kf)
+    if rank is not None:
+        chosen = inner_ranks(mean) if isinstance(rank, str) else rank
+        after._settings = replace(settings, mean_rank=chosen)
+    posterior = Posterior(state._replace(mean=mean), kf._no_rows)
+    if not kf._is_finite(posterior):
+        raise NonFiniteError("smoothing these rows would make the filter's mean overflow")
+    after._progress, after._last_step = kf._progress._replace(state=posterior), None
+    return after
 
 
 def _compiled() -> Any:

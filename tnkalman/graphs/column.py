@@ -8,6 +8,7 @@ for each index. `near` is the one on the side that a sweep comes from, and `far`
     half     near + the last row       -> shared by the two below
     solve    half + other rows + far   -> the core at the open site
     advance  half + other rows + frame -> the next near
+    close    half + other rows + far   -> the number, of a ladder without a frame
 """
 
 from collections.abc import Sequence
@@ -71,13 +72,13 @@ class Column:
 
     @cached_property
     def half(self) -> Plan:
-        assert self.ladder.frame
         *others, last = self._targets
         near, output = self._environment(self.behind), None
         if last.index:  # as the environment lies, so that no product that follows needs a copy
             crossed = {last.name + self.behind: last.name + self.ahead}
             output = _apart([crossed.get(axis, axis) for axis in near] + list(last.legs))
-        elif last.bonded and not others:  # it is the last row's core, with the frame's bond behind
+        elif self.ladder.frame and last.bonded and not others:
+            # It is the last row's core, with the frame's bond behind.
             reframed = {last.name + self.behind: self.ladder.frame.name + self.behind}
             output = _apart([reframed.get(axis, axis) for axis in _core_axes(last)])
         return self._plan(("near",), {"near": near}, [last], output)
@@ -94,6 +95,11 @@ class Column:
         assert self.ladder.frame
         rows, after = [*self._targets[:-1], self.ladder.frame], self._environment(self.ahead)
         return self._plan(("half", "frame"), {"half": self.half.axes}, rows, _apart(after))
+
+    @cached_property
+    def close(self) -> Plan:
+        blocks = {"half": self.half.axes, "far": self._environment(self.ahead)}
+        return self._plan(("half", "far"), blocks, self._targets[:-1], _apart(self.ladder.indices))
 
     @property
     def shape_ahead(self) -> Shape:

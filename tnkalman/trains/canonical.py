@@ -56,6 +56,12 @@ def canonical(cores: Sequence[Array], center: int, ops: Backend = NUMPY) -> Core
     return _toward(center, ops, cores, exact_frame)
 
 
+def moved_center(cores: Sequence[Array], site: int, neighbor: int) -> Cores:
+    """The same train, canonical at `neighbor` in place of `site`, with the same shapes."""
+    way = range(site, neighbor, neighbor - site)
+    return reframe(NUMPY, cores, way, lambda _, core: completed_frame(NUMPY, core, neighbor > site))
+
+
 def _toward(
     center: int, ops: Backend, cores: Sequence[Array], frame: Callable[..., Array]
 ) -> Cores:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, Number
-from tnkalman.trains.canonical import Cores, canonical, reframe
+from tnkalman.trains.canonical import Cores, canonical, inner_ranks, padded, reframe
 
 
 def add(first: Sequence[Array], second: Sequence[Array], factor: Number) -> Cores:
@@ -29,3 +29,11 @@ def rounded(cores: Sequence[Array], ranks: Sequence[int], ops: Backend = NUMPY) 
         return u[:, : ranks[site + 1]].reshape(*core.shape[:-1], -1)
 
     return reframe(ops, canonical(cores, 0, ops), range(len(cores) - 1), leading_vectors)
+
+
+def resized(cores: Sequence[Array], ranks: Sequence[int]) -> Cores:
+    """The train with exactly these D + 1 bond sizes: cut where they are lower, padded elsewhere."""
+    if inner_ranks(cores) == tuple(ranks[1:-1]):
+        return tuple(cores)
+    shapes = [(ranks[d], *core.shape[1:-1], ranks[d + 1]) for d, core in enumerate(cores)]
+    return padded(rounded(cores, ranks), shapes, 0)
