@@ -9,11 +9,11 @@ import tnkalman as tk
 
 pytest.importorskip("sklearn")
 from tnkalman.estimators import NARX, TensorGPRegressor, identification
-from tnkalman.model.plants import training
-from tnkalman.model.plants.free_runs import Range, run
-from tnkalman.model.plants.lags import Lags
-from tnkalman.model.plants.samples import Samples, Stretches
-from tnkalman.model.plants.simulator import Features, Simulator
+from tnkalman.plants import training
+from tnkalman.plants.free_runs import Range, run
+from tnkalman.plants.lags import Lags
+from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.simulator import Features, Simulator
 
 RANDOM = np.random.default_rng(0)
 U, NOISE = RANDOM.uniform(-2, 2, 700), RANDOM.normal(size=700)

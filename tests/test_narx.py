@@ -187,7 +187,7 @@ def test_the_band_holds_errors_that_persist():
 
 
 def test_an_unstable_run_falls_back_on_the_linear_model(monkeypatch):
-    from tnkalman.model.plants.fitted import Regressed
+    from tnkalman.plants.fitted import Regressed
 
     monkeypatch.setattr(Regressed, "stepper", lambda _: lambda X: 1.5 * X[:, :1] + 1)
     with pytest.warns(UserWarning, match="a linear one") as caught:

@@ -98,12 +98,12 @@ class NumpyBackend:
         lower, failed = lapack.dpotrf(matrix, lower=True)
         return np.full_like(lower, np.nan) if failed else lower
 
-    def solve_lower(self, lower: Array, right: Array) -> Array:
+    def solve_lower(self, lower: Array, right: Array, transposed: bool = False) -> Array:
         if not right.size:
             return right
-        return blas.dtrsm(1.0, lower, right.reshape(len(right), -1), lower=True).reshape(
-            right.shape
-        )
+        return blas.dtrsm(
+            1.0, lower, right.reshape(len(right), -1), lower=True, trans_a=transposed
+        ).reshape(right.shape)
 
     def without_gradient(self, values: Any, reason: str) -> Any:
         return values

@@ -125,7 +125,7 @@ class MercerBasis(Immutable):
     def _restore(cls, record: dict[str, Any]) -> Self:
         basis = cls.__new__(cls)
         for name in _SAVED:
-            setattr(basis, name, ({"axes": None} | record)[name.lstrip("_")])
+            setattr(basis, name, record[name.lstrip("_")])
         choice(basis.kernel, "kernel", kernels.KERNELS)
         positive_each(basis.lengthscale, len(basis._stds), "lengthscale", "column")
         positive(basis.signal_variance, "signal_variance")

@@ -1,22 +1,23 @@
 """What a `NARX` has learnt, and how samples add to that: by its regressor, and by a search."""
 
 import copy
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import clone
 
-from tnkalman.estimators.inputs import checked_options
-from tnkalman.estimators.regressor import TensorGPRegressor, model_of
-from tnkalman.estimators.signals import Columns, Signals
-from tnkalman.model.plants.candidates import Request
-from tnkalman.model.plants.fitted import Plant, Regressed
-from tnkalman.model.plants.free_runs import Range
-from tnkalman.model.plants.lags import Lags, checked_input_lags, checked_output_lags
-from tnkalman.model.plants.samples import Samples
-from tnkalman.model.plants.selection import LEAST_SAMPLES, Selection, select
+from tnkalman.errors import warn
+from tnkalman.estimators.regressor import TensorGPRegressor
+from tnkalman.estimators.signals import Signals
+from tnkalman.plants.bench import Trial
+from tnkalman.plants.candidates import Request
+from tnkalman.plants.free_runs import Range
+from tnkalman.plants.lags import Lags, checked_input_lags, checked_output_lags
+from tnkalman.plants.pending import Pending, selection_of
+from tnkalman.plants.plant import Plant
+from tnkalman.plants.samples import Samples
+from tnkalman.plants.search import LEAST_SAMPLES, Selection, reweighed, search
 from tnkalman.storage import require_shapes
 from tnkalman.tables import Text, table
 from tnkalman.validation import Floats, integer
@@ -24,6 +25,7 @@ from tnkalman.validation import Floats, integer
 KEPT_SAMPLES = 30_000
 COMMIT_SAMPLES = 256
 GROWTH = 1.5
+_SETTINGS = tuple(TensorGPRegressor().get_params())
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +37,9 @@ class Identified:
     """The latest samples: for the next call's lags, for searches, and for checks on runs."""
     measured: Range
     n_samples: int = 0
-    selection: Selection | None = None
+    selection: Selection | Pending | None = None
     n_searched: int = 0
-    """The number of samples at the last search."""
+    """The number of samples when the plant's model was last fitted."""
 
     @property
     def has_learnt(self) -> bool:
@@ -47,12 +49,18 @@ class Identified:
     def next_age(self) -> int:
         return int(self.history.age[-1]) + 1 if self.history.size else 0
 
-    @cached_property
+    @property
     def plant(self) -> Plant:
-        if self.selection:
-            return Plant.selected(self.selection, self.history, self.measured)
-        outlooks = [learner.outlook for learner in model_of(self.regressor).learners]
-        return Plant(Regressed(self.lags, outlooks), self.history, self.measured)
+        assert self.selection
+        return Plant(*selection_of(self.selection)[:2], self.measured)
+
+    @property
+    def is_tried(self) -> bool:
+        """Whether the plant's model comes from a search, or will."""
+        if isinstance(pending := self.selection, Pending):
+            is_long = pending.samples.usable(max(self.lags.longest, 1)).sum() >= LEAST_SAMPLES
+            return bool(is_long) and not pending.request.is_open
+        return bool(self.selection and self.selection.trials)
 
     def with_samples(self, samples: Samples) -> "Identified":
         """Only their record: nothing is learnt."""
@@ -67,44 +75,16 @@ class Identified:
     def summary(self) -> Text:
         outputs, inputs = self.lags.written()
         head = f"output lags: {outputs}\ninput lags: {inputs}"
-        if not self.selection:
+        if not (trials := selection_of(self.selection).trials if self.selection else ()):
             return Text(head)
-        rows = [
-            (
-                trial.outputs,
-                trial.inputs,
-                f"GP at trust {trial.trust:g}" if trial.trust else "linear",
-                "lags and their steps" if trial.on_differences else "lags",
-                "one step" if trial.leash is None else f"free runs + {trial.leash:g} one step",
-                trial.error,
-            )
-            for trial in self.selection.trials
-        ]
         header = "output lags", "input lags", "model", "reads", "fitted to", "held-out error"
-        return Text(
-            f"{head}\nchosen at {self.n_searched:,} samples: the first of\n{table(header, rows)}"
-        )
+        listed = table(header, [_described(trial) for trial in trials])
+        return Text(f"{head}\nchosen at {self.n_searched:,} samples: the first of\n{listed}")
 
-    def _record(self) -> dict[str, Any]:
-        saved = {each.name: getattr(self, each.name) for each in fields(self)}
-        saved["history"] = self.history, saved.pop("measured")  # only there may a NaN be
-        return saved
-
-    @classmethod
-    def _restore(cls, record: dict[str, Any]) -> Self:
-        history, measured = record["history"]
-        return cls(**record | {"history": history, "measured": measured}).checked()
-
-    @classmethod
-    def of_version_1(cls, record: dict[str, Any]) -> Self:
-        """It had one output, and kept only as many samples as its lags needed."""
-        u, y, low, high, n_samples = (
-            record["history"][k] for k in ("u", "y", "low", "high", "n_samples")
-        )
-        history = Samples(u, y[:, None], np.arange(n_samples - len(y), n_samples))
-        signals = Signals(Columns("u", u.shape[1]), Columns("y", 1))
-        measured, lags = Range(np.array([low]), np.array([high])), Lags(**record["lags"])
-        return cls(signals, lags, record["regressor"], history, measured, n_samples).checked()
+    def settled(self) -> Self:
+        """For a checkpoint."""
+        is_made = isinstance(self.selection, Pending) and self.is_tried
+        return replace(self, selection=self.selection.settled()) if is_made else self  # type: ignore[union-attr]
 
     def checked(self) -> Self:
         """Of one from a file."""
@@ -120,7 +100,8 @@ class Identified:
         if self.has_learnt:
             X = np.zeros((1, self.lags.n_columns(n_outputs)))
             self.regressor.predict(X)
-            self.plant.dynamics.variances(X)
+            if not isinstance(self.selection, Pending):
+                self.plant.chosen.model.variances(X)
         elif self.history.usable(self.lags.longest).any():
             raise ValueError("its NARX has samples that its regressor has not learnt")
         return self
@@ -138,11 +119,10 @@ class Procedure:
             checked_input_lags(params["input_lags"], signals.u.width or 0),
             integer(params["max_lag"], "max_lag"),
         )
-        self.searches = self.request.outputs is None or self.request.inputs is None
-        self.first_lags = self.request.lags((1,), (1,) * (signals.u.width or 0), 1)
+        self.first_lags = self.request.first_lags(signals.u.width or 0)
         if not self.first_lags.n_columns(1):
             raise ValueError("input_lags and output_lags are both empty")
-        if self.searches and np.iterable(self.settings.lengthscale):
+        if self.request.is_open and np.iterable(self.settings.lengthscale):
             raise ValueError('with "auto" lags, the regressor\'s lengthscale must be one number')
 
     def blank(self) -> Identified:
@@ -152,7 +132,7 @@ class Procedure:
         return Identified(self.signals, self.first_lags, self._new_regressor(), history, unknown)
 
     def fitted(self, samples: Samples) -> Identified:
-        fitted = self._refitted(self.blank().with_samples(samples), samples)
+        fitted = self.refitted(self.blank().with_samples(samples), samples)
         if not fitted.has_learnt:
             raise ValueError(
                 f"a lag of {fitted.lags.longest} needs more than {fitted.lags.longest} samples in "
@@ -161,49 +141,91 @@ class Procedure:
         return fitted
 
     def advanced(self, fitted: Identified, samples: Samples) -> Identified:
-        """After some leading samples. Searches come whenever the samples have grown by half.
+        """After some leading samples. The plant's model is fitted again whenever the samples have
+        grown by half: by a search, or without `auto_refit` only in its weights.
 
-        While every sample is kept, a search depends on nothing else. So of those that fall within
-        one call only the last is made, and the result is as if all had been.
+        While every sample is kept, a search for lags depends on nothing else. So of those that fall
+        within one call only the last is made, and the result is as if all had been.
         """
-        is_open = self.searches and (self.settings.auto_refit or fitted.selection is None)
         due, end = _next_search(fitted.n_searched), fitted.n_samples + samples.size
-        if not is_open or due > end:
-            return self._learnt(fitted, samples.take(slice(COMMIT_SAMPLES)))
-        while self.settings.auto_refit and _next_search(due) <= min(end, KEPT_SAMPLES):
-            due = _next_search(due)
-        part = samples.take(slice(max(due - fitted.n_samples, 1)))
-        if fitted.n_samples + part.size <= KEPT_SAMPLES:
-            fitted = fitted.with_samples(part)
-            return self._refitted(fitted, fitted.history)
-        fitted = self._learnt(fitted, part)
-        return self._refitted(fitted, fitted.history, keep_if_alike=True)
+        searches = self.settings.auto_refit or not fitted.is_tried
+        if searches and self.request.is_open and due <= min(end, KEPT_SAMPLES):
+            while self.settings.auto_refit and _next_search(due) <= min(end, KEPT_SAMPLES):
+                due = _next_search(due)
+            fitted = fitted.with_samples(samples.take(slice(max(due - fitted.n_samples, 1))))
+            return self.refitted(fitted, fitted.history)
+        count = min(max(due - fitted.n_samples, 1), COMMIT_SAMPLES)
+        fitted = self._learnt(fitted, samples.take(slice(count)))
+        if fitted.n_samples >= due and searches:
+            return self.refitted(fitted, fitted.history, keep_regressor=True)
+        if fitted.n_samples >= due and fitted.selection:
+            selection = reweighed(selection_of(fitted.selection), fitted.history)
+            return replace(fitted, selection=selection, n_searched=fitted.n_samples)
+        if not fitted.is_tried and (fitted.n_samples < LEAST_SAMPLES or not fitted.selection):
+            return replace(fitted, selection=self._pending(fitted))
+        return fitted
 
-    def _refitted(
-        self, fitted: Identified, samples: Samples, keep_if_alike: bool = False
+    def refitted(
+        self, fitted: Identified, samples: Samples, keep_regressor: bool = False
     ) -> Identified:
-        selection, lags = None, self.first_lags
-        if self.searches:
-            series = TensorGPRegressor(criterion="blocked_cv", trend="linear")
-            options = checked_options(vars(series), 1)
-            selection = select(samples.take(slice(-KEPT_SAMPLES, None)), self.request, options)
-            lags = selection.simulator.lags if selection else lags
-        regressor = fitted.regressor
-        if not keep_if_alike or lags != fitted.lags:
+        """The search, and a new regressor; unless the old one is to be kept, and has the lags."""
+        selection, doubts = (
+            search(fitted.history, self.request) if self.request.is_open else (None, ())
+        )
+        for doubt in doubts:
+            warn(doubt)
+        lags, regressor = (
+            selection.chosen.model.lags if selection else self.first_lags,
+            fitted.regressor,
+        )
+        if not keep_regressor or lags != fitted.lags:
             regressor, (X, y, weights) = self._new_regressor(), _rows(lags, samples, samples.size)
             if weights.any():
                 regressor.fit(X, y, weights)
-        changes: dict[str, Any] = {"lags": lags, "regressor": regressor, "selection": selection}
-        return replace(fitted, n_searched=fitted.n_samples, **changes)
+        fitted = replace(fitted, lags=lags, regressor=regressor, n_searched=fitted.n_samples)
+        return replace(fitted, selection=selection or self._pending(fitted))
+
+    def refitted_now(self, fitted: Identified) -> Identified:
+        """The regressor may know more than the samples that are kept, so it stays if it can."""
+        after = self.refitted(fitted, fitted.history, keep_regressor=True)
+        if after.regressor is fitted.regressor:
+            return replace(after, regressor=self._with_settings(fitted.regressor).refit())
+        return after
+
+    def _pending(self, fitted: Identified) -> Pending | None:
+        if not fitted.has_learnt:
+            return None
+        request = (
+            self.request if self.request.is_open else Request(*fitted.lags, self.request.max_lag)
+        )
+        return Pending(fitted.history, request, fitted.measured)
 
     def _learnt(self, fitted: Identified, samples: Samples) -> Identified:
         before = fitted.history.take(slice(max(fitted.history.size - fitted.lags.longest, 0), None))
-        regressor = copy.copy(fitted.regressor)
+        regressor = self._with_settings(fitted.regressor)
         regressor.partial_fit(*_rows(fitted.lags, before.followed_by(samples), samples.size))
         return replace(fitted.with_samples(samples), regressor=regressor)
 
+    def _with_settings(self, regressor: TensorGPRegressor) -> TensorGPRegressor:
+        """A copy that has the settings as they are now."""
+        result = copy.copy(regressor)
+        vars(result).update({name: getattr(self.settings, name) for name in _SETTINGS})
+        result.criterion = result.criterion or "blocked_cv"
+        return result
+
     def _new_regressor(self) -> TensorGPRegressor:
         return clone(self.settings).set_params(criterion=self.settings.criterion or "blocked_cv")
+
+
+def _described(trial: Trial) -> tuple[str, str, str, str, str, float]:
+    model = trial.model + f" at trust {trial.trust:g}" * (trial.model == "GP")
+    model += f", ridge {trial.ridge:g}" * bool(trial.ridge)
+    weight, reads = (
+        trial.one_step_weight,
+        "lags and their steps" if trial.on_differences else "lags",
+    )
+    goal = "one step" if weight is None else f"free runs + {weight:g} one step"
+    return trial.outputs, trial.inputs, model, reads, goal, trial.error
 
 
 def _next_search(n_samples: int) -> int:
@@ -213,8 +235,8 @@ def _next_search(n_samples: int) -> int:
 def _rows(lags: Lags, samples: Samples, count: int) -> tuple[Floats, Floats, Floats]:
     """X, y and weights for the last samples. One that lacks anything has a weight of zero, so the
     regressor's row numbers are those of the samples."""
-    first, times = samples.size - count, lags.predictable(samples, 1)
-    times = times[(times >= first) & ~np.isnan(samples.y[times]).any(axis=1)]
+    first, times = samples.size - count, lags.complete(samples)
+    times = times[times >= first]
     n_outputs = samples.y.shape[1]
     X, y = np.zeros((count, lags.n_columns(n_outputs))), np.zeros((count, n_outputs))
     weights, rows = np.zeros(count), times - first

@@ -11,10 +11,9 @@ from tnkalman.bases.kernels import KERNELS
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.state import Settings, core_shapes, require_room
 from tnkalman.limits import require_memory
-from tnkalman.model.criteria import CRITERIA
-from tnkalman.model.options import Options
-from tnkalman.model.posterior import BLOCK_ROWS
-from tnkalman.model.rows import Rows
+from tnkalman.regression.likelihood import CRITERIA
+from tnkalman.regression.options import Options
+from tnkalman.regression.rows import Rows
 from tnkalman.validation import (
     Floats,
     as_floats,
@@ -27,9 +26,14 @@ from tnkalman.validation import (
 )
 
 LARGEST = 1e100
+LEAST_MEMORY = 128
+LIGHTEST = 1e-30
+"""A weight counts as at least this share of the largest, so that its inverse is finite."""
 
 
-def checked_options(params: Mapping[str, Any], n_inputs: int) -> Options:
+def checked_options(
+    params: Mapping[str, Any], n_inputs: int, categorical: tuple[int, ...] = ()
+) -> Options:
     """Everything is checked at once, also what only a later refit will use."""
 
     def unless_none(name: str, check: Callable[[Any, str], Any]) -> Any:
@@ -46,7 +50,7 @@ def checked_options(params: Mapping[str, Any], n_inputs: int) -> Options:
     by_name(params["backend"])
     warmup = integer(params["warmup"], "warmup")
     require_memory(8 * warmup**2, f"A warm-up of {warmup:,} rows", "Lower warmup")
-    memory = integer(params["memory"], "memory", 2 * BLOCK_ROWS)
+    memory = integer(params["memory"], "memory", LEAST_MEMORY)
     return Options(
         kernel=choice(params["kernel"], "kernel", KERNELS),
         lengthscale=unless_none("lengthscale", lengthscales),
@@ -64,6 +68,9 @@ def checked_options(params: Mapping[str, Any], n_inputs: int) -> Options:
         backend=params["backend"],
         warmup=warmup,
         memory=memory,
+        auto_refit=bool(params["auto_refit"]),
+        keep_wild=bool(params["keep_wild"]),
+        categorical=categorical,
     )
 
 
@@ -73,28 +80,14 @@ def is_plain(X: Any, n_inputs: int) -> bool:
     return plain and X.shape[1:] == (n_inputs,) and len(X) > 0 and bool(np.isfinite(X).all())
 
 
-def unmasked(values: Any) -> Any:
-    """With NaN for what is masked. scikit-learn would read the values under the mask."""
-    return as_floats(values, "a masked array") if np.ma.isMaskedArray(values) else values
-
-
-def in_seconds(values: Any) -> Any:
-    """Dates as seconds since 1970 in UTC, and durations as seconds. scikit-learn would read both
-    as ticks, whose length depends on the column's resolution."""
-    if hasattr(values, "iloc") and values.ndim == 2:
-        timed = [k for k, dtype in enumerate(values.dtypes) if dtype.kind in "mM"]
-        values = values.copy() if timed else values
-        for k in timed:
-            values.isetitem(k, in_seconds(values.iloc[:, k]))
-        return values
-    if hasattr(values, "iloc") and getattr(values.dtype, "tz", None):
-        values = values.dt.tz_convert(None)
-    if getattr(getattr(values, "dtype", None), "kind", "f") not in "mM":
-        return values
-    times = np.asanyarray(values)
-    if times.dtype.kind == "M":
-        times = times - np.datetime64(0, "s")
-    return times / np.timedelta64(1, "s")
+def require_no_holes(X: Floats, names: Any) -> None:
+    if (holes := np.isnan(X)).any():
+        row, column = np.argwhere(holes)[0]
+        name = column if names is None else repr(names[column])
+        raise ValueError(
+            f"X holds NaN or a missing value at row {row}, column {name}. With allow_nan=True the "
+            "model takes such holes, and widens its intervals for them"
+        )
 
 
 def require_modest(values: Floats, name: str) -> None:
@@ -123,6 +116,6 @@ def rows_by_output(
         require_finite(weights, "sample_weight")
         if (weights < 0).any():
             raise ValueError(f"sample_weight must not be negative, got {weights.min()}")
-        share = share / np.where(weights > 0, weights, 1.0)
+        share = share / np.maximum(weights, max(LIGHTEST * weights.max(), 1 / LARGEST))
         Y = np.where((weights > 0).reshape(-1, 1), Y, np.nan)
     return [Rows.table(X, y)._replace(share=share, known=known) for y in Y.T]

@@ -14,8 +14,10 @@ from tnkalman.estimators.identification import Identified, Procedure
 from tnkalman.estimators.regressor import TensorGPRegressor
 from tnkalman.estimators.signals import Signals
 from tnkalman.limits import require_memory
-from tnkalman.model.plants.samples import Samples, Stretches
+from tnkalman.plants.dynamics import Dynamics
+from tnkalman.plants.samples import Samples, Stretches
 from tnkalman.storage import Persistent
+from tnkalman.storage.schema import from_plain, to_plain
 from tnkalman.tables import Text
 from tnkalman.validation import Floats, fraction, integer, require_finite
 
@@ -37,8 +39,9 @@ class NARX(BaseEstimator, Persistent):
         regressor: A `TensorGPRegressor` whose settings to use. It is cloned.
         skip_missing: Whether u and y may hold NaN. Rows that need such a sample are then skipped.
 
-    With "auto", a search by free runs on held-out samples chooses the lags, and a model for
-    `simulate` and for predictions of more than one step. Otherwise the regressor does it all.
+    A search by free runs on held-out samples chooses any "auto" lags, and the plant's model, which
+    makes `simulate`, `dynamics` and predictions of more than one step. With lags set by hand, it
+    runs when one of those is first asked for.
 
     Attributes:
         regressor_: The fitted regressor, which predicts one step ahead.
@@ -94,6 +97,23 @@ class NARX(BaseEstimator, Persistent):
             raise
         self._fitted = fitted
         return self
+
+    @on_one_blas_thread
+    def refit(self) -> Self:
+        """Search again on the kept samples, and refit the regressor, now."""
+        fitted = self._checked()
+        with np.errstate(all="ignore"):
+            self._fitted = Procedure(self.get_params(deep=False), fitted.signals).refitted_now(
+                fitted
+            )
+        return self
+
+    @on_one_blas_thread
+    def dynamics(self) -> Dynamics:
+        """The model that `simulate` runs, frozen, with a state to step and to linearise."""
+        fitted = self._checked()
+        with np.errstate(all="ignore"):
+            return Dynamics(fitted.plant.chosen.model, fitted.signals.y.width or 1)
 
     @on_one_blas_thread
     def predict(
@@ -154,10 +174,11 @@ class NARX(BaseEstimator, Persistent):
         y, bounds = samples.y.copy(), np.stack([samples.y] * 2)
         if start < samples.size:
             with np.errstate(all="ignore"):
-                y[start:], plant = self._fitted.plant.simulated(samples, start)
+                plant = self._fitted.plant
+                y[start:], maker = plant.simulated(samples, start)
                 if return_band:
                     random = check_random_state(random_state)
-                    bounds[:, start:] = plant.band(samples, y[start:], level, count, random)
+                    bounds[:, start:] = plant.band(maker, samples, y[start:], level, count, random)
         return Band(_flat(y), *map(_flat, bounds)) if return_band else _flat(y)
 
     @on_one_blas_thread
@@ -176,9 +197,11 @@ class NARX(BaseEstimator, Persistent):
             r2_score(samples.y[stretches.times[stretches.inside]], runs.y[stretches.inside])
         )
 
+    @on_one_blas_thread
     def summary(self) -> Text:
-        """The lags in use; and with "auto", a table of what was tried, the chosen model first."""
-        return self._checked().summary()
+        """The lags in use, and a table of what was tried, the chosen model first."""
+        with np.errstate(all="ignore"):
+            return self._checked().summary()
 
     @property
     def regressor_(self) -> TensorGPRegressor:
@@ -237,22 +260,16 @@ class NARX(BaseEstimator, Persistent):
 
     def _record(self) -> dict[str, Any]:
         record = {"params": self.get_params(deep=False)}
-        return record | ({"fitted": self._fitted} if hasattr(self, "_fitted") else {})
+        return record | (
+            {"fitted": to_plain(self._fitted.settled())} if hasattr(self, "_fitted") else {}
+        )
 
     @classmethod
     def _restore(cls, record: dict[str, Any]) -> Self:
         model = cls(**record["params"])
         if len(record) > 1:
-            if not isinstance(record["fitted"], Identified):
-                raise ValueError("its NARX has no fitted model")
-            model._fitted = record["fitted"]
+            model._fitted = from_plain(Identified, record["fitted"]).checked()
         return model
-
-    @classmethod
-    def _from_version_1(cls, record: dict[str, Any]) -> dict[str, Any]:
-        if len(record) == 1:
-            return record
-        return {"params": record["params"], "fitted": Identified.of_version_1(record)}
 
 
 def _flat(columns: Floats) -> Floats:

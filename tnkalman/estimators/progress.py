@@ -1,21 +1,17 @@
-"""A progress bar, on request."""
-
-from collections.abc import Iterator
-from contextlib import contextmanager
+"""Runs a model's work, with a progress bar on request."""
 
 import numpy as np
 from tqdm import tqdm
 
-from tnkalman.model.replay import Tick, silent
+from tnkalman.pauses import Result, Work, finished
+
+HALFWAY_PIECES = 150
+"""The number of pieces is not known beforehand, so the bar slows as it fills."""
 
 
-@contextmanager
-def working(progress: bool, n_rows: int, n_passes: int = 1) -> Iterator[Tick]:
+def worked_through(work: Work[Result], progress: bool, n_rows: int) -> Result:
     """numpy's warnings are off meanwhile, since the model checks its own results."""
-    with np.errstate(all="ignore"):
-        if not progress:
-            yield silent
-            return
-        with tqdm(total=n_rows, unit="row") as bar:
-            yield lambda share: bar.update(min(round(share * n_rows / n_passes), n_rows - bar.n))
-            bar.update(n_rows - bar.n)
+    with np.errstate(all="ignore"), tqdm(total=n_rows, unit="row", disable=not progress) as bar:
+        result = finished(work, lambda: bar.update((n_rows - bar.n) // HALFWAY_PIECES))
+        bar.update(n_rows - bar.n)
+    return result

@@ -16,9 +16,10 @@ from tnkalman.filters.checkpoints import Filter
 from tnkalman.filters.exact import ExactFilter
 from tnkalman.filters.tnsrkf import TNSRKF
 from tnkalman.metrics import coverage, rmse
-from tnkalman.model.learner import Learner
-from tnkalman.model.rows import Rows
-from tnkalman.model.tensor_part import choose_basis
+from tnkalman.pauses import finished
+from tnkalman.regression.prior import chosen_prior
+from tnkalman.regression.rows import Rows
+from tnkalman.regression.train import basis_for
 from tnkalman.tables import table
 from tnkalman.validation import as_floats, as_rows, as_targets, integer
 
@@ -70,11 +71,12 @@ def rank_report(
     unexpressed = np.zeros(len(test))
     if basis is None:
         options = checked_options(TensorGPRegressor(noise_variance=noise).get_params(), X.shape[1])
-        learner = Learner.of_table(Rows.table(X[train], y[train]), options, check_random_state(0))
-        prior = learner.posterior.prior
-        basis, noise = choose_basis(prior, X, options), prior.noise_variance
-        unexpressed = basis.residual_variance(X[test])
-        y = y - learner.outlook.mean.trend(X)
+        rows = Rows.table(X[train], y[train])
+        prior = finished(chosen_prior(rows, options._replace(warmup=rows.size + 1), None, False, 0))
+        plane = prior.plane.sloping(rows) if prior.kernel.slope else prior.plane
+        noise = prior.kernel.noise + prior.kernel.rough
+        basis = basis_for(plane, prior.kernel, noise, X, options, keeps_all_axes=True)
+        unexpressed, y = basis.residual_variance(X[test]), y - plane.at(X)
     elif noise is None:
         raise ValueError("a basis needs its noise_variance too")
 

@@ -1,7 +1,8 @@
-"""The scikit-learn estimator: it checks what it is given, and hands that to `tnkalman.model`."""
+"""The scikit-learn estimator: it checks what it is given, and hands that to `regression`."""
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -11,36 +12,40 @@ from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import validate_data
+from tqdm import tqdm
 
 from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.estimators.frames import as_numbers, as_times
 from tnkalman.estimators.inputs import (
     checked_options,
-    in_seconds,
     is_plain,
+    require_no_holes,
     rows_by_output,
-    unmasked,
 )
-from tnkalman.estimators.progress import working
+from tnkalman.estimators.progress import worked_through
 from tnkalman.limits import require_memory
-from tnkalman.model.draws import Draws
-from tnkalman.model.learner import Learner
-from tnkalman.model.outputs import Model
-from tnkalman.model.rows import Rows
-from tnkalman.model.version_1 import migrated
+from tnkalman.regression import summary
+from tnkalman.regression.checkpoints import restored
+from tnkalman.regression.joint import Draws, covariance
+from tnkalman.regression.learner import Learner
+from tnkalman.regression.model import Model
+from tnkalman.regression.options import Options
+from tnkalman.regression.rows import Rows
 from tnkalman.storage import Persistent
+from tnkalman.storage.schema import to_plain
 from tnkalman.tables import Text
 from tnkalman.validation import Floats, integer, require_finite
 
 COMMIT_ROWS = 256
-PREDICT_ROWS = 512
+PREDICT_ROWS = 4096
 
 
 class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persistent):
     """Online Gaussian process regression that needs no tuning, and keeps adapting.
 
-    A small dense filter holds a trend, a drift in time and up to `warmup` anchors, so with few
-    rows it is the exact GP. A `TNSRKF` learns what those cannot express. Each output has its own
-    model.
+    A prediction is a plane, plus a smoothed `TNSRKF` on learnt axes, plus an exact GP on the
+    nearest kept rows. Below `warmup` rows it is the exact GP on all of them. Each output has its
+    own model. X may be a pandas or polars frame, with categories and dates.
 
     Args:
         kernel: "squared_exponential", "matern12", "matern32" or "matern52", in each dimension.
@@ -53,18 +58,21 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             None means the first, but within a `NARX` the second.
         normalize: Whether to standardise X and y for the fit of the hyperparameters and trend.
         basis_tolerance, max_basis: The `MercerBasis`'s. By default the tolerance follows the noise.
-        mean_rank, sqrt_rank, method, backend: The `TNSRKF`'s. The ranks default to 20 and 2.
-        forgetting: As the `TNSRKF`'s, for both parts. With None it is fitted to a stream.
-        warmup: The most anchors, and so the most rows for which the model is exact.
-        memory: The most rows that are kept for refits.
-        auto_refit: Whether `partial_fit` refits when it sees fit. Otherwise call `refit`.
+        mean_rank, sqrt_rank, method, backend: The `TNSRKF`'s. By default the mean rank grows with
+            the rows, and the square root rank is 1.
+        forgetting: As the `TNSRKF`'s, for each typical step in time. With None it is fitted.
+        warmup: Below this many rows the model is the exact GP, and has no train.
+        memory: The most rows that are kept, as neighbours and for refits.
+        auto_refit: Whether `partial_fit` tunes and refits as rows arrive. Otherwise call `refit`.
         skip_missing: Whether to skip a y that is NaN or masked. Otherwise it is an error.
-        random_state: For the order in which `fit` takes the rows.
+        allow_nan: Whether X may have holes, which widen the intervals. Otherwise they are an error.
+        keep_wild: Whether to learn rows that look wild. Otherwise they are set aside.
+        random_state: For the order in which `fit` takes the rows, and its samples of them.
 
     Attributes:
         lengthscale_, signal_variance_, noise_variance_: The hyperparameters in use.
         trend_coef_: The trend's slope in each input; zero without a linear trend.
-        filter_: The tensor part's `TNSRKF`, at its prior while it rests; None before `warmup` rows.
+        filter_: The train's `TNSRKF`, which learns y less the plane; None until about `warmup` rows.
         n_samples_seen_: The rows learnt.
         normalized_innovation_: As a filter's, with outliers capped, before any calibration.
         wild_rows_: Among all rows given, the places of the latest 1,000 that were set aside.
@@ -92,9 +100,11 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         forgetting: float | None = None,
         backend: str = "numpy",
         warmup: int = 800,
-        memory: int = 20_000,
+        memory: int = 50_000,
         auto_refit: bool = True,
         skip_missing: bool = False,
+        allow_nan: bool = False,
+        keep_wild: bool = False,
         random_state: Any = 0,
     ) -> None:
         self.kernel = kernel
@@ -115,6 +125,8 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         self.memory = memory
         self.auto_refit = auto_refit
         self.skip_missing = skip_missing
+        self.allow_nan = allow_nan
+        self.keep_wild = keep_wild
         self.random_state = random_state
 
     @on_one_blas_thread
@@ -127,17 +139,16 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         noise_variance: ArrayLike | None = None,
         progress: bool = False,
     ) -> Self:
-        """Start afresh, and learn a table, whose order does not matter, in one pass.
+        """Start afresh, and learn a table, whose order does not matter.
 
         A row of weight w has noise variance `noise_variance_ / w`. If each row's noise variance
         is known, give `noise_variance` instead.
         """
         draft = copy.copy(self)
         outputs = draft._read(X, y, sample_weight, noise_variance, reset=True)
-        options = checked_options(vars(self), draft.n_features_in_)
         randoms = [check_random_state(self.random_state) for _ in outputs]
-        with working(progress, outputs[0].size, len(outputs)) as tick:
-            draft._model = Model.of_table(outputs, options, randoms, tick).reported()
+        work = Model.of_table(outputs, draft._options(), randoms)
+        draft._model = worked_through(work, progress, outputs[0].size).reported()
         self.__dict__ = draft.__dict__
         return self
 
@@ -149,25 +160,32 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         sample_weight: ArrayLike | None = None,
         *,
         noise_variance: ArrayLike | None = None,
+        times: Any = None,
         progress: bool = False,
     ) -> Self:
         """Learn a stream's next rows, in order. The result does not depend on how they are batched.
+
+        `times` are the rows' time stamps, as numbers or dates, at any spacing and in any order.
+        Give them on every call or on none. Without them a row's number is its time.
 
         An error leaves the model as it was. After an interrupt, `n_samples_seen_` says how many
         rows it holds.
         """
         draft, first = copy.copy(self), not self.__sklearn_is_fitted__()
         outputs = draft._read(X, y, sample_weight, noise_variance, reset=first)
-        options, total = checked_options(vars(self), draft.n_features_in_), outputs[0].size
+        options, total = draft._options(), outputs[0].size
+        stamps = as_times(times, total)
         if first:
             draft._model = Model.blank(draft.n_features_in_, len(outputs), options)
         before = draft._model.n_given
         try:
-            with working(progress, total) as tick:
-                for start in range(0, total, COMMIT_ROWS):
-                    part = [rows.take(slice(start, start + COMMIT_ROWS)) for rows in outputs]
-                    draft._model = draft._model.updated(part, options, bool(self.auto_refit))
-                    tick(part[0].size / total)
+            with np.errstate(all="ignore"), _bar(progress, total) as bar:
+                for part in (slice(k, k + COMMIT_ROWS) for k in range(0, total, COMMIT_ROWS)):
+                    rows = [each.take(part) for each in outputs]
+                    when = stamps and stamps._replace(values=stamps.values[part])
+                    draft._model = draft._model.updated(rows, when, options)
+                    if bar is not None:
+                        bar.update(rows[0].size)
                 draft._model = draft._model.reported()
         except KeyboardInterrupt as interrupt:
             self.__dict__, done = draft.__dict__, draft._model.n_given - before
@@ -178,15 +196,10 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     @on_one_blas_thread
     def refit(self, *, progress: bool = False) -> Self:
-        """Fit the scaling, the hyperparameters and the basis to the rows in memory, now.
-
-        The result is kept if it predicts the latest rows as well as the present model did, or if
-        a parameter has been changed since.
-        """
+        """Fit the hyperparameters and the train to the rows in memory, now and at once."""
         model = model_of(self)
-        options, size = checked_options(vars(self), model.n_inputs), model.learners[0].memory.size
-        with working(progress, size, len(model.learners)) as tick:
-            self._model = model.refitted(options, tick).reported()
+        work, size = model.refitted(self._options()), model.learners[0].held.size
+        self._model = worked_through(work, progress, size).reported()
         return self
 
     def predict(
@@ -204,27 +217,26 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         X = self._rows(X)
         if return_std and return_cov:
             raise ValueError("ask for return_std or return_cov, not both")
-        if return_std:
-            return self._moments(X, include_noise, lambda each, rows, _: each.outlook.moments(rows))
-        mean = self._in_chunks(X, lambda each, rows, _: each.outlook.mean(rows))
         if not return_cov:
-            return mean
+            return self._moments(X, None, return_std, include_noise)
         size = (8 + 2 * len(self._model.learners)) * len(X) ** 2
         require_memory(size, f"The covariance of {len(X):,} rows", "Ask for fewer, or return_std")
-        return mean, self._by_output(lambda each: each.outlook.covariance(X, include_noise), -1)
+        joint = self._by_output(lambda each: covariance(each.predictor, X, include_noise), -1)
+        return self._moments(X, None, False, False), joint
 
-    def forecast(self, X: Any, return_std: bool = False, include_noise: bool = False) -> Any:
-        """As `predict`, for X that holds the stream's next rows in order, so the drift counts."""
+    def forecast(
+        self, X: Any, return_std: bool = False, include_noise: bool = False, *, times: Any = None
+    ) -> Any:
+        """As `predict`, but the drift counts. X holds the stream's next rows in order; or if the
+        stream has `times`, rows at any times."""
         X = self._rows(X)
-        if return_std:
-            return self._moments(X, include_noise, lambda each, *at: each.outlook.moments(*at))
-        return self._in_chunks(X, lambda each, *at: each.outlook.forecast_mean(*at))
+        own_times = self._model.times_of(as_times(times, len(X)), len(X))
+        return self._moments(X, own_times, return_std, include_noise)
 
     def predict_gradient(self, X: Any) -> Floats:
         """The slope of `predict`'s mean in each input: shape (rows, inputs), then any outputs."""
-        return self._in_chunks(
-            self._rows(X), lambda each, rows, _: each.outlook.mean.gradient(rows)
-        )
+        X = self._rows(X)
+        return self._in_chunks(len(X), lambda each, rows: each.predictor.gradient(X[rows]))
 
     @on_one_blas_thread
     def sample_functions(self, n: int, random_state: Any = 0) -> Callable[[Any], Floats]:
@@ -233,9 +245,9 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         It gives the same functions on every call, also after the model has learnt more.
         """
         learners, n = model_of(self).learners, integer(n, "n")
-        require_memory(5000 * n * len(learners), f"{n:,} functions", "Ask for fewer")
+        require_memory(2000 * n * len(learners), f"{n:,} functions", "Ask for fewer")
         random = check_random_state(random_state)
-        draws = {learner: Draws(learner.outlook, n, random) for learner in learners}
+        draws = {learner: Draws(learner.predictor, n, random) for learner in learners}
         return partial(copy.copy(self)._drawn, draws)
 
     def sample_y(
@@ -243,38 +255,39 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     ) -> Floats:
         """Joint draws, of shape (rows, n_samples) or (rows, outputs, n_samples)."""
         n_samples, random = integer(n_samples, "n_samples"), check_random_state(random_state)
-        mean, covariance = self.predict(X, return_cov=True, include_noise=include_noise)
+        mean, joint = self.predict(X, return_cov=True, include_noise=include_noise)
         require_memory(3 * mean.size * n_samples, f"{n_samples:,} samples", "Ask for fewer")
-        values, vectors = np.linalg.eigh(np.atleast_3d(covariance).transpose(2, 0, 1))
+        values, vectors = np.linalg.eigh(np.atleast_3d(joint).transpose(2, 0, 1))
         roots = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
         draws = roots @ random.standard_normal((*values.shape, n_samples))
         return mean[..., None] + draws.transpose(1, 0, 2).reshape(*mean.shape, n_samples)
 
+    @on_one_blas_thread
     def summary(self) -> Text:
-        """A table of the hyperparameters, the two parts and the refits so far."""
+        """A table of which inputs matter, the hyperparameters, and what each part does."""
         model = model_of(self)
         unnamed = [f"x{k}" for k in range(model.n_inputs)]
-        return model.summary(getattr(self, "feature_names_in_", unnamed))
+        return summary.summary(model, getattr(self, "feature_names_in_", unnamed))
 
     @property
     def lengthscale_(self) -> Floats:
-        return self._by_output(lambda each: each.posterior.prior.lengthscale.copy())
+        return self._by_output(summary.lengthscales)
 
     @property
     def signal_variance_(self) -> Any:
-        return self._by_output(lambda each: each.posterior.prior.signal_variance)
+        return self._by_output(lambda each: each.memory.fit.prior.kernel.signal)
 
     @property
     def noise_variance_(self) -> Any:
-        return self._by_output(lambda each: each.posterior.prior.noise_variance)
+        return self._by_output(lambda each: each.memory.fit.prior.kernel.noise)
 
     @property
     def trend_coef_(self) -> Floats:
-        return self._by_output(lambda each: each.outlook.mean.slopes.copy())
+        return self._by_output(summary.trend_slopes)
 
     @property
     def filter_(self) -> Any:
-        return self._by_output(lambda each: each.filter)
+        return self._by_output(summary.filter_of)
 
     @property
     def n_samples_seen_(self) -> Any:
@@ -282,7 +295,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     @property
     def normalized_innovation_(self) -> Any:
-        return self._by_output(lambda each: each.normalized_innovation)
+        return self._by_output(summary.normalized_innovation)
 
     @property
     def wild_rows_(self) -> Any:
@@ -292,13 +305,41 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_model")
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.allow_nan
+        return tags
+
+    def _options(self) -> Options:
+        return checked_options(vars(self), self.n_features_in_, self._categorical)
+
     def _rows(self, X: Any, reset: bool = False) -> Floats:
         if reset:
             self._dates_as_ticks = False
-        elif model_of(self) and is_plain(X, self.n_features_in_) and not self._has_names:
+        elif (
+            model_of(self)
+            and is_plain(X, self.n_features_in_)
+            and not self._has_names
+            and not self._categorical
+        ):
             return np.ascontiguousarray(X)  # scikit-learn's checks would outweigh a forecast
-        X = unmasked(X if self._dates_as_ticks else in_seconds(X))
-        return validate_data(self, X, reset=reset, dtype=np.float64, order="C")
+        numbers = X
+        if not self._dates_as_ticks or np.ma.isMaskedArray(X):
+            if not reset and hasattr(X, "columns"):  # first, so that the names' error comes first
+                validate_data(self, X, reset=False, skip_check_array=True)
+            numbers, categorical = as_numbers(X, None if reset else self._categorical)
+            if reset:
+                self._categorical = categorical
+        checks = {"dtype": np.float64, "order": "C", "ensure_all_finite": False}
+        numbers = check_array(numbers, estimator=self, input_name="X", **checks)
+        if reset or self._dates_as_ticks or not hasattr(X, "columns"):
+            validate_data(
+                self, X if hasattr(X, "columns") else numbers, reset=reset, skip_check_array=True
+            )
+        require_finite(numbers, "X", allow_nan=True)
+        if not self.allow_nan:
+            require_no_holes(numbers, getattr(self, "feature_names_in_", None))
+        return numbers
 
     @property
     def _has_names(self) -> bool:
@@ -309,8 +350,9 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        X, y = self._rows(X, reset), unmasked(in_seconds([y] if np.isscalar(y) else y))
+        X, y = self._rows(X, reset), [y] if np.isscalar(y) else y
         if not (type(y) is np.ndarray and y.dtype == np.float64 and y.ndim == 1):
+            y = as_numbers(y)[0]
             unchecked = {"ensure_2d": False, "ensure_all_finite": False}
             y = check_array(y, dtype=np.float64, input_name="y", **unchecked)
         if len(y) != len(X):
@@ -329,25 +371,25 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         return values[0] if self._flat else np.stack(values, axis=axis)
 
     def _in_chunks(
-        self, X: Floats, function: Callable[[Learner, Floats, int], Floats], axis: int = -1
+        self, count: int, function: Callable[[Learner, slice], Floats], axis: int = -1
     ) -> Floats:
-        """`function` is given a learner, some rows, and the place of the first of them."""
+        parts = [slice(start, start + PREDICT_ROWS) for start in range(0, count, PREDICT_ROWS)]
+        return self._by_output(
+            lambda each: np.concatenate([function(each, p) for p in parts]), axis
+        )
 
-        def of_one(learner: Learner) -> Floats:
-            starts = range(0, len(X), PREDICT_ROWS)
-            return np.concatenate([function(learner, X[k : k + PREDICT_ROWS], k) for k in starts])
+    def _moments(self, X: Floats, times: Floats | None, with_std: bool, noisy: bool) -> Any:
+        def moments(learner: Learner, rows: slice) -> Floats:
+            return np.column_stack(
+                learner.predictor.moments(X[rows], None if times is None else times[rows])
+            )
 
-        return self._by_output(of_one, axis)
-
-    def _moments(
-        self, X: Floats, noisy: bool, moments: Callable[..., Any]
-    ) -> tuple[Floats, Floats]:
-        table = self._in_chunks(X, lambda *arguments: np.column_stack(moments(*arguments)))
-        mean, variance, noise = np.moveaxis(table, 1, 0)
-        return mean.copy(), np.sqrt(variance + noisy * noise)
+        mean, latent, noise = np.moveaxis(self._in_chunks(len(X), moments), 1, 0)
+        return (mean.copy(), np.sqrt(latent + noisy * noise)) if with_std else mean.copy()
 
     def _drawn(self, draws: dict[Learner, Draws], X: Any) -> Floats:
-        return self._in_chunks(self._rows(X), lambda each, rows, _: draws[each](rows), axis=1)
+        X = self._rows(X)
+        return self._in_chunks(len(X), lambda each, rows: draws[each](X[rows]), axis=1)
 
     def _record(self) -> dict[str, Any]:
         params = self.get_params()
@@ -358,7 +400,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             return {"params": params}
         return {
             "params": params,
-            "model": self._model,
+            "model": to_plain(self._model),
             "flat": self._flat,
             "dates_as_ticks": self._dates_as_ticks,
             "feature_names": list(getattr(self, "feature_names_in_", [])),
@@ -371,23 +413,18 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             state, regressor.random_state = regressor.random_state, np.random.RandomState()
             regressor.random_state.set_state(state)
         if len(record) > 1:
-            regressor._model, regressor._flat = record["model"].checked(), record["flat"]
+            regressor._model, regressor._flat = restored(record["model"]), record["flat"]
+            regressor._categorical = regressor._model.categorical
             regressor._dates_as_ticks = record["dates_as_ticks"]
             regressor.n_features_in_ = regressor._model.n_inputs
             if record["feature_names"]:
                 regressor.feature_names_in_ = np.array(record["feature_names"], dtype=object)
         return regressor
 
-    @classmethod
-    def _from_version_1(cls, record: dict[str, Any]) -> dict[str, Any]:
-        """It read dates as ticks, so its length scales are in those."""
-        if "stages" not in record:
-            return record
-        (first,) = record["stages"][0].values()
-        options = checked_options(vars(cls(**record["params"])), len(first["prior"]["lengthscale"]))
-        learners = tuple(migrated(stage, options) for stage in record["stages"])
-        model = Model(learners, max(learner.n_rows for learner in learners))
-        return record | {"model": model, "dates_as_ticks": True}
+
+def _bar(progress: bool, total: int) -> Any:
+    """Even a bar that is switched off would cost a single row much of its time."""
+    return tqdm(total=total, unit="row") if progress else nullcontext()
 
 
 def model_of(regressor: TensorGPRegressor) -> Model:

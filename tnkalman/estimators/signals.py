@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnkalman.estimators.inputs import require_modest
-from tnkalman.model.plants.samples import Samples
+from tnkalman.plants.samples import Samples
 from tnkalman.validation import Floats, as_floats, require_finite
 
 

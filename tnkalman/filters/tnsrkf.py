@@ -21,8 +21,10 @@ from tnkalman.filters.state import Prediction, Settings, State, init, scaled
 from tnkalman.filters.streaming import NO_ROWS, Progress
 from tnkalman.filters.waiting import Posterior, empty_block, filled_up, joined
 from tnkalman.graphs import smoothing_catalog
+from tnkalman.graphs.catalog import PREDICTIVE_MEAN
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
+from tnkalman.graphs.operands import Operands
 from tnkalman.limits import require_memory
 from tnkalman.pauses import Work, finished
 from tnkalman.storage import require_like
@@ -306,13 +308,6 @@ class TNSRKF(NetworkedFilter):
             raise ValueError("a waiting row's noise variance is not positive")
         return Posterior(trains, waiting)
 
-    @classmethod
-    def _from_version_1(cls, record: dict[str, Any]) -> dict[str, Any]:
-        """It had no blocks, so no rows wait."""
-        return record | {
-            "state": record["state"] | {"waiting": empty_block(record["prior_factors"])}
-        }
-
 
 def smoothed(
     kf: TNSRKF,
@@ -341,6 +336,22 @@ def smoothed(
     if not kf._is_finite(posterior):
         raise NonFiniteError("smoothing these rows would make the filter's mean overflow")
     after._progress, after._last_step = kf._progress._replace(state=posterior), None
+    return after
+
+
+def mean_at(kf: TNSRKF, features: Sequence[Floats]) -> Floats:
+    """phi^T w alone, for a filter in which no row waits."""
+    trains = {"mean": kf._trains.mean, "phi": tuple(scaled(kf._trains, features))}
+    return Operands(NUMPY, "dp", frozenset({"phi"}), **trains).number(PREDICTIVE_MEAN)
+
+
+def counted_as(kf: TNSRKF, n_rows: int) -> TNSRKF:
+    """A copy that counts about this many rows, since those that it learnt stood for more. Pairs of
+    blocks are added, which leaves the canonical site where it is."""
+    added = (n_rows - kf.n_rows) // (2 * kf.settings.block) * 2 * kf.settings.block
+    after, trains = copy.copy(kf), kf._trains._replace(n_rows=kf._trains.n_rows + added)
+    posterior = kf._progress.state._replace(trains=trains)
+    after._progress = kf._progress._replace(state=posterior, n_rows=kf.n_rows + added)
     return after
 
 

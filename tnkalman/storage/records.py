@@ -23,35 +23,12 @@ TYPES = {
     "NARX": "tnkalman.estimators.narx",
     "RiverRegressor": "tnkalman.estimators.river_adapter",
     "TensorGPRegressor": "tnkalman.estimators.regressor",
-    "Anchors": "tnkalman.model.anchors",
-    "Calibration": "tnkalman.model.calibration",
-    "Dense": "tnkalman.model.dense_part",
-    "Features": "tnkalman.model.plants.simulator",
-    "Horizons": "tnkalman.model.plants.horizons",
-    "Lags": "tnkalman.model.plants.lags",
-    "Range": "tnkalman.model.plants.free_runs",
-    "Samples": "tnkalman.model.plants.samples",
-    "Selection": "tnkalman.model.plants.selection",
-    "Simulator": "tnkalman.model.plants.simulator",
-    "Trial": "tnkalman.model.plants.selection",
-    "Identified": "tnkalman.estimators.identification",
-    "Columns": "tnkalman.estimators.signals",
-    "Signals": "tnkalman.estimators.signals",
-    "Learner": "tnkalman.model.learner",
-    "Memory": "tnkalman.model.memory",
-    "Model": "tnkalman.model.outputs",
-    "Options": "tnkalman.model.options",
-    "Posterior": "tnkalman.model.posterior",
-    "Prior": "tnkalman.model.prior",
-    "Profile": "tnkalman.model.calibration",
-    "Rows": "tnkalman.model.rows",
-    "Schedule": "tnkalman.model.refits",
-    "TensorPart": "tnkalman.model.tensor_part",
+    "Version2Plant": "tnkalman.storage.migrations.version_2_narx",
+    "Version2Posterior": "tnkalman.storage.migrations.version_2_posterior",
 }
 
-
 # Only within fields of these names may a number be NaN or infinite.
-GAPPED_FIELDS = {"history"}
+GAPPED_FIELDS = {"X", "history", "samples", "measured", "reach", "deviation", "error"}
 
 
 class Persistent:
@@ -134,8 +111,7 @@ class _Writer:
         # A subclass of a model is saved as that model; one of a basis may have other features.
         for cls in type(value).__mro__[: None if isinstance(value, Persistent) else 1]:
             if TYPES.get(cls.__name__) == cls.__module__:
-                fields = value._record() if hasattr(value, "_record") else value._asdict()
-                return {cls.__name__: self.encode(fields)["dict"]}
+                return {cls.__name__: self.encode(value._record())["dict"]}
         if isinstance(value, list | range):
             return [self.encode(item) for item in value]
         if isinstance(value, tuple):
@@ -144,7 +120,7 @@ class _Writer:
             return {"dict": {name: self.encode(item) for name, item in value.items()}}
         if hasattr(value, "__array__"):
             array, name = np.asarray(value), f"a{len(self.arrays)}"
-            dtype = "<i8" if array.dtype.kind in "iu" else "<f8"
+            dtype = "<i8" if array.dtype.kind in "iub" else "<f8"
             self.arrays[name] = np.asarray(array, dtype=dtype, order="C")
             return {"array": name}
         if hasattr(value, "prior_factors"):
@@ -183,11 +159,14 @@ class _Reader(NamedTuple):
         return fields if kind == "dict" else self._instance(kind, fields)
 
     def _instance(self, kind: str, fields: dict[str, Any]) -> Any:
+        if self.version < archive.VERSION:
+            migrations = importlib.import_module("tnkalman.storage.migrations")
+            if kind in migrations.INNER_KINDS:
+                return fields
+            fields = migrations.upgraded(self.version, kind, fields)
         if kind not in TYPES:
             raise ValueError(f"it holds a {kind}, which this release does not know")
         cls = getattr(importlib.import_module(TYPES[kind]), kind)
-        if self.version == 1 and hasattr(cls, "_from_version_1"):
-            fields = cls._from_version_1(fields)
         return cls._restore(fields) if hasattr(cls, "_restore") else cls(**fields)
 
 

@@ -1,0 +1,213 @@
+"""Trials of plant models. Each is fitted without one quarter of the samples, and then simulates
+that quarter. All simulate the same samples, from the same starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.plants.bend import Bend, kernel_for
+from tnkalman.plants.free_runs import Range
+from tnkalman.plants.horizons import Horizons
+from tnkalman.plants.lags import Lags
+from tnkalman.plants.plant import Calibrated
+from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.simulator import Features, Simulator
+from tnkalman.plants.train_simulator import TrainSimulator
+from tnkalman.plants.training import Trainer
+from tnkalman.validation import Floats
+
+FOLDS = 4
+LONGEST_HORIZON = 1000
+TRUSTS = 1.0, 0.1
+ONE_STEP_WEIGHTS = 0.1, 0.01, 0.001, 1e-5
+TRAIN_SHAPES = (4, 3), (7, 5)
+"""Sites and rank: for a nonlinearity in few directions, and for one in many."""
+TRAIN_ROUNDS, WORTH_A_ROUND = 4, 0.97
+REACH = 2.0
+"""In trials, a run is held within this many times the outputs' range of that range."""
+
+
+class Trial(NamedTuple):
+    """What the user is told of one."""
+
+    outputs: str
+    inputs: str
+    model: str
+    ridge: float
+    trust: float
+    """The factor on the variance of a GP's prior."""
+    on_differences: bool
+    """Whether the GP also reads the steps between lags, which show a speed."""
+    one_step_weight: float | None
+    """That of the one-step errors in tuning to free runs; None if it was not tuned."""
+    error: float
+    """The RMSE of the held-out runs over the output's standard deviation, averaged over quarters
+    and outputs."""
+
+
+class Candidate(NamedTuple):
+    """A trial of a model that is linear in its weights, with all that went into it."""
+
+    trial: Trial
+    scales: Floats
+    by_fold: list[Simulator]
+    errors: Floats
+    """Of each quarter."""
+
+    @property
+    def lags(self) -> Lags:
+        return self.by_fold[0].lags
+
+
+class TrainCandidate(NamedTuple):
+    """Trains cost too much for more than one fold, so only the last quarter is held out."""
+
+    trial: Trial
+    model: TrainSimulator
+
+
+class Bench:
+    def __init__(self, samples: Samples, window: int) -> None:
+        self.samples, self.times = samples, np.flatnonzero(samples.usable(window))
+        measured = samples.y[self.times]
+        extent = Range(measured.min(axis=0), measured.max(axis=0))
+        self.limits = extent.widened(REACH)
+        self.spread = np.maximum(measured.std(axis=0), 1e-9 * extent.width)
+        quarters = [
+            np.isin(np.arange(samples.size), part) for part in np.array_split(self.times, FOLDS)
+        ]
+        pieces = [Stretches.within(mask, samples.size) for mask in quarters]
+        self.held_out = [self._trainer_on([piece]) for piece in pieces]
+        self.rests = [self._trainer_on(pieces[:k] + pieces[k + 1 :]) for k in range(FOLDS)]
+        self.whole = self._trainer_on(pieces)
+
+    def linear(self, lags: Lags, ridge: float = 0.0) -> Candidate:
+        features = Features.linear(lags.table(self.samples, self.times), ridge)
+        trial = Trial(*lags.written(), "linear", ridge, 1.0, False, None, np.inf)
+        return self._one_step(trial, lags, features)
+
+    def with_a_gp(self, lags: Lags, on_differences: bool, ridge: float) -> Candidate:
+        """At the better of the trusts."""
+        X, y = self.whole.table(lags)
+        arx = self.whole.one_step(lags, Features.linear(X, ridge), 1.0)
+        scales = np.sqrt(arx.noise)
+        coordinates = lags.with_differences(y.shape[1]) if on_differences else np.eye(X.shape[1])
+        features = arx.features.with_a_gp(X, (y - arx.stepper()(X)) / scales, coordinates)
+        trials = (
+            Trial(*lags.written(), "GP", ridge, trust, on_differences, None, np.inf)
+            for trust in TRUSTS
+        )
+        return min((self._one_step(trial, lags, features) for trial in trials), key=error_of)
+
+    def again(self, model: Simulator, trial: Trial) -> Candidate:
+        """A trial from an earlier search, with the same features."""
+        candidate = self._one_step(trial._replace(one_step_weight=None), model.lags, model.features)
+        return min(
+            [candidate, *(self.tuned(candidate) if trial.one_step_weight else ())], key=error_of
+        )
+
+    def tuned(self, candidate: Candidate) -> list[Candidate]:
+        """With ever less weight on the one-step errors, for as long as that helps."""
+        found = [candidate]
+        for weight in (
+            ONE_STEP_WEIGHTS if self.whole.can_tune(candidate.by_fold[0].weights.size) else ()
+        ):
+            pairs = zip(self.rests, found[-1].by_fold)
+            by_fold = [
+                rest.tuned(start, candidate.trial.trust, candidate.scales, weight)
+                for rest, start in pairs
+            ]
+            trial = candidate.trial._replace(one_step_weight=weight)
+            found.append(self._tried(candidate._replace(trial=trial, by_fold=by_fold)))
+            if error_of(found[-1]) > 1.02 * error_of(found[-2]):
+                break
+        return found[1:]
+
+    def finished(self, candidate: Candidate) -> Calibrated:
+        """The model fitted to all samples, and its calibration from the held-out runs."""
+        first, prior = candidate.by_fold[0], (candidate.trial.trust, candidate.scales)
+        simulator = self.whole.one_step(first.lags, first.features, candidate.trial.trust)
+        for weight in ONE_STEP_WEIGHTS:
+            if weight >= (candidate.trial.one_step_weight or np.inf):
+                simulator = self.whole.tuned(simulator, *prior, weight)
+        trials = [
+            (rest.with_spread(fitted, *prior), held_out.stretches)
+            for rest, fitted, held_out in zip(self.rests, candidate.by_fold, self.held_out)
+        ]
+        horizons = Horizons.measured(trials, self.samples, self.limits, LONGEST_HORIZON)
+        return Calibrated(self.whole.with_spread(simulator, *prior), horizons)
+
+    def with_trains(self, lags: Lags) -> list[TrainCandidate]:
+        """One of each shape."""
+        rest, found = self.rests[-1], []
+        X, y = rest.table(lags)
+        plane = rest.one_step(lags, Features.linear(X), 1.0)
+        left = (y - plane.stepper()(X)).T
+        kernels = [kernel_for(X, own) for own in left]
+        for n_sites, rank in TRAIN_SHAPES:
+            bends = tuple(
+                Bend.started(X, own, kernel, n_sites, rank) for own, kernel in zip(left, kernels)
+            )
+            trial = Trial(
+                *lags.written(),
+                f"train of rank {rank} on {bends[0].axes.shape[1]} axes",
+                0.0,
+                1.0,
+                False,
+                None,
+                np.inf,
+            )
+            found.append(self._tried_trains(trial, rest.with_trains(plane, bends)))
+        return found
+
+    def tuned_trains(self, candidate: TrainCandidate) -> TrainCandidate:
+        """In rounds, for as long as the held-out run gains."""
+        trial = candidate.trial._replace(one_step_weight=ONE_STEP_WEIGHTS[2])
+        for _ in range(TRAIN_ROUNDS * self.whole.can_tune(len(candidate.model.core_weights[0]))):
+            before, after = (
+                candidate,
+                self._tried_trains(trial, self.rests[-1].tuned_trains(candidate.model)),
+            )
+            candidate = min(before, after, key=error_of)
+            if error_of(after) > WORTH_A_ROUND * error_of(before):
+                break
+        return candidate
+
+    def finished_trains(self, candidate: TrainCandidate) -> Calibrated:
+        def with_spread(trainer: Trainer, model: TrainSimulator) -> TrainSimulator:
+            return model._replace(plane=trainer.with_spread(model.plane, 1.0, np.sqrt(model.noise)))
+
+        trials = [(with_spread(self.rests[-1], candidate.model), self.held_out[-1].stretches)]
+        horizons = Horizons.measured(trials, self.samples, self.limits, LONGEST_HORIZON)
+        if candidate.trial.one_step_weight:
+            model = self.whole.tuned_trains(candidate.model)
+        else:
+            model = self.whole.with_trains(*candidate.model)
+        return Calibrated(with_spread(self.whole, model), horizons)
+
+    def _one_step(self, trial: Trial, lags: Lags, features: Features) -> Candidate:
+        by_fold = [trainer.one_step(lags, features, trial.trust) for trainer in self.rests]
+        arx = self.whole.one_step(
+            lags, Features.linear(self.whole.table(lags)[0], trial.ridge), 1.0
+        )
+        return self._tried(Candidate(trial, np.sqrt(arx.noise), by_fold, np.empty(0)))
+
+    def _tried(self, candidate: Candidate) -> Candidate:
+        errors = np.array(list(map(self._error, self.held_out, candidate.by_fold)))
+        return candidate._replace(
+            trial=candidate.trial._replace(error=float(errors.mean())), errors=errors
+        )
+
+    def _tried_trains(self, trial: Trial, model: TrainSimulator) -> TrainCandidate:
+        return TrainCandidate(trial._replace(error=self._error(self.held_out[-1], model)), model)
+
+    def _error(self, trainer: Trainer, model: Simulator | TrainSimulator) -> float:
+        squares = trainer.errors(model)[trainer.stretches.inside] ** 2
+        return float(np.mean(np.sqrt(squares.mean(axis=0)) / self.spread))
+
+    def _trainer_on(self, parts: list[Stretches]) -> Trainer:
+        return Trainer(self.samples, Stretches(*map(np.concatenate, zip(*parts))), self.limits)
+
+
+def error_of(candidate: Candidate | TrainCandidate) -> float:
+    return candidate.trial.error

@@ -1,0 +1,128 @@
+"""One output's nonlinearity in a long record: a smoothed train on learnt axes.
+
+The axes let it read more lags than a small GP can afford, since a plant's nonlinearity often
+depends on only a few combinations of them.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import NUMPY
+from tnkalman.bases.mercer import MercerBasis, feature_slopes
+from tnkalman.pauses import finished
+from tnkalman.regression.encoding import center_and_scale
+from tnkalman.regression.kernel import Kernel
+from tnkalman.regression.options import Options
+from tnkalman.regression.prior import typical_prior
+from tnkalman.regression.rows import Rows
+from tnkalman.regression.train import Train
+from tnkalman.trains.canonical import canonical
+from tnkalman.trains.least_squares import Problem, converged, values
+from tnkalman.trains.tangent import slopes_in_cores
+from tnkalman.validation import Floats
+
+OPTIONS = Options(criterion="blocked_cv", trend="none", max_basis=16)
+TUNING_STEPS, FILTER_ROWS = 600, 2048
+SMALLEST_EIGENVALUE = 1e-3
+"""In whitening the lags, as a share of the largest."""
+MISFIT = 0.2
+"""The share of the kernel's rough term that is noise to the train."""
+
+
+class Bend(NamedTuple):
+    offset: Floats
+    axes: Floats
+    basis: MercerBasis
+    """On (X - offset) @ axes."""
+    cores: tuple[Floats, ...]
+    """Of the whitened weights, whose prior is N(0, I)."""
+
+    @classmethod
+    def started(
+        cls, X: Floats, residuals: Floats, kernel: Kernel, n_sites: int, rank: int
+    ) -> "Bend":
+        """On the kernel's leading axes. The filter gives its first cores."""
+        offset = X.mean(axis=0)
+        leading = np.linalg.svd((X - offset) @ kernel.axes, full_matrices=False)[2][:n_sites]
+        axes = kernel.axes @ leading.T
+        rows = Rows.table((X - offset) @ axes, residuals)
+        plane, kernel = (
+            typical_prior(rows, OPTIONS).plane,
+            kernel._replace(axes=np.eye(axes.shape[1])),
+        )
+        # Ranks for each bond keep all the sites.
+        options = OPTIONS._replace(mean_rank=(rank,) * (axes.shape[1] - 1))
+        train = Train.at_prior(plane, kernel, MISFIT * kernel.rough, rows, options)
+        sample = np.random.RandomState(0).permutation(len(X))[:FILTER_ROWS]
+        kf = finished(train.learnt(rows.take(sample))).filter
+        assert isinstance(kf.basis, MercerBasis)
+        stds = [root.diagonal()[:, None] for root in kf.basis.prior_factors()]
+        return cls(offset, axes, kf.basis, tuple(map(np.divide, kf.mean.cores, stds)))
+
+    def smoothed(self, X: Floats, residuals: Floats, noise: float) -> "Bend":
+        """With cores of equal norms, on which a step of tuning then acts alike."""
+        problem = Problem(self._features(X), residuals, np.full(len(X), 1 / noise))
+        first, *others = canonical(finished(converged(NUMPY, problem, self.cores, 2)), 0)
+        share = max(float(np.linalg.norm(first)), 1e-100) ** (1 / len(self.cores))
+        return self._replace(
+            cores=(first / share ** len(others), *(share * core for core in others))
+        )
+
+    def __call__(self, X: Floats) -> Floats:
+        return values(NUMPY, self.cores, self._features(X))
+
+    def gradient(self, X: Floats) -> Floats:
+        return self._slopes_along_axes(X) @ self.axes.T
+
+    @property
+    def n_weights(self) -> int:
+        return self.axes.size + sum(core.size for core in self.cores)
+
+    def slopes_in_weights(self, X: Floats) -> Floats:
+        """In the axes, and then in the cores."""
+        in_axes = (X - self.offset)[..., None] * self._slopes_along_axes(X)[:, None]
+        return np.hstack(
+            [in_axes.reshape(len(X), -1), slopes_in_cores(self.cores, self._features(X))]
+        )
+
+    def moved(self, step: Floats) -> "Bend":
+        arrays = self.axes, *self.cores
+        steps = np.split(step, np.cumsum([array.size for array in arrays[:-1]]))
+        axes, *cores = (array + each.reshape(array.shape) for array, each in zip(arrays, steps))
+        return self._replace(axes=axes, cores=tuple(cores))
+
+    def _features(self, X: Floats) -> list[Floats]:
+        return self._whitened(self.basis.features((X - self.offset) @ self.axes))
+
+    def _slopes_along_axes(self, X: Floats) -> Floats:
+        """The value is linear in each site's features."""
+        features, result = self._features(X), np.empty((len(X), len(self.cores)))
+        for d, slopes in enumerate(
+            self._whitened(feature_slopes(self.basis, (X - self.offset) @ self.axes))
+        ):
+            result[:, d] = values(NUMPY, self.cores, [*features[:d], slopes, *features[d + 1 :]])
+        return result
+
+    def _whitened(self, features: Iterable[Floats]) -> list[Floats]:
+        return [site * root.diagonal() for site, root in zip(features, self.basis.prior_factors())]
+
+
+def _whitening(X: Floats) -> tuple[Floats, Floats]:
+    """The one that stays nearest to the lags themselves."""
+    offset, scale = center_and_scale(X)
+    spreads, directions = np.linalg.eigh(np.atleast_2d(np.cov((X - offset) / scale, rowvar=False)))
+    spreads = np.maximum(spreads, SMALLEST_EIGENVALUE * max(spreads[-1], 1.0))
+    return offset, directions / np.sqrt(spreads) @ directions.T / scale[:, None]
+
+
+def kernel_for(X: Floats, residuals: Floats) -> Kernel:
+    """With axes that are tuned to what a plane leaves."""
+    offset, whitening = _whitening(X)
+    rows = Rows.table((X - offset) @ whitening, residuals)
+    prior = typical_prior(rows, OPTIONS)
+    prior = prior._replace(units=prior.units._replace(features=np.ones(X.shape[1])))
+    tuner = prior.tuner(OPTIONS, rows, prior.plane.points(rows))
+    kernel = finished(tuner.tuned(tuner.space.typical(), TUNING_STEPS, 0))
+    return kernel._replace(axes=whitening @ kernel.axes)

@@ -1,0 +1,121 @@
+"""When each input starts to act: its dead time, and whether it acts within the same sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lstsq
+from scipy.signal import correlate
+
+from tnkalman.backends import NUMPY
+from tnkalman.plants.lags import Lags, Listed
+from tnkalman.plants.samples import Samples, evenly_spaced
+from tnkalman.plants.simulator import Features
+from tnkalman.validation import Floats, Integers, Mask
+
+PROBE_ORDER, PROBE_ROWS = 4, 4000
+SIGNIFICANT = 14.0
+"""A lag matters if it explains this many times the noise's variance, summed over the samples."""
+CLEARLY_LATE, FURTHEST = 30.0, 10
+"""The same for a lag past the window, which is searched that many times over."""
+OWN_PAST = 20
+"""The lags from which an input is predicted, to see whether the outputs add anything."""
+
+
+class Delays(NamedTuple):
+    first_lags: Listed
+    """Of each input; 1 if none shows."""
+    doubts: tuple[str, ...]
+    """What the user should be warned of."""
+
+
+def delays_of(samples: Samples, times: Integers, window: int, max_lag: int) -> Delays:
+    times, first_lags, doubts = times[evenly_spaced(len(times), PROBE_ROWS)], [], []
+    for k in range(samples.u.shape[1]):
+        strengths = _cross_correlations(samples, k, max(FURTHEST * window, 100))
+        matters = _lags_that_matter(samples, times, k, window)
+        if matters is None:  # too few samples to weigh all lags at once
+            matters = strengths[: window + 1] > SIGNIFICANT
+        if matters[0] and _may_follow_the_outputs(samples, times, k, window):
+            matters[0] = False
+            doubts.append(
+                f"Input {k} moves with y within one sample, but it also follows y, as in a closed "
+                "loop. Lag 0 would then model the controller, so it is left out. If the plant "
+                "does respond at once, list 0 in input_lags."
+            )
+        if (late := int(strengths.argmax())) > window and strengths[late] > CLEARLY_LATE:
+            advice = "Raise max_lag" if late > max_lag else "The record is too short for max_lag"
+            doubts.append(
+                f"Input {k} seems to act after {late} samples, but lags were tried only up to "
+                f"{window}. {advice}, or list that lag in input_lags."
+            )
+        first_lags.append(int(np.argmax(matters)) if matters.any() else 1)
+    return Delays(tuple(first_lags), tuple(doubts))
+
+
+def _lags_that_matter(samples: Samples, times: Integers, k: int, window: int) -> Mask | None:
+    """Those at which the input or its square clearly adds to a linear model."""
+    near, n_inputs = tuple(range(1, min(PROBE_ORDER, window) + 1)), samples.u.shape[1]
+    X = Lags(near, tuple(near * (other != k) for other in range(n_inputs))).table(samples, times)
+    known, own = Features.linear(X)(X), samples.u[times[:, None] - np.arange(window + 1), k]
+    own, y = own - own.mean(), samples.y[times]
+    if len(y) < 2 * (known.shape[1] + 2 * own.shape[1] + y.shape[1]):
+        return None
+    gains = _gains(known, own, y), _gains(np.hstack([known, own]), own**2, y)
+    return (np.maximum(*gains) > SIGNIFICANT).any(axis=1)
+
+
+def _gains(known: Floats, tried: Floats, y: Floats) -> Floats:
+    """What each tried column explains of each y, beyond the known ones and those after it."""
+    columns, n_tried = np.hstack([known, tried[:, ::-1], y]), tried.shape[1]
+    # Row by row, R tells what each column adds to those before it.
+    squares = NUMPY.triangle(columns)[known.shape[1] :, -y.shape[1] :] ** 2
+    noise = squares[n_tried:].sum(axis=0) / max(len(y) - columns.shape[1], 1)
+    return squares[:n_tried][::-1] / np.maximum(noise, 1e-24 * y.var(axis=0) + 1e-300)
+
+
+def _may_follow_the_outputs(samples: Samples, times: Integers, k: int, window: int) -> bool:
+    """Within one sample, cause and effect look alike. But in an open loop, past outputs tell
+    nothing of an input that its own past does not (Granger, 1969)."""
+    own = tuple(range(1, min(OWN_PAST, window, len(times) // 8 // samples.u.shape[1] + 1) + 1))
+    X = Lags((), (own,) * samples.u.shape[1]).table(samples, times)
+    outputs = Lags(own[:2], ((),) * samples.u.shape[1]).table(samples, times)
+    u, y, known = samples.u[times, k, None], samples.y[times], Features.linear(X)(X)
+    left = _left_by(known, np.hstack([u, outputs]))
+    # A proportional controller with a fixed set point leaves no trace but that y mirrors u.
+    mirrored = _left_by(np.hstack([np.ones_like(u), u]), y).var(axis=0) < 1e-12 * y.var(axis=0)
+    if mirrored.any():
+        return bool(left[:, 0].var() < u.var() * (1 - (SIGNIFICANT + 2 * X.shape[1]) / len(u)))
+    before, after = left[:, 0].var(), _left_by(left[:, 1:], left[:, :1]).var()
+    return bool(
+        (before - after) * len(u)
+        > (SIGNIFICANT + 2 * outputs.shape[1]) * max(after, 1e-12 * u.var())
+    )
+
+
+def _cross_correlations(samples: Samples, k: int, furthest: int) -> Floats:
+    """For each lag, the squared z-score between what is new in the input, or in its square, and
+    what is new in an output. Each lag is weighed alone, so a short record suffices."""
+    order = tuple(range(1, PROBE_ORDER + 1))
+    times = np.flatnonzero(samples.usable(PROBE_ORDER))
+    if len(times) < 4 * PROBE_ORDER:
+        return np.zeros(furthest + 1)
+
+    def news_in(signal: Floats) -> Floats:
+        past = np.column_stack([np.ones(len(times)), signal[times[:, None] - order]])
+        news = np.zeros(samples.size)
+        news[times] = _left_by(past, signal[times])
+        return news / max(np.linalg.norm(news), 1e-9 * np.linalg.norm(signal[times]), 1e-300)
+
+    u, result = samples.u[:, k] - samples.u[times, k].mean(), np.zeros(furthest + 1)
+    for effect in map(news_in, samples.y.T):
+        for cause in map(news_in, (u, u**2)):
+            sums, chance = (
+                correlate(effect**p, cause**p)[samples.size - 1 :][: furthest + 1] for p in (1, 2)
+            )
+            scores = sums**2 / np.maximum(chance, 1 / len(times))
+            result[: len(scores)] = np.maximum(result[: len(scores)], scores)
+    return result
+
+
+def _left_by(known: Floats, y: Floats) -> Floats:
+    return y - known @ lstsq(known, y, 1e-10, lapack_driver="gelsy")[0]

@@ -1,0 +1,34 @@
+"""The samples that a plant's model stands on, and that model, which is made when first needed."""
+
+from dataclasses import dataclass, field
+
+from tnkalman.plants.candidates import Request
+from tnkalman.plants.free_runs import Range
+from tnkalman.plants.samples import Samples
+from tnkalman.plants.search import Selection, search, untried
+
+
+@dataclass(frozen=True, eq=False)
+class Pending:
+    """With lags set by hand, many users only ever predict one step, which needs no plant model. It
+    depends on nothing but these fields, so it does not matter when it is made."""
+
+    samples: Samples
+    request: Request
+    measured: Range
+    _made: list[Selection] = field(default_factory=list, compare=False)
+
+    def selection(self) -> Selection:
+        if not self._made:
+            lags = self.request.first_lags(self.samples.u.shape[1])
+            found = None if self.request.is_open else search(self.samples, self.request)[0]
+            self._made.append(found or untried(self.samples, lags, self.measured))
+        return self._made[0]
+
+    def settled(self) -> "Selection | Pending":
+        """The model if it has been made, so that a checkpoint holds it."""
+        return self._made[0] if self._made else self
+
+
+def selection_of(plant: Selection | Pending) -> Selection:
+    return plant.selection() if isinstance(plant, Pending) else plant

@@ -1,0 +1,161 @@
+"""Chooses a plant's model, and any lags that are not given, by free runs on held-out samples.
+
+Linear models of many orders go first. A few sets of lags then get a GP, and a long record gets
+trains too. The weights of the most promising are tuned to the error of the runs themselves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.plants.bench import FOLDS, Bench, Candidate, TrainCandidate, Trial, error_of
+from tnkalman.plants.candidates import GP_ORDERS, LINEAR_ORDERS, Request
+from tnkalman.plants.delays import Delays, delays_of
+from tnkalman.plants.free_runs import Range
+from tnkalman.plants.horizons import Horizons
+from tnkalman.plants.lags import Lags, Listed
+from tnkalman.plants.plant import Calibrated
+from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.simulator import Features, Simulator
+from tnkalman.plants.training import Trainer
+from tnkalman.regression.wild import fence_of
+from tnkalman.validation import Floats
+
+LEAST_SAMPLES, SAMPLES_PER_TRAIN = 40, 3000
+SAMPLES_PER_COLUMN, MOST_GP_COLUMNS = 8, 32
+RIDGES = 1e-4, 1e-3, 1e-2
+N_TUNED = 2
+GP_MARGIN, TRAIN_MARGIN = 0.98, 0.9
+"""A GP must bring the error below this share of the linear model's, and trains below that share of
+the better of the two."""
+
+
+class Selection(NamedTuple):
+    chosen: Calibrated
+    linear: Calibrated | None
+    """With the same lags, unless the chosen model is linear itself."""
+    trials: tuple[Trial, ...]
+    """The chosen one first, and then by error."""
+
+
+def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[str, ...]]:
+    """With what the user should be warned of. It is None if the samples are too few for a trial."""
+    samples = _without_wild_values(samples)
+    lengths = Stretches.within(samples.usable(0), max(samples.size, 1)).lengths
+    typical = np.median(lengths.repeat(lengths)) if len(lengths) else 0
+    window = max(
+        min(request.max_lag, int(typical) // 4) * request.is_open, request.longest_given, 1
+    )
+    if samples.usable(window).sum() < LEAST_SAMPLES:
+        return None, ()
+    bench, delays = Bench(samples, window), Delays((1,) * samples.u.shape[1], ())
+    if request.inputs is None:
+        delays = delays_of(samples, bench.times, window, request.max_lag)
+    first_lags = delays.first_lags
+    linear, bent = _small_models(bench, request, first_lags, window)
+
+    best, other = min(linear, key=error_of), min(bent, key=error_of)
+    gains = GP_MARGIN * best.errors - other.errors
+    is_bent = gains.mean() > gains.std(ddof=1) / FOLDS**0.5  # by more than its standard error
+    chosen: Candidate | TrainCandidate = other if is_bent else best
+    trains = _trains(bench, request.for_trains(first_lags, window), best.errors[-1])
+    if trains and error_of(trains[0]) < TRAIN_MARGIN * (other if is_bent else best).errors[-1]:
+        chosen, model = trains[0], bench.finished_trains(trains[0])
+    else:
+        model = bench.finished(other if is_bent else best)
+    fallback = None if chosen is best else bench.finished(bench.linear(model.model.lags))
+    others = sorted(
+        (each for each in (*linear, *bent, *trains) if each is not chosen), key=error_of
+    )
+    return Selection(
+        model, fallback, tuple(each.trial for each in (chosen, *others))
+    ), delays.doubts
+
+
+def untried(samples: Samples, lags: Lags, measured: Range) -> Selection:
+    """For too few samples to hold any out: one step ahead, with a GP if they allow a plane."""
+    times = lags.complete(samples)
+    trainer = Trainer(samples, Stretches(times, np.ones_like(times)), measured.widened(2))
+    X, y = trainer.table(lags)
+    has_room = len(y) > 2 * X.shape[1] + 2
+    simulator = trainer.one_step(lags, Features.linear(X, 0.0 if has_room else RIDGES[-1]), 1.0)
+    scales = np.sqrt(simulator.noise)
+    if has_room:
+        features = simulator.features.with_a_gp(
+            X, (y - simulator.stepper()(X)) / scales, np.eye(X.shape[1])
+        )
+        simulator = trainer.one_step(lags, features, 1.0)
+    return Selection(
+        Calibrated(trainer.with_spread(simulator, 1.0, scales), Horizons.plain(y.shape[1])),
+        None,
+        (),
+    )
+
+
+def reweighed(selection: Selection, samples: Samples) -> Selection:
+    """The same model, with its weights fitted to more samples."""
+    model, samples = selection.chosen.model, _without_wild_values(samples)
+    if not isinstance(model, Simulator) or not selection.trials:
+        return selection
+    if samples.usable(model.lags.longest).sum() < LEAST_SAMPLES:
+        return selection
+    bench = Bench(samples, max(model.lags.longest, 1))
+    return selection._replace(chosen=bench.finished(bench.again(model, selection.trials[0])))
+
+
+def _small_models(
+    bench: Bench, request: Request, first_lags: Listed, window: int
+) -> tuple[list[Candidate], list[Candidate]]:
+    """The linear trials, and those with a GP."""
+    n_outputs, most = bench.samples.y.shape[1], len(bench.times) // SAMPLES_PER_COLUMN
+
+    def affordable(family: list[Lags], most: int) -> list[Lags]:
+        sizes = {lags: lags.n_columns(n_outputs) for lags in family}
+        return [lags for lags in sizes if sizes[lags] <= max(most, min(sizes.values()))]
+
+    at_once = tuple(min(lag, 1) for lag in first_lags)
+    family = [
+        lags
+        for own in (first_lags, at_once)
+        for lags in request.families(LINEAR_ORDERS, own, window)
+    ]
+    plain = [bench.linear(lags) for lags in affordable(family, most)]
+    linear = plain + [
+        bench.linear(each.lags, ridge) for each in _best(plain, 3) for ridge in RIDGES
+    ]
+    ridge = min(linear, key=error_of).trial.ridge
+    linear += [tuned for each in _best(linear, N_TUNED) for tuned in bench.tuned(each)]
+
+    # A nonlinear plant can hide its first lags from the test for dead time.
+    family = [*request.families(GP_ORDERS, first_lags, window), min(linear, key=error_of).lags]
+    family += request.families(GP_ORDERS[-2:], at_once, window)
+    bent = [
+        bench.with_a_gp(lags, False, ridge)
+        for lags in affordable(family, min(MOST_GP_COLUMNS, most))
+    ]
+    with_steps = [m for m in bent if max(map(len, (m.lags.outputs, *m.lags.inputs))) > 1]
+    bent += [bench.with_a_gp(each.lags, True, ridge) for each in _best(with_steps, 2)]
+    return linear, bent + [tuned for each in _best(bent, N_TUNED) for tuned in bench.tuned(each)]
+
+
+def _trains(bench: Bench, family: list[Lags], linear_error: float) -> list[TrainCandidate]:
+    """By error. Tuning is dear, so it is for the best lags, and only if trains help at all."""
+    if len(bench.times) < SAMPLES_PER_TRAIN * bench.samples.y.shape[1]:
+        return []
+    by_lags = sorted(map(bench.with_trains, family), key=lambda shapes: min(map(error_of, shapes)))
+    found = [each for shapes in by_lags for each in shapes]
+    if min(map(error_of, found)) < linear_error:
+        found += [tuned for each in by_lags[0] if (tuned := bench.tuned_trains(each)) is not each]
+    return sorted(found, key=error_of)
+
+
+def _best(candidates: list[Candidate], count: int) -> list[Candidate]:
+    return sorted(candidates, key=error_of)[:count]
+
+
+def _without_wild_values(samples: Samples) -> Samples:
+    def screened(columns: Floats) -> Floats:
+        middle, reach = np.reshape([fence_of(column) for column in columns.T], (-1, 2)).T
+        return np.where(abs(columns - middle) > reach, np.nan, columns)
+
+    return samples._replace(u=screened(samples.u), y=screened(samples.y))

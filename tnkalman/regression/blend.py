@@ -1,0 +1,61 @@
+"""How the train g and the nearest rows' predictor L share the work:
+
+    prediction = L y + a (g - L g) + b (L g - L y),    a and b in [0, 1]
+
+With a = 0 and b = 0 it is the nearest rows alone, and with both at 1 the train alone. With a = 1
+and b = 0 the nearest rows correct the train. That is where the blend leans, since rows that lie
+close together say little about a, which matters most far from them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from tnkalman.validation import Floats
+
+LEANING, LEANING_ROWS = np.array([1.0, 0.0]), np.array([10.0, 2.0])
+"""The prior's mean and precision."""
+DECAY = 0.9995
+CAP = 4.0
+"""In standard deviations. A larger error counts as this."""
+
+
+class Parts(NamedTuple):
+    """Of predictions, less the plane."""
+
+    nearest: Floats
+    """L y."""
+    train: Floats
+    """g."""
+    train_nearby: Floats
+    """L g."""
+
+    @property
+    def columns(self) -> Floats:
+        return np.column_stack([self.train - self.train_nearby, self.train_nearby - self.nearest])
+
+
+class Blend(NamedTuple):
+    """A least squares fit to rows that neither part had seen, the latest counting most."""
+
+    gram: Floats
+    pull: Floats
+    shares: Floats
+    """a and b."""
+
+    @classmethod
+    def leaning(cls) -> "Blend":
+        return cls(np.zeros((2, 2)), np.zeros(2), LEANING)
+
+    def __call__(self, parts: Parts) -> Floats:
+        return parts.nearest + parts.columns @ self.shares
+
+    def after(self, parts: Parts, y: Floats, variance: Floats) -> "Blend":
+        weights = 1 / np.maximum(variance, ((y - self(parts)) / CAP) ** 2)
+        weighted, kept = parts.columns.T * weights, DECAY ** len(y)
+        gram = kept * self.gram + weighted @ parts.columns
+        pull = kept * self.pull + weighted @ (y - parts.nearest)
+        root = np.linalg.cholesky(gram * (1 + 1e-9 * np.eye(2)) + np.diag(LEANING_ROWS))
+        target = np.linalg.solve(root, pull + LEANING_ROWS * LEANING)
+        return Blend(gram, pull, lsq_linear(root.T, target, (0, 1), method="bvls").x)

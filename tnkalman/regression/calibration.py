@@ -1,0 +1,124 @@
+"""Scales the model's variance to the errors that it makes: by input, and as time goes on."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+
+from tnkalman.validation import Floats
+
+RECENT = 400
+"""A stream's errors that set the scale."""
+CAP = 50.0
+"""One squared error counts as at most this many times their mean."""
+QUANTILE, ITS_SQUARE = 0.95, 1.96**2
+LEEWAY = 0.6, 1.5
+"""How far the variance may be from the mean squared error, so that 95% intervals hold 95%."""
+N_KNOTS, MOST_LINES, LEAST_PROFILE_ROWS = 7, 8, 100
+RIDGES, FOLDS = (300.0, 30.0, 3.0), 4
+PROFILE_GAIN = 8.0
+"""In nats, on held-out rows."""
+
+
+class Errors(NamedTuple):
+    """Of predictions of rows that they had not seen."""
+
+    clues: Floats
+    """What their size might depend on, in columns: the mean, and the inputs."""
+    ratios: Floats
+    """Each squared, over its predicted variance."""
+
+
+class Profile(NamedTuple):
+    """A factor on the variance. Its logarithm is a sum of broken lines, one in each of some clues,
+    and each level beyond its knots."""
+
+    used: tuple[int, ...]
+    knots: Floats
+    heights: Floats
+
+    @classmethod
+    def flat(cls) -> "Profile":
+        return cls((), np.empty((0, N_KNOTS)), np.empty((0, N_KNOTS)))
+
+    @classmethod
+    def fitted(cls, errors: Errors) -> "Profile":
+        """By ridge gamma regression of the squared errors; flat unless that predicts better."""
+        clues, ratios = errors
+        if len(ratios) < LEAST_PROFILE_ROWS or not ratios.mean() > 0:
+            return cls.flat()
+        ratios = np.minimum(ratios / ratios.mean(), CAP)
+        used = _most_telling(clues, ratios)
+        knots = np.quantile(clues[:, used], np.linspace(0.01, 0.99, N_KNOTS), axis=0).T
+        units = np.eye(N_KNOTS)
+        hats = np.column_stack(
+            [np.interp(clues[:, k], at, unit) for k, at in zip(used, knots) for unit in units]
+        )
+        folds = np.arange(len(ratios)) * FOLDS // len(ratios)
+
+        def held_out_loss(ridge: float) -> float:
+            logs = np.empty(len(ratios))
+            for held in (folds == k for k in range(FOLDS)):
+                logs[held] = hats[held] @ _heights(hats[~held], ratios[~held], ridge)
+            return 0.5 * np.sum(logs + ratios * np.exp(-logs))
+
+        loss, ridge = min((held_out_loss(ridge), ridge) for ridge in RIDGES)
+        if loss > 0.5 * len(ratios) * (np.log(ratios.mean()) + 1) - PROFILE_GAIN:
+            return cls.flat()
+        return cls(used, knots, _heights(hats, ratios, ridge).reshape(len(used), -1))
+
+    def __call__(self, clues: Floats) -> Floats:
+        lines = map(np.interp, clues.T[list(self.used)], self.knots, self.heights)
+        return np.exp(sum(lines, np.zeros(len(clues))))
+
+
+class Calibration(NamedTuple):
+    profile: Profile
+    recent: Floats
+    """The latest ratios, over the profile."""
+    scale: float = 1.0
+
+    @classmethod
+    def none(cls) -> "Calibration":
+        return cls(Profile.flat(), np.empty(0))
+
+    @classmethod
+    def fitted(cls, errors: Errors, by_input: bool, n_recent: int) -> "Calibration":
+        profile = Profile.fitted(errors) if by_input else Profile.flat()
+        return cls(profile, np.empty(0)).after(errors, n_recent)
+
+    def after(self, errors: Errors, n_recent: int = RECENT) -> "Calibration":
+        recent = np.r_[self.recent, errors.ratios / self.profile(errors.clues)][-n_recent:]
+        if not len(recent):
+            return self
+        mean = capped_mean(recent)
+        scale = np.clip(np.quantile(recent, QUANTILE) / ITS_SQUARE, *np.multiply(LEEWAY, mean))
+        # The part of its distance from 1 that chance could explain is left out.
+        log, chance = np.log(max(scale, 0.01)), 2 / len(recent) ** 0.5
+        shrunk = log * max(1 - (chance / log) ** 2, 0.0) if log else 0.0
+        return Calibration(self.profile, recent, float(np.exp(shrunk)))
+
+    def factor(self, clues: Floats) -> Floats:
+        return self.scale * self.profile(clues)
+
+
+def capped_mean(ratios: Floats) -> float:
+    return float(np.minimum(ratios, CAP * max(np.quantile(ratios, 0.98) / 5, 0.01)).mean())
+
+
+def _most_telling(clues: Floats, ratios: Floats) -> tuple[int, ...]:
+    """The columns that go most with the errors' size, by their value or by its distance."""
+    z = (clues - clues.mean(axis=0)) / np.maximum(clues.std(axis=0), np.finfo(float).tiny)
+    scores = ((ratios - ratios.mean()) @ np.stack([z, abs(z)])) ** 2
+    return tuple(np.sort(np.argsort(-scores.sum(axis=0), kind="stable")[:MOST_LINES]).tolist())
+
+
+def _heights(hats: Floats, ratios: Floats, ridge: float) -> Floats:
+    """By Fisher scoring, whose matrix is the same at every step. Steps are bounded for safety."""
+    heights = np.zeros(hats.shape[1])
+    root = cho_factor(hats.T @ hats + ridge * np.eye(len(heights)))
+    for _ in range(8):
+        pull = np.minimum(ratios * np.exp(-hats @ heights), CAP) - 1
+        step = cho_solve(root, pull @ hats - ridge * heights, check_finite=False)
+        heights += step / max(abs(hats @ step).max() / 1.5, 1.0)
+    return heights

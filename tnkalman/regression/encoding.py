@@ -1,0 +1,135 @@
+"""Turns X into the features z that the model sees: categories expanded, and holes filled."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.validation import Floats, Integers, Mask
+
+MOST_INDICATORS = 12
+LEAST_COUNT = 8
+"""Of many categories, one with fewer rows than this counts as unseen."""
+NUMBER, MEAN_OF_Y = -1.0, -2.0
+"""In place of a category's code, for the features that indicate none."""
+RIDGE = 1e-3
+
+
+class Categories(NamedTuple):
+    """One column's features: indicators of its commonest categories, and if it has more than
+    those, each one's mean of y."""
+
+    column: int
+    codes: Floats
+    """Sorted."""
+    table: Floats
+    """Shape (codes, features)."""
+    indicated: Floats
+
+    @classmethod
+    def fitted(cls, column: int, values: Floats, y: Floats) -> "Categories":
+        present = ~np.isnan(values)
+        codes, places, counts = np.unique(values[present], return_inverse=True, return_counts=True)
+        sums = np.bincount(places, (y - y.mean())[present], len(codes))
+        known = counts >= (1 if len(codes) <= MOST_INDICATORS else LEAST_COUNT)
+        codes, counts, sums = codes[known], counts[known], sums[known]
+        indicated = codes[np.argsort(-counts, kind="stable")[:MOST_INDICATORS]]
+        table = 1.0 * (codes[:, None] == indicated)
+        if len(codes) > MOST_INDICATORS:
+            table = np.column_stack([table, sums / (counts + LEAST_COUNT)])
+            indicated = np.r_[indicated, MEAN_OF_Y]
+        return cls(column, codes, table, indicated)
+
+    def __call__(self, X: Floats) -> Floats:
+        """NaN for an unseen category, which makes it a hole."""
+        if not len(self.codes):
+            return np.empty((len(X), 0))
+        places = np.minimum(np.searchsorted(self.codes, X[:, self.column]), len(self.codes) - 1)
+        return np.where(
+            (self.codes[places] == X[:, self.column])[:, None], self.table[places], np.nan
+        )
+
+
+class Encoding(NamedTuple):
+    """The features are the columns of numbers, in their own units, and then the categories'."""
+
+    n_inputs: int
+    numeric: Integers
+    categories: tuple[Categories, ...]
+    center: Floats
+    scale: Floats
+    correlation: Floats
+    """Between the columns of numbers, by which the others fill a hole in one."""
+
+    @classmethod
+    def fitted(cls, X: Floats, y: Floats, categorical: tuple[int, ...]) -> "Encoding":
+        numeric = np.setdiff1d(np.arange(X.shape[1]), categorical)
+        categories = tuple(Categories.fitted(k, X[:, k], y) for k in categorical)
+        blank = cls(X.shape[1], numeric, categories, *[np.empty(0)] * 3)
+        center, scale = center_and_scale(raw := blank._expanded(X))
+        z = np.nan_to_num((raw - center) / scale)[:, : len(numeric)]
+        z /= np.maximum(np.linalg.norm(z, axis=0), 1e-300)
+        correlation = z.T @ z
+        np.fill_diagonal(correlation, 1 + RIDGE)
+        return blank._replace(center=center, scale=scale, correlation=correlation)
+
+    @property
+    def sources(self) -> list[tuple[int, float]]:
+        """Each feature's column of X, and the category that it indicates."""
+        of_categories = [(c.column, code) for c in self.categories for code in c.indicated.tolist()]
+        return [(k, NUMBER) for k in self.numeric.tolist()] + of_categories or [(0, NUMBER)]
+
+    def __call__(self, X: Floats) -> tuple[Floats, Floats]:
+        """The features, and the variance of each that was filled in. With no hole at all, the
+        variances have no columns."""
+        z = self._expanded(X)
+        if not (holes := np.isnan(z)).any():
+            return z, np.empty((len(X), 0))
+        standard, doubt = np.nan_to_num((z - self.center) / self.scale), 1.0 * holes
+        for rows, missing, gain, left in self._patterns(holes):
+            standard[np.ix_(rows, missing)] = standard[rows, : len(self.numeric)] @ gain
+            doubt[np.ix_(rows, missing)] = left
+        return np.where(holes, self.center + standard * self.scale, z), doubt * self.scale**2
+
+    def slopes_in_inputs(self, X: Floats, in_features: Floats) -> Floats:
+        """By the chain rule. A hole and a category have a slope of zero."""
+        n, holes = len(self.numeric), np.isnan(X[:, self.numeric])
+        standard, result = in_features[:, :n] * self.scale[:n], np.zeros(X.shape)
+        for rows, missing, gain, _ in self._patterns(holes):
+            standard[rows] += standard[np.ix_(rows, missing)] @ gain.T
+        result[:, self.numeric] = ~holes * standard / self.scale[:n]
+        return result
+
+    def overlooks(self, X: Floats) -> bool:
+        """Whether these rows have an input, or often a category, that came after it."""
+        unseen = [X[~np.isin(X[:, c.column], c.codes), c.column] for c in self.categories]
+        counts = [np.unique(each[~np.isnan(each)], return_counts=True)[1] for each in unseen]
+        return X.shape[1] > self.n_inputs or any(c.max(initial=0) >= LEAST_COUNT for c in counts)
+
+    def _expanded(self, X: Floats) -> Floats:
+        z = np.hstack([X[:, self.numeric], *(each(X) for each in self.categories)])
+        return z if z.shape[1] else np.zeros((len(X), 1))  # X may be nothing but ids
+
+    def _patterns(self, holes: Mask) -> Iterator[tuple[Integers, Integers, Floats, Floats]]:
+        """For each pattern of holes in the numbers: its rows and columns, and the Gaussian
+        regression of those columns on the others, with the variance that it leaves."""
+        holes = holes[:, : len(self.numeric)]
+        holed = np.flatnonzero(holes.any(axis=1))
+        if not len(holed):
+            return
+        precision = np.linalg.inv(self.correlation)
+        patterns, groups = np.unique(holes[holed], axis=0, return_inverse=True)
+        for k, pattern in enumerate(patterns):
+            missing = np.flatnonzero(pattern)
+            left = np.linalg.inv(precision[np.ix_(missing, missing)])
+            gain = -precision[:, missing] @ left * ~pattern[:, None]
+            yield holed[groups.ravel() == k], missing, gain, left.diagonal()
+
+
+def center_and_scale(columns: Floats) -> tuple[Floats, Floats]:
+    """NaN is passed over. A constant column is scaled by its own size, or by 1 if that is zero."""
+    counts = np.maximum((~np.isnan(columns)).sum(axis=0), 1)
+    center = np.nansum(columns, axis=0) / counts
+    spread = np.sqrt(np.nansum((columns - center) ** 2, axis=0) / counts)
+    fallback = np.where(center == 0, 1.0, abs(center))
+    return center, np.where(spread > 1e-13 * abs(center), spread, fallback)

@@ -1,0 +1,49 @@
+"""A rebuild that is spread over a stream's rows."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from tnkalman.pauses import Work
+from tnkalman.regression.rebuild import Order, Rebuilt, rebuilt
+
+PACE_ROWS, SLOWEST_PACE = 2000, 0.25
+"""A piece of work takes longer the more rows are kept, so a row does that many over their number."""
+
+
+class Progress:
+    """How far the work has come. It is only a cache, which copies of a model share: the work is a
+    function of its order, so where this is lost the work is done again."""
+
+    def __init__(self) -> None:
+        self.work: Work[Rebuilt] | None = None
+        self.n_pieces, self.result = 0, None
+
+    def __reduce__(self) -> Any:
+        return Progress, ()
+
+    def result_within(self, order: Order, n_pieces: int) -> Rebuilt | None:
+        if self.result is None:
+            work, self.work = self.work, None  # an interrupt ends a generator for good
+            if work is None:
+                work, self.n_pieces = rebuilt(order), 0
+            try:
+                while self.n_pieces < n_pieces:
+                    self.n_pieces += 1
+                    next(work)
+                self.work = work
+            except StopIteration as done:
+                self.result = done.value
+        return self.result if self.n_pieces <= n_pieces else None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    order: Order
+    first_unseen: int
+    """The number of the first row that came too late for it."""
+    progress: Progress = field(default_factory=Progress, compare=False)
+
+    def result_at(self, n_rows: int) -> Rebuilt | None:
+        """It does the work that is due once this many rows have been learnt."""
+        pace = max(PACE_ROWS / self.order.rows.size, SLOWEST_PACE)
+        return self.progress.result_within(self.order, int(pace * (n_rows - self.order.n_rows + 1)))

@@ -1,0 +1,211 @@
+"""The covariance of y. With u = z @ axes and r^2 = |u - u'|^2 + speed^2 (t - t')^2:
+
+    k = smooth exp(-r^2 / 2) + rough exp(-roughness r) + level + slope (z / scale)^T (z' / scale)
+        + drift exp(-drift_rate |t - t'|) + noise
+
+Everything is in the data's own units. A term that is off has a variance of zero. All functions
+also take stacks of point sets, along leading axes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnkalman.bases.kernels import KERNELS, NEGLIGIBLE_SQUARE, at_offsets
+from tnkalman.validation import Floats
+
+SQUARED_EXPONENTIAL = "squared_exponential"
+ROUNDING = 1e-12
+"""Of the prior's variance: the least noise that float64 resolves."""
+
+
+class Points(NamedTuple):
+    """Rows as a GP sees them."""
+
+    z: Floats
+    """The features, centred."""
+    doubt: Floats
+    """The variance of each feature that fills a hole; no columns if there is none."""
+    time: Floats
+    y: Floats
+    """Less the plane."""
+    share: Floats
+    known: Floats
+    fitted: Floats
+    """The train's value, less the plane."""
+
+    @classmethod
+    def plain(cls, z: Floats, y: Floats) -> "Points":
+        """Of equal weight, and without time or holes."""
+        zeros = np.zeros(len(z))
+        return cls(z, np.empty((len(z), 0)), zeros, y, np.ones(len(z)), zeros, zeros)
+
+    def take(self, index: Any) -> "Points":
+        return Points(*(column[index] for column in self))
+
+
+class Terms(NamedTuple):
+    """Of the covariance between two sets of points. One that is off is the number 0."""
+
+    smooth: Floats
+    rough: Any
+    linear: Any
+    """The level and the slopes."""
+    drift: Any
+    distance: Any
+    gaps: Any
+
+    @property
+    def lasting(self) -> Floats:
+        """The function's covariance, without the drift."""
+        return self.smooth + (self.rough + self.linear)
+
+
+class Kernel(NamedTuple):
+    form: str
+    """Of the smooth term. A Matern's is a product over the features, and has diagonal axes."""
+    axes: Floats
+    scale: Floats
+    smooth: float
+    rough: float
+    roughness: float
+    level: float
+    slope: float
+    noise: float
+    drift: float = 0.0
+    drift_rate: float = 0.0
+    speed: float = 0.0
+    fade_rate: float = 0.0
+    """Forgetting that is set by hand: all but the drift is times exp(-fade_rate |t - t'|)."""
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.drift or self.speed or self.fade_rate)
+
+    @property
+    def signal(self) -> float:
+        return self.smooth + self.rough
+
+    def between(self, a: Points, b: Points) -> Terms:
+        # Measured from a point of b, the squares below lose no digits.
+        origin = b.z[..., :1, :] if b.z.size else 0.0
+        u, v = (a.z - origin) @ self.axes, (b.z - origin) @ self.axes
+        squares = u @ (-2 * v).mT
+        squares += np.vecdot(u, u)[..., None]
+        squares += np.vecdot(v, v)[..., None, :]
+        np.maximum(squares, 0.0, out=squares)
+        gaps = abs(a.time[..., None] - b.time[..., None, :]) if self.moves else 0.0
+        in_time = (self.speed * gaps) ** 2
+        squares += in_time
+        if self.form == SQUARED_EXPONENTIAL:
+            smooth = _falling(self.smooth, 0.5, squares)
+        else:
+            smooth = _falling(self.smooth, 0.5, in_time + 0 * squares)
+            for d in range(u.shape[-1]):
+                smooth *= at_offsets(self.form, u[..., d, None] - v[..., None, :, d])
+        distance = np.sqrt(squares, out=squares) if self.rough else 0.0
+        rough = self.rough and _falling(self.rough, self.roughness, distance)
+        linear = self.level + (self.slope and (a.z * (self.slope / self.scale**2)) @ b.z.mT)
+        if self.fade_rate:
+            faded = _falling(1.0, self.fade_rate, gaps)
+            smooth, rough, linear = smooth * faded, rough * faded, linear * faded
+        drift = self.drift and _falling(self.drift, self.drift_rate, gaps)
+        return Terms(smooth, rough, linear, drift, distance, gaps)
+
+    def covariance(self, a: Points, b: Points) -> Floats:
+        """With the drift, and without noise."""
+        terms = self.between(a, b)
+        return terms.lasting + terms.drift
+
+    def variance(self, points: Points) -> Floats:
+        """The function's, before any data."""
+        standard = points.z / self.scale
+        return self.signal + self.level + self.slope * np.vecdot(standard, standard)
+
+    def noise_of(self, points: Points) -> Floats:
+        noise = points.known + points.share * self.noise + self.of_holes(points)
+        return np.maximum(noise, ROUNDING * self.variance(points))
+
+    def of_holes(self, points: Points) -> Any:
+        """About how far the function varies over the values that the holes might have had."""
+        if not points.doubt.size:
+            return 0.0
+        reach = points.doubt @ np.vecdot(self.axes, self.axes)
+        return 2 * self.signal * reach / (2 + reach)
+
+    def slopes_in_z(self, a: Points, b: Points, weights: Floats) -> Floats:
+        """The gradient of sum_j weights_ij lasting(a_i, b_j) in each a_i."""
+        terms = self.between(a, b)
+        by_square = weights * self._by_square(terms)
+        in_u = 2 * (by_square.sum(axis=-1)[..., None] * a.z - by_square @ b.z) @ self.axes
+        for d, offsets, log_slopes in self._matern_factors(a, b):
+            in_u[..., d] += (weights * terms.smooth * np.sign(offsets) * log_slopes).sum(axis=-1)
+        faded = _falling(1.0, self.fade_rate, terms.gaps) if self.fade_rate else 1.0
+        return in_u @ self.axes.T + (weights * faded) @ b.z * (self.slope / self.scale**2)
+
+    def slopes_in_fields(self, points: Points, terms: Terms, by_entry: Floats) -> dict[str, Any]:
+        """From a loss's slopes in the entries of the points' own covariance, which must be
+        symmetric: its slopes in `axes`, and in the logarithm of each number."""
+
+        def total(term: Any, *others: Any) -> float:
+            for other in others:
+                term = term * other
+            return float(np.vdot(by_entry, term)) if np.ndim(term) else term * by_entry.sum()
+
+        on_diagonal = np.diagonal(by_entry, axis1=-2, axis2=-1)
+        by_square, z = by_entry * self._by_square(terms), points.z - points.z[..., :1, :]
+        pulled = by_square.sum(axis=-1)[..., None] * z - by_square @ z
+        n_features = z.shape[-1]
+        axes = 4 * z.reshape(-1, n_features).T @ pulled.reshape(-1, n_features) @ self.axes
+        for d, offsets, log_slopes in self._matern_factors(points, points):
+            axes[d, d] += total(terms.smooth, abs(offsets), log_slopes) / self.axes[d, d]
+        by_signal = np.sum(on_diagonal * self.of_holes(points)) / self.signal
+        if points.doubt.size:
+            reach = points.doubt @ np.vecdot(self.axes, self.axes)
+            by_reach = (on_diagonal * 4 * self.signal / (2 + reach) ** 2).ravel()
+            axes += 2 * (by_reach @ points.doubt.reshape(-1, n_features))[:, None] * self.axes
+        if self.form != SQUARED_EXPONENTIAL:
+            by_square -= 0.5 * by_entry * terms.smooth  # in time it is a squared exponential
+        level = total(
+            self.level * _falling(1.0, self.fade_rate, terms.gaps) if self.fade_rate else self.level
+        )
+        return {
+            "axes": axes,
+            "smooth": total(terms.smooth) + by_signal * self.smooth,
+            "rough": self.rough and total(terms.rough) + by_signal * self.rough,
+            "roughness": self.rough and -self.roughness * total(terms.rough, terms.distance),
+            "level": level,
+            "slope": self.slope and total(terms.linear) - level,
+            "noise": self.noise * np.vdot(on_diagonal, points.share),
+            "drift": self.drift and total(terms.drift),
+            "drift_rate": self.drift and -self.drift_rate * total(terms.drift, terms.gaps),
+            "speed": self.speed and 2 * np.vdot(by_square, (self.speed * terms.gaps) ** 2),
+        }
+
+    def _by_square(self, terms: Terms) -> Floats:
+        """The slope in r^2, without a Matern's. At the rough term's cusp it is taken as zero."""
+        slope = terms.smooth * (-0.5 * (self.form == SQUARED_EXPONENTIAL))
+        if self.rough:
+            apart = np.where(terms.distance > 1e-6, terms.distance, np.inf)
+            slope -= 0.5 * self.roughness * terms.rough / apart
+        return slope
+
+    def _matern_factors(self, a: Points, b: Points) -> Any:
+        """For each feature: the offsets, and the slope of its factor's logarithm in their size."""
+        for d in range(len(self.axes) * (self.form != SQUARED_EXPONENTIAL)):
+            offsets = (a.z[..., d, None] - b.z[..., None, :, d]) * self.axes[d, d]
+            yield d, offsets, -KERNELS[self.form].decay(np.minimum(abs(offsets), 1e3))
+
+
+def _falling(height: float, rate: float, x: Any) -> Floats:
+    """height exp(-rate x), held above the subnormal numbers, which would slow every product."""
+    result = np.maximum(x * -rate, -NEGLIGIBLE_SQUARE / 2)
+    np.exp(result, out=result)
+    result *= height
+    return result
+
+
+def with_diagonal(matrices: Floats, added: Floats) -> Floats:
+    """In place."""
+    np.einsum("...ii->...i", matrices)[...] += added
+    return matrices

@@ -1,0 +1,234 @@
+"""One output's model as it goes through a stream. It is an immutable value.
+
+A row counts as soon as it arrives. Rows wait until a block is full, and are then judged, kept, and
+used to nudge the kernel, the blend and the calibration. Now and then a job fits everything again,
+a piece with each row. All of this goes by the count of rows, so batching changes nothing.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from tnkalman.pauses import Work, finished
+from tnkalman.regression import wild
+from tnkalman.regression.calibration import capped_mean
+from tnkalman.regression.gp import MEASUREMENT, NearestGP
+from tnkalman.regression.job import Job
+from tnkalman.regression.memory import Memory
+from tnkalman.regression.options import Options
+from tnkalman.regression.predictor import Fit, Predictor, hidden_for
+from tnkalman.regression.prior import typical_prior
+from tnkalman.regression.rebuild import AFRESH, CONTINUE, Order, Rebuilt, rebuilt
+from tnkalman.regression.rows import Rows
+from tnkalman.regression.schedule import BLOCK_ROWS, Schedule
+from tnkalman.regression.tuning import Adam
+from tnkalman.validation import Integers
+
+MOST_REPORTED = 1000
+ROWS_PER_SKIPPED_BLOCK = 16_000
+"""A search costs in proportion to the kept rows, so with many, not every block is used to adapt."""
+
+
+@dataclass(frozen=True, eq=False)
+class Learner:
+    memory: Memory
+    waiting: Rows
+    n_rows: int
+    schedule: Schedule
+    job: Job | None
+    adam: Adam
+    dropped_wild: Integers
+    """The numbers of the latest wild rows that are no longer kept."""
+
+    @classmethod
+    def blank(cls, n_inputs: int, options: Options) -> Self:
+        """Nothing is known, not even a scale."""
+        zero = Rows.table(np.zeros((1, n_inputs)), np.zeros(1))
+        fit, none = Fit.of(typical_prior(zero, options)), zero.take(slice(0))
+        return cls(
+            Memory(options, none, fit, wild.Fences.none()),
+            none,
+            0,
+            Schedule(),
+            None,
+            Adam.at_rest(),
+            none.number,
+        )
+
+    @classmethod
+    def of_table(
+        cls, rows: Rows, options: Options, random: np.random.RandomState
+    ) -> Work["Learner"]:
+        """The rows are shuffled, unless the options make their order matter."""
+        blank = replace(cls.blank(rows.X.shape[1], options), n_rows=rows.size)
+        if (options.forgetting or 1) < 1:
+            rows = rows._replace(time=np.arange(1.0 - rows.size, 1))
+        elif not options.in_blocks:
+            rows = rows.without_copies()
+            rows = rows.take(random.permutation(rows.size))
+        is_wild, fences = wild.judged(rows, options.categorical, in_time=False)
+        rows = rows._replace(wild=is_wild & (not options.keep_wild))
+        order = Order(
+            rows.tame(), options, None, rows.size, 0, AFRESH, False, random.randint(2**31)
+        )
+        learner = replace(blank, memory=replace(blank.memory, rows=rows, fences=fences))
+        return learner._adopted(order, (yield from rebuilt(order)), int(rows.number.max()) + 1)
+
+    @cached_property
+    def judged_waiting(self) -> Rows:
+        return self.memory.first_verdict(self.waiting)
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        memory, options, waiting = self.memory, self.memory.options, self.judged_waiting.tame()
+        if memory.fit.train:
+            waiting = waiting._replace(fitted=np.array([memory.train_at_one(x) for x in waiting.X]))
+        gp = memory.gp.extended(memory.fit.points(waiting)) if waiting.size else memory.gp
+        times = np.r_[memory.rows.time[-1:], self.waiting.time]
+        # A noise that is set by hand is raised only where the model is an approximation.
+        highest = np.inf if self.n_rows >= options.warmup else 1.0
+        bounds = (0.0, np.inf) if options.noise_variance is None else (1.0, highest)
+        return Predictor(
+            memory.fit,
+            gp,
+            float(times.max()) if len(times) else 0.0,
+            bounds,
+            memory.train_at_one,
+            memory.fit.train and memory.fit.train.answers_after(self.n_rows),
+        )
+
+    @property
+    def held(self) -> Rows:
+        return self.memory.rows.joined(self.judged_waiting)
+
+    @property
+    def wild_rows(self) -> Integers:
+        numbers = [rows.number[rows.wild] for rows in (self.memory.rows, self.judged_waiting)]
+        return np.sort(np.concatenate([self.dropped_wild, *numbers]))[-MOST_REPORTED:]
+
+    def updated(self, rows: Rows, options: Options) -> "Learner":
+        learner, done = self, 0
+        while done < rows.size:
+            part = rows.take(slice(done, done + learner._room(rows.size - done, options)))
+            learner, done = learner._with(part, options), done + part.size
+        return learner
+
+    def refitted(self, options: Options) -> Work["Learner"]:
+        if not self.held.tame().size:
+            return self
+        learner = replace(self, job=None)._kept_waiting()
+        job = learner._new_job(options, AFRESH)
+        return learner._adopted(job.order, (yield from rebuilt(job.order)), job.first_unseen)
+
+    def widened(self, n_inputs: int) -> "Learner":
+        """For inputs that were zero so far. The fit passes over them until the next rebuild."""
+        memory = replace(self.memory, rows=self.memory.rows.widened(n_inputs))
+        return replace(self, memory=memory, waiting=self.waiting.widened(n_inputs))
+
+    def _room(self, most: int, options: Options) -> int:
+        """The rows up to the next event: a full block, a job's start, or its end."""
+        most = min(most, BLOCK_ROWS - self.waiting.size)
+        if self.job is None:
+            return max(min(most, self.schedule.next_due(options, self.memory.fit) - self.n_rows), 1)
+        ends = (count for count in range(1, most) if self.job.result_at(self.n_rows + count))
+        return next(ends, most)
+
+    def _with(self, rows: Rows, options: Options) -> "Learner":
+        after = replace(self, waiting=self.waiting.joined(rows), n_rows=self.n_rows + rows.size)
+        if after.waiting.size == BLOCK_ROWS:
+            after = after._after_block(options)
+        schedule, fit = after.schedule, after.memory.fit
+        if after.job is None and after.n_rows >= schedule.next_due(options, fit):
+            after = replace(
+                after, job=after._new_job(options, schedule.kind_at(after.n_rows, options))
+            )
+        if after.job and (result := after.job.result_at(after.n_rows)):
+            after = after._adopted(after.job.order, result, after.job.first_unseen)
+        return after
+
+    def _after_block(self, options: Options) -> "Learner":
+        memory, adam, block = self.memory, self.adam, self.waiting
+        if self.n_rows // BLOCK_ROWS % (1 + memory.rows.size // ROWS_PER_SKIPPED_BLOCK):
+            return self._kept_waiting()
+        fit = memory.fit
+        if fit.prior.is_tuned and options.auto_refit and isinstance(memory.gp, NearestGP):
+            tuner = fit.prior.tuner(memory.options, memory.tame, memory.gp.points)
+            kernel, adam = finished(tuner.nudged(memory.gp.index, adam, self.n_rows))
+            fit = fit._replace(prior=fit.prior._replace(kernel=kernel))
+        after = self._kept_waiting(fit)
+        memory, schedule = after.memory, self.schedule
+
+        # Half of the block's rows are now predicted as if they had not come yet.
+        places = np.flatnonzero((memory.tame.number >= block.number[0]) & memory.tame.steering())
+        places = places[places % 4 < 2]
+        if len(places):
+            gp = memory.gp
+            replays = Predictor(fit, gp, 0.0).replayed(
+                gp.take(places), hidden_for(places, gp, memory.options)
+            )
+            function, measurement = (each.errors(fit.blend(each.parts)) for each in replays)
+            calibrations = (
+                fit.calibrations[0].after(function),
+                fit.calibrations[1].after(measurement),
+            )
+            parts, y, variance, *_ = replays[MEASUREMENT]
+            factor = fit.calibrations[1].factor(measurement.clues)
+            blend = fit.blend.after(parts, y, factor * variance) if fit.train else fit.blend
+            memory = replace(memory, fit=fit._replace(blend=blend, calibrations=calibrations))
+            vars(memory).update(gp=gp, tame=after.memory.tame)  # neither depends on what changed
+            schedule = schedule.after_errors(capped_mean(measurement.ratios / factor))
+        if fit.prior.plane.encoding.overlooks(memory.latest.X):
+            schedule = schedule._replace(is_called=True)
+        return replace(after, memory=memory, schedule=schedule, adam=adam)
+
+    def _kept_waiting(self, fit: Fit | None = None) -> "Learner":
+        memory = self.memory
+        window, fences = memory.judged(memory.with_values(self.waiting))
+        rows = memory.rows.take(slice(memory.rows.size - memory.latest.size)).joined(window)
+        learner = replace(
+            self, memory=replace(memory, fences=fences), waiting=self.waiting.take(slice(0))
+        )
+        return learner._keeping(memory.options, rows.in_time_order(), fit or memory.fit)
+
+    def _keeping(self, options: Options, rows: Rows, fit: Fit) -> "Learner":
+        kept = rows.thinned(options.memory)
+        gone = np.setdiff1d(rows.number[rows.wild], kept.number[kept.wild])
+        dropped = np.r_[self.dropped_wild, gone][-MOST_REPORTED:]
+        return replace(
+            self, memory=Memory(options, kept, fit, self.memory.fences), dropped_wild=dropped
+        )
+
+    def _new_job(self, options: Options, kind: str) -> Job:
+        memory = self.memory
+        rows = memory.rows.joined(memory.with_values(self.judged_waiting)).in_time_order()
+        options = memory.options if kind == CONTINUE else options
+        is_same = options == memory.options._replace(auto_refit=options.auto_refit)
+        usable = rows._replace(wild=rows.wild & (not options.keep_wild)).tame()
+        order = Order(
+            usable,
+            options,
+            memory.fit,
+            self.n_rows,
+            self.schedule.first_fresh,
+            kind if is_same else AFRESH,
+            is_same,
+            self.n_rows % 2**31,
+        )
+        return Job(order, int(rows.number.max()) + 1)
+
+    def _adopted(self, order: Order, result: Rebuilt, first_unseen: int) -> "Learner":
+        memory, fit = self.memory, result.fit
+        if order.kind == CONTINUE and memory.fit.train:  # the rest has moved on meanwhile
+            fit = memory.fit._replace(train=fit.train)
+        rows = memory.rows._replace(wild=memory.rows.wild & (not order.options.keep_wild))
+        if fit.train:
+            by_number = np.argsort(order.rows.number)
+            places = np.searchsorted(order.rows.number, rows.number, sorter=by_number)
+            places = by_number[np.minimum(places, order.rows.size - 1)]
+            fitted, late = result.fitted[places], order.rows.number[places] != rows.number
+            fitted[late] = fit.train(rows.X[late]) if late.any() else 0.0
+            rows = rows._replace(fitted=fitted)
+        schedule = self.schedule.after_job(order.n_rows, first_unseen, order.kind)
+        return replace(self, job=None, schedule=schedule)._keeping(order.options, rows, fit)

@@ -1,0 +1,146 @@
+"""A learner for each output, the stream's clock, and what the user is warned of."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.errors import warn
+from tnkalman.pauses import Work
+from tnkalman.regression.learner import Learner
+from tnkalman.regression.options import Options
+from tnkalman.regression.rows import Rows
+from tnkalman.regression.schedule import BLOCK_ROWS
+from tnkalman.validation import Floats
+
+SORTED_ROWS = 4 * BLOCK_ROWS
+
+
+class Times(NamedTuple):
+    """As the user gave them. Dates are in seconds."""
+
+    values: Floats
+    kind: str
+    """"numbers" or "dates"."""
+
+
+class Clock(NamedTuple):
+    kind: str = ""
+    """That of the stream's times; "rows" if none are given, and empty before its first row."""
+    origin: float = 0.0
+    """The model's own times count from here. Any table lies at 0."""
+
+    def started(self, times: Times | None, n_given: int) -> "Clock":
+        kind = "rows" if times is None else times.kind
+        if not self.kind:
+            return Clock(kind, n_given - 1.0 if times is None else float(times.values[0]))
+        if kind != self.kind:
+            now, before = (
+                "no times" if k == "rows" else f"times as {k}" for k in (kind, self.kind)
+            )
+            raise ValueError(
+                f"this call has {now}, but the stream so far had {before}. Give times of one kind "
+                "on every call of partial_fit and forecast, or on none"
+            )
+        return self
+
+
+class Model(NamedTuple):
+    learners: tuple[Learner, ...]
+    n_given: int = 0
+    """All rows so far, the skipped ones too."""
+    clock: Clock = Clock()
+    n_reported: int = 0
+    """The wild rows at the last warning of them."""
+    order_reported: bool = False
+
+    @classmethod
+    def blank(cls, n_inputs: int, n_outputs: int, options: Options) -> "Model":
+        return cls((Learner.blank(n_inputs, options),) * n_outputs)
+
+    @classmethod
+    def of_table(
+        cls, outputs: Sequence[Rows], options: Options, randoms: Sequence[np.random.RandomState]
+    ) -> Work["Model"]:
+        """In `outputs`, a y of NaN marks a row to skip."""
+        tables, learners = [_observed(rows) for rows in outputs], []
+        if not all(rows.size for rows in tables):
+            raise ValueError("there is no row to fit: every weight is zero or every y is missing")
+        for rows, random in zip(tables, randoms):
+            learners.append((yield from Learner.of_table(rows, options, random)))
+        return cls(tuple(learners), outputs[0].size)
+
+    @property
+    def n_inputs(self) -> int:
+        return self.learners[0].waiting.X.shape[1]
+
+    @property
+    def categorical(self) -> tuple[int, ...]:
+        return self.learners[0].memory.options.categorical
+
+    def times_of(self, times: Times | None, count: int) -> Floats:
+        """The model's own times for the stream's next rows."""
+        given = self.n_given + np.arange(count) if times is None else times.values
+        return given - self.clock.started(times, self.n_given).origin
+
+    def updated(self, outputs: Sequence[Rows], times: Times | None, options: Options) -> "Model":
+        count = outputs[0].size
+        stamps = {"number": self.n_given + np.arange(count), "time": self.times_of(times, count)}
+        learners = tuple(
+            learner.updated(_observed(rows._replace(**stamps)), options)
+            for learner, rows in zip(self.learners, outputs)
+        )
+        clock = self.clock.started(times, self.n_given)
+        return self._replace(learners=learners, n_given=self.n_given + count, clock=clock)
+
+    def refitted(self, options: Options) -> Work["Model"]:
+        learners = []
+        for learner in self.learners:
+            learners.append((yield from learner.refitted(options)))
+        return self._replace(learners=tuple(learners))
+
+    def widened(self, n_inputs: int) -> "Model":
+        return self._replace(learners=tuple(each.widened(n_inputs) for each in self.learners))
+
+    def reported(self) -> "Model":
+        """Warn of the first wild row and of each tenfold rise in them, and once of sorted rows."""
+        model, wild = self, np.concatenate([each.wild_rows for each in self.learners])
+        if len(wild) > 10 * self.n_reported:
+            model = model._replace(n_reported=len(wild))
+            rows = max(self.learners, key=lambda each: len(each.wild_rows)).held
+            weights = 1 / (rows.known + rows.share)
+            before, after = (np.average(rows.y, weights=w) for w in (weights, weights * ~rows.wild))
+            many = f"{len(wild)} rows look wild. The latest is"
+            warn(
+                f"{many if len(wild) > 1 else 'One row looks wild:'} row {wild.max()} of all those "
+                f"given. Setting such rows aside moves the mean of y from {before:.4g} to "
+                f"{after:.4g}. wild_rows_ lists them, and keep_wild=True learns them."
+            )
+        if self.clock.kind and not self.order_reported and any(map(_looks_sorted, self.learners)):
+            model = model._replace(order_reported=True)
+            warn(
+                "This stream looks sorted by y, which cannot be told from a drift in time. If the "
+                "rows are a table whose order means nothing, use fit, or shuffle them."
+            )
+        return model
+
+
+def _observed(rows: Rows) -> Rows:
+    return rows.take(~np.isnan(rows.y))
+
+
+def _looks_sorted(learner: Learner) -> bool:
+    """Unless an input runs one way too, and so may be the cause."""
+    rows = learner.memory.latest
+    steps = np.diff(rows.y)
+    if rows.size < SORTED_ROWS or not _runs_one_way(steps):
+        return False
+    return (
+        bool(_runs_one_way(np.diff(learner.memory.rows.y)))
+        and not _runs_one_way(np.diff(rows.X, axis=0)).any()
+    )
+
+
+def _runs_one_way(steps: Floats) -> np.ndarray:
+    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    return (np.minimum(rises, falls) == 0) & (rises + falls > 2)

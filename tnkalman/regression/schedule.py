@@ -1,0 +1,57 @@
+"""When a stream's model is rebuilt, and when its train only learns the latest rows."""
+
+from typing import NamedTuple
+
+from tnkalman.regression.options import Options
+from tnkalman.regression.predictor import Fit
+from tnkalman.regression.rebuild import CALLED, CONTINUE, ROUTINE
+
+BLOCK_ROWS = 64
+GROWTH, MEMORIES = 0.7, 4
+"""A rebuild is due when the rows have grown by that share, or have filled that many memories."""
+EARLY_GROWTH = 0.1
+"""It comes sooner if it is called for, but never before they have grown by this share."""
+REFRESH_GROWTH, REFRESH_MEMORIES = 0.2, 0.25
+SURPRISE = 6.0
+"""A block's squared errors call for a rebuild if they are this many times the expected."""
+
+
+class Schedule(NamedTuple):
+    n_rebuilds: int = 0
+    last_rebuild: int = 0
+    last_job: int = 0
+    """These two are counts of rows."""
+    first_fresh: int = 0
+    """The number of the first row that the latest job did not see."""
+    is_called: bool = False
+
+    def next_due(self, options: Options, fit: Fit) -> int:
+        """The count of rows at which the next job starts."""
+        due = self.last_job + _interval(
+            self.last_job, REFRESH_GROWTH, REFRESH_MEMORIES * options.memory
+        )
+        if not fit.train:
+            due = min(options.warmup, 2 * options.memory)
+        return min(due, self._rebuild_due(options)) if options.auto_refit else due
+
+    def kind_at(self, n_rows: int, options: Options) -> str:
+        if not options.auto_refit or n_rows < self._rebuild_due(options):
+            return CONTINUE
+        return CALLED if self.is_called else ROUTINE
+
+    def after_errors(self, mean_ratio: float) -> "Schedule":
+        return self._replace(is_called=self.is_called or mean_ratio > SURPRISE)
+
+    def after_job(self, n_rows: int, first_unseen: int, kind: str) -> "Schedule":
+        if kind != CONTINUE:
+            return Schedule(self.n_rebuilds + 1, n_rows, n_rows, first_unseen)
+        return self._replace(last_job=n_rows, first_fresh=first_unseen)
+
+    def _rebuild_due(self, options: Options) -> int:
+        last, growth = self.last_rebuild, EARLY_GROWTH if self.is_called else GROWTH
+        due = last + _interval(last, growth, MEMORIES * options.memory * growth / GROWTH)
+        return min(due, options.warmup) if last < options.warmup else due
+
+
+def _interval(n_rows: int, growth: float, most: float) -> int:
+    return max(int(min(growth * n_rows, most)), 1)

@@ -1,0 +1,117 @@
+"""What the user is told of a learner."""
+
+import copy
+from collections.abc import Sequence
+
+import numpy as np
+
+from tnkalman.filters.tnsrkf import TNSRKF
+from tnkalman.regression.calibration import capped_mean
+from tnkalman.regression.gp import FUNCTION, MEASUREMENT, ExactGP
+from tnkalman.regression.learner import Learner
+from tnkalman.regression.likelihood import sample_of
+from tnkalman.regression.model import Model
+from tnkalman.regression.neighbours import Hidden
+from tnkalman.tables import Text, table
+from tnkalman.validation import Floats
+
+SAMPLE_ROWS = 200
+
+
+def lengthscales(learner: Learner) -> Floats:
+    """How far each input alone must move to be one length scale away. Between categories, that is
+    in units of a change of category. It is infinite for an input that the model does not see."""
+    prior = learner.memory.fit.prior
+    columns, rates = (
+        [k for k, _ in prior.plane.encoding.sources],
+        np.zeros(learner.waiting.X.shape[1]),
+    )
+    np.maximum.at(rates, columns, np.linalg.norm(prior.kernel.axes, axis=1))
+    if (given := learner.memory.options.lengthscale) and len(given) == len(rates):
+        return np.array(given)
+    return np.divide(1, rates, out=np.full(len(rates), np.inf), where=rates > 0)
+
+
+def trend_slopes(learner: Learner) -> Floats:
+    """The plane's; in the exact GP, those of its linear term."""
+    gp, plane = learner.predictor.gp, learner.memory.fit.prior.plane
+    slopes = plane.slopes
+    if isinstance(gp, ExactGP) and gp.size:
+        points = gp.take(np.arange(gp.size))
+        fading = np.exp(-gp.kernel.fade_rate * (learner.predictor.now - points.time))
+        slopes = slopes + gp.kernel.slope / gp.kernel.scale**2 * (
+            (fading * gp.solved(points.y)) @ points.z
+        )
+    return plane.encoding.slopes_in_inputs(np.zeros((1, learner.waiting.X.shape[1])), slopes[None])[
+        0
+    ]
+
+
+def filter_of(learner: Learner) -> TNSRKF | None:
+    """A copy, so that what the user does with it leaves the model alone."""
+    train = learner.memory.fit.train
+    return copy.copy(train.filter) if train else None
+
+
+def normalized_innovation(learner: Learner) -> float:
+    recent = learner.memory.fit.calibrations[MEASUREMENT].recent
+    return capped_mean(recent) if len(recent) else np.nan
+
+
+def summary(model: Model, names: Sequence[str]) -> Text:
+    columns = [_described(learner, names, model.clock.kind) for learner in model.learners]
+    titles = ["value"] if len(columns) == 1 else [f"output {k}" for k in range(len(columns))]
+    return table(
+        ["", *titles], [[name, *(column[name] for column in columns)] for name in columns[0]]
+    )
+
+
+def _described(learner: Learner, names: Sequence[str], clock: str) -> dict[str, str]:
+    fit, gp = learner.memory.fit, learner.predictor.gp
+    kernel, unit = gp.kernel, {"dates": " s", "rows": " rows"}.get(clock, "")
+    shares, spreads = _what_matters(learner)
+    kf = fit.train.filter if fit.train else None
+    train = "none"
+    if kf:
+        sizes = [len(factor) for factor in kf.basis.prior_factors()]
+        rank, (a, b) = max(kf.ranks["mean"], default=1), fit.blend.shares
+        train = f"{np.prod(sizes, dtype=float):.3g} weights on {len(sizes)} axes, rank {rank}; a = {a:.2f}, b = {b:.2f}"
+    rate = max(kernel.speed, kernel.fade_rate)
+    return {
+        "rows learnt": f"{learner.n_rows:,}, of which {len(learner.wild_rows):,} wild",
+        "rows in memory": f"{learner.memory.rows.size + learner.waiting.size:,}",
+        **{
+            f"input {name}": f"{share:.0%} of the effect; length scale {length:.3g}"
+            for name, share, length in zip(names, shares, lengthscales(learner))
+        },
+        "signal": f"std {kernel.smooth**0.5:.3g} smooth, {kernel.rough**0.5:.3g} rough",
+        "noise": f"std {kernel.noise**0.5:.3g}"
+        + ", varying with x" * bool(fit.calibrations[FUNCTION].profile.used),
+        "drift": f"std {kernel.drift**0.5:.3g}, over {1 / kernel.drift_rate:.3g}{unit}"
+        if kernel.drift
+        else "none",
+        "forgetting": f"over {1 / rate:.3g}{unit}" if rate else "none",
+        "train": train,
+        "GP": "exact, on all kept rows" if isinstance(gp, ExactGP) else "on the nearest kept rows",
+        **{f"RMSE {name}": f"{value:.3g}" for name, value in spreads.items()},
+        "refits": str(learner.schedule.n_rebuilds),
+    }
+
+
+def _what_matters(learner: Learner) -> tuple[Floats, dict[str, float]]:
+    """On a sample of the kept rows: each input's share in how far the prediction moves when that
+    input is shuffled; and the error of each part, with the GP blind to the row itself."""
+    rows, predictor = learner.held.tame(), learner.predictor
+    places = sample_of(rows.size, SAMPLE_ROWS)
+    X, effects = rows.X[places], np.zeros(rows.X.shape[1])
+    errors = np.full((4, 1), np.nan)
+    if rows.size > 1:
+        mean, order = predictor.mean(X), np.random.RandomState(0).permutation(len(X))
+        for k in range(len(effects)):
+            shuffled = np.where(np.arange(len(effects)) == k, X[order], X)
+            effects[k] = np.mean((predictor.mean(shuffled) - mean) ** 2)
+        hidden = Hidden.around(places, rows.size, False)
+        parts, y, *_ = predictor.replayed(predictor.gp.take(places), hidden)[MEASUREMENT]
+        errors = np.array([y, y - parts.train, y - parts.nearest, y - predictor.fit.blend(parts)])
+    names = "of the plane", "with the train", "with the GP", "with both"
+    return effects / (effects.sum() or 1), dict(zip(names, np.sqrt(np.mean(errors**2, axis=1))))

@@ -1,0 +1,181 @@
+"""The train: a smoothed TNSRKF on a kernel's own axes, which learns what the plane leaves."""
+
+import copy
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from tnkalman.bases.mercer import MercerBasis, feature_slopes
+from tnkalman.filters.tnsrkf import TNSRKF, mean_at, smoothed
+from tnkalman.pauses import Work
+from tnkalman.regression.kernel import Kernel
+from tnkalman.regression.options import Options
+from tnkalman.regression.prior import Plane
+from tnkalman.regression.rows import Rows
+from tnkalman.validation import Floats
+
+LEAST_RANK, MOST_RANK, ROWS_PER_SQUARED_RANK = 4, 24, 100
+MOST_SITES, LEAST_SPREAD = 12, 0.02
+"""An axis along which the rows spread over less than that many length scales is left out."""
+MISSED_SHARE_OF_NOISE = 0.1
+TOTAL_BASIS, LEAST_MAX_BASIS = 128, 16
+LANDMARKS_PER_LENGTHSCALE, LEAST_LANDMARKS, MOST_LANDMARKS = 4, 32, 200
+MARGIN = 0.15
+"""A stream outgrows the range of its rows so far, so the basis reaches further by this share."""
+BLOCKS = {1: 64, 2: 16, 3: 16}
+"""By square root rank, since a block costs that rank's sixth power times its length a row."""
+PIECE_ROWS = 1024
+"""Learnt or evaluated between two pauses."""
+
+
+class Surface(Protocol):
+    """What the rest of the model needs of a train. An old checkpoint's posterior is one too."""
+
+    @property
+    def filter(self) -> TNSRKF | None:
+        """For the user."""
+
+    def __call__(self, X: Floats) -> Floats:
+        """Its estimate of y."""
+
+    def gradient(self, X: Floats) -> Floats:
+        """That estimate's slope in each column of X."""
+
+    def continued(self, rows: Rows, options: Options) -> Work[Any]:
+        """After learning these rows too."""
+
+    def answers_after(self, n_rows: int) -> Any:
+        """A function that gives the whole model's answers once it has this many rows, or None."""
+
+
+class Train(NamedTuple):
+    plane: Plane
+    noise: float
+    """Of a row of weight 1."""
+    misfit: float
+    """The variance of what the train leaves to the nearest rows, which is noise to it."""
+    filter: TNSRKF
+
+    @classmethod
+    def at_prior(
+        cls, plane: Plane, kernel: Kernel, misfit: float, rows: Rows, options: Options
+    ) -> "Train":
+        noise = kernel.noise * rows.typical_share + misfit
+        lists_ranks = bool(np.ndim(options.mean_rank) or np.ndim(options.sqrt_rank))
+        basis = basis_for(plane, kernel, noise, rows.X, options, keeps_all_axes=lists_ranks)
+        n_bonds, forgetting = len(basis.n_basis) - 1, options.forgetting or 1.0
+        sqrt_rank = _for_bonds(options.sqrt_rank or 1, n_bonds)
+        in_blocks = options.method == "potter" and forgetting > 0.5
+        kf = TNSRKF(
+            basis,
+            noise,
+            _for_bonds(options.mean_rank or rank_for(rows.size), n_bonds),
+            sqrt_rank,
+            method=options.method,
+            doublings=1,
+            backend=options.backend,
+            forgetting=forgetting,
+            block=BLOCKS.get(int(np.max(sqrt_rank, initial=1)), 1) if in_blocks else 1,
+        )
+        return cls(plane, kernel.noise, misfit, kf)
+
+    def __call__(self, X: Floats) -> Floats:
+        z = self.plane.encoding(X)[0]
+        return self.plane.at(z) + mean_at(self.filter, self.filter.basis.features(z))
+
+    def gradient(self, X: Floats) -> Floats:
+        """The mean is linear in each site's features."""
+        z, basis = self.plane.encoding(X)[0], self.filter.basis
+        assert isinstance(basis, MercerBasis) and basis.axes is not None
+        features = basis.features(z)
+        along = [
+            mean_at(self.filter, [*features[:d], slopes, *features[d + 1 :]])
+            for d, slopes in enumerate(feature_slopes(basis, z))
+        ]
+        return self.plane.encoding.slopes_in_inputs(X, self.plane.slopes + (basis.axes @ along).T)
+
+    def learnt(self, rows: Rows) -> Work["Train"]:
+        """By the filter alone."""
+        kf, (z, y, noise) = copy.copy(self.filter), self._table(rows)
+        size = PIECE_ROWS * kf.settings.block // BLOCKS[1]
+        for part in (slice(start, start + size) for start in range(0, rows.size, size)):
+            kf.update(z[part], y[part], noise_variance=noise[part])
+            yield
+        return self._replace(filter=kf)
+
+    def smoothed(self, rows: Rows, options: Options, sweeps: int | None = None) -> Work["Train"]:
+        """For rows that it has learnt. Its rank keeps pace with their number."""
+        rank = None if options.mean_rank else rank_for(self.filter.n_rows)
+        kf = yield from smoothed(self.filter, *self._table(rows), rank, sweeps)
+        return self._replace(filter=kf)
+
+    def continued(self, rows: Rows, options: Options) -> Work["Train"]:
+        return (yield from (yield from self.learnt(rows)).smoothed(rows, options))
+
+    def answers_after(self, n_rows: int) -> None:
+        return None
+
+    def _table(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
+        z, doubt = self.plane.encoding(rows.X)
+        noise, basis = rows.known + rows.share * self.noise + self.misfit, self.filter.basis
+        if doubt.size:
+            assert isinstance(basis, MercerBasis) and basis.axes is not None
+            reach = doubt @ np.vecdot(basis.axes, basis.axes)
+            noise = (
+                noise
+                + doubt @ self.plane.slopes**2
+                + 2 * basis.signal_variance * reach / (2 + reach)
+            )
+        return z, rows.y - self.plane.at(z), noise
+
+
+def values_of(surface: Surface, X: Floats) -> Work[Floats]:
+    values = np.empty(len(X))
+    for start in range(0, len(X), 4 * PIECE_ROWS):
+        values[start : start + 4 * PIECE_ROWS] = surface(X[start : start + 4 * PIECE_ROWS])
+        yield
+    return values
+
+
+def rank_for(n_rows: int) -> int:
+    """In steps, since each new rank has plans of its own."""
+    rank = (n_rows / ROWS_PER_SQUARED_RANK) ** 0.5
+    return int(np.clip(4 * round(rank / 4), LEAST_RANK, 16 if n_rows < 200_000 else MOST_RANK))
+
+
+def basis_for(
+    plane: Plane, kernel: Kernel, noise: float, X: Floats, options: Options, keeps_all_axes: bool
+) -> MercerBasis:
+    """For the kernel's smooth term, with enough features to miss little beside the noise."""
+    center, scale = plane.encoding.center, plane.encoding.scale
+    z, axes = plane.encoding(X)[0] - center, kernel.axes
+    if np.count_nonzero(axes) > len(axes):  # any rotation has the same kernel
+        axes = axes @ np.linalg.eigh(np.cov(z @ axes, rowvar=False))[1][:, ::-1]
+    if not keeps_all_axes:
+        spreads = (z @ axes).std(axis=0)
+        widest = np.argsort(-spreads, kind="stable")[:MOST_SITES]
+        axes = axes[:, np.sort(widest[: max(np.sum(spreads > LEAST_SPREAD), 1)])]
+
+    # Features cost in proportion to the sample's distinct values, so it is a short table of each
+    # axis's quantiles and of even steps over its range.
+    u = z @ axes
+    spans = np.maximum(np.ptp(u, axis=0), LEAST_SPREAD)
+    count = int(np.clip(LANDMARKS_PER_LENGTHSCALE * spans.max(), LEAST_LANDMARKS, MOST_LANDMARKS))
+    even = np.linspace(u.min(axis=0) - MARGIN * spans, u.max(axis=0) + MARGIN * spans, count // 2)
+    sample = np.vstack([even, np.quantile(u, np.linspace(0.02, 0.98, count // 2), axis=0)])
+    n_sites = axes.shape[1]
+    return MercerBasis(
+        center + sample @ np.linalg.pinv(scale[:, None] * axes) * scale,
+        1.0,
+        kernel.smooth,
+        kernel=kernel.form,
+        tolerance=options.basis_tolerance
+        or min(MISSED_SHARE_OF_NOISE * noise / kernel.smooth / n_sites, 1e-3),
+        max_basis=options.max_basis or max(TOTAL_BASIS // n_sites, LEAST_MAX_BASIS),
+        axes=axes,
+    )
+
+
+def _for_bonds(rank: Any, n_bonds: int) -> Any:
+    """Categories can make the sites other than the columns for which ranks were listed."""
+    return max(rank, default=1) if np.ndim(rank) and len(rank) != n_bonds else rank

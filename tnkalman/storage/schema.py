@@ -1,0 +1,56 @@
+"""A model's inner values as nested dicts of their fields, so that a file names no inner class.
+
+The way back is found from the type annotations. So the fields' names are the file's schema, and a
+test holds them to the list in tests/fixtures.
+"""
+
+import dataclasses
+import types
+from functools import cache
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+
+def to_plain(value: Any) -> Any:
+    if fields := _fields(type(value)):
+        return {name: to_plain(getattr(value, name)) for name in fields}
+    return tuple(map(to_plain, value)) if type(value) is tuple else value
+
+
+def from_plain(kind: Any, plain: Any) -> Any:
+    """The inverse of `to_plain`, for a value of this annotated type."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin in (Union, types.UnionType):
+        if (plain is None and type(None) in arguments) or hasattr(plain, "_record"):
+            return plain  # the second kind has restored itself
+        alike = [
+            k for k in arguments if isinstance(plain, dict) and plain.keys() == _fields(k).keys()
+        ]
+        return from_plain((alike or arguments)[0], plain)
+    if origin is tuple:
+        kinds = arguments[:1] * len(plain) if arguments[-1] is ... else arguments
+        return tuple(from_plain(*pair) for pair in zip(kinds, plain, strict=True))
+    if origin is np.ndarray:
+        return _array(get_args(arguments[1])[0], plain)
+    if fields := _fields(kind):
+        return kind(**{name: from_plain(each, plain[name]) for name, each in fields.items()})
+    if kind is not Any and not isinstance(plain, int | float if kind is float else kind):
+        raise ValueError(f"it has a {type(plain).__name__} where a {kind.__name__} belongs")
+    return plain
+
+
+def _array(dtype: Any, plain: Any) -> np.ndarray:
+    if not isinstance(plain, np.ndarray):
+        raise ValueError(f"it has a {type(plain).__name__} where an array belongs")
+    return plain.astype(dtype, copy=False)
+
+
+@cache
+def _fields(kind: Any) -> dict[str, Any]:
+    """Of a named tuple or a dataclass. A field that is left out of comparisons is only a cache."""
+    if dataclasses.is_dataclass(kind):
+        names = [field.name for field in dataclasses.fields(kind) if field.compare]
+    else:
+        names = getattr(kind, "_fields", [])
+    return {name: get_type_hints(kind)[name] for name in names}
