@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
-
 from tnkalman.model import posterior, replay
 from tnkalman.model.anchors import Anchors
 from tnkalman.model.dense_part import Dense

@@ -10,10 +10,10 @@ from parts import ALONE
 from scipy.linalg import cholesky, solve_triangular
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression
+from tnkalman.model.prior import Prior
 
 from tnkalman.estimators import TensorGPRegressor
 from tnkalman.estimators.regressor import model_of
-from tnkalman.model.prior import Prior
 
 TABLES = "airfoil", "concrete", "energy", "kin8nm", "pol", "kin40k"
 

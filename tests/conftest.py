@@ -25,7 +25,7 @@ def method(request):
 @pytest.fixture
 def interrupted_after_one_block(monkeypatch):
     """A context in which an estimator's partial_fit is interrupted, as by Ctrl-C."""
-    from tnkalman.model.outputs import Model
+    from tnkalman.regression.model import Model
 
     updated = Model.updated
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from reference import assert_close
-
 from tnkalman.model import criteria, wild
 from tnkalman.model.anchors import Anchors
 from tnkalman.model.calibration import Calibration, Profile

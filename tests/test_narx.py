@@ -44,7 +44,7 @@ def test_a_free_run_feeds_back_its_own_outputs(model):
     run, lower, upper = model.simulate(U_TEST, Y_TEST[:5], return_band=True)
     assert_same(run[:5], Y_TEST[:5])
     assert_same(run, model.simulate(U_TEST, Y_TEST[:5]))
-    assert_close(model.predict(U_TEST, run)[5:], run[5:])
+    assert_close(model.predict(U_TEST, run, steps=2)[6:], run[6:])
     assert tk.rmse(Y_TEST, run) < 0.05
     assert 0.88 < np.mean((lower <= Y_TEST) & (upper >= Y_TEST)) < 0.995
 
@@ -186,13 +186,22 @@ def test_the_band_holds_errors_that_persist():
     assert np.mean(covered) > 0.88 and max(widths) < 4
 
 
-def test_an_unstable_run_falls_back_on_the_linear_model(monkeypatch):
-    from tnkalman.plants.fitted import Regressed
+def test_an_unstable_run_falls_back_on_the_linear_model_and_says_so(model, monkeypatch):
+    from tnkalman.plants.simulator import Simulator
 
-    monkeypatch.setattr(Regressed, "stepper", lambda _: lambda X: 1.5 * X[:, :1] + 1)
+    def unstable(simulator):
+        return (
+            (lambda X: 1.5 * X[:, :1] + 1) if simulator.features.mixing.size else stepper(simulator)
+        )
+
+    model.dynamics()
+    stepper = Simulator.stepper
+    monkeypatch.setattr(Simulator, "stepper", unstable)
     with pytest.warns(UserWarning, match="a linear one") as caught:
-        run, lower, upper = narx().fit(U, Y).simulate(U_TEST, Y_TEST[:2], return_band=True)
-    assert caught[0].filename == __file__
+        run, lower, upper = model.simulate(U_TEST, Y_TEST[:2], return_band=True)
+        model.score(U_TEST, Y_TEST)
+        model.predict(U_TEST, Y_TEST, steps=20)
+    assert [each.filename for each in caught] == [__file__] * 3
     table = np.column_stack([np.ones(298), Y[1:-1], U[2:, 0], U[:-2, 1]])
     level, pole, *gains = np.linalg.lstsq(table, Y[2:])[0]
     assert_close(run[2:], level + pole * run[1:-1] + np.c_[U_TEST[2:, 0], U_TEST[:-2, 1]] @ gains)

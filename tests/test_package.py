@@ -9,7 +9,8 @@ import pytest
 
 import tnkalman as tk
 
-LAYERS = ["estimators", "model", "functional", "filters", "bases", "trains", "graphs", "backends"]
+LAYERS = ["migrations", "estimators", "plants", "regression", "functional", "filters", "bases"]
+LAYERS += ["trains", "graphs", "backends"]
 EXTRAS = "jax", "matplotlib", "sklearn", "river"
 
 
@@ -49,24 +50,32 @@ def imports_of(path):
 def test_imports_point_down_the_layers():
     root = Path(tk.__file__).parent
 
+    def layer_of(module):
+        return "migrations" if module.startswith("storage.migrations") else module.partition(".")[0]
+
     def level(name):
         return LAYERS.index(name) if name in LAYERS else len(LAYERS)
 
     for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
-        layer = path.relative_to(root).parts[0].removesuffix(".py")
+        layer = layer_of(".".join(path.relative_to(root).with_suffix("").parts))
         for module in imports_of(path):
             package, _, inside = module.partition(".")
             assert package != "tensornetwork" or layer == "graphs", path
             assert package != "sklearn" or layer == "estimators", path
             if package == "tnkalman":
-                assert level(inside.partition(".")[0]) >= level(layer), (path, module)
+                assert level(layer_of(inside)) >= level(layer), (path, module)
 
 
 def test_the_model_and_its_fronts_call_no_private_method_of_another_file():
-    for package in ("model", "estimators"):
+    for package in ("regression", "plants", "estimators"):
         for path in (Path(tk.__file__).parent / package).rglob("*.py"):
             tree = ast.parse(path.read_text(encoding="utf-8"))
             defined = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+            defined |= {
+                n.attr
+                for n in ast.walk(tree)
+                if isinstance(getattr(n, "ctx", 0), ast.Store) and hasattr(n, "attr")
+            }
             for node in ast.walk(tree):
                 called = getattr(getattr(node, "func", None), "attr", "")
                 if called.startswith("_") and not called.startswith("__"):

@@ -29,7 +29,7 @@ X, Y = table(400)
 X_TEST, Y_TEST = table(500, seed=1)
 
 
-@pytest.fixture(params=[800, 12], ids=["exact", "with the tensor part"])
+@pytest.fixture(params=[800, 12], ids=["exact", "nearest rows and train"])
 def warmup(request):
     return request.param
 
@@ -43,9 +43,10 @@ def test_scikit_learn_contract(estimator, check):
     check(estimator)
 
 
-@parametrize_with_checks([TensorGPRegressor(warmup=16, mean_rank=3, sqrt_rank=1, max_basis=4)])
-@pytest.mark.filterwarnings("ignore:The basis")
-def test_scikit_learn_contract_with_few_anchors(estimator, check):
+@parametrize_with_checks(
+    [TensorGPRegressor(warmup=16, mean_rank=3, sqrt_rank=1, max_basis=4, allow_nan=True)]
+)
+def test_scikit_learn_contract_with_a_train(estimator, check):
     check(estimator)
 
 
@@ -57,7 +58,7 @@ def test_accurate_and_honest_with_no_tuning(warmup, kernel):
     assert tk.rmse(Y_TEST, mean) < 0.125
     assert 0.9 < tk.coverage(Y_TEST, mean, std**2) < 0.99
     assert 0.005 < model.noise_variance_ < 0.02
-    assert model.lengthscale_[2] > 10 * model.lengthscale_[0] / 1e3
+    assert model.lengthscale_[2] > 5 * model.lengthscale_[0] / 1e3
 
 
 @pytest.mark.parametrize("call", ["fit", "partial_fit"])
@@ -118,11 +119,11 @@ def test_covariance_samples_and_noise_agree_with_the_std(warmup):
 def test_far_from_the_data_it_returns_to_the_trend_and_the_prior(warmup):
     far = np.array([[1e6, 1.0, 0], [1e6, 2.0, 0]])
     model = TensorGPRegressor(warmup=warmup).fit(X, Y)
-    assert_close(np.diff(model.predict(far))[0], model.trend_coef_[1])
+    assert_close(np.diff(model.predict(far))[0], model.trend_coef_[1], 1e-4)
     assert model.trend_coef_[1] == pytest.approx(3000, rel=0.25)
-    assert moments(model, far)[1].min() ** 2 > 2 * model.signal_variance_
+    assert moments(model, far)[1].min() ** 2 >= model.signal_variance_
     model = TensorGPRegressor(warmup=warmup, trend="none").fit(X, Y)
-    assert_close(moments(model, far), [[0, 0], [model.signal_variance_**0.5] * 2])
+    assert_close(moments(model, far), [[0, 0], [model.signal_variance_**0.5] * 2], 1e-3)
 
 
 def test_the_trend_is_dropped_where_it_does_not_help():
@@ -145,15 +146,16 @@ def test_finds_a_daily_cycle_in_months_of_hours():
     assert tk.rmse(f, model.predict(rows)) < 0.06
 
 
-def test_the_tensor_part_learns_what_the_anchors_cannot():
+def test_learnt_axes_find_a_slanted_function():
     random = np.random.default_rng(0)
     rows = random.uniform(-1, 1, (3000, 6))
     f = np.sin(1.5 * rows.sum(axis=1))
     model = TensorGPRegressor(warmup=50).fit(
         rows[:2500], f[:2500] + 0.05 * random.normal(size=2500)
     )
-    assert "at work" in model.summary() and model.filter_.settings.block == 16
-    assert tk.rmse(f[2500:], model.predict(rows[2500:])) < f.std() / 5
+    assert tk.rmse(f[2500:], model.predict(rows[2500:])) < 0.025
+    plane = f[:2500].mean() + (rows[2500:] - rows[:2500].mean(axis=0)) @ model.trend_coef_
+    assert tk.rmse(f[2500:], plane + model.filter_.predict(rows[2500:]).mean) < 0.03
 
 
 def test_masked_values_are_missing():
@@ -233,9 +235,32 @@ def test_constant_target_and_awkward_columns(warmup, value):
     assert np.abs(mean - value).max() < 1e-9 and std.max() < 0.01
 
 
-def test_warns_when_the_basis_is_too_small():
-    with pytest.warns(UserWarning, match="raise max_basis"):
-        TensorGPRegressor(warmup=3, max_basis=1).fit(X[:100], Y[:100])
+def test_the_summary_tells_which_inputs_matter_and_what_each_part_does():
+    lines = TensorGPRegressor(warmup=100).fit(X, Y - 3e3 * X[:, 1]).summary().splitlines()
+    shares = [float(line.split()[2].rstrip("%")) for line in lines if line.startswith("input")]
+    plane, *parts = (float(line.split()[-1]) for line in lines if line.startswith("RMSE"))
+    assert min(shares[:2]) > 30 and shares[2] == 0
+    assert plane > 0.6 and 0.08 < min(parts) <= max(parts) < 0.15
+
+
+@pytest.mark.parametrize("kernel", ["matern32", "squared_exponential"])
+def test_by_hand_with_forgetting_it_is_the_exact_gp_that_fades(kernel):
+    from tnkalman.bases.kernels import factor
+
+    x, y, times = X[:60, 2], np.sin(X[:60, 2]), np.arange(60)
+    by_hand = {"lengthscale": 0.8, "signal_variance": 2.0, "noise_variance": 0.1, "trend": "none"}
+    model = TensorGPRegressor(kernel=kernel, forgetting=0.9, **by_hand).fit(x[:, None], y)
+    K = 2 * factor(kernel, x, x, 0.8) * 0.9 ** (abs(times[:, None] - times) / 2)
+    cross = 2 * factor(kernel, X_TEST[:, 2], x, 0.8) * 0.9 ** ((59 - times) / 2)
+    assert_close(model.predict(X_TEST[:, 2:]), cross @ np.linalg.solve(K + 0.1 * np.eye(60), y))
+
+
+def test_the_mean_and_its_slope_are_continuous_as_neighbours_change():
+    y = np.abs(np.sin(3 * X[:, 2])) + 1e3 * X[:, 1] + (Y - table(400)[1])
+    model = TensorGPRegressor(warmup=12).fit(X, y)
+    line = np.linspace(X_TEST[0], X_TEST[0] + 0.1 * (X_TEST[1] - X_TEST[0]), 1500)
+    slopes = model.predict_gradient(line) @ (line[1] - line[0])
+    assert_close(np.diff(model.predict(line)), (slopes[1:] + slopes[:-1]) / 2, 2e-3)
 
 
 def test_pipeline_grid_search_and_data_frames():

@@ -73,3 +73,24 @@ def test_a_new_feature_changes_no_prediction_where_it_is_absent():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_rivers_own_checks():
     checks.check_estimator(RiverRegressor())
+
+
+def test_new_features_do_not_each_force_a_refit():
+    model = RiverRegressor()
+    for row, ((a, _), y) in enumerate(zip(X[:60], Y)):
+        model.learn_one({"a": a, f"token {row}": 1.0}, y)
+    plain = TensorGPRegressor().partial_fit(X[:60], Y[:60])
+    assert model._model.learners[0].schedule == plain._model.learners[0].schedule
+
+
+def test_strings_holes_and_times(tmp_path):
+    model = RiverRegressor(TensorGPRegressor(allow_nan=True))
+    for row, (a, _) in enumerate(X[:80]):
+        x = {"a": None if row == 9 else a, "kind": "uv"[row % 2]}
+        model.learn_one(x, a + 3 * (row % 2), t=np.datetime64("2025-01-01") + row)
+    model.save(tmp_path / "model")
+    model = tk.load(tmp_path / "model")
+    assert model.predict_one({"a": 0.5, "kind": "v"}) == pytest.approx(3.5, abs=0.05)
+    assert model.predict_one({"a": 0.5, "kind": "u"}, t=np.datetime64("2025-04-01")) < 0.6
+    with pytest.raises(ValueError, match="no times"):
+        model.learn_one({"a": 0.5, "kind": "u"}, 0.5)

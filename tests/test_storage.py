@@ -70,7 +70,7 @@ def test_a_resumed_filter_is_bit_for_bit_the_same(name, stop, path):
     assert [each.name for each in path.parent.iterdir()] == ["model.tnk"]
 
 
-@pytest.mark.parametrize("stop", [1, 23, 97])
+@pytest.mark.parametrize("stop", [1, 23, 92])
 @pytest.mark.parametrize("how", ["file", "pickle", "deepcopy"])
 @pytest.mark.parametrize("kind", ["regressor", "narx"])
 def test_a_resumed_estimator_is_bit_for_bit_the_same(kind, how, stop, path):
@@ -118,7 +118,7 @@ def test_a_users_own_basis_is_passed_back_in(path):
 def test_numpy_opens_the_file_without_pickle(saved, path):
     with np.load(path, allow_pickle=False) as file:
         header = json.loads(file["header.json"])
-        assert header["version"] == 2
+        assert header["version"] == 3
         assert all(list(file[k].shape) == entry["shape"] for k, entry in header["arrays"].items())
 
 
@@ -148,7 +148,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda h: h.update(version=3), "version 3, newer.*Upgrade"),
+        (lambda h: h.update(version=4), "version 4, newer.*Upgrade"),
         (lambda h: h["arrays"]["a0"].update(shape=[10**6, 10**6]), "claims 7.28 TiB"),
         (lambda h: h["arrays"]["a0"].update(shape=[2]), "not as the header says"),
         (lambda h: h.update(model={"Popen": {}}), "Popen, which this release does not know"),
@@ -289,27 +289,33 @@ def test_a_version_1_narx_goes_on_learning_and_simulates():
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda fitted: fitted.update(regressor=None), "no regressor"),
+        (lambda fitted: fitted.update(regressor=None), "where a TensorGPRegressor belongs"),
         (lambda fitted: fitted["regressor"]["TensorGPRegressor"].pop("model"), "corrupt"),
         (lambda fitted: fitted.update(n_samples=-1), "count of samples"),
-        (lambda fitted: fitted["lags"]["Lags"].update(outputs={"tuple": [1, 2, 3]}), "features"),
+        (lambda fitted: inside(fitted, "lags").update(outputs={"tuple": [1, 2, 3]}), "features"),
         (lambda fitted: learner_of(fitted).update(n_rows=-5), "count of rows"),
-        (lambda fitted: prior_of(fitted).update(noise_variance=-1.0), "not positive"),
-        (lambda fitted: prior_of(fitted).update(x_scale={"array": "a1000"}), "corrupt"),
-        (lambda fitted: prior_of(fitted).update(x_scale=[1.0]), "shapes"),
+        (lambda fitted: learner_of(fitted).update(n_rows="5"), "where a int belongs"),
+        (lambda fitted: kernel_of(fitted).update(noise=-1.0), "not positive"),
+        (lambda fitted: kernel_of(fitted).update(scale={"array": "a1000"}), "corrupt"),
+        (lambda fitted: kernel_of(fitted).update(scale=[1.0]), "where an array belongs"),
     ],
 )
 def test_an_estimator_whose_parts_do_not_fit_is_refused(edit, message, path):
     pytest.importorskip("tnkalman.estimators").NARX(1, 1).fit(X[:30], Y[:30]).save(path)
-    rewrite(path, lambda header: edit(header["model"]["NARX"]["fitted"]["Identified"]))
+    rewrite(path, lambda header: edit(inside(header["model"]["NARX"], "fitted")))
     with pytest.raises(tk.CheckpointError, match=message):
         tk.load(path)
 
 
+def inside(record, *names):
+    for name in names:
+        record = record[name]["dict"]
+    return record
+
+
 def learner_of(fitted):
-    model = fitted["regressor"]["TensorGPRegressor"]["model"]["Model"]
-    return model["learners"]["tuple"][0]["Learner"]
+    return inside(fitted["regressor"]["TensorGPRegressor"], "model")["learners"]["tuple"][0]["dict"]
 
 
-def prior_of(fitted):
-    return learner_of(fitted)["posterior"]["Posterior"]["dense"]["Dense"]["prior"]["Prior"]
+def kernel_of(fitted):
+    return inside(learner_of(fitted), "memory", "fit", "prior", "kernel")

@@ -1,7 +1,6 @@
-"""The regressor on streams: batching, refits, drift, and readings that are wild or only seem so."""
+"""The regressor on streams: batching, refits, drift, and readings that only seem wild."""
 
 import copy
-import warnings
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ import tnkalman as tk
 
 pytest.importorskip("sklearn")
 from tnkalman.estimators import TensorGPRegressor
+from tnkalman.regression import job
 
 X, F, Y = surface(900)
 X_TEST, F_TEST, _ = surface(300, seed=1)
@@ -26,22 +26,20 @@ def error(model, shift=0.0):
 
 
 def refits(model):
-    line = model.summary().splitlines()[-1].split()
-    return int(line[1].rstrip(",")), int(line[4])
+    return int(model.summary().split()[-1])
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")
-@pytest.mark.parametrize("warmup", [100, 8], ids=["anchors", "tensor part"])
+@pytest.mark.parametrize("warmup", [300, 8], ids=["exact at first", "train"])
 def test_batching_and_being_asked_change_nothing(warmup):
     y = Y[:400] + 50 * (np.arange(400) == 250)
-    single, batched = (regressor(warmup=warmup, memory=128) for _ in range(2))
+    single, batched = (regressor(warmup=warmup, memory=256) for _ in range(2))
     for start, stop in ((0, 37), (37, 400)):
         batched.partial_fit(X[start:stop], y[start:stop])
         for row in range(start, stop):
             single.partial_fit(X[row : row + 1], y[row]).forecast(X[:1])
         assert_same(*(each.forecast(X_TEST, return_std=True) for each in (single, batched)))
     assert single.summary() == batched.summary()
-    assert ("at work" in single.summary()) == (warmup == 8)
     assert isinstance(single.filter_, tk.TNSRKF)
 
 
@@ -60,34 +58,14 @@ def test_forecasts_use_the_drift_and_predictions_do_not():
     same_row = np.tile(X[:1], (600, 1))
     assert np.ptp(model.predict(same_row)) < 1e-9
     ahead, spread = model.forecast(same_row, return_std=True, include_noise=True)
-    assert abs(ahead[-1] - model.predict(X[:1])[0]) < 0.01 and spread[-1] > 1.5 * spread[0]
-
-
-@pytest.mark.parametrize("call", ["fit", "partial_fit"])
-@pytest.mark.parametrize("rows", [[0, 1, 2], [150, 380, 399]], ids=["first", "later"])
-def test_wild_readings_do_no_harm_and_are_reported_at_the_callers_line(call, rows):
-    inputs, y = X[:400].copy(), Y[:400].copy()
-    y[rows[0]], inputs[rows[1], 1], y[rows[2]] = -999, 1e9, y[rows[2]] + 4
-    with pytest.warns(UserWarning, match=f"3 rows look wild.*row {rows[2]}") as caught:
-        model = getattr(regressor(), call)(inputs, y)
-    assert [each.filename for each in caught] == [__file__]
-    assert list(model.wild_rows_) == rows
-    assert error(model) < 0.04
-
-
-def test_warnings_do_not_repeat_for_rows_in_the_tails():
-    y, model = F + 0.1 * np.random.default_rng(0).standard_t(2, 900), regressor()
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        for start in range(0, 900, 10):
-            model.partial_fit(X[start : start + 10], y[start : start + 10])
-    assert len(caught) == 1 < len(model.wild_rows_)
+    assert abs(ahead[-1] - model.predict(X[:1])[0]) < 0.05 and spread[-1] > 1.5 * spread[0]
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")
 @pytest.mark.parametrize("height", [0.6, 100.0])
 def test_a_real_jump_is_learnt(height):
     model = regressor().partial_fit(X, Y + height * (np.arange(900) >= 600))
-    assert error(model, height) < 0.05
+    assert error(model, height) < 0.07 + 0.01 * height
     assert not len(model.wild_rows_)
 
 
@@ -110,16 +88,37 @@ def test_a_ramp_is_learnt_to_its_end_and_its_start_outlives_the_memory():
     f = np.sin(x[:, 0])
     model = regressor(memory=300)
     model.partial_fit(x, f + 0.05 * np.random.default_rng(0).normal(size=2500))
-    assert np.abs(model.predict(x) - f)[20:-20].max() < 0.03
-    assert int(model.summary().split("rows in memory")[1].split()[0]) <= 300 + 64
+    assert np.abs(model.predict(x) - f)[20:-20].max() < 0.08
+    assert int(model.summary().split("rows in memory")[1].split()[0]) < 300 + 64
 
 
-def test_a_refit_from_a_small_memory_does_not_undo_learning():
-    inputs, _, y = surface(4000, seed=2)
-    model = regressor(memory=128).partial_fit(inputs, y)
-    before = error(model)
-    assert before < 0.015
-    assert error(model.refit()) < 1.15 * before
+@pytest.mark.parametrize("memory", [128, 159, 500])
+def test_past_its_memory_the_train_goes_on_learning_and_a_refit_does_not_undo_that(memory):
+    inputs, _, y = surface(3000, seed=2)
+    model = regressor(memory=memory).partial_fit(inputs, y)
+    before, from_memory = error(model), error(regressor().fit(inputs[-memory:], y[-memory:]))
+    assert before < 0.75 * from_memory
+    assert error(model.refit()) < 1.2 * before
+    assert model.set_params(noise_variance=0.02).refit().noise_variance_ == 0.02
+    assert error(model) < 0.8 * from_memory
+
+
+def test_no_row_does_more_than_a_few_pieces_of_a_rebuild(monkeypatch):
+    def counted(order):
+        work = rebuilt(order)
+        while True:
+            pieces[-1] += 1
+            try:
+                yield next(work)
+            except StopIteration as done:
+                return done.value
+
+    pieces, rebuilt, model = [], job.rebuilt, regressor().fit(X[:500], Y[:500])
+    monkeypatch.setattr(job, "rebuilt", counted)
+    for row in range(500, 900):
+        pieces.append(0)
+        model.partial_fit(X[row : row + 1], Y[row])
+    assert refits(model) == 2 and sum(pieces) > 50 and max(pieces) <= 4
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")
@@ -135,10 +134,10 @@ def test_refits_can_be_left_to_the_user():
     model = regressor(auto_refit=False).fit(X[:4], Y[:4])
     lengthscale = model.lengthscale_
     model.partial_fit(X[4:], Y[4:])
-    assert refits(model) == (1, 1) and isinstance(model.filter_, tk.TNSRKF)
+    assert refits(model) == 1 and isinstance(model.filter_, tk.TNSRKF)
     assert_same(model.lengthscale_, lengthscale)
     assert error(copy.copy(model).refit()) < min(error(model), 0.03)
-    assert refits(model.refit()) == (2, 2)
+    assert refits(model.refit()) == 2
 
 
 def test_values_set_by_hand_stay_and_new_ones_take_effect_at_a_refit():

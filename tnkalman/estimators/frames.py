@@ -5,7 +5,7 @@ from hashlib import blake2b
 from numbers import Real
 from typing import Any
 
-import narwhals.stable.v2 as nw
+import narwhals as nw
 import numpy as np
 
 from tnkalman.regression.model import Times
@@ -104,7 +104,7 @@ def _numbers_of(column: nw.Series[Any]) -> Floats:
         column = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
     present, result = ~column.is_null().to_numpy().astype(bool), np.full(len(column), np.nan)
     if present.any():
-        values = column.drop_nulls().to_numpy()
+        values: Any = column.drop_nulls().to_numpy()
         values = (
             [as_number(value) for value in values]
             if values.dtype == object

@@ -60,7 +60,7 @@ class Identified:
         if isinstance(pending := self.selection, Pending):
             is_long = pending.samples.usable(max(self.lags.longest, 1)).sum() >= LEAST_SAMPLES
             return bool(is_long) and not pending.request.is_open
-        return bool(self.selection and self.selection.trials)
+        return bool(pending and pending.trials)
 
     def with_samples(self, samples: Samples) -> "Identified":
         """Only their record: nothing is learnt."""
@@ -83,8 +83,9 @@ class Identified:
 
     def settled(self) -> Self:
         """For a checkpoint."""
-        is_made = isinstance(self.selection, Pending) and self.is_tried
-        return replace(self, selection=self.selection.settled()) if is_made else self  # type: ignore[union-attr]
+        if isinstance(self.selection, Pending) and self.is_tried:
+            return replace(self, selection=self.selection.settled())
+        return self
 
     def checked(self) -> Self:
         """Of one from a file."""
@@ -209,7 +210,7 @@ class Procedure:
     def _with_settings(self, regressor: TensorGPRegressor) -> TensorGPRegressor:
         """A copy that has the settings as they are now."""
         result = copy.copy(regressor)
-        vars(result).update({name: getattr(self.settings, name) for name in _SETTINGS})
+        result.__dict__.update({name: getattr(self.settings, name) for name in _SETTINGS})
         result.criterion = result.criterion or "blocked_cv"
         return result
 

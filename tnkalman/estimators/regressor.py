@@ -72,7 +72,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     Attributes:
         lengthscale_, signal_variance_, noise_variance_: The hyperparameters in use.
         trend_coef_: The trend's slope in each input; zero without a linear trend.
-        filter_: The train's `TNSRKF`, which learns y less the plane; None until about `warmup` rows.
+        filter_: The train's `TNSRKF`, which learns y less the plane; None in the warm-up.
         n_samples_seen_: The rows learnt.
         normalized_innovation_: As a filter's, with outliers capped, before any calibration.
         wild_rows_: Among all rows given, the places of the latest 1,000 that were set aside.
@@ -81,6 +81,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     """
 
     _model: Model
+    _categorical: tuple[int, ...]
 
     def __init__(
         self,

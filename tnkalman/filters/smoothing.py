@@ -99,8 +99,10 @@ def smoothed_mean(
     rows: Rows,
     rank: str | int | Sequence[int] | None,
     sweeps: int | None,
+    is_cautious: bool,
 ) -> Work[Cores]:
-    """The cores of the new mean, canonical where the filter's next step needs them."""
+    """The cores of the new mean, canonical where the filter's next step needs them. Unless it
+    `is_cautious`, the stiffness is 1."""
     whitening, sizes = Whitening(ops, state.prior), [len(factor) for factor in state.prior]
     is_auto = isinstance(rank, str)
     wanted = inner_ranks(state.mean) if rank is None or is_auto else rank
@@ -132,7 +134,9 @@ def smoothed_mean(
         features = yield from whitened_features(X)
         problem, mass = Problem(features, y, 1 / noise), masses[turn::n_turns].sum()
         if (share := mass / (mass + max(behind, 0.0))) < 1:
-            problem = _with_stand_in(ops, problem, z, share, 1 - masses.sum() / remembered)
+            problem = _with_stand_in(
+                ops, problem, z, share, is_cautious * (1 - masses.sum() / remembered)
+            )
         if is_auto and not turn:
             z = yield from rank_choice.at_chosen_ranks(ops, problem, z)
             ranks = (1, *inner_ranks(z), 1)

@@ -317,16 +317,29 @@ def smoothed(
     rank: int | Sequence[int] | str | None = None,
     sweeps: int | None = None,
     skip_missing: bool = False,
+    before: TNSRKF | None = None,
 ) -> Work[TNSRKF]:
-    """`TNSRKF.smooth` on a copy, with pauses."""
+    """`TNSRKF.smooth` on a copy, with pauses.
+
+    `before` is the filter as it was before it learnt the latest rows. If it was smoothed then, its
+    mean is the better start, and the better stand-in for the other rows.
+    """
     noise = kf.noise_variance if noise_variance is None else noise_variance
     rows = smoothing.checked_rows(as_rows(X, kf.basis.n_inputs), y, noise, skip_missing, kf.n_rows)
     sweeps = None if sweeps is None else integer(sweeps, "sweeps")
     if isinstance(rank, str) and rank != "auto":
         raise ValueError(f'rank must be a number, one for each bond, or "auto", got {rank!r}')
     settings, state = kf.settings, kf._progress.state.folded(kf.settings)
+    start = state._replace(mean=before._trains.mean) if before else state
     mean = yield from smoothing.smoothed_mean(
-        by_name(kf.backend), settings, state, kf._features, rows, rank, sweeps
+        by_name(kf.backend),
+        settings,
+        start,
+        kf._features,
+        rows,
+        rank,
+        sweeps,
+        is_cautious=not before,
     )
     after = copy.copy(kf)
     if rank is not None:
@@ -341,8 +354,11 @@ def smoothed(
 
 def mean_at(kf: TNSRKF, features: Sequence[Floats]) -> Floats:
     """phi^T w alone, for a filter in which no row waits."""
-    trains = {"mean": kf._trains.mean, "phi": tuple(scaled(kf._trains, features))}
-    return Operands(NUMPY, "dp", frozenset({"phi"}), **trains).number(PREDICTIVE_MEAN)
+    mean, phi = kf._trains.mean, tuple(scaled(kf._trains, features))
+    if len(phi[0]) == 1:  # plain products are quicker than stacks of one
+        alone = Operands(NUMPY, "dp", mean=mean, phi=tuple([site[0] for site in phi]))
+        return alone.number(PREDICTIVE_MEAN)[None]
+    return Operands(NUMPY, "dp", frozenset({"phi"}), mean=mean, phi=phi).number(PREDICTIVE_MEAN)
 
 
 def counted_as(kf: TNSRKF, n_rows: int) -> TNSRKF:

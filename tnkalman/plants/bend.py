@@ -27,6 +27,7 @@ OPTIONS = Options(criterion="blocked_cv", trend="none", max_basis=16)
 TUNING_STEPS, FILTER_ROWS = 600, 2048
 SMALLEST_EIGENVALUE = 1e-3
 """In whitening the lags, as a share of the largest."""
+EDGE_SHARE = 0.005
 MISFIT = 0.2
 """The share of the kernel's rough term that is noise to the train."""
 
@@ -36,6 +37,8 @@ class Bend(NamedTuple):
     axes: Floats
     basis: MercerBasis
     """On (X - offset) @ axes."""
+    edges: Floats
+    """Along each axis. Beyond them the features go on straight, where a GP's would fade."""
     cores: tuple[Floats, ...]
     """Of the whitened weights, whose prior is N(0, I)."""
 
@@ -59,7 +62,8 @@ class Bend(NamedTuple):
         kf = finished(train.learnt(rows.take(sample))).filter
         assert isinstance(kf.basis, MercerBasis)
         stds = [root.diagonal()[:, None] for root in kf.basis.prior_factors()]
-        return cls(offset, axes, kf.basis, tuple(map(np.divide, kf.mean.cores, stds)))
+        edges = np.quantile(rows.X, [EDGE_SHARE, 1 - EDGE_SHARE], axis=0)
+        return cls(offset, axes, kf.basis, edges, tuple(map(np.divide, kf.mean.cores, stds)))
 
     def smoothed(self, X: Floats, residuals: Floats, noise: float) -> "Bend":
         """With cores of equal norms, on which a step of tuning then acts alike."""
@@ -94,13 +98,22 @@ class Bend(NamedTuple):
         return self._replace(axes=axes, cores=tuple(cores))
 
     def _features(self, X: Floats) -> list[Floats]:
-        return self._whitened(self.basis.features((X - self.offset) @ self.axes))
+        inside = np.clip(u := (X - self.offset) @ self.axes, *self.edges)
+        features = self.basis.features(inside)
+        if (beyond := (u - inside).T[..., None]).any():
+            features = [
+                site + far * slopes
+                for site, far, slopes in zip(features, beyond, feature_slopes(self.basis, inside))
+            ]
+        return self._whitened(features)
 
     def _slopes_along_axes(self, X: Floats) -> Floats:
         """The value is linear in each site's features."""
         features, result = self._features(X), np.empty((len(X), len(self.cores)))
         for d, slopes in enumerate(
-            self._whitened(feature_slopes(self.basis, (X - self.offset) @ self.axes))
+            self._whitened(
+                feature_slopes(self.basis, np.clip((X - self.offset) @ self.axes, *self.edges))
+            )
         ):
             result[:, d] = values(NUMPY, self.cores, [*features[:d], slopes, *features[d + 1 :]])
         return result

@@ -61,7 +61,7 @@ def _lags_that_matter(samples: Samples, times: Integers, k: int, window: int) ->
     if len(y) < 2 * (known.shape[1] + 2 * own.shape[1] + y.shape[1]):
         return None
     gains = _gains(known, own, y), _gains(np.hstack([known, own]), own**2, y)
-    return (np.maximum(*gains) > SIGNIFICANT).any(axis=1)
+    return np.maximum(*gains).max(axis=1) > SIGNIFICANT
 
 
 def _gains(known: Floats, tried: Floats, y: Floats) -> Floats:
@@ -81,10 +81,12 @@ def _may_follow_the_outputs(samples: Samples, times: Integers, k: int, window: i
     outputs = Lags(own[:2], ((),) * samples.u.shape[1]).table(samples, times)
     u, y, known = samples.u[times, k, None], samples.y[times], Features.linear(X)(X)
     left = _left_by(known, np.hstack([u, outputs]))
-    # A proportional controller with a fixed set point leaves no trace but that y mirrors u.
-    mirrored = _left_by(np.hstack([np.ones_like(u), u]), y).var(axis=0) < 1e-12 * y.var(axis=0)
-    if mirrored.any():
-        return bool(left[:, 0].var() < u.var() * (1 - (SIGNIFICANT + 2 * X.shape[1]) / len(u)))
+    # A linear controller with a fixed set point leaves no trace but that y mirrors u exactly. So
+    # does a linear plant without noise, and only an input that is white or held tells them apart.
+    if (_left_by(np.hstack([known, outputs, u]), y).var(axis=0) < 1e-12 * y.var(axis=0)).any():
+        is_white = left[:, 0].var() > u.var() * (1 - (SIGNIFICANT + 2 * X.shape[1]) / len(u))
+        is_held = np.mean(u[:, 0] == samples.u[times - 1, k]) > 0.3
+        return not (is_white or is_held or left[:, 0].var() < 1e-12 * u.var())
     before, after = left[:, 0].var(), _left_by(left[:, 1:], left[:, :1]).var()
     return bool(
         (before - after) * len(u)

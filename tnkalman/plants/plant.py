@@ -43,7 +43,8 @@ class Plant(NamedTuple):
             plain = self._run(self.linear.model.stepper(), samples, stretches, keep)
             if strayed > STRAY * seen.strayed(plain.y[stretches.inside]).max():
                 warn(
-                    "The model is unstable for this input, so a linear one with its lags made this run."
+                    "The model is unstable for this input, so a linear one with its lags "
+                    "made this run."
                 )
                 return plain, self.linear
         return own, self.chosen

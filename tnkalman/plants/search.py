@@ -24,6 +24,8 @@ from tnkalman.validation import Floats
 LEAST_SAMPLES, SAMPLES_PER_TRAIN = 40, 3000
 SAMPLES_PER_COLUMN, MOST_GP_COLUMNS = 8, 32
 RIDGES = 1e-4, 1e-3, 1e-2
+RIDGE_MARGIN = 0.9
+"""A GP gets the linear model's ridge only if that brought the error below this share."""
 N_TUNED = 2
 GP_MARGIN, TRAIN_MARGIN = 0.98, 0.9
 """A GP must bring the error below this share of the linear model's, and trains below that share of
@@ -64,11 +66,10 @@ def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[
     else:
         model = bench.finished(other if is_bent else best)
     fallback = None if chosen is best else bench.finished(bench.linear(model.model.lags))
-    others = sorted(
-        (each for each in (*linear, *bent, *trains) if each is not chosen), key=error_of
-    )
+    tried: list[Candidate | TrainCandidate] = [*linear, *bent, *trains]
+    others = sorted((each for each in tried if each is not chosen), key=error_of)
     return Selection(
-        model, fallback, tuple(each.trial for each in (chosen, *others))
+        model, fallback, (chosen.trial, *(each.trial for each in others))
     ), delays.doubts
 
 
@@ -123,7 +124,9 @@ def _small_models(
     linear = plain + [
         bench.linear(each.lags, ridge) for each in _best(plain, 3) for ridge in RIDGES
     ]
-    ridge = min(linear, key=error_of).trial.ridge
+    steadiest = min(linear, key=error_of)
+    is_needed = error_of(steadiest) < RIDGE_MARGIN * min(map(error_of, plain))
+    ridge = steadiest.trial.ridge * is_needed
     linear += [tuned for each in _best(linear, N_TUNED) for tuned in bench.tuned(each)]
 
     # A nonlinear plant can hide its first lags from the test for dead time.

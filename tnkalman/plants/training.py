@@ -80,7 +80,7 @@ class Trainer(NamedTuple):
         def penalty(model: Simulator) -> tuple[float, Floats, Floats]:
             errors, weights = y - phi @ model.weights, model.weights.ravel()
             loss = np.sum(errors**2 * by_step) + prior @ weights**2
-            return loss, matrix, (phi.T @ errors * by_step).ravel() - prior * weights
+            return float(loss), matrix, (phi.T @ errors * by_step).ravel() - prior * weights
 
         return self.descended(simulator, penalty, ITERATIONS, 1e-6)
 
@@ -111,7 +111,7 @@ class Trainer(NamedTuple):
             errors, entries = ((y - model.stepper()(X)) * roots).ravel(), model.core_weights[1]
             downhill = errors @ J
             downhill[is_core] -= CORE_PRECISION * entries
-            return errors @ errors + CORE_PRECISION * entries @ entries, matrix, downhill
+            return float(errors @ errors + CORE_PRECISION * entries @ entries), matrix, downhill
 
         return self.descended(start, penalty, TRAIN_ITERATIONS, 1e-4)
 

@@ -14,8 +14,9 @@ from scipy.optimize import lsq_linear
 
 from tnkalman.validation import Floats
 
-LEANING, LEANING_ROWS = np.array([1.0, 0.0]), np.array([10.0, 2.0])
-"""The prior's mean and precision."""
+LEANING_ROWS = np.array([10.0, 2.0])
+"""The prior's precision."""
+DRIFT_REACH = 3.0
 DECAY = 0.9995
 CAP = 4.0
 """In standard deviations. A larger error counts as this."""
@@ -43,13 +44,25 @@ class Blend(NamedTuple):
     pull: Floats
     shares: Floats
     """a and b."""
+    lean: Floats
+    """Their prior's mean."""
 
     @classmethod
     def leaning(cls) -> "Blend":
-        return cls(np.zeros((2, 2)), np.zeros(2), LEANING)
+        return cls(np.zeros((2, 2)), np.zeros(2), np.array([1.0, 0.0]), np.array([1.0, 0.0]))
 
     def __call__(self, parts: Parts) -> Floats:
         return parts.nearest + parts.columns @ self.shares
+
+    def doubting(self, parts: Parts, drift: float, doubt: float) -> tuple[Floats, Floats]:
+        """The prediction, and its slope in L g - L y. Along a path the nearest rows share their
+        drift, so a correction of the train that is no larger than that drift is doubted."""
+        b, correction = self.shares[1], parts.train_nearby - parts.nearest
+        if not doubt:
+            return self(parts), np.full(len(correction), b)
+        squares = correction**2 / (DRIFT_REACH**2 * drift)
+        added = doubt * (1 - b) * np.exp(-squares / 2)
+        return self(parts) + added * correction, b + added * (1 - squares)
 
     def after(self, parts: Parts, y: Floats, variance: Floats) -> "Blend":
         weights = 1 / np.maximum(variance, ((y - self(parts)) / CAP) ** 2)
@@ -57,5 +70,5 @@ class Blend(NamedTuple):
         gram = kept * self.gram + weighted @ parts.columns
         pull = kept * self.pull + weighted @ (y - parts.nearest)
         root = np.linalg.cholesky(gram * (1 + 1e-9 * np.eye(2)) + np.diag(LEANING_ROWS))
-        target = np.linalg.solve(root, pull + LEANING_ROWS * LEANING)
-        return Blend(gram, pull, lsq_linear(root.T, target, (0, 1), method="bvls").x)
+        target = np.linalg.solve(root, pull + LEANING_ROWS * self.lean)
+        return Blend(gram, pull, lsq_linear(root.T, target, (0, 1), method="bvls").x, self.lean)

@@ -7,14 +7,14 @@ from scipy.linalg import cho_factor, cho_solve
 
 from tnkalman.validation import Floats
 
-RECENT = 400
+RECENT = 350
 """A stream's errors that set the scale."""
 CAP = 50.0
 """One squared error counts as at most this many times their mean."""
 QUANTILE, ITS_SQUARE = 0.95, 1.96**2
 LEEWAY = 0.6, 1.5
 """How far the variance may be from the mean squared error, so that 95% intervals hold 95%."""
-N_KNOTS, MOST_LINES, LEAST_PROFILE_ROWS = 7, 8, 100
+N_KNOTS, MOST_LINES, LEAST_PROFILE_ROWS = 7, 6, 100
 RIDGES, FOLDS = (300.0, 30.0, 3.0), 4
 PROFILE_GAIN = 8.0
 """In nats, on held-out rows."""

@@ -107,6 +107,8 @@ class Encoding(NamedTuple):
         return X.shape[1] > self.n_inputs or any(c.max(initial=0) >= LEAST_COUNT for c in counts)
 
     def _expanded(self, X: Floats) -> Floats:
+        if not self.categories:
+            return X[:, : self.n_inputs]
         z = np.hstack([X[:, self.numeric], *(each(X) for each in self.categories)])
         return z if z.shape[1] else np.zeros((len(X), 1))  # X may be nothing but ids
 

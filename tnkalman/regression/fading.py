@@ -28,14 +28,18 @@ def presence(squares: Floats, n_neighbours: int) -> Floats:
     width = np.maximum(radii[..., 1:] - radii[..., :1], 1e-200)
     least_density = (ranks[1] - ranks[0]) / 2
     for _ in range(NEWTON_STEPS):
-        inside = np.clip((radii[..., None] - squares[..., None, :]) / width[..., None] + 0.5, 0, 1)
+        inside = _within_unit((radii[..., None] - squares[..., None, :]) / width[..., None] + 0.5)
         density = np.maximum(6 * np.vecdot(inside, 1 - inside), least_density)
         radii = radii + (ranks - _step(inside).sum(axis=-1)) / density * width
     outer = np.clip(
         radii[..., 1:], squares[..., n_neighbours // 2, None], squares[..., n_neighbours, None]
     )
     width = np.maximum(outer - radii[..., :1], width / 4)
-    return _step(np.clip((outer - squares[..., :n_neighbours]) / width, 0, 1))
+    return _step(_within_unit((outer - squares[..., :n_neighbours]) / width))
+
+
+def _within_unit(x: Floats) -> Floats:
+    return np.minimum(np.maximum(x, 0.0), 1.0)
 
 
 def _step(x: Floats) -> Floats:

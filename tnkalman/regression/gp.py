@@ -5,7 +5,6 @@ the work is done once a block.
 """
 
 import copy
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,9 +19,8 @@ from tnkalman.validation import Floats, Integers
 
 FUNCTION, MEASUREMENT = 0, 1
 """The last axis of `Weights`: for the function of x alone, and with the drift."""
-N_NEAREST, N_NEAREST_IN_A_STREAM = 96, 64
+N_NEAREST, N_NEAREST_IN_A_STREAM = 96, 56
 N_COMPANIONS = 12
-"""The nearest to the latest row, which tell how much of its y is drift."""
 
 
 class Weights(NamedTuple):
@@ -74,15 +72,15 @@ class KeptGP:
     def weigh(self, queries: Points, hidden: Hidden | None = None) -> Weights:
         raise NotImplementedError
 
-    def slopes(self, queries: Points, on_y: float, on_fitted: float) -> Floats:
-        """The gradient in z of the FUNCTION weights, applied to this mix of y and `fitted`."""
+    def slopes(self, queries: Points, on_y: Floats, on_fitted: Floats) -> Floats:
+        """The gradient in z of the FUNCTION weights times each query's mix of y and `fitted`."""
         raise NotImplementedError
 
     def _with_queries(self, queries: Points, near: Points) -> tuple[Floats, Floats]:
         """The covariance of each query with the points, and its own variance."""
         terms = self.kernel.between(queries, near)
-        cross = np.stack([lasting := terms.lasting, lasting + terms.drift], axis=-1)
-        return cross, self.kernel.variance(queries)[..., None] + [0.0, self.kernel.drift]
+        cross = np.concatenate([terms.lasting[..., None], terms.total[..., None]], axis=-1)
+        return cross, self.kernel.variance(queries)[..., None] + [0.0, self.kernel.passing_drift]
 
 
 class ExactGP(KeptGP):
@@ -122,10 +120,10 @@ class ExactGP(KeptGP):
         every = np.broadcast_to(places, values.shape[:2])
         return Weights(every, near, values, values, np.maximum(variance, 0.0))
 
-    def slopes(self, queries: Points, on_y: float, on_fitted: float) -> Floats:
+    def slopes(self, queries: Points, on_y: Floats, on_fitted: Floats) -> Floats:
         near = self.take(np.arange(self.size))
-        alpha = self.solved(on_y * near.y + on_fitted * near.fitted)
-        return self.kernel.slopes_in_z(queries, near, np.tile(alpha, (len(queries.y), 1)))
+        alpha = on_y * self.solved(near.y) + on_fitted * self.solved(near.fitted)
+        return self.kernel.slopes_in_z(queries, near, alpha)
 
     def solved(self, values: Floats) -> Floats:
         return cho_solve((self.root, True), values, check_finite=False)
@@ -133,18 +131,17 @@ class ExactGP(KeptGP):
     def _hide(self, half: Floats, hidden: Hidden) -> None:
         """Take out of each root^-1 k what the hidden points' columns of root^-1 span. For the
         latest points, those are just the last entries."""
+        inverse = NUMPY.solve_lower(
+            self.root, np.eye(self.size)[:, : self.size * (hidden.stop < self.size).any()]
+        )
         for start, stop in np.unique(np.column_stack(hidden), axis=0):
             queries = (hidden.start == start) & (hidden.stop == stop)
             if stop == self.size:
                 half[start:, queries] = 0.0
             else:
-                span = np.linalg.qr(self._inverse_root[:, start:stop])[0]
+                span = np.linalg.qr(inverse[:, start:stop])[0]
                 part = half[:, queries].reshape(self.size, -1)
                 half[:, queries] = (part - span @ (span.T @ part)).reshape(self.size, -1, 2)
-
-    @cached_property
-    def _inverse_root(self) -> Floats:
-        return NUMPY.solve_lower(self.root, np.eye(self.size))
 
     def _root_of(self, covariance: Floats, points: Points) -> Floats:
         """With more noise, if rounding errors outweigh a tiny one."""
@@ -162,6 +159,9 @@ class Neighbourhoods(NamedTuple):
     near: Points
     presence: Floats
     """A neighbour's noise is divided by the square of this."""
+    offsets: Floats
+    squares: Floats
+    """Of the candidates from their query, in order, which decide that presence."""
 
 
 class NearestGP(KeptGP):
@@ -178,7 +178,7 @@ class NearestGP(KeptGP):
         variance = prior[:, 0] - (values * cross[:, 0]).sum(axis=1)
         return Weights(found.places, found.near, values, on_noise, np.maximum(variance, 0.0))
 
-    def slopes(self, queries: Points, on_y: float, on_fitted: float) -> Floats:
+    def slopes(self, queries: Points, on_y: Floats, on_fitted: Floats) -> Floats:
         found, alone = self._neighbourhoods(queries, None), queries.take((slice(None), None))
         near, count = found.near, self.n_nearest
         cross = self.kernel.between(alone, near).lasting[:, 0]
@@ -190,7 +190,7 @@ class NearestGP(KeptGP):
         by_presence = (
             2 * self.kernel.noise_of(near) * weights * alpha / np.maximum(found.presence, 1e-300)
         )
-        _, offsets, squares = self._candidates(queries, None)
+        offsets, squares = found.offsets, found.squares
         step = 1e-7 * np.sqrt(squares[:, -1:] - squares[:, :1])[..., None]
         rises = 2 * step * offsets[..., :-1].mT
         ahead, behind = (
@@ -210,36 +210,39 @@ class NearestGP(KeptGP):
             columns[...] = np.linalg.lstsq(matrix, columns)[0] if failed else solved
         return result
 
-    def _candidates(
-        self, queries: Points, hidden: Hidden | None
-    ) -> tuple[Integers, Floats, Floats]:
-        """The nearest places in order, their offsets from the query, and their squared distances."""
-        index, rows = self.index, np.arange(len(queries.y))[:, None]
-        count, u = fading.n_candidates(self.n_nearest), index.coordinates(queries)[:, None]
-        places = index.nearest(queries, count, hidden)
-        offsets = np.concatenate(
-            [index.located[places] - u, index.coordinates(self.waiting) - u], 1
-        )
-        places = np.concatenate([places, np.arange(index.size, self.size) + 0 * rows], 1)
-        squares = np.vecdot(offsets, offsets) + tie_breaks(places)
-        order = rows, squares.argsort()[:, :count]
-        return places[order], offsets[order], squares[order]
-
     def _neighbourhoods(self, queries: Points, hidden: Hidden | None) -> Neighbourhoods:
-        index, (places, _, squares) = self.index, self._candidates(queries, hidden)
-        places, presence = places[:, : self.n_nearest], fading.presence(squares, self.n_nearest)
+        index, rows = self.index, np.arange(len(queries.y))[:, None]
+        at, count = index.coordinates(queries), fading.n_candidates(self.n_nearest)
+        waiting, located = (
+            np.arange(index.size, self.size) + 0 * rows,
+            index.coordinates(self.waiting),
+        )
         if self.kernel.moves:
-            latest, rows = (
-                index.nearest_in_time(queries.time, hidden),
-                np.arange(len(places))[:, None],
-            )
+            latest = index.nearest_in_time(queries.time, hidden)
             times = np.concatenate([index.times[latest], self.waiting.time + 0 * rows], 1)
-            order = rows, abs(times - queries.time[:, None]).argsort()[:, :N_IN_TIME]
-            latest = np.concatenate([latest, np.arange(index.size, self.size) + 0 * rows], 1)[order]
-            latest = np.concatenate(
-                [latest, index.nearest(self.take(latest[:, 0]), N_COMPANIONS, hidden)], 1
+            order = abs(times - queries.time[:, None]).argsort()[:, :N_IN_TIME]
+            latest = np.concatenate([latest, waiting], 1)[rows, order]
+            last = np.array(
+                [
+                    index.located[k] if k < index.size else located[k - index.size]
+                    for k in latest[:, 0]
+                ]
             )
-            places, presence = merged(places, presence, latest)
+            places, companions = index.nearest_with_companions(
+                at, last, count, N_COMPANIONS, hidden
+            )
+        else:
+            places = index.nearest(at, count, hidden)
+
+        # The search rounds, so its finds and the waiting rows are measured and ranked here.
+        offsets = np.concatenate([index.located[places] - at[:, None], located - at[:, None]], 1)
+        places = np.concatenate([places, waiting], 1)
+        squares = np.vecdot(offsets, offsets) + tie_breaks(places)
+        ranked = rows, squares.argsort()[:, :count]
+        places, squares = places[ranked][:, : self.n_nearest], squares[ranked]
+        presence = fading.presence(squares, self.n_nearest)
+        if self.kernel.moves:
+            places, presence = merged(places, presence, np.concatenate([latest, companions], 1))
         if hidden is not None:
             presence[hidden.covers(places)] = 0.0
-        return Neighbourhoods(places, self.take(places), presence)
+        return Neighbourhoods(places, self.take(places), presence, offsets[ranked], squares)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnkalman.regression.kernel import SQUARED_EXPONENTIAL, Kernel
+from tnkalman.regression.kernel import SQUARED_EXPONENTIAL, Kernel, Points
 from tnkalman.regression.options import Options
 from tnkalman.validation import Floats
 
@@ -95,7 +95,21 @@ class Hyperparameters(NamedTuple):
         scale = self.units.features
         numbers = {name: span.typical * self.units.of(name) for name, span in SPANS.items()}
         axes = np.diag(1 / scale / len(scale) ** 0.5)
-        return self.changed(Kernel(self.form, axes, scale, **numbers))
+        return self.changed(Kernel(self.form, axes, scale, step=self.units.step, **numbers))
+
+    def resolving(self, kernel: Kernel, points: Points) -> Kernel:
+        """With shorter scales for any feature along which y varies finely, as over the hours of
+        many days. A search from long scales would take that for noise."""
+        rates, y = kernel.axes.diagonal().copy(), points.y.reshape(len(points.y), -1)
+        lags = 2 ** np.arange(max(len(y) // 32, 1).bit_length())
+        for d, order in enumerate(np.argsort(points.z, axis=0, kind="stable").T):
+            z, along = points.z[order, d], y[order]
+            unexplained = np.array([np.mean((along[lag:] - along[:-lag]) ** 2) / 2 for lag in lags])
+            is_lost = unexplained > y.var() / 2
+            if is_lost.any() and not is_lost[0]:
+                lag = lags[is_lost.argmax()]
+                rates[d] = max(rates[d], 1 / (np.median(z[lag:] - z[:-lag]) or np.inf))
+        return self.changed(kernel, axes=np.diag(rates))
 
     def changed(self, kernel: Kernel, **fields: Any) -> Kernel:
         """What is set by hand stays."""
@@ -125,7 +139,8 @@ class Coordinates:
         self.precision = np.repeat([PRECISION, AXIS_PRECISION, TURN_PRECISION * n], counts)
         if space.is_strict:
             self.precision[np.repeat([False, True, False], counts)] = STRICT_PRECISION
-            self.precision[: counts[0]][np.array(self.names) == "smooth"] = STRICT_PRECISION
+            for k in np.flatnonzero(np.array(self.names) == "smooth"):
+                self.precision[k], self.center[k] = STRICT_PRECISION, 0.0
         numbers = np.array([getattr(start, name) for name in self.names]) / self.units
         vector = np.r_[np.log(numbers), np.log(stretches[: counts[1]]), self.turn[self.turning]]
         self.vector = np.clip(vector, self.low, self.high)

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tnkalman.pauses import Work
-from tnkalman.regression.rebuild import Order, Rebuilt, rebuilt
+from tnkalman.regression.order import Order
+from tnkalman.regression.rebuild import Rebuilt, rebuilt
 
 PACE_ROWS, SLOWEST_PACE = 2000, 0.25
-"""A piece of work takes longer the more rows are kept, so a row does that many over their number."""
+"""A piece of work grows with the kept rows, so each row does that many over their number."""
 
 
 class Progress:
@@ -16,7 +17,8 @@ class Progress:
 
     def __init__(self) -> None:
         self.work: Work[Rebuilt] | None = None
-        self.n_pieces, self.result = 0, None
+        self.result: Rebuilt | None = None
+        self.n_pieces = 0
 
     def __reduce__(self) -> Any:
         return Progress, ()

@@ -15,6 +15,7 @@ from tnkalman.bases.kernels import KERNELS, NEGLIGIBLE_SQUARE, at_offsets
 from tnkalman.validation import Floats
 
 SQUARED_EXPONENTIAL = "squared_exponential"
+LASTING_ROWS = 150
 ROUNDING = 1e-12
 """Of the prior's variance: the least noise that float64 resolves."""
 
@@ -54,11 +55,18 @@ class Terms(NamedTuple):
     drift: Any
     distance: Any
     gaps: Any
+    lasting_share: float
 
     @property
     def lasting(self) -> Floats:
-        """The function's covariance, without the drift."""
-        return self.smooth + (self.rough + self.linear)
+        """The function's covariance."""
+        return self.smooth + (
+            self.rough + self.linear + (self.lasting_share and self.lasting_share * self.drift)
+        )
+
+    @property
+    def total(self) -> Floats:
+        return self.smooth + (self.rough + self.linear + self.drift)
 
 
 class Kernel(NamedTuple):
@@ -77,10 +85,25 @@ class Kernel(NamedTuple):
     speed: float = 0.0
     fade_rate: float = 0.0
     """Forgetting that is set by hand: all but the drift is times exp(-fade_rate |t - t'|)."""
+    step: float = 0.0
+    """The typical time between rows."""
 
     @property
     def moves(self) -> bool:
         return bool(self.drift or self.speed or self.fade_rate)
+
+    @property
+    def lasting_share(self) -> float:
+        """Of the drift. One that is slower than `LASTING_ROWS` is a change of level."""
+        return (
+            1 / (1 + (self.drift_rate * self.step * LASTING_ROWS) ** 6)
+            if self.drift and self.step
+            else 0.0
+        )
+
+    @property
+    def passing_drift(self) -> float:
+        return self.drift * (1 - self.lasting_share)
 
     @property
     def signal(self) -> float:
@@ -110,17 +133,21 @@ class Kernel(NamedTuple):
             faded = _falling(1.0, self.fade_rate, gaps)
             smooth, rough, linear = smooth * faded, rough * faded, linear * faded
         drift = self.drift and _falling(self.drift, self.drift_rate, gaps)
-        return Terms(smooth, rough, linear, drift, distance, gaps)
+        return Terms(smooth, rough, linear, drift, distance, gaps, self.lasting_share)
 
     def covariance(self, a: Points, b: Points) -> Floats:
         """With the drift, and without noise."""
-        terms = self.between(a, b)
-        return terms.lasting + terms.drift
+        return self.between(a, b).total
 
     def variance(self, points: Points) -> Floats:
         """The function's, before any data."""
         standard = points.z / self.scale
-        return self.signal + self.level + self.slope * np.vecdot(standard, standard)
+        return (
+            self.signal
+            + self.level
+            + self.drift * self.lasting_share
+            + self.slope * np.vecdot(standard, standard)
+        )
 
     def noise_of(self, points: Points) -> Floats:
         noise = points.known + points.share * self.noise + self.of_holes(points)
@@ -131,7 +158,7 @@ class Kernel(NamedTuple):
         if not points.doubt.size:
             return 0.0
         reach = points.doubt @ np.vecdot(self.axes, self.axes)
-        return 2 * self.signal * reach / (2 + reach)
+        return 2 * self.signal * reach / (2 + reach) + points.doubt @ (self.slope / self.scale**2)
 
     def slopes_in_z(self, a: Points, b: Points, weights: Floats) -> Floats:
         """The gradient of sum_j weights_ij lasting(a_i, b_j) in each a_i."""
@@ -159,7 +186,8 @@ class Kernel(NamedTuple):
         axes = 4 * z.reshape(-1, n_features).T @ pulled.reshape(-1, n_features) @ self.axes
         for d, offsets, log_slopes in self._matern_factors(points, points):
             axes[d, d] += total(terms.smooth, abs(offsets), log_slopes) / self.axes[d, d]
-        by_signal = np.sum(on_diagonal * self.of_holes(points)) / self.signal
+        by_signal = np.sum(on_diagonal * self._replace(slope=0.0).of_holes(points)) / self.signal
+        by_slope = np.sum(on_diagonal * self.of_holes(points)) - by_signal * self.signal
         if points.doubt.size:
             reach = points.doubt @ np.vecdot(self.axes, self.axes)
             by_reach = (on_diagonal * 4 * self.signal / (2 + reach) ** 2).ravel()
@@ -175,7 +203,7 @@ class Kernel(NamedTuple):
             "rough": self.rough and total(terms.rough) + by_signal * self.rough,
             "roughness": self.rough and -self.roughness * total(terms.rough, terms.distance),
             "level": level,
-            "slope": self.slope and total(terms.linear) - level,
+            "slope": self.slope and total(terms.linear) - level + by_slope,
             "noise": self.noise * np.vdot(on_diagonal, points.share),
             "drift": self.drift and total(terms.drift),
             "drift_rate": self.drift and -self.drift_rate * total(terms.drift, terms.gaps),

@@ -13,14 +13,14 @@ import numpy as np
 
 from tnkalman.pauses import Work, finished
 from tnkalman.regression import wild
-from tnkalman.regression.calibration import capped_mean
-from tnkalman.regression.gp import MEASUREMENT, NearestGP
+from tnkalman.regression.gp import NearestGP
 from tnkalman.regression.job import Job
 from tnkalman.regression.memory import Memory
 from tnkalman.regression.options import Options
+from tnkalman.regression.order import AFRESH, CONTINUE, Order
 from tnkalman.regression.predictor import Fit, Predictor, hidden_for
 from tnkalman.regression.prior import typical_prior
-from tnkalman.regression.rebuild import AFRESH, CONTINUE, Order, Rebuilt, rebuilt
+from tnkalman.regression.rebuild import Rebuilt, rebuilt
 from tnkalman.regression.rows import Rows
 from tnkalman.regression.schedule import BLOCK_ROWS, Schedule
 from tnkalman.regression.tuning import Adam
@@ -36,6 +36,8 @@ class Learner:
     memory: Memory
     waiting: Rows
     n_rows: int
+    n_dropped: int
+    """Of those, the ones for which the memory had no room."""
     schedule: Schedule
     job: Job | None
     adam: Adam
@@ -50,6 +52,7 @@ class Learner:
         return cls(
             Memory(options, none, fit, wild.Fences.none()),
             none,
+            0,
             0,
             Schedule(),
             None,
@@ -71,7 +74,7 @@ class Learner:
         is_wild, fences = wild.judged(rows, options.categorical, in_time=False)
         rows = rows._replace(wild=is_wild & (not options.keep_wild))
         order = Order(
-            rows.tame(), options, None, rows.size, 0, AFRESH, False, random.randint(2**31)
+            rows.tame(), options, None, rows.size, 0, 0, AFRESH, False, random.randint(2**31)
         )
         learner = replace(blank, memory=replace(blank.memory, rows=rows, fences=fences))
         return learner._adopted(order, (yield from rebuilt(order)), int(rows.number.max()) + 1)
@@ -86,7 +89,7 @@ class Learner:
         if memory.fit.train:
             waiting = waiting._replace(fitted=np.array([memory.train_at_one(x) for x in waiting.X]))
         gp = memory.gp.extended(memory.fit.points(waiting)) if waiting.size else memory.gp
-        times = np.r_[memory.rows.time[-1:], self.waiting.time]
+        times = np.concatenate([memory.rows.time[-1:], self.waiting.time])
         # A noise that is set by hand is raised only where the model is an approximation.
         highest = np.inf if self.n_rows >= options.warmup else 1.0
         bounds = (0.0, np.inf) if options.noise_variance is None else (1.0, highest)
@@ -96,7 +99,7 @@ class Learner:
             float(times.max()) if len(times) else 0.0,
             bounds,
             memory.train_at_one,
-            memory.fit.train and memory.fit.train.answers_after(self.n_rows),
+            memory.fit.train.answers_after(self.n_rows) if memory.fit.train else None,
         )
 
     @property
@@ -160,25 +163,18 @@ class Learner:
         after = self._kept_waiting(fit)
         memory, schedule = after.memory, self.schedule
 
-        # Half of the block's rows are now predicted as if they had not come yet.
+        # A third of the block's rows are now predicted as if they had not come yet.
         places = np.flatnonzero((memory.tame.number >= block.number[0]) & memory.tame.steering())
-        places = places[places % 4 < 2]
+        places = places[places % 6 < 2]
         if len(places):
             gp = memory.gp
             replays = Predictor(fit, gp, 0.0).replayed(
                 gp.take(places), hidden_for(places, gp, memory.options)
             )
-            function, measurement = (each.errors(fit.blend(each.parts)) for each in replays)
-            calibrations = (
-                fit.calibrations[0].after(function),
-                fit.calibrations[1].after(measurement),
-            )
-            parts, y, variance, *_ = replays[MEASUREMENT]
-            factor = fit.calibrations[1].factor(measurement.clues)
-            blend = fit.blend.after(parts, y, factor * variance) if fit.train else fit.blend
-            memory = replace(memory, fit=fit._replace(blend=blend, calibrations=calibrations))
+            fit, surprise = fit.adapted(replays)
+            memory = replace(memory, fit=fit)
             vars(memory).update(gp=gp, tame=after.memory.tame)  # neither depends on what changed
-            schedule = schedule.after_errors(capped_mean(measurement.ratios / factor))
+            schedule = schedule.after_errors(surprise)
         if fit.prior.plane.encoding.overlooks(memory.latest.X):
             schedule = schedule._replace(is_called=True)
         return replace(after, memory=memory, schedule=schedule, adam=adam)
@@ -197,7 +193,10 @@ class Learner:
         gone = np.setdiff1d(rows.number[rows.wild], kept.number[kept.wild])
         dropped = np.r_[self.dropped_wild, gone][-MOST_REPORTED:]
         return replace(
-            self, memory=Memory(options, kept, fit, self.memory.fences), dropped_wild=dropped
+            self,
+            memory=Memory(options, kept, fit, self.memory.fences),
+            dropped_wild=dropped,
+            n_dropped=self.n_dropped + rows.size - kept.size,
         )
 
     def _new_job(self, options: Options, kind: str) -> Job:
@@ -211,6 +210,7 @@ class Learner:
             options,
             memory.fit,
             self.n_rows,
+            self.n_dropped,
             self.schedule.first_fresh,
             kind if is_same else AFRESH,
             is_same,

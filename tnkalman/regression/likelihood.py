@@ -81,7 +81,9 @@ class Likelihood(NamedTuple):
             plain = space.changed(plain, drift=0.0, speed=0.0)
         if len(self.points.y) < 2:
             return Scored(0.0, plain)
-        wiggly = space.changed(plain, axes=4.5 * plain.axes, noise=plain.noise / 7)
+        wiggly = space.resolving(
+            space.changed(plain, axes=4.5 * plain.axes, noise=plain.noise / 7), self.points
+        )
         scout = self._replace(points=self.points.take(sample_of(len(self.points.y), SCOUT_ROWS)))
         starts = []
         for start in (plain, wiggly):
@@ -124,7 +126,7 @@ class Likelihood(NamedTuple):
         """In units of y's variance, so that stopping rules do not depend on them."""
         points, unit = self.points, self.space.units.variance
         terms = kernel.between(points, points)
-        covariance = with_diagonal(terms.lasting + terms.drift, kernel.noise_of(points))
+        covariance = with_diagonal(terms.total, kernel.noise_of(points))
         covariance /= unit
         root, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
         if failed:

@@ -14,7 +14,7 @@ from tnkalman.regression.predictor import Fit
 from tnkalman.regression.rows import Rows
 from tnkalman.validation import Floats
 
-MOST_REMEMBERED = 1024
+MOST_REMEMBERED, SORTED_ROWS = 1024, 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,9 +65,19 @@ class Memory:
         return self.judged(waiting)[0].take(slice(-waiting.size, None))
 
     def train_at_one(self, x: Floats) -> float:
-        return self._once(
-            x.tobytes(), lambda: self.with_values(Rows.table(x[None], np.zeros(1))).fitted[0]
+        return self._once(x.tobytes(), self._train_at, x)
+
+    @cached_property
+    def looks_sorted(self) -> bool:
+        """By y; unless an input runs one way too, and so may be the cause."""
+        X, y = self.rows[:2]
+        return (
+            self.rows.size >= SORTED_ROWS and bool(_runs_one_way(y)) and not _runs_one_way(X).any()
         )
+
+    def _train_at(self, x: Floats) -> float:
+        assert self.fit.train
+        return float(self.fit.train(x[None])[0])
 
     @cached_property
     def _screen(self) -> wild.Screen:
@@ -85,3 +95,9 @@ class Memory:
                 self._remembered.clear()
             value = self._remembered[key] = function(*arguments)
         return value
+
+
+def _runs_one_way(columns: Floats) -> Any:
+    steps = np.diff(columns, axis=0)
+    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    return (np.minimum(rises, falls) == 0) & (rises + falls > 2)

@@ -1,7 +1,7 @@
 """A learner for each output, the stream's clock, and what the user is warned of."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,7 @@ from tnkalman.pauses import Work
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.options import Options
 from tnkalman.regression.rows import Rows
-from tnkalman.regression.schedule import BLOCK_ROWS
 from tnkalman.validation import Floats
-
-SORTED_ROWS = 4 * BLOCK_ROWS
 
 
 class Times(NamedTuple):
@@ -80,12 +77,17 @@ class Model(NamedTuple):
 
     def times_of(self, times: Times | None, count: int) -> Floats:
         """The model's own times for the stream's next rows."""
-        given = self.n_given + np.arange(count) if times is None else times.values
+        given: Floats = (
+            self.n_given + np.arange(count, dtype=float) if times is None else times.values
+        )
         return given - self.clock.started(times, self.n_given).origin
 
     def updated(self, outputs: Sequence[Rows], times: Times | None, options: Options) -> "Model":
         count = outputs[0].size
-        stamps = {"number": self.n_given + np.arange(count), "time": self.times_of(times, count)}
+        stamps: dict[str, Any] = {
+            "number": self.n_given + np.arange(count),
+            "time": self.times_of(times, count),
+        }
         learners = tuple(
             learner.updated(_observed(rows._replace(**stamps)), options)
             for learner, rows in zip(self.learners, outputs)
@@ -116,7 +118,11 @@ class Model(NamedTuple):
                 f"given. Setting such rows aside moves the mean of y from {before:.4g} to "
                 f"{after:.4g}. wild_rows_ lists them, and keep_wild=True learns them."
             )
-        if self.clock.kind and not self.order_reported and any(map(_looks_sorted, self.learners)):
+        if (
+            self.clock.kind
+            and not self.order_reported
+            and any(each.memory.looks_sorted for each in self.learners)
+        ):
             model = model._replace(order_reported=True)
             warn(
                 "This stream looks sorted by y, which cannot be told from a drift in time. If the "
@@ -127,20 +133,3 @@ class Model(NamedTuple):
 
 def _observed(rows: Rows) -> Rows:
     return rows.take(~np.isnan(rows.y))
-
-
-def _looks_sorted(learner: Learner) -> bool:
-    """Unless an input runs one way too, and so may be the cause."""
-    rows = learner.memory.latest
-    steps = np.diff(rows.y)
-    if rows.size < SORTED_ROWS or not _runs_one_way(steps):
-        return False
-    return (
-        bool(_runs_one_way(np.diff(learner.memory.rows.y)))
-        and not _runs_one_way(np.diff(rows.X, axis=0)).any()
-    )
-
-
-def _runs_one_way(steps: Floats) -> np.ndarray:
-    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
-    return (np.minimum(rises, falls) == 0) & (rises + falls > 2)

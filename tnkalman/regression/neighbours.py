@@ -10,6 +10,8 @@ from tnkalman.validation import Floats, Integers
 N_IN_TIME = 8
 """If the kernel moves, the points nearest in time are neighbours too. They show the drift."""
 GROUP, FLOATS_IN_CACHE = 16, 2**18
+FEW_FEATURES = 3
+"""With no more, neighbours may lie too close together for float32 to rank them."""
 TIE_BREAK = 1e-7
 """Each point's squared distance has a fixed offset below this, so that equal points are ranked."""
 N_QUARTERS, LONGEST_HORIZON = 4, 50
@@ -43,11 +45,12 @@ class Hidden(NamedTuple):
 class Index:
     """Of points in the order of time."""
 
-    def __init__(self, kernel: Kernel, points: Points, dtype: Any = np.float64) -> None:
+    def __init__(self, kernel: Kernel, points: Points) -> None:
         self.kernel, self.times, self.size = kernel, points.time, len(points.time)
         self.latest = points.time[-1]
         # With these rows, one product gives |u - v|^2 - |u|^2 for all points v.
         self.located = v = self.coordinates(points)
+        dtype: Any = np.float32 if len(kernel.axes) > FEW_FEATURES else np.float64
         self.table = np.zeros((v.shape[1] + 1, -(-self.size // GROUP) * GROUP), dtype)
         self.table[:-1, : self.size] = -2 * v.T
         self.table[-1] = 1e30
@@ -58,10 +61,11 @@ class Index:
         in_time = speed * (points.time - self.latest)
         return np.concatenate([points.z @ self.kernel.axes, in_time[..., None]], axis=-1)
 
-    def nearest(self, queries: Points, count: int, hidden: Hidden | None = None) -> Integers:
-        """Shape (queries, count), in no order. Hidden places come only if no others are left."""
-        u = np.column_stack([self.coordinates(queries), np.ones(len(queries.time))])
-        u, size = np.clip(u, -1e6, 1e6).astype(self.table.dtype), self.table.shape[1]
+    def nearest(self, at: Floats, count: int, hidden: Hidden | None = None) -> Integers:
+        """For each row of coordinates, this many places, the nearest first.
+        Hidden places come only if no others are left."""
+        u = np.concatenate([at, np.ones((len(at), 1))], axis=1)
+        u, size = u.clip(-1e6, 1e6).astype(self.table.dtype), self.table.shape[1]
         result, step = np.empty((len(u), count), dtype=np.int64), max(FLOATS_IN_CACHE // size, 4)
         for first in range(0, len(u), step):
             squares = u[first : first + step] @ self.table
@@ -71,10 +75,20 @@ class Index:
             result[first : first + step] = _smallest(squares, count)
         return result
 
+    def nearest_with_companions(
+        self, at: Floats, latest: Floats, count: int, n_companions: int, hidden: Hidden | None
+    ) -> tuple[Integers, Integers]:
+        """Also the nearest to the latest point, which tell how much of its y is drift."""
+        twice = hidden and Hidden(*(np.tile(each, 2) for each in hidden))
+        found = self.nearest(np.concatenate([at, latest]), count, twice)
+        return found[: len(at)], found[len(at) :, :n_companions]
+
     def nearest_in_time(self, times: Floats, hidden: Hidden | None = None) -> Integers:
         after = np.searchsorted(self.times, times, side="right") + N_IN_TIME // 2
         stop = after if hidden is None else np.minimum(after, hidden.start)
-        return np.clip(stop, N_IN_TIME, self.size)[:, None] - np.arange(1, N_IN_TIME + 1)
+        return np.minimum(np.maximum(stop, N_IN_TIME), self.size)[:, None] - np.arange(
+            1, N_IN_TIME + 1
+        )
 
 
 def merged(places: Integers, presence: Floats, more: Integers) -> tuple[Integers, Floats]:
@@ -92,13 +106,14 @@ def tie_breaks(places: Integers) -> Floats:
 
 
 def _smallest(values: Floats, count: int) -> Integers:
-    """The smallest entries all lie in the groups with the smallest minima, so most entries are
-    looked at only once."""
-    n_groups = values.shape[1] // GROUP
+    """In order. They all lie in the groups with the smallest minima, so most entries are looked at
+    only once."""
+    n_groups, rows = values.shape[1] // GROUP, np.arange(len(values))[:, None]
     if n_groups < 4 * count:
-        return np.argpartition(values, count - 1)[:, :count]
-    minima = values.reshape(len(values), GROUP, n_groups).min(axis=1)
-    groups = np.argpartition(minima, count - 1)[:, :count]
-    places = (groups[:, :, None] + n_groups * np.arange(GROUP)).reshape(len(values), -1)
-    rows = np.arange(len(values))[:, None]
-    return places[rows, np.argpartition(values[rows, places], count - 1)[:, :count]]
+        places = values.argpartition(count - 1)[:, :count]
+    else:
+        minima = values.reshape(len(values), GROUP, n_groups).min(axis=1)
+        groups = minima.argpartition(count - 1)[:, :count, None]
+        places = (groups + n_groups * np.arange(GROUP)).reshape(len(values), -1)
+        places = places[rows, values[rows, places].argpartition(count - 1)[:, :count]]
+    return places[rows, values[rows, places].argsort()]

@@ -35,5 +35,10 @@ class Options(NamedTuple):
         """Whether a row must be judged by rows far from it in the order given."""
         return self.criterion == "blocked_cv"
 
+    @property
+    def first_train_at(self) -> int:
+        """In rows. The train must have learnt them before any are dropped."""
+        return min(self.warmup, self.memory)
+
     def is_exact_for(self, n_rows: int) -> bool:
         return n_rows < max(self.warmup, LEAST_FOR_NEIGHBOURS)

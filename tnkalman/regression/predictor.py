@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tnkalman.pauses import Work
 from tnkalman.regression.blend import Blend, Parts
-from tnkalman.regression.calibration import Calibration, Errors
+from tnkalman.regression.calibration import Calibration, Errors, capped_mean
 from tnkalman.regression.gp import FUNCTION, MEASUREMENT, ExactGP, KeptGP, NearestGP, Weights
 from tnkalman.regression.kernel import Points
-from tnkalman.regression.neighbours import Hidden
+from tnkalman.regression.neighbours import LONGEST_HORIZON, Hidden
 from tnkalman.regression.options import Options
 from tnkalman.regression.prior import Prior
 from tnkalman.regression.rows import Rows
@@ -19,6 +20,8 @@ from tnkalman.validation import Floats, Integers
 
 QUERY_ROWS = 6
 """Their neighbourhoods' matrices fit in the cache."""
+PIECE_ROWS = 100
+MOST_DOUBT = 0.7
 
 
 class Fit(NamedTuple):
@@ -26,13 +29,13 @@ class Fit(NamedTuple):
 
     prior: Prior
     train: Train | Surface | None
-    blend: Blend
+    blends: tuple[Blend, Blend]
     calibrations: tuple[Calibration, Calibration]
-    """For the FUNCTION and for a MEASUREMENT."""
+    """Each is for the FUNCTION and for a MEASUREMENT."""
 
     @classmethod
     def of(cls, prior: Prior) -> "Fit":
-        return cls(prior, None, Blend.leaning(), (Calibration.none(),) * 2)
+        return cls(prior, None, (Blend.leaning(),) * 2, (Calibration.none(),) * 2)
 
     def gp_on(self, rows: Rows, options: Options) -> KeptGP:
         kind = ExactGP if options.is_exact_for(rows.size) else NearestGP
@@ -40,6 +43,20 @@ class Fit(NamedTuple):
 
     def points(self, rows: Rows) -> Points:
         return self.prior.plane.points(rows, self.train is not None)
+
+    def adapted(self, replays: tuple["Replayed", "Replayed"]) -> tuple["Fit", float]:
+        """To the errors on a stream's latest rows; and their size as a multiple of the expected."""
+        blends, calibrations = [], []
+        for replay, blend, calibration in zip(replays, self.blends, self.calibrations):
+            errors = replay.errors(blend(replay.parts))
+            factor = calibration.factor(errors.clues)
+            variance = factor * replay.variance
+            blends.append(blend.after(replay.parts, replay.y, variance) if self.train else blend)
+            calibrations.append(calibration.after(errors))
+        fit = self._replace(
+            blends=(blends[0], blends[1]), calibrations=(calibrations[0], calibrations[1])
+        )
+        return fit, capped_mean(errors.ratios / factor)
 
 
 class Moments(NamedTuple):
@@ -85,26 +102,34 @@ class Predictor(NamedTuple):
             return self.as_released(X, None if times is None else times - self.now)
         kind, queries = FUNCTION if times is None else MEASUREMENT, self.queries(X, times)
         parts, latent = self._parts(queries)[kind]
-        mean = self._plane(queries) + self.fit.blend(parts)
+        mean, kernel = self._blended(parts, kind)[0], self.gp.kernel
+        if times is not None and kernel.drift:  # past the forecasts that its blend was fitted to
+            beyond = np.maximum(times - self.now - LONGEST_HORIZON * kernel.step, 0.0)
+            if beyond.any():
+                mean += np.expm1(-kernel.drift_rate * beyond) * (
+                    mean - self._blended(parts, FUNCTION)[0]
+                )
+        mean += self._plane(queries)
         factor = np.clip(
             self.fit.calibrations[kind].factor(np.column_stack([mean, queries.z])), *self.bounds
         )
         # Errors near the rows say nothing of the prior, which holds far from them.
-        kernel = self.gp.kernel
         unknown = np.minimum(latent / (kernel.signal + kernel.drift * kind), 1.0)
         latent = latent * (unknown + (1 - unknown) * factor) + factor * (
             kernel.of_holes(queries) + queries.known
         )
-        return Moments(mean, latent, factor * (kernel.noise + kernel.drift * (kind == FUNCTION)))
+        return Moments(
+            mean, latent, factor * (kernel.noise + kernel.passing_drift * (kind == FUNCTION))
+        )
 
     def gradient(self, X: Floats) -> Floats:
-        (a, b), (plane, train) = self.fit.blend.shares, (self.fit.prior.plane, self.fit.train)
+        plane, train, a = self.fit.prior.plane, self.fit.train, self.fit.blends[FUNCTION].shares[0]
         if self.as_released and train:
             return train.gradient(X)
-        queries = self.queries(X)
-        local = np.vstack(
-            [self.gp.slopes(queries.take(part), 1 - b, b - a) for part in self.chunks(len(X))]
-        )
+        queries, local = self.queries(X), np.empty((len(X), len(plane.slopes)))
+        b = self._blended(self._parts(queries)[FUNCTION][0], FUNCTION)[1][:, None]
+        for part in self.chunks(len(X)):
+            local[part] = self.gp.slopes(queries.take(part), 1 - b[part], b[part] - a)
         if train is None:
             return plane.encoding.slopes_in_inputs(X, local + plane.slopes)
         return plane.encoding.slopes_in_inputs(
@@ -116,9 +141,24 @@ class Predictor(NamedTuple):
         kernel, (function, measurement) = self.gp.kernel, self._parts(queries, hidden)
         noise, rest = kernel.noise_of(queries), (self._plane(queries), queries.z)
         return (
-            Replayed(function[0], queries.y, function[1] + noise + kernel.drift, *rest),
+            Replayed(function[0], queries.y, function[1] + noise + kernel.passing_drift, *rest),
             Replayed(measurement[0], queries.y, measurement[1] + noise, *rest),
         )
+
+    def replayed_in_pieces(
+        self, queries: Points, hidden: Hidden | None
+    ) -> Work[tuple[Replayed, Replayed]]:
+        pieces = []
+        for part in (slice(k, k + PIECE_ROWS) for k in range(0, len(queries.y), PIECE_ROWS)):
+            pieces.append(self.replayed(queries.take(part), hidden and hidden.take(part)))
+            yield
+
+        def joined(replays: tuple[Replayed, ...]) -> Replayed:
+            parts, *others = zip(*replays)
+            return Replayed(Parts(*map(np.concatenate, zip(*parts))), *map(np.concatenate, others))
+
+        function, measurement = map(joined, zip(*pieces))
+        return function, measurement
 
     def queries(self, X: Floats, times: Floats | None = None) -> Points:
         rows = Rows.table(X, np.zeros(len(X)))
@@ -141,6 +181,18 @@ class Predictor(NamedTuple):
     def chunks(self, count: int) -> list[slice]:
         size = QUERY_ROWS * (32 if isinstance(self.gp, ExactGP) else 1)
         return [slice(start, start + size) for start in range(0, count, size)]
+
+    def _blended(self, parts: Parts, kind: int) -> tuple[Floats, Floats]:
+        kernel, shared = self.gp.kernel, self.fit.prior.shared_drift
+        doubt = (
+            MOST_DOUBT
+            * shared
+            / (shared + kernel.noise + kernel.drift)
+            * (1 - kernel.lasting_share)
+        )
+        return self.fit.blends[kind].doubting(
+            parts, kernel.drift, doubt * (kind == FUNCTION and bool(self.fit.train))
+        )
 
     def _plane(self, queries: Points) -> Floats:
         plane = self.fit.prior.plane

@@ -16,9 +16,12 @@ from tnkalman.validation import Floats
 
 EXACT_SAMPLE, TRAIN_SAMPLE = 500, 400
 """The rows of a likelihood fit: for the exact GP, and for the train's kernel."""
-STEPS, LEAST_STEPS, LATER_STEPS = 400, 200, 100
+STEPS, LEAST_STEPS, LATER_STEPS = 400, 150, 100
 ROWS_PER_STEP = 10
 OTHER_SCALE = 5.0
+FEW_FEATURES = 3
+"""With no more, a train is cheap and the likeliest kernel often best, so each rebuild fits it."""
+PERSISTENCE_ROWS, LONGEST_PERSISTENCE = 2000, 100
 LEAST_LEFT = 1e-6
 RIDGE = 1e-3
 
@@ -63,6 +66,10 @@ class Prior(NamedTuple):
     """The exact GP's best on a sample, for as long as it may suit the train better."""
     is_tuned: bool
     """Whether `kernel` was tuned for the nearest rows. Otherwise it is the exact GP's best."""
+
+    shared_drift: float = 0.0
+    """The drift's variance, times the number of other rows that share it and are also near in x.
+    Such rows tell less of the function than independent ones would."""
 
     def space(self, options: Options) -> Hyperparameters:
         columns = [column for column, _ in self.plane.encoding.sources]
@@ -118,18 +125,43 @@ def chosen_prior(
         return tuner.tuned(start, n_steps, seed)
 
     start = space.typical()._replace(slope=0.0)
-    if previous and previous.is_tuned and _is_alike(previous, prior._replace(kernel=start)):
+    is_alike = previous and previous.is_tuned and _is_alike(previous, prior._replace(kernel=start))
+    if previous and is_alike:
         plane = plane.sloping(rows) if previous.plane.slopes.any() else plane
         kernel = yield from tuned(
-            space.changed(previous.kernel, scale=start.scale)._replace(slope=0.0),
+            space.changed(previous.kernel, scale=start.scale, step=start.step)._replace(slope=0.0),
             0 if is_routine else LATER_STEPS,
         )
-        return Prior(plane, prior.units, kernel, previous.rival, True)
-    straight = yield from likelihood.best(options.trend == "auto")
-    plane = plane.sloping(rows) if straight.kernel.slope else plane
-    kernel = yield from tuned(start, int(np.clip(rows.size // ROWS_PER_STEP, LEAST_STEPS, STEPS)))
-    turned = yield from likelihood.turned(straight, straight.kernel._replace(axes=kernel.axes))
-    return Prior(plane, prior.units, kernel, turned.kernel, True)
+        rival = previous.rival
+        if len(start.axes) <= FEW_FEATURES:
+            rival = (yield from likelihood.best(options.trend == "auto")).kernel
+    else:
+        straight = yield from likelihood.best(options.trend == "auto")
+        plane = plane.sloping(rows) if straight.kernel.slope else plane
+        kernel = yield from tuned(
+            space.resolving(start, plane.points(rows)),
+            int(np.clip(rows.size // ROWS_PER_STEP, LEAST_STEPS, STEPS)),
+        )
+        rival = (
+            yield from likelihood.turned(straight, straight.kernel._replace(axes=kernel.axes))
+        ).kernel
+    latest = plane.points(rows.take(slice(-PERSISTENCE_ROWS, None)))
+    return Prior(
+        plane, prior.units, kernel, rival, True, kernel.drift and _shared_drift(kernel, latest)
+    )
+
+
+def _shared_drift(kernel: Kernel, points: Points) -> float:
+    u = points.z @ kernel.axes
+
+    def nearness(others: Floats) -> Floats:
+        return np.exp(-0.5 * np.sum((u[: len(others)] - others) ** 2, axis=1))
+
+    by_chance, count = nearness(np.random.RandomState(0).permutation(u)).mean(), 0.0
+    for lag in range(1, min(LONGEST_PERSISTENCE, len(u) // 2)):
+        kept = np.exp(-kernel.drift_rate * (points.time[lag:] - points.time[:-lag]))
+        count += 2 * np.mean(kept * (nearness(u[lag:]) - by_chance))
+    return float(kernel.drift * max(count / max(1 - by_chance, 0.01), 0.0))
 
 
 def _is_alike(a: Prior, b: Prior) -> bool:

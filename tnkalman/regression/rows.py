@@ -41,7 +41,7 @@ class Rows(NamedTuple):
         return Rows(*(column[index] for column in self))
 
     def joined(self, later: "Rows") -> "Rows":
-        return Rows(*map(np.concatenate, zip(self, later)))
+        return Rows._make(map(np.concatenate, zip(self, later)))
 
     def in_time_order(self) -> "Rows":
         is_sorted = (self.time[1:] >= self.time[:-1]).all()

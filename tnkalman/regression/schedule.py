@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 from tnkalman.regression.options import Options
+from tnkalman.regression.order import CALLED, CONTINUE, ROUTINE
 from tnkalman.regression.predictor import Fit
-from tnkalman.regression.rebuild import CALLED, CONTINUE, ROUTINE
 
 BLOCK_ROWS = 64
-GROWTH, MEMORIES = 0.7, 4
+GROWTH, MEMORIES = 0.8, 4
 """A rebuild is due when the rows have grown by that share, or have filled that many memories."""
-EARLY_GROWTH = 0.1
+EXACT_GROWTH = 0.5
+"""The exact GP's kernel is not tuned in between."""
+EARLY_GROWTH = 0.2
 """It comes sooner if it is called for, but never before they have grown by this share."""
 REFRESH_GROWTH, REFRESH_MEMORIES = 0.2, 0.25
-SURPRISE = 6.0
+SURPRISE = 15.0
 """A block's squared errors call for a rebuild if they are this many times the expected."""
 
 
@@ -31,7 +33,7 @@ class Schedule(NamedTuple):
             self.last_job, REFRESH_GROWTH, REFRESH_MEMORIES * options.memory
         )
         if not fit.train:
-            due = min(options.warmup, 2 * options.memory)
+            due = options.first_train_at
         return min(due, self._rebuild_due(options)) if options.auto_refit else due
 
     def kind_at(self, n_rows: int, options: Options) -> str:
@@ -49,6 +51,7 @@ class Schedule(NamedTuple):
 
     def _rebuild_due(self, options: Options) -> int:
         last, growth = self.last_rebuild, EARLY_GROWTH if self.is_called else GROWTH
+        growth = min(growth, EXACT_GROWTH) if last < options.warmup else growth
         due = last + _interval(last, growth, MEMORIES * options.memory * growth / GROWTH)
         return min(due, options.warmup) if last < options.warmup else due
 

@@ -74,8 +74,9 @@ def _described(learner: Learner, names: Sequence[str], clock: str) -> dict[str, 
     train = "none"
     if kf:
         sizes = [len(factor) for factor in kf.basis.prior_factors()]
-        rank, (a, b) = max(kf.ranks["mean"], default=1), fit.blend.shares
-        train = f"{np.prod(sizes, dtype=float):.3g} weights on {len(sizes)} axes, rank {rank}; a = {a:.2f}, b = {b:.2f}"
+        rank, (a, b) = max(kf.ranks["mean"], default=1), fit.blends[FUNCTION].shares
+        train = f"{np.prod(sizes, dtype=float):.3g} weights on {len(sizes)} axes, rank {rank}"
+        train += f"; a = {a:.2f}, b = {b:.2f}"
     rate = max(kernel.speed, kernel.fade_rate)
     return {
         "rows learnt": f"{learner.n_rows:,}, of which {len(learner.wild_rows):,} wild",
@@ -112,6 +113,8 @@ def _what_matters(learner: Learner) -> tuple[Floats, dict[str, float]]:
             effects[k] = np.mean((predictor.mean(shuffled) - mean) ** 2)
         hidden = Hidden.around(places, rows.size, False)
         parts, y, *_ = predictor.replayed(predictor.gp.take(places), hidden)[MEASUREMENT]
-        errors = np.array([y, y - parts.train, y - parts.nearest, y - predictor.fit.blend(parts)])
+        errors = np.array(
+            [y, y - parts.train, y - parts.nearest, y - predictor.fit.blends[MEASUREMENT](parts)]
+        )
     names = "of the plane", "with the train", "with the GP", "with both"
     return effects / (effects.sum() or 1), dict(zip(names, np.sqrt(np.mean(errors**2, axis=1))))

@@ -14,10 +14,14 @@ from tnkalman.regression.prior import Plane
 from tnkalman.regression.rows import Rows
 from tnkalman.validation import Floats
 
-LEAST_RANK, MOST_RANK, ROWS_PER_SQUARED_RANK = 4, 24, 100
-MOST_SITES, LEAST_SPREAD = 12, 0.02
+LEAST_RANK, MOST_RANK, ROWS_PER_SQUARED_RANK, ROWS_PER_RANK = 8, 28, 100, 1200
+MOST_SITES, MOST_SITES_AT_FIRST, LEAST_SPREAD = 12, 8, 0.02
 """An axis along which the rows spread over less than that many length scales is left out."""
-MISSED_SHARE_OF_NOISE = 0.1
+FLOOR, ROWS_AT_FLOOR = 0.5, 10_000
+"""Learnt axes get this share of the typical ones added. Tuning sees only what the nearest rows
+show, and gives up on a faint effect that all the rows together would resolve."""
+MISSED_SHARE_OF_NOISE, MISSED_ROWS = 0.1, 300
+"""The basis may miss that share of the noise, and no more than so many over the count of rows."""
 TOTAL_BASIS, LEAST_MAX_BASIS = 128, 16
 LANDMARKS_PER_LENGTHSCALE, LEAST_LANDMARKS, MOST_LANDMARKS = 4, 32, 200
 MARGIN = 0.15
@@ -104,13 +108,19 @@ class Train(NamedTuple):
         return self._replace(filter=kf)
 
     def smoothed(self, rows: Rows, options: Options, sweeps: int | None = None) -> Work["Train"]:
-        """For rows that it has learnt. Its rank keeps pace with their number."""
-        rank = None if options.mean_rank else rank_for(self.filter.n_rows)
-        kf = yield from smoothed(self.filter, *self._table(rows), rank, sweeps)
-        return self._replace(filter=kf)
+        """For all the rows that it has learnt."""
+        return self.continued(rows.take(slice(0)), options, rows, sweeps)
 
-    def continued(self, rows: Rows, options: Options) -> Work["Train"]:
-        return (yield from (yield from self.learnt(rows)).smoothed(rows, options))
+    def continued(
+        self, rows: Rows, options: Options, swept: Rows | None = None, sweeps: int | None = None
+    ) -> Work["Train"]:
+        """The filter learns the rows, and sweeps then fit those, or the `swept` ones, from the mean
+        as it is now. Its rank keeps pace with the number of rows."""
+        kf = (yield from self.learnt(rows)).filter
+        before = self.filter if rows.size and kf.settings.forgetting == 1 else None
+        rank = None if options.mean_rank else rank_for(kf.n_rows)
+        kf = yield from smoothed(kf, *self._table(swept or rows), rank, sweeps, before=before)
+        return self._replace(filter=kf)
 
     def answers_after(self, n_rows: int) -> None:
         return None
@@ -138,9 +148,9 @@ def values_of(surface: Surface, X: Floats) -> Work[Floats]:
 
 
 def rank_for(n_rows: int) -> int:
-    """In steps, since each new rank has plans of its own."""
-    rank = (n_rows / ROWS_PER_SQUARED_RANK) ** 0.5
-    return int(np.clip(4 * round(rank / 4), LEAST_RANK, 16 if n_rows < 200_000 else MOST_RANK))
+    """In steps of four, since each new rank has plans of its own."""
+    rank = max((n_rows / ROWS_PER_SQUARED_RANK) ** 0.5, n_rows / ROWS_PER_RANK)
+    return int(np.clip(4 * round(rank / 4), LEAST_RANK, MOST_RANK))
 
 
 def basis_for(
@@ -150,10 +160,18 @@ def basis_for(
     center, scale = plane.encoding.center, plane.encoding.scale
     z, axes = plane.encoding(X)[0] - center, kernel.axes
     if np.count_nonzero(axes) > len(axes):  # any rotation has the same kernel
+        floor = min(FLOOR * (len(X) / ROWS_AT_FLOOR) ** 0.3, 1.0)
+        standard = scale[:, None] * axes
+        axes = (
+            np.linalg.cholesky(standard @ standard.T + floor**2 / len(axes) * np.eye(len(axes)))
+            / scale[:, None]
+        )
         axes = axes @ np.linalg.eigh(np.cov(z @ axes, rowvar=False))[1][:, ::-1]
     if not keeps_all_axes:
         spreads = (z @ axes).std(axis=0)
-        widest = np.argsort(-spreads, kind="stable")[:MOST_SITES]
+        widest = np.argsort(-spreads, kind="stable")[
+            : MOST_SITES if len(X) > ROWS_AT_FLOOR else MOST_SITES_AT_FIRST
+        ]
         axes = axes[:, np.sort(widest[: max(np.sum(spreads > LEAST_SPREAD), 1)])]
 
     # Features cost in proportion to the sample's distinct values, so it is a short table of each
@@ -170,7 +188,9 @@ def basis_for(
         kernel.smooth,
         kernel=kernel.form,
         tolerance=options.basis_tolerance
-        or min(MISSED_SHARE_OF_NOISE * noise / kernel.smooth / n_sites, 1e-3),
+        or min(
+            min(MISSED_SHARE_OF_NOISE, MISSED_ROWS / len(X)) * noise / kernel.smooth / n_sites, 1e-3
+        ),
         max_basis=options.max_basis or max(TOTAL_BASIS // n_sites, LEAST_MAX_BASIS),
         axes=axes,
     )

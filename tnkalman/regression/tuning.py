@@ -1,9 +1,9 @@
 """Tunes a kernel by small steps, on rows that are each predicted from their few nearest.
 
 The loss is a Student's t, which a rare large error does not steer, plus half the logarithm of the
-squared error, without which a kernel would buy good variances with a poor mean. With the weights w of a
-prediction and b = (-w, 1), the error is b^T y and its variance b^T K b. So the loss's slope in
-the covariance K has rank two, and a step is cheap.
+squared error, without which a kernel would buy good variances with a poor mean. With a prediction's
+weights w and b = (-w, 1), the error is b^T y and its variance b^T K b. So the loss's slope in the
+covariance K has rank two, and a step is cheap.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from tnkalman.validation import Floats, Integers, Mask
 N_NEAREST, N_COMPANIONS, BATCH, DEGREES = 24, 6, 48, 12
 RATE, NUMBERS_FASTER = 0.08, 1.5
 STEPS_PER_SEARCH = 10
-STEPS_PER_BLOCK, SETTLED_ROWS = 3, 600
+STEPS_PER_BLOCK, SETTLED_ROWS = 2, 600
 """As a stream goes on, the rate falls with the square root of its rows over that many."""
 
 
@@ -28,7 +28,7 @@ class Adam(NamedTuple):
 
     mean: Floats
     square: Floats
-    count: int = 0
+    n_steps: int = 0
 
     @classmethod
     def at_rest(cls, size: int = 0) -> "Adam":
@@ -37,13 +37,13 @@ class Adam(NamedTuple):
     def after(self, gradient: Floats) -> "Adam":
         old = self if len(self.mean) == len(gradient) else Adam.at_rest(len(gradient))
         return Adam(
-            0.9 * old.mean + 0.1 * gradient, 0.99 * old.square + 0.01 * gradient**2, old.count + 1
+            0.9 * old.mean + 0.1 * gradient, 0.99 * old.square + 0.01 * gradient**2, old.n_steps + 1
         )
 
     @property
     def direction(self) -> Floats:
-        size = np.sqrt(self.square / (1 - 0.99**self.count))
-        return -self.mean / (1 - 0.9**self.count) / (size + 1e-8)
+        size = np.sqrt(self.square / (1 - 0.99**self.n_steps))
+        return -self.mean / (1 - 0.9**self.n_steps) / (size + 1e-8)
 
 
 class Tuner(NamedTuple):
@@ -59,7 +59,7 @@ class Tuner(NamedTuple):
         random, adam = np.random.RandomState(seed), Adam.at_rest()
         rates = RATE * np.minimum(2 - 2 * np.arange(n_steps) / n_steps, 1)
         for start in range(0, n_steps, STEPS_PER_SEARCH):
-            index = Index(kernel, self.points, np.float32)
+            index = Index(kernel, self.points)
             kernel, adam = yield from self._steps(
                 index, adam, rates[start:][:STEPS_PER_SEARCH], random
             )
@@ -94,17 +94,16 @@ class Tuner(NamedTuple):
         places = self.targets[
             np.minimum(shares * len(self.targets), len(self.targets) - 1).astype(int)
         ]
-        queries = self.points.take(places)
         if moves:
             hidden = Hidden.future(places, index.size)
+            latest = index.nearest_in_time(index.times[places], hidden)
+            at = index.located[places], index.located[latest[:, 0]]
+            near, companions = index.nearest_with_companions(*at, N_NEAREST, N_COMPANIONS, hidden)
+            near, presence = merged(near, np.ones(near.shape), np.hstack([latest, companions]))
         else:
             hidden = Hidden.around(places, index.size, self.in_blocks)
-        near = index.nearest(queries, N_NEAREST, hidden)
-        presence = np.ones(near.shape)
-        if moves:
-            latest = index.nearest_in_time(queries.time, hidden)
-            companions = index.nearest(self.points.take(latest[:, 0]), N_COMPANIONS, hidden)
-            near, presence = merged(near, presence, np.hstack([latest, companions]))
+            near = index.nearest(index.located[places], N_NEAREST, hidden)
+            presence = np.ones(near.shape)
         return self.points.take(np.column_stack([near, places])), (presence > 0) & ~hidden.covers(
             near
         )
@@ -113,7 +112,7 @@ class Tuner(NamedTuple):
 def student_slopes(kernel: Kernel, groups: Points, counts: Mask) -> dict[str, Any]:
     """The slopes of the mean loss of each group's last point, predicted from those that count."""
     terms = kernel.between(groups, groups)
-    K = with_diagonal(terms.lasting + terms.drift, kernel.noise_of(groups))
+    K = with_diagonal(terms.total, kernel.noise_of(groups))
     inner = with_diagonal(
         K[:, :-1, :-1] * (counts[:, None] & counts[..., None]), K[:, -1, -1:] * ~counts
     )
@@ -130,6 +129,6 @@ def student_slopes(kernel: Kernel, groups: Points, counts: Mask) -> dict[str, An
         (1 - trust * error**2 / variance) / 2 / variance,
         -trust * error / variance,
     )
-    by_mean = by_mean - error / np.mean(error**2)
+    by_mean = by_mean - error / np.mean(error**2 + 1e-20 * variance)
     half = b[..., None] * (by_variance[:, None] * b + by_mean[:, None] * alpha)[:, None]
     return kernel.slopes_in_fields(groups, terms, (half + half.mT) / (2 * len(b)))

@@ -41,7 +41,9 @@ class Fences(NamedTuple):
         return cls(np.zeros(1), np.full(1, -1.0), np.empty(0), 0.0)
 
     def beyond(self, rows: Rows) -> Mask:
-        return (abs(_columns(rows, len(self.scale)) - self.middle) > self.reach).any(axis=1)
+        return np.asarray(
+            (abs(_columns(rows, len(self.scale)) - self.middle) > self.reach).any(axis=1)
+        )
 
 
 class Verdict(NamedTuple):
@@ -113,7 +115,10 @@ def _columns(rows: Rows, n_inputs: int) -> Floats:
 
 
 def fence_of(column: Floats) -> tuple[float, float]:
-    """The column's middle, and how far from it a value may lie. Many distinct values beyond a gap, or one that is common, are no accident."""
+    """The column's middle, and how far from it a value may lie.
+
+    Many distinct values beyond a gap, or one that is common, are no accident.
+    """
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     if len(values) < LEAST_VALUES:
         return 0.0, np.inf

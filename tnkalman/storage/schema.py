@@ -13,9 +13,10 @@ import numpy as np
 
 
 def to_plain(value: Any) -> Any:
-    if fields := _fields(type(value)):
+    kind: Any = type(value)
+    if fields := _fields(kind):
         return {name: to_plain(getattr(value, name)) for name in fields}
-    return tuple(map(to_plain, value)) if type(value) is tuple else value
+    return tuple(map(to_plain, value)) if kind is tuple else value
 
 
 def from_plain(kind: Any, plain: Any) -> Any:

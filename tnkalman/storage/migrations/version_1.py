@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 Record = dict[str, Any]
+CHANCE_INNOVATION = 0.15
 
 
 def _filter(record: Record) -> Record:
@@ -38,7 +39,7 @@ def _learner(stage: Record) -> Record:
     none = {"X": np.empty((0, n_inputs)), **{name: np.empty(0) for name in ("y", "share", "known")}}
     rows = record["rows"] if kind == "warmup" else none
     places = np.arange(len(rows["y"]))
-    learner = {
+    learner: Record = {
         "memory": {"parts": [rows | {"time": places, "number": places}], "n_dropped": 0},
         "waiting": none | {"time": places[:0], "number": places[:0]},
         "n_rows": len(places),
@@ -62,18 +63,19 @@ def _learner(stage: Record) -> Record:
         "time": kf.n_rows - 1,
     }
     flat = {"knots": np.empty((0, 0)), "heights": np.empty((0, 0))}
-    calibration = {
-        "profile": flat,
-        "running": max(record["normalized_innovation"], 1.0),
-        "weight": 1e12,
-    }
+    calibration = {"profile": flat, "running": 1.0, "weight": 0.0}
+    confounded = np.zeros(covariance.shape)
+    confounded[used, used] = trend["confounded"] / np.outer(stds, stds)
+    surplus = max(record["normalized_innovation"] - 1 - CHANCE_INNOVATION, 0.0)
     posterior = {
         "dense": dense,
         "tensor": {"filter": kf},
         "fences": np.tile([[-1e300], [1e300]], n_inputs),
         "forecasts": calibration,
         "predictions": calibration,
+        "version_1": {"confounded": confounded, "surplus": surplus},
     }
+    learner["memory"]["n_dropped"] = kf.n_rows
     return learner | {"posterior": posterior, "n_rows": kf.n_rows}
 
 

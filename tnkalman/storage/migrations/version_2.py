@@ -1,4 +1,4 @@
-"""From format version 2 to version 3. What needs the estimators is imported only for their files."""
+"""From format version 2 to version 3. The estimators are imported only for their own files."""
 
 from importlib import import_module
 from typing import Any

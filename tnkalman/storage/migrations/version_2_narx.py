@@ -23,6 +23,8 @@ CHECKED_SAMPLES, CHECKED_HORIZON = 2000, 512
 FLATTERY, MISFIT = 3.0, 1.5
 """Errors on the samples that a model has learnt may be that many times too small, and errors that
 outgrow the draws grow again by up to that on new data."""
+N_WAVES, FINER = 16, 2.5
+"""A posterior's errors vary on a finer scale than its prior."""
 
 
 class Version2Plant:
@@ -44,11 +46,14 @@ class Version2Plant:
         return latent, noise
 
     def drawn(self, count: int, random: np.random.RandomState) -> Step:
-        """Each run errs by a fixed number of the function's standard deviations."""
-        own = random.standard_normal((count, len(self.predictors)))
+        """Each run errs by the function's standard deviation times a few waves of its own."""
+        axes = np.array([each.gp.kernel.axes for each in self.predictors])
+        waves = FINER * axes @ random.standard_normal((count, *axes.shape[:2], N_WAVES))
+        phases = random.uniform(0, 2 * np.pi, (count, len(axes), 1, N_WAVES))
 
         def step(X: Floats) -> Floats:
             mean, latent, noise = np.stack([each.moments(X) for each in self.predictors], axis=-1)
+            own = np.cos(X[:, None, None] @ waves + phases).sum(axis=(2, 3)) * np.sqrt(2 / N_WAVES)
             return random.normal(mean + own * np.sqrt(latent), np.sqrt(noise))
 
         return step

@@ -114,6 +114,10 @@ class Version2Posterior:
         factor = usual + is_forecast * np.exp(-2 * prior.drift_rate * steps) * (recent - usual)
         unknown = np.minimum(variance / prior.signal_variance, 1.0)
         noise = prior.noise_variance + prior.drift_variance * (not is_forecast)
+        if older := self._fields["posterior"].get("version_1"):  # it widened its intervals so
+            unknown = np.minimum(seen.rest / prior.signal_variance, 1.0)
+            variance += unknown * np.vecdot(seen.features, seen.features @ older["confounded"])
+            variance += (1 - unknown) * older["surplus"] * (seen.rest + noise)
         return Moments(mean, variance * (unknown + (1 - unknown) * factor), factor * noise)
 
     def _gram(self, A: Floats, B: Floats) -> Floats:

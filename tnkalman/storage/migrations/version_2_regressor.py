@@ -77,8 +77,11 @@ def _learner(old: Record, settings: TensorGPRegressor, latest: int, n_given: int
             posterior, old["waiting"], n_rows, _bounds(old.get("options"), options, n_rows)
         )
         rows.wild[rows.size - len(train.wild) :] = train.wild
-        shares, gram = np.array([1.0, 1 - rows.size / n_rows]), TRUSTED_ROWS * np.eye(2)
-        fit = fit._replace(train=train, blend=Blend(gram, gram @ shares, shares))
+        shares, gram = (
+            np.array([1.0, old["memory"]["n_dropped"] / n_rows]),
+            TRUSTED_ROWS * np.eye(2),
+        )
+        fit = fit._replace(train=train, blends=(Blend(gram, gram @ shares, shares, shares),) * 2)
         rows = rows._replace(
             fitted=np.concatenate([train(part) for part in np.array_split(X, len(X) // 1024 + 1)])
         )
@@ -86,7 +89,14 @@ def _learner(old: Record, settings: TensorGPRegressor, latest: int, n_given: int
     schedule = Schedule(1, n_rows, n_rows, n_given, is_called=2 * rows.size > n_rows)
     memory = replace(learner.memory, rows=rows.in_time_order(), fit=fit)
     dropped = np.setdiff1d(old["set_aside"], number)
-    return replace(learner, memory=memory, n_rows=n_rows, schedule=schedule, dropped_wild=dropped)
+    return replace(
+        learner,
+        memory=memory,
+        n_dropped=old["memory"]["n_dropped"],
+        n_rows=n_rows,
+        schedule=schedule,
+        dropped_wild=dropped,
+    )
 
 
 def _bounds(built_with: Record | None, options: Options, n_rows: int) -> tuple[float, float]:

@@ -1,0 +1,105 @@
+"""The regressor's inner algebra, against differences and dense solves."""
+
+import numpy as np
+import pytest
+from reference import assert_close, assert_same
+
+from tnkalman.regression.gp import ExactGP, NearestGP
+from tnkalman.regression.hyperparameters import Coordinates, Hyperparameters, Units
+from tnkalman.regression.kernel import Points
+from tnkalman.regression.likelihood import Likelihood
+from tnkalman.regression.neighbours import Hidden, Index
+from tnkalman.regression.tuning import DEGREES, student_slopes
+
+RANDOM = np.random.default_rng(0)
+
+
+def points(count, holes=False):
+    z, (y, share, known) = RANDOM.normal(size=(count, 3)), RANDOM.uniform(0.1, 1, (3, count))
+    doubt = RANDOM.random(z.shape) * (RANDOM.random(z.shape) < 0.2) if holes else z[:, :0]
+    return Points(z, doubt, np.cumsum(RANDOM.random(count)), y, share, 0.01 * known, y[::-1])
+
+
+def space(form="squared_exponential"):
+    return Hyperparameters(form, Units(np.array([1.0, 2, 0.5]), 2.0, 1.0, 0.5), {"fade_rate": 0.01})
+
+
+def assert_gradient(of, loss, slopes):
+    around = Coordinates(of, of.typical()._replace(speed=0.05), turns=True)
+    at = around.vector + 0.2 * RANDOM.normal(size=len(around.vector))
+    steps = 1e-5 * np.eye(len(at))
+    rises = [loss(around.kernel(at + h)) - loss(around.kernel(at - h)) for h in steps]
+    assert_close(
+        around.gradient(around.kernel(at), slopes(around.kernel(at))), np.array(rises) / 2e-5, 1e-4
+    )
+
+
+@pytest.mark.parametrize("criterion", ["marginal_likelihood", "blocked_cv"])
+@pytest.mark.parametrize("form", ["squared_exponential", "matern32"])
+def test_the_likelihoods_gradient(form, criterion):
+    data = points(24, holes=True)
+    likelihood = Likelihood(space(form), criterion, data._replace(y=np.c_[data.y, data.fitted]))
+    assert_gradient(
+        likelihood.space, lambda k: likelihood.loss(k)[0], lambda k: likelihood.loss(k, True)[1]
+    )
+
+
+def test_the_tuners_gradient():
+    groups, counts = points(60).take(np.arange(60).reshape(6, 10)), RANDOM.random((6, 9)) < 0.8
+
+    def loss(kernel):
+        moments = []
+        for k, used in enumerate(counts):
+            group = groups.take(k).take(np.r_[used, True])
+            precision = np.linalg.inv(
+                kernel.covariance(group, group) + np.diag(kernel.noise_of(group))
+            )[-1]
+            moments.append((precision @ group.y / precision[-1], 1 / precision[-1]))
+        e, v = np.transpose(moments)
+        return (
+            np.mean(np.log(v) + (DEGREES + 1) * np.log1p(e**2 / v / DEGREES)) + np.log(e @ e)
+        ) / 2
+
+    assert_gradient(space(), loss, lambda kernel: student_slopes(kernel, groups, counts))
+
+
+@pytest.mark.parametrize(("start", "stop"), [(0, 0), (4, 5), (3, 11), (20, 30)])
+def test_the_exact_gp_with_waiting_and_hidden_rows(start, stop):
+    kernel, data, queries = space().typical(), points(30), points(3)
+    gp = ExactGP(kernel, data.take(slice(25))).extended(data.take(slice(25, 30)))
+    weights = gp.weigh(queries, Hidden(np.full(3, start), np.full(3, stop)))
+    seen = data.take(np.r_[:start, stop:30])
+    cross = kernel.covariance(queries, seen)
+    solved = np.linalg.solve(
+        kernel.covariance(seen, seen) + np.diag(kernel.noise_of(seen)), cross.T
+    ).T
+    assert_close(weights.of(data.y)[:, 1], solved @ seen.y, 1e-6)
+    assert_close(
+        weights.variance[:, 1],
+        kernel.variance(queries) + kernel.drift - np.vecdot(solved, cross),
+        1e-6,
+    )
+
+
+def test_the_search_finds_the_nearest_of_many():
+    kernel, data, queries = space().typical(), points(3001), points(5)
+    index = Index(kernel, data)
+    squares = ((index.coordinates(queries)[:, None] - index.coordinates(data)) ** 2).sum(axis=2)
+    squares[:, 100:900] = np.inf
+    found = index.nearest(index.coordinates(queries), 20, Hidden(np.full(5, 100), np.full(5, 900)))
+    assert_same(np.sort(found), np.sort(np.argsort(squares)[:, :20]))
+
+
+def test_a_waiting_row_counts_as_a_kept_one():
+    kernel, data, queries = (
+        space().typical()._replace(drift=0.0, speed=0.0, fade_rate=0.0),
+        points(300, True),
+        points(9),
+    )
+    plain = data._replace(doubt=np.where(np.arange(300)[:, None] < 260, 0.0, data.doubt))
+    split = NearestGP(kernel, plain.take(slice(260))._replace(doubt=np.empty((260, 0))))
+    found, expected = (
+        split.extended(plain.take(slice(260, None))).weigh(queries),
+        NearestGP(kernel, plain).weigh(queries),
+    )
+    assert_close(found.of(found.near.y), expected.of(expected.near.y))

@@ -1,0 +1,110 @@
+"""Builds a new train on the better of two kernels, unless the old train is clearly better still."""
+
+import numpy as np
+
+from tnkalman.filters.tnsrkf import counted_as
+from tnkalman.pauses import Work
+from tnkalman.regression.blend import Blend
+from tnkalman.regression.gp import MEASUREMENT
+from tnkalman.regression.options import Options
+from tnkalman.regression.order import Order
+from tnkalman.regression.predictor import Fit, Predictor
+from tnkalman.regression.prior import Prior
+from tnkalman.regression.rows import Rows
+from tnkalman.regression.train import Surface, Train, values_of
+from tnkalman.validation import Floats, Integers, Mask
+
+HELD_OUT_SHARE, MOST_HELD_OUT, HELD_OUT_RUN = 0.1, 1500, 25
+"""Of a series, runs of that many rows are held out, since one row's neighbours give it away."""
+TRIAL_ROWS, TRIAL_SWEEPS, RIVAL_MARGIN = 5000, 2, 0.8
+
+
+def with_new_train(order: Order, fit: Fit, misfit: float) -> Work[tuple[Fit, float]]:
+    """`misfit` is the squared error of the nearest rows alone. It returns the fit, and the share of
+    that error which is left in the blend."""
+    rows, options, old = order.rows, order.options, order.fit
+    n_dropped, fresh = order.n_dropped if old and old.train else 0, rows.number >= order.first_fresh
+    if n_dropped:
+        rows = _with_dropped_rows(rows, fresh, n_dropped)
+    held = _held_out(order, (fresh | (not n_dropped)) & order.rows.steering())
+    seen, test = rows.take(~held), order.rows.take(held)
+    train, prior = yield from _on_better_kernel(fit.prior, misfit, seen, test, options)
+    fit, gain = fit._replace(prior=prior, train=train), 1.0
+    if old and old.train and prior.units.step:
+        fit = fit._replace(blends=old.blends)  # a stream's forecasts keep them up
+    elif test.size:
+        blend, gain = yield from _blend(fit, seen.thinned(options.memory), test, options)
+        fit = fit._replace(blends=(blend, blend))
+
+    if n_dropped and old and old.train and order.may_keep_train:
+        unseen, kept = order.rows.take(fresh & ~held), old.train
+        kept = (yield from kept.continued(unseen, options)) if unseen.size else kept
+        if not test.size:
+            return fit._replace(train=kept), gain
+        gains = _errors(train, test) - _errors(kept, test)
+        if gains.mean() > gains.std() / test.size**0.5:
+            return fit._replace(train=(yield from kept.continued(test, options))), gain
+    train = yield from train.continued(rows.take(held), options, rows, 1)
+    train = train._replace(filter=counted_as(train.filter, rows.size + n_dropped))
+    return fit._replace(train=train), gain
+
+
+def _on_better_kernel(
+    prior: Prior, misfit: float, rows: Rows, test: Rows, options: Options
+) -> Work[tuple[Train, Prior]]:
+    """A rival kernel gets a trial on some of the rows. The prior loses it if it loses that."""
+    own, rival = prior.kernel, prior.rival
+    left = max(misfit - own.noise * prior.units.share, 0.0) + prior.shared_drift
+    train = Train.at_prior(prior.plane, own, left, rows, options)
+    if rival is None or not test.size:
+        return (yield from (yield from train.learnt(rows)).smoothed(rows, options)), prior
+    left = rival.drift + rival.rough / 2 + prior.shared_drift
+    in_trial = np.arange(rows.size) % (1 if own.fade_rate else -(-rows.size // TRIAL_ROWS)) == 0
+    trials, sample = [], rows.take(in_trial)
+    for each in (train, Train.at_prior(prior.plane, rival, left, rows, options)):
+        trials.append(
+            (yield from (yield from each.learnt(sample)).smoothed(sample, options, TRIAL_SWEEPS))
+        )
+    # Few rows favour the rival's longer scales, so it must win clearly if more are to come.
+    margin = 1.0 if in_trial.all() else RIVAL_MARGIN
+    rival_wins = bool(_errors(trials[1], test).sum() < margin * _errors(trials[0], test).sum())
+    train = yield from trials[rival_wins].continued(rows.take(~in_trial), options, rows)
+    return train, prior if rival_wins else prior._replace(rival=None)
+
+
+def _errors(train: Surface, rows: Rows) -> Floats:
+    return (rows.y - train(rows.X)) ** 2 / (rows.known + rows.share)
+
+
+def _with_dropped_rows(rows: Rows, fresh: Mask, n_dropped: int) -> Rows:
+    """The older rows stand for the dropped ones too, which the present train has learnt. So each
+    y moves toward that train, and its noise shrinks. If few are older, all rows do that."""
+    stands_in = ~fresh if np.mean(~fresh) > 0.2 else np.ones(rows.size, dtype=bool)
+    share = np.where(stands_in, stands_in.sum() / (stands_in.sum() + n_dropped), 1.0)
+    y = rows.fitted + share * (rows.y - rows.fitted)
+    return rows._replace(y=y, share=share * rows.share, known=share * rows.known)
+
+
+def _held_out(order: Order, eligible: Mask) -> Mask:
+    places, held = np.flatnonzero(eligible), np.zeros(len(eligible), dtype=bool)
+    if (order.options.forgetting or 1) < 1:  # the filter must take them in order
+        chosen: Integers = places[::-1]
+    else:
+        run = HELD_OUT_RUN if order.rows.time.any() or order.options.in_blocks else 1
+        runs = np.random.RandomState(order.seed).permutation(len(places) // run + 1)
+        chosen = places[np.argsort(runs[np.arange(len(places)) // run], kind="stable")]
+    held[chosen[: min(int(HELD_OUT_SHARE * len(eligible)), MOST_HELD_OUT, len(places) // 2)]] = True
+    return held
+
+
+def _blend(fit: Fit, seen: Rows, test: Rows, options: Options) -> Work[tuple[Blend, float]]:
+    assert fit.train
+    seen = seen._replace(fitted=(yield from values_of(fit.train, seen.X)))
+    queries = fit.points(test._replace(fitted=fit.train(test.X)))
+    predictor = Predictor(fit, fit.gp_on(seen, options), 0.0)
+    replay = (yield from predictor.replayed_in_pieces(queries, None))[MEASUREMENT]
+    blend = Blend.leaning().after(replay.parts, replay.y, replay.variance)
+    alone, both = (
+        replay.errors(mean).ratios.sum() for mean in (replay.parts.nearest, blend(replay.parts))
+    )
+    return blend, float(both / alone) if alone else 1.0
