@@ -16,8 +16,8 @@ Split = tuple[np.ndarray, ...]
 LONGEST_STREAM = 12_000
 WINDOWS = {
     **{"cascaded_tanks": 50, "actuator": 10, "ced1": 10, "ced2": 10, "flutter": 10},
-    **{"robot_arm": 10, "emps": 20, "wiener_hammerstein": 50},
-    **{"two_tanks": 50, "cstr": 50, "winding": 50},
+    **{"robot_arm": 10, "emps": 20, "wiener_hammerstein": 50, "bouc_wen": 20},
+    **{"two_tanks": 50, "cstr": 50, "winding": 50, "glass_furnace": 20},
 }
 """For each record, the measured samples from which a free run starts."""
 
@@ -55,6 +55,8 @@ def stream(name: str) -> Split:
         rows = joined("gt_*.csv", usecols=[*range(9), 10])
     elif name == "bike":  # all rentals from the calendar and the weather
         rows = joined("hour.csv", skiprows=1, usecols=[*range(2, 14), 16])
+    elif (file := folder(name) / "rows.csv.gz").exists():  # after a column of dates
+        rows = np.loadtxt(file, delimiter=",", skiprows=1, dtype=str)[:, 1:].astype(float)
     elif name == "sarcos":  # the first joint's torque
         rows = loadmat(folder(name) / "sarcos_inv_test.mat")["sarcos_inv_test"][:, :22]
     else:  # the field's strength from the position, at every fifth sample
@@ -70,6 +72,8 @@ def record(name: str) -> Split:
     elif name == "emps":
         files = (loadmat(folder(name) / f"DATA_EMPS{end}.mat") for end in ("", "_PULSES"))
         parts = [file[signal] for file in files for signal in ("vir", "qm")]
+    elif name == "bouc_wen":
+        parts = np.loadtxt(folder(name) / "signals.csv.gz", delimiter=",", skiprows=1).T
     else:
         u, y, train, test = _one_record(name)
         parts = u[train], y[train], u[test], y[test]
@@ -89,6 +93,8 @@ def _one_record(name: str) -> tuple[np.ndarray, np.ndarray, slice, slice]:
         return columns[:, 1], columns[:, 2:], slice(3000), slice(5000, 7000)
     if name.startswith("ced"):
         (u, y), cut = exported("ced", "train" if name == "ced1" else "test"), 400
+    elif name == "glass_furnace":
+        (_, u, y), cut = np.hsplit(np.loadtxt(folder(name) / f"{name}.dat"), [1, 4]), 623
     elif name == "actuator":
         file = loadmat(folder(name) / "actuator.mat")
         u, y, cut = file["u"], file["p"], 512

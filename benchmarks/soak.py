@@ -26,6 +26,7 @@ def soak() -> list[list]:
             scores = tk.rmse(y_test, mean), f"{tk.coverage(y_test, mean, std**2):.1%}"
             ms = 1e3 * spent / (done - since)
             table.append([done, ms, peak_resident_mib(), f"{least:.1e}", *scores])
+            print(table[-1], flush=True)
             spent, since = 0.0, done
     print(model.summary())
     return table

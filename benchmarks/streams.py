@@ -1,7 +1,7 @@
 """The regressor on real streams in their order: errors, and the time that a row takes.
 
 Scores start after 1,000 rows. Each row is forecast before it is learnt, and every 50 rows the next
-50 are predicted at once.
+50 are forecast at once.
 """
 
 import multiprocessing
@@ -11,13 +11,12 @@ from functools import partial
 import numpy as np
 import public_data
 from measure import publish, scored
-from parts import ALONE
 from river import forest, linear_model, neighbors, preprocessing, tree
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from tnkalman.estimators import TensorGPRegressor
 
-STREAMS = "gas_turbine", "bike", "sarcos", "magnetic"
+STREAMS = "gas_turbine", "bike", "sarcos", "magnetic", "metro_traffic", "steel_energy"
 FIRST, AHEAD, TREES_EVERY = 1000, 50, 250
 RIVER = {
     "river: adaptive random forest": lambda: forest.ARFRegressor(seed=0),
@@ -37,22 +36,13 @@ def ours(name: str) -> tuple[str, list]:
     )
     for row in range(FIRST, len(y)):
         if row % AHEAD == 0:
-            ahead.append(model.predict(X[row : row + AHEAD], return_std=True, include_noise=True))
+            ahead.append(model.forecast(X[row : row + AHEAD], return_std=True, include_noise=True))
         start = time.perf_counter()
         following.append(model.forecast(X[row : row + 1], return_std=True, include_noise=True))
         model.partial_fit(X[row : row + 1], y[row : row + 1])
         times.append(1e3 * (time.perf_counter() - start))
     cell = "; ".join(scored(y[FIRST:], *np.hstack(made)) for made in (following, ahead))
     return cell, [name, *np.quantile(times, [0.5, 0.99, 1]), np.mean(times)]
-
-
-def one_part(part: str, X: np.ndarray, y: np.ndarray) -> str:
-    with ALONE[part]():
-        model, ahead = TensorGPRegressor().partial_fit(X[:FIRST], y[:FIRST]), []
-        for row in range(FIRST, len(y), AHEAD):
-            ahead.append(model.predict(X[row : row + AHEAD]))
-            model.partial_fit(X[row : row + AHEAD], y[row : row + AHEAD])
-    return f"-; {scored(y[FIRST:], np.hstack(ahead))}"
 
 
 def of_river(kind: str, X: np.ndarray, y: np.ndarray) -> str:
@@ -84,7 +74,6 @@ def last_value(_: np.ndarray, y: np.ndarray) -> str:
 
 
 OTHERS = {
-    **{part: partial(one_part, part) for part in ALONE},
     **{kind: partial(of_river, kind) for kind in RIVER},
     f"Boosted trees, refitted every {TREES_EVERY} rows": boosted_trees,
     "The last value": last_value,

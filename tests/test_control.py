@@ -109,7 +109,7 @@ def test_a_closed_loop_gives_the_plants_own_step_response():
     with pytest.warns(UserWarning, match="closed loop"):
         model = NARX("auto", "auto", max_lag=3).fit(*loop(0.1, 0.3, 0))
     run = model.simulate(np.r_[0, 0, 0, np.full(30, 0.2)], np.zeros(3))
-    assert tk.rmse(0.3 * (1 - 0.8 ** np.arange(30)), run[3:]) < 0.04
+    assert tk.rmse(0.3 * (1 - 0.8 ** np.arange(30)), run[3:]) < 0.02
 
 
 @pytest.mark.parametrize("bend", [np.tanh, np.square])

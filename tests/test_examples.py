@@ -55,7 +55,7 @@ def test_volterra(run):
 
 def test_paper_tanks(run):
     output = run("paper_tanks", "--rows", "12")
-    assert output.count("12 rows") == 7 and output.count("saved") == 2
+    assert output.count("12 rows") == 9 and output.count("saved") == 2
 
 
 def test_drift(run):
@@ -66,6 +66,16 @@ def test_drift(run):
 def test_field_map(run):
     output = run("field_map", "--rows", "700")
     assert numbers_after("map's RMSE", output) < numbers_after("readings' RMSE", output)
+
+
+def test_dated_stream(run):
+    output = run("dated_stream", "--rows", "700")
+    logging, gaps = (numbers_after(name, output) for name in ("logging:", "gaps:"))
+    assert gaps[0] > 1.5 * logging[0] and logging[1] > 0.85
+
+
+def test_tanks_control(run):
+    assert max(numbers_after("settled errors:", run("tanks_control", "--rows", "400"))) < 0.1
 
 
 def test_moving_field(run):

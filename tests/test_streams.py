@@ -130,6 +130,13 @@ def test_a_changed_function_is_followed_by_forgetting(forgetting):
     assert tk.rmse(F_TEST / 2, model.predict(X_TEST)) < (0.3 if forgetting else 0.08)
 
 
+def test_a_slow_change_along_a_clock_is_not_taken_for_a_change_of_level():
+    x = np.linspace(0, 6, 1200)[:, None]
+    f = np.minimum(x[:, 0], 2.5)
+    model = regressor().partial_fit(x, f + 0.05 * np.random.default_rng(0).normal(size=1200))
+    assert tk.rmse(f, model.predict(x)) < 0.03
+
+
 def test_refits_can_be_left_to_the_user():
     model = regressor(auto_refit=False).fit(X[:4], Y[:4])
     lengthscale = model.lengthscale_

@@ -76,6 +76,14 @@ def test_tails_and_ties_are_not_wild(seed):
         assert wild_among(inputs, y) == []
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_many_spikes_do_not_close_the_gap(seed):
+    (inputs, _, y), random = surface(320, seed), np.random.default_rng(seed)
+    spikes = np.flatnonzero(random.random(320) < 0.08)
+    y[spikes] += random.choice([-1, 1], len(spikes)) * random.uniform(12, 200, len(spikes))
+    assert set(spikes) <= set(wild_among(inputs, y, in_time=True))
+
+
 def test_a_spike_within_the_range_of_y_is_found_by_its_neighbours():
     inputs, y = X[:, :1], 10 * X[:, 0] + Y - F
     y[7] = -y[7] + 5

@@ -44,13 +44,20 @@ def _pump_voltage(n_samples: int, random: np.random.Generator) -> Floats:
 
 
 def _lower_level(u: Floats) -> Floats:
-    dt, upper, lower, levels = SAMPLE_SECONDS / SUBSTEPS, 5.0, 5.0, []
+    tanks, levels = (5.0, 5.0), []
     for voltage in u.tolist():
-        levels.append(lower)
-        for _ in range(SUBSTEPS):
-            drained = min(dt * UPPER_OUTLET * upper**0.5, upper)
-            upper += dt * PUMP * voltage - drained
-            spilt, upper = max(upper - BRIM, 0.0), min(upper, BRIM)
-            lower += drained + SPILL_SHARE * spilt - dt * LOWER_OUTLET * lower**0.5
-            lower = min(max(lower, 0.0), BRIM)
+        levels.append(tanks[1])
+        tanks = next_levels(*tanks, voltage)
     return np.array(levels)
+
+
+def next_levels(upper: float, lower: float, voltage: float) -> tuple[float, float]:
+    """After one sample."""
+    dt = SAMPLE_SECONDS / SUBSTEPS
+    for _ in range(SUBSTEPS):
+        drained = min(dt * UPPER_OUTLET * upper**0.5, upper)
+        upper += dt * PUMP * voltage - drained
+        spilt, upper = max(upper - BRIM, 0.0), min(upper, BRIM)
+        lower += drained + SPILL_SHARE * spilt - dt * LOWER_OUTLET * lower**0.5
+        lower = min(max(lower, 0.0), BRIM)
+    return upper, lower

@@ -67,7 +67,10 @@ class TrainCandidate(NamedTuple):
 
 
 class Bench:
-    def __init__(self, samples: Samples, window: int) -> None:
+    def __init__(self, samples: Samples, window: int, by_one_step: bool = False) -> None:
+        """In a closed loop the input gives the noise away, which flatters a wrong model's free run.
+        Trials are then scored `by_one_step`, and not tuned to runs."""
+        self.by_one_step = by_one_step
         self.samples, self.times = samples, np.flatnonzero(samples.usable(window))
         measured = samples.y[self.times]
         extent = Range(measured.min(axis=0), measured.max(axis=0))
@@ -109,9 +112,7 @@ class Bench:
     def tuned(self, candidate: Candidate) -> list[Candidate]:
         """With ever less weight on the one-step errors, for as long as that helps."""
         found = [candidate]
-        for weight in (
-            ONE_STEP_WEIGHTS if self.whole.can_tune(candidate.by_fold[0].weights.size) else ()
-        ):
+        for weight in ONE_STEP_WEIGHTS if self._can_tune(candidate.by_fold[0].weights.size) else ():
             pairs = zip(self.rests, found[-1].by_fold)
             by_fold = [
                 rest.tuned(start, candidate.trial.trust, candidate.scales, weight)
@@ -163,7 +164,7 @@ class Bench:
     def tuned_trains(self, candidate: TrainCandidate) -> TrainCandidate:
         """In rounds, for as long as the held-out run gains."""
         trial = candidate.trial._replace(one_step_weight=ONE_STEP_WEIGHTS[2])
-        for _ in range(TRAIN_ROUNDS * self.whole.can_tune(len(candidate.model.core_weights[0]))):
+        for _ in range(TRAIN_ROUNDS * self._can_tune(len(candidate.model.core_weights[0]))):
             before, after = (
                 candidate,
                 self._tried_trains(trial, self.rests[-1].tuned_trains(candidate.model)),
@@ -185,6 +186,9 @@ class Bench:
             model = self.whole.with_trains(*candidate.model)
         return Calibrated(with_spread(self.whole, model), horizons)
 
+    def _can_tune(self, n_weights: int) -> bool:
+        return not self.by_one_step and self.whole.can_tune(n_weights)
+
     def _one_step(self, trial: Trial, lags: Lags, features: Features) -> Candidate:
         by_fold = [trainer.one_step(lags, features, trial.trust) for trainer in self.rests]
         arx = self.whole.one_step(
@@ -202,7 +206,11 @@ class Bench:
         return TrainCandidate(trial._replace(error=self._error(self.held_out[-1], model)), model)
 
     def _error(self, trainer: Trainer, model: Simulator | TrainSimulator) -> float:
-        squares = trainer.errors(model)[trainer.stretches.inside] ** 2
+        if self.by_one_step:
+            X, y = trainer.table(model.lags)
+            squares = (y - model.stepper()(X)) ** 2
+        else:
+            squares = trainer.errors(model)[trainer.stretches.inside] ** 2
         return float(np.mean(np.sqrt(squares.mean(axis=0)) / self.spread))
 
     def _trainer_on(self, parts: list[Stretches]) -> Trainer:

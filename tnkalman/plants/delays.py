@@ -17,6 +17,7 @@ SIGNIFICANT = 14.0
 """A lag matters if it explains this many times the noise's variance, summed over the samples."""
 CLEARLY_LATE, FURTHEST = 30.0, 10
 """The same for a lag past the window, which is searched that many times over."""
+FED_BACK_SHARE = 0.005
 OWN_PAST = 20
 """The lags from which an input is predicted, to see whether the outputs add anything."""
 
@@ -50,6 +51,24 @@ def delays_of(samples: Samples, times: Integers, window: int, max_lag: int) -> D
             )
         first_lags.append(int(np.argmax(matters)) if matters.any() else 1)
     return Delays(tuple(first_lags), tuple(doubts))
+
+
+def is_noise_fed_back(samples: Samples, times: Integers, window: int) -> bool:
+    """Whether a notable share of an input is a controller's answer to the same sample's noise."""
+    times, near = (
+        times[evenly_spaced(len(times), PROBE_ROWS)],
+        tuple(range(1, min(PROBE_ORDER, window) + 1)),
+    )
+    X = Lags(near, (near,) * samples.u.shape[1]).table(samples, times)
+    news_in_y, news_in_u = (
+        _left_by(Features.linear(X)(X), each[times]) for each in (samples.y, samples.u)
+    )
+    for k, news in enumerate(news_in_u.T):
+        answer = news.var() - _left_by(news_in_y, news).var()
+        is_clear = answer > max(FED_BACK_SHARE * samples.u[times, k].var(), news.var() / 20)
+        if is_clear and _may_follow_the_outputs(samples, times, k, window):
+            return True
+    return False
 
 
 def _lags_that_matter(samples: Samples, times: Integers, k: int, window: int) -> Mask | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from tnkalman.plants.bench import FOLDS, Bench, Candidate, TrainCandidate, Trial, error_of
 from tnkalman.plants.candidates import GP_ORDERS, LINEAR_ORDERS, Request
-from tnkalman.plants.delays import Delays, delays_of
+from tnkalman.plants.delays import Delays, delays_of, is_noise_fed_back
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags, Listed
@@ -50,7 +50,10 @@ def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[
     )
     if samples.usable(window).sum() < LEAST_SAMPLES:
         return None, ()
-    bench, delays = Bench(samples, window), Delays((1,) * samples.u.shape[1], ())
+    in_a_loop = samples.u.size and is_noise_fed_back(
+        samples, np.flatnonzero(samples.usable(window)), window
+    )
+    bench, delays = Bench(samples, window, bool(in_a_loop)), Delays((1,) * samples.u.shape[1], ())
     if request.inputs is None:
         delays = delays_of(samples, bench.times, window, request.max_lag)
     first_lags = delays.first_lags

@@ -25,7 +25,7 @@ SPANS = {
     "smooth": Span(0.5, 1e-8, 1e3),
     "rough": Span(0.05, 1e-8, 1e2),
     "roughness": Span(1.0, 1e-2, 1e2),
-    "level": Span(0.1, 1e-6, 1e2),
+    "level": Span(0.1, 1e-2, 1e2),  # never off, so that the nearest rows can always mend an offset
     "slope": Span(0.1, 1e-6, 1e2),
     "noise": Span(0.05, 1e-7, 1e1),
     "drift": Span(0.05, 1e-6, 1e1),
@@ -36,6 +36,7 @@ AXIS_BOUNDS = 1e-3, 1e4
 PRECISION, AXIS_PRECISION, TURN_PRECISION = 0.05, 0.3, 2.0
 """Of the priors on the numbers, on s, and (times the number of features) on B."""
 STRICT_PRECISION = 1.0
+SLOWEST_BESIDE_A_CLOCK = 0.05
 
 
 class Units(NamedTuple):
@@ -48,6 +49,9 @@ class Units(NamedTuple):
     """A typical row's, so that the weights' own scale does not matter."""
     step: float
     """Between rows in time; 0 for a table."""
+    has_clock: bool = False
+    """Whether an input runs with time. A slow change is then that input's, so that a prediction
+    for an earlier time does not have the level of today."""
 
     def of(self, name: str) -> float:
         if name in ("drift_rate", "speed"):
@@ -71,6 +75,8 @@ def by_hand(options: Options, units: Units, columns: list[int]) -> dict[str, Any
     if options.forgetting:
         fixed["speed"] = 0.0
         fixed["fade_rate"] = float(abs(np.log(options.forgetting))) / 2 * units.of("speed")
+    if units.has_clock:
+        fixed["speed"] = 0.0
     if not units.step or options.in_blocks:  # blocks are the answer to errors that persist
         fixed |= {"drift": 0.0, "speed": 0.0}
     return {name: value for name, value in fixed.items() if value is not None}
@@ -137,6 +143,8 @@ class Coordinates:
         logs = np.log(np.reshape(spans, (-1, 3)))
         self.center, self.low, self.high = np.r_[logs, np.tile([0, -1e3, 1e3], (counts[2], 1))].T
         self.precision = np.repeat([PRECISION, AXIS_PRECISION, TURN_PRECISION * n], counts)
+        if space.units.has_clock and "drift_rate" in self.names:
+            self.low[self.names.index("drift_rate")] = np.log(SLOWEST_BESIDE_A_CLOCK)
         if space.is_strict:
             self.precision[np.repeat([False, True, False], counts)] = STRICT_PRECISION
             for k in np.flatnonzero(np.array(self.names) == "smooth"):

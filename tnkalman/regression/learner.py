@@ -92,7 +92,8 @@ class Learner:
         times = np.concatenate([memory.rows.time[-1:], self.waiting.time])
         # A noise that is set by hand is raised only where the model is an approximation.
         highest = np.inf if self.n_rows >= options.warmup else 1.0
-        bounds = (0.0, np.inf) if options.noise_variance is None else (1.0, highest)
+        lowest = 1.0 * options.in_blocks  # a series' own errors flatter it
+        bounds = (lowest, np.inf) if options.noise_variance is None else (1.0, highest)
         return Predictor(
             memory.fit,
             gp,

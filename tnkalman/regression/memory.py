@@ -11,7 +11,7 @@ from tnkalman.regression import wild
 from tnkalman.regression.gp import KeptGP
 from tnkalman.regression.options import Options
 from tnkalman.regression.predictor import Fit
-from tnkalman.regression.rows import Rows
+from tnkalman.regression.rows import Rows, runs_one_way
 from tnkalman.validation import Floats
 
 MOST_REMEMBERED, SORTED_ROWS = 1024, 128
@@ -72,7 +72,9 @@ class Memory:
         """By y; unless an input runs one way too, and so may be the cause."""
         X, y = self.rows[:2]
         return (
-            self.rows.size >= SORTED_ROWS and bool(_runs_one_way(y)) and not _runs_one_way(X).any()
+            self.rows.size >= SORTED_ROWS
+            and bool(runs_one_way(y, 3))
+            and not runs_one_way(X, 3).any()
         )
 
     def _train_at(self, x: Floats) -> float:
@@ -95,9 +97,3 @@ class Memory:
                 self._remembered.clear()
             value = self._remembered[key] = function(*arguments)
         return value
-
-
-def _runs_one_way(columns: Floats) -> Any:
-    steps = np.diff(columns, axis=0)
-    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
-    return (np.minimum(rises, falls) == 0) & (rises + falls > 2)

@@ -10,15 +10,15 @@ from tnkalman.regression.hyperparameters import Hyperparameters, Units, by_hand
 from tnkalman.regression.kernel import Kernel, Points
 from tnkalman.regression.likelihood import Likelihood, sample_of
 from tnkalman.regression.options import LEAST_FOR_NEIGHBOURS, Options
-from tnkalman.regression.rows import Rows
+from tnkalman.regression.rows import Rows, runs_one_way
 from tnkalman.regression.tuning import Tuner
 from tnkalman.validation import Floats
 
 EXACT_SAMPLE, TRAIN_SAMPLE = 500, 400
 """The rows of a likelihood fit: for the exact GP, and for the train's kernel."""
-STEPS, LEAST_STEPS, LATER_STEPS = 400, 150, 100
-ROWS_PER_STEP = 10
-OTHER_SCALE = 5.0
+STEPS, LEAST_STEPS, LATER_STEPS = 400, 200, 100
+ROWS_PER_STEP = 5
+OTHER_SCALE, CLOCK_TICKS = 5.0, 20
 FEW_FEATURES = 3
 """With no more, a train is cheap and the likeliest kernel often best, so each rebuild fits it."""
 PERSISTENCE_ROWS, LONGEST_PERSISTENCE = 2000, 100
@@ -97,7 +97,13 @@ def typical_prior(rows: Rows, options: Options) -> Prior:
         variance = max(float(np.mean(plane.points(rows).y ** 2)), LEAST_LEFT * variance)
     steps = np.diff(rows.time)
     step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
-    units = Units(scale, variance, rows.typical_share, step)
+    units = Units(
+        scale,
+        variance,
+        rows.typical_share,
+        step,
+        bool(step and runs_one_way(rows.X, CLOCK_TICKS).any()),
+    )
     fixed = by_hand(options, units, [column for column, _ in encoding.sources])
     kernel = Hyperparameters(options.kernel, units, fixed).typical()
     return Prior(plane, units, kernel, None, False)
@@ -125,6 +131,7 @@ def chosen_prior(
         return tuner.tuned(start, n_steps, seed)
 
     start = space.typical()._replace(slope=0.0)
+    n_steps = int(np.clip(rows.size // ROWS_PER_STEP, LEAST_STEPS, STEPS))
     is_alike = previous and previous.is_tuned and _is_alike(previous, prior._replace(kernel=start))
     if previous and is_alike:
         plane = plane.sloping(rows) if previous.plane.slopes.any() else plane
@@ -133,14 +140,16 @@ def chosen_prior(
             0 if is_routine else LATER_STEPS,
         )
         rival = previous.rival
-        if len(start.axes) <= FEW_FEATURES:
+        if len(start.axes) <= FEW_FEATURES and not options.in_blocks:
             rival = (yield from likelihood.best(options.trend == "auto")).kernel
+    elif options.in_blocks:  # it has its plane already, and a sample would say little of the rest
+        kernel, rival = (yield from tuned(start, n_steps)), None
     else:
         straight = yield from likelihood.best(options.trend == "auto")
         plane = plane.sloping(rows) if straight.kernel.slope else plane
         kernel = yield from tuned(
             space.resolving(start, plane.points(rows)),
-            int(np.clip(rows.size // ROWS_PER_STEP, LEAST_STEPS, STEPS)),
+            n_steps,
         )
         rival = (
             yield from likelihood.turned(straight, straight.kernel._replace(axes=kernel.axes))

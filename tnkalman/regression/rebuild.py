@@ -21,6 +21,7 @@ from tnkalman.regression.train_choice import with_new_train
 from tnkalman.validation import Floats
 
 CALIBRATION_ROWS, SERIES_CALIBRATION_ROWS = 2000, 400
+OPTIMISM = 4.0
 
 
 class Rebuilt(NamedTuple):
@@ -55,6 +56,8 @@ def rebuilt(order: Order) -> Work[Rebuilt]:
         assert new.train
         fitted = yield from values_of(new.train, rows.X)
 
+    if prior.is_tuned:  # the axes were tuned on these very rows, which flatters their errors
+        gain *= 1 + OPTIMISM * min(np.count_nonzero(prior.kernel.axes) / kept.size, 0.1)
     # The train has seen these rows, so its share in the errors is that on the held-out ones.
     by_input, count = (
         options.noise_variance is None,
@@ -75,7 +78,8 @@ def _own_predictions(fit: Fit, rows: Rows, options: Options) -> Work[tuple[Repla
     gp, places = fit.gp_on(rows, options), np.flatnonzero(rows.steering())
     if gp.kernel.moves:
         places = places[len(places) // 8 :][-SERIES_CALIBRATION_ROWS:]
-    places = places[:: -(-len(places) // CALIBRATION_ROWS)]
+    most = SERIES_CALIBRATION_ROWS if options.in_blocks else CALIBRATION_ROWS
+    places = places[:: -(-len(places) // most)]
     yield
     return (
         yield from Predictor(fit, gp, 0.0).replayed_in_pieces(

@@ -101,3 +101,10 @@ class Rows(NamedTuple):
         ranks = self.number[:n_older] * _GOLDEN % 1 + self.wild[:n_older]
         kept[np.argpartition(-ranks, self.size - most)[: self.size - most]] = False
         return self.take(kept)
+
+
+def runs_one_way(columns: Floats, least_steps: int) -> Any:
+    """Whether each column only rises or only falls, and does so at least this often."""
+    steps = np.diff(columns, axis=0)
+    rises, falls = (steps > 0).sum(axis=0), (steps < 0).sum(axis=0)
+    return (np.minimum(rises, falls) == 0) & (rises + falls >= least_steps)

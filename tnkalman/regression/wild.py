@@ -137,5 +137,6 @@ def _gap(sizes: Floats, least_ratio: float, most_beyond: int) -> float:
     count = max(min(len(logs) // 10, 30), 1)
     sums = np.cumsum(np.r_[0.0, logs])
     steps = (sums[below + 1] - sums[below + 1 - count]) / count - logs[below - count]
+    steps /= np.sqrt(np.maximum(len(logs) - 1 - below, 1))  # chance seldom cuts off many at once
     limits = logs[below] + np.maximum(np.log(least_ratio), TAIL_STEPS * steps * (count > 1))
     return float(np.exp(limits[np.argmax(np.r_[logs[below[1:]], np.inf] > limits)]))
