@@ -79,4 +79,4 @@ def test_the_model_and_its_fronts_call_no_private_method_of_another_file():
             for node in ast.walk(tree):
                 called = getattr(getattr(node, "func", None), "attr", "")
                 if called.startswith("_") and not called.startswith("__"):
-                    assert called in defined | {"_replace", "_asdict"}, (path, called)
+                    assert called in defined | {"_replace", "_asdict", "_make"}, (path, called)

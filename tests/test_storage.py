@@ -277,6 +277,46 @@ def test_version_2_files_still_open_and_carry_on(name):
         assert model.partial_fit(*problem(2, 99)).n_samples_seen_ == 399
 
 
+@pytest.mark.parametrize("name", ["regressor", "river", "narx", "smoothed"])
+def test_version_3_files_still_open_and_carry_on(name):
+    pd, _ = pytest.importorskip("pandas"), pytest.importorskip("river")
+    model, expected = tk.load(FIXTURES / f"version_3_{name}.tnk"), fixture("version_3")[name]
+    if name == "regressor":
+        frame = pd.DataFrame(ROWS, columns=["a", "b"]).assign(c="u")
+        assert_close(model.predict(frame), expected, 1e-7)
+        model.partial_fit(frame, TARGETS, times=np.datetime64("2026-01-01") + np.arange(3))
+    elif name == "narx":
+        assert_close(model.simulate(ROWS, TARGETS[:1]), expected, 1e-7)
+        assert tk.load(FIXTURES / "version_3_narx_pending.tnk").dynamics().n_states == 1
+    else:
+        assert_close(
+            mean_of(model) if name == "river" else model.predict(ROWS).mean, expected, 1e-7
+        )
+
+
+def schema_of():
+    """The path of every field that a regressor's or a NARX's inner values can have."""
+    from typing import get_args
+
+    from tnkalman.estimators.identification import Identified
+    from tnkalman.regression.model import Model
+    from tnkalman.storage.schema import _fields
+
+    def paths(kind, prefix):
+        for name, inner in _fields(kind).items():
+            yield f"{prefix}.{name}"
+            yield from paths(inner, f"{prefix}.{name}")
+        for inner in get_args(kind):
+            yield from paths(inner, prefix) if not isinstance(inner, list) else ()
+
+    return sorted({*paths(Model, "model"), *paths(Identified, "fitted")})
+
+
+def test_no_saved_field_changes_without_a_new_version():
+    pytest.importorskip("sklearn")
+    assert schema_of() == fixture("version_3_schema")
+
+
 def test_a_version_1_narx_goes_on_learning_and_simulates():
     pytest.importorskip("sklearn")
     model = tk.load(FIXTURES / "version_1_narx.tnk")

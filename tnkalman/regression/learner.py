@@ -176,7 +176,8 @@ class Learner:
             memory = replace(memory, fit=fit)
             vars(memory).update(gp=gp, tame=after.memory.tame)  # neither depends on what changed
             schedule = schedule.after_errors(surprise)
-        if fit.prior.plane.encoding.overlooks(memory.latest.X):
+        is_outgrown = not fit.prior.is_tuned and not memory.options.is_exact_for(memory.rows.size)
+        if is_outgrown or fit.prior.plane.encoding.overlooks(memory.latest.X):
             schedule = schedule._replace(is_called=True)
         return replace(after, memory=memory, schedule=schedule, adam=adam)
 

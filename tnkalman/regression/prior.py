@@ -20,7 +20,7 @@ STEPS, LEAST_STEPS, LATER_STEPS = 400, 200, 100
 ROWS_PER_STEP = 5
 OTHER_SCALE, CLOCK_TICKS = 5.0, 20
 FEW_FEATURES = 3
-"""With no more, a train is cheap and the likeliest kernel often best, so each rebuild fits it."""
+"""With no more, a train is cheap and the likeliest kernel often best, so each rebuild fits both."""
 PERSISTENCE_ROWS, LONGEST_PERSISTENCE = 2000, 100
 LEAST_LEFT = 1e-6
 RIDGE = 1e-3
@@ -137,7 +137,7 @@ def chosen_prior(
         plane = plane.sloping(rows) if previous.plane.slopes.any() else plane
         kernel = yield from tuned(
             space.changed(previous.kernel, scale=start.scale, step=start.step)._replace(slope=0.0),
-            0 if is_routine else LATER_STEPS,
+            0 if is_routine and len(start.axes) > FEW_FEATURES else LATER_STEPS,
         )
         rival = previous.rival
         if len(start.axes) <= FEW_FEATURES and not options.in_blocks:
