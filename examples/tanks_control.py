@@ -18,7 +18,7 @@ dynamics = NARX(10, 10).fit(u_train, y_train).dynamics()
 
 
 def best_voltage(state: np.ndarray, held: float, target: float) -> float:
-    """Runs the model with the pump held, and finds the best changes to that on its linearisation."""
+    """Runs the model with the pump held, and finds the best changes on its linearisation."""
     A, B, C, D = dynamics.linearize(state, held)
     free, pulse, moved = np.empty(HORIZON), [D.item()], B
     for k in range(HORIZON):

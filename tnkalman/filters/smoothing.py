@@ -100,6 +100,7 @@ def smoothed_mean(
     rank: str | int | Sequence[int] | None,
     sweeps: int | None,
     is_cautious: bool,
+    is_brisk: bool,
 ) -> Work[Cores]:
     """The cores of the new mean, canonical where the filter's next step needs them. Unless it
     `is_cautious`, the stiffness is 1."""
@@ -141,7 +142,7 @@ def smoothed_mean(
             z = yield from rank_choice.at_chosen_ranks(ops, problem, z)
             ranks = (1, *inner_ranks(z), 1)
         most = sweeps or (None if share == 1 or n_turns > 1 else 1)
-        z = yield from converged(ops, problem, resized(z, ranks), most)
+        z = yield from converged(ops, problem, resized(z, ranks), most, is_brisk)
         behind += mass
         del features, problem
 

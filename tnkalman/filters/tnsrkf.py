@@ -318,6 +318,7 @@ def smoothed(
     sweeps: int | None = None,
     skip_missing: bool = False,
     before: TNSRKF | None = None,
+    is_brisk: bool = False,
 ) -> Work[TNSRKF]:
     """`TNSRKF.smooth` on a copy, with pauses.
 
@@ -340,6 +341,7 @@ def smoothed(
         rank,
         sweeps,
         is_cautious=not before,
+        is_brisk=is_brisk,
     )
     after = copy.copy(kf)
     if rank is not None:

@@ -119,7 +119,9 @@ class Train(NamedTuple):
         kf = (yield from self.learnt(rows)).filter
         before = self.filter if rows.size and kf.settings.forgetting == 1 else None
         rank = None if options.mean_rank else rank_for(kf.n_rows)
-        kf = yield from smoothed(kf, *self._table(swept or rows), rank, sweeps, before=before)
+        kf = yield from smoothed(
+            kf, *self._table(swept or rows), rank, sweeps, before=before, is_brisk=True
+        )
         return self._replace(filter=kf)
 
     def answers_after(self, n_rows: int) -> None:

@@ -26,7 +26,7 @@ from tnkalman.trains.site_solver import Design, SiteSolver, site_solver
 from tnkalman.validation import Floats, Mask
 
 TILE_ROWS = 1024
-MOST_SWEEPS, LEAST_GAIN = 25, 0.01
+MOST_SWEEPS, BRISK_SWEEPS, LEAST_GAIN = 25, 4, 0.01
 """Sweeping ends when a pass in one direction lowers the objective by less than that share."""
 STEPS, SMALL_PROBLEM_STEPS, SMALL_PROBLEM_FLOATS = 4, 20, 2_000_000
 """Of conjugate gradients at a site: more where the design is so small that they cost little."""
@@ -47,11 +47,18 @@ class Problem(NamedTuple):
         return Problem(features, self.y[rows], self.weights[rows], self.center)
 
 
-def converged(ops: Backend, problem: Problem, start: Cores, sweeps: int | None) -> Work[Cores]:
-    """The train after this many sweeps there and back; or with None, once more would not pay."""
+def converged(
+    ops: Backend, problem: Problem, start: Cores, sweeps: int | None, is_brisk: bool = False
+) -> Work[Cores]:
+    """The train after this many sweeps there and back; or with None, once more would not pay.
+
+    Work that `is_brisk` has few sweeps, and no site that is solved to the end, so each piece of it
+    is short.
+    """
     sweeper = Sweeper(ops, problem, canonical(start, 0))
+    sweeper.is_complete &= not is_brisk
     yield
-    for _ in range(2 * (sweeps or MOST_SWEEPS)):
+    for _ in range(2 * (sweeps or (BRISK_SWEEPS if is_brisk else MOST_SWEEPS))):
         gained = yield from sweeper.half_sweep()
         if sweeps is None and (gained < LEAST_GAIN or sweeper.is_complete):
             break
