@@ -75,7 +75,7 @@ def test_dated_stream(run):
 
 
 def test_tanks_control(run):
-    assert max(numbers_after("settled errors:", run("tanks_control", "--rows", "400"))) < 0.1
+    assert max(numbers_after("settled errors:", run("tanks_control"))) < 0.1
 
 
 def test_moving_field(run):

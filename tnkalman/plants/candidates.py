@@ -48,6 +48,12 @@ class Request(NamedTuple):
         return list(dict.fromkeys(self.lags(pattern, delays, window) for pattern in patterns))
 
     def for_trains(self, delays: Listed, window: int) -> list[Lags]:
+        """A train has lags to spare, so it skips only a long dead time. With a smooth input, a
+        short one may be none at all."""
+        delays = tuple(
+            delay if delay > TRAIN_ORDERS[0][1] // 2 else min(delay, 1) for delay in delays
+        )
+
         def up_to(order: int) -> Lags:
             return self.lags(tuple(range(1, order + 1)), delays, window)
 

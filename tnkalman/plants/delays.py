@@ -54,7 +54,7 @@ def delays_of(samples: Samples, times: Integers, window: int, max_lag: int) -> D
 
 
 def is_noise_fed_back(samples: Samples, times: Integers, window: int) -> bool:
-    """Whether a notable share of an input is a controller's answer to the same sample's noise."""
+    """Whether a notable share of every input is a controller's answer to the same sample's noise."""
     times, near = (
         times[evenly_spaced(len(times), PROBE_ROWS)],
         tuple(range(1, min(PROBE_ORDER, window) + 1)),
@@ -66,9 +66,9 @@ def is_noise_fed_back(samples: Samples, times: Integers, window: int) -> bool:
     for k, news in enumerate(news_in_u.T):
         answer = news.var() - _left_by(news_in_y, news).var()
         is_clear = answer > max(FED_BACK_SHARE * samples.u[times, k].var(), news.var() / 20)
-        if is_clear and _may_follow_the_outputs(samples, times, k, window):
-            return True
-    return False
+        if not (is_clear and _may_follow_the_outputs(samples, times, k, window)):
+            return False
+    return True
 
 
 def _lags_that_matter(samples: Samples, times: Integers, k: int, window: int) -> Mask | None:

@@ -27,7 +27,7 @@ RIDGES = 1e-4, 1e-3, 1e-2
 RIDGE_MARGIN = 0.9
 """A GP gets the linear model's ridge only if that brought the error below this share."""
 N_TUNED = 2
-GP_MARGIN, TRAIN_MARGIN = 0.98, 0.9
+GP_MARGIN, TRAIN_MARGIN = 0.98, 0.95
 """A GP must bring the error below this share of the linear model's, and trains below that share of
 the better of the two."""
 
