@@ -54,7 +54,7 @@ def delays_of(samples: Samples, times: Integers, window: int, max_lag: int) -> D
 
 
 def is_noise_fed_back(samples: Samples, times: Integers, window: int) -> bool:
-    """Whether a notable share of every input is a controller's answer to the same sample's noise."""
+    """Whether a notable share of every input is a controller's answer to that sample's noise."""
     times, near = (
         times[evenly_spaced(len(times), PROBE_ROWS)],
         tuple(range(1, min(PROBE_ORDER, window) + 1)),
