@@ -74,13 +74,13 @@ def scores(kf: tk.TNSRKF, problem: Problem) -> tuple[float, float]:
     return tk.rmse(problem.y_test, mean), nll
 
 
-def history(kf: tk.TNSRKF, problem: Problem, smooth_every: int | None = None) -> np.ndarray:
+def history(kf: tk.TNSRKF, problem: Problem, every: int = 10, smooths: bool = False) -> np.ndarray:
     """Learn the rest of the problem's rows, and return rows seen, RMSE and NLL along the way."""
     points = []
     while kf.n_rows < len(problem.y):
-        rows = slice(kf.n_rows, kf.n_rows + (smooth_every or 10))
+        rows = slice(kf.n_rows, kf.n_rows + every)
         kf.update(problem.X[rows], problem.y[rows])
-        if smooth_every:
+        if smooths:
             kf.smooth(problem.X[: kf.n_rows], problem.y[: kf.n_rows])
         points.append((kf.n_rows, *scores(kf, problem)))
     return np.transpose(points)

@@ -42,7 +42,7 @@ for rank in (1, 2, 4):
     report(f"TNSRKF, R_L = {rank}", common.history(common.paper_filter(rank), problem))
     run_tnkf(rank**2)
 for rank in (2, 4):
-    report(f"smoothed, R_L = {rank}", common.history(common.paper_filter(rank), problem, 50))
+    report(f"smoothed, R_L = {rank}", common.history(common.paper_filter(rank), problem, 50, True))
 
 figure = Figure(figsize=(10, 6), layout="constrained")
 for (rmse_axes, nll_axes), rank in zip(figure.subplots(2, 2, sharex=True).T, (2, 4)):

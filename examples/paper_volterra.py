@@ -34,7 +34,8 @@ filters["smoothed: 2, 4"] = tk.TNSRKF(basis, noise, 2, 4, doublings=3, center=1)
 figure = Figure(figsize=(9, 3.5), layout="constrained")
 rmse_axes, nll_axes = figure.subplots(1, 2)
 for name, kf in (filters | {"exact": tk.ExactFilter(basis, noise)}).items():
-    rows, rmse, nll = common.history(kf, problem, 50 if "smoothed" in name else None)
+    smooths = "smoothed" in name
+    rows, rmse, nll = common.history(kf, problem, 50 if smooths else 10, smooths)
     print(f"{name:18} RMSE {rmse[-1]:7.4f}   NLL {nll[-1]:9.1f}")
     style = "k--" if name == "exact" else "-"
     rmse_axes.plot(rows, rmse, style, linewidth=1, label=name)
