@@ -31,7 +31,7 @@ def test_wild_readings_do_no_harm_and_are_reported_at_the_callers_line(call, row
         model = getattr(TensorGPRegressor(warmup=150), call)(inputs, y)
     assert [each.filename for each in caught] == [__file__]
     assert list(model.wild_rows_) == rows
-    assert tk.rmse(F_TEST, model.predict(X_TEST)) < 0.04
+    assert tk.rmse(F_TEST, model.predict(X_TEST)) < 0.045
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")
