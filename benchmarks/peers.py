@@ -15,17 +15,17 @@ BLOCKS = {"method": "potter", "block": 16}
 TIMED_ROWS = 256
 
 
-def problems() -> dict[str, tuple[rivals.Problem, int]]:
+def problems() -> dict[str, tuple[rivals.Case, int]]:
     """Each with the mean rank to use on it."""
 
     def smooth(
         n_dims: int, n_rows: int, lengthscale: float, n_basis: int, half_width: float
-    ) -> rivals.Problem:
+    ) -> rivals.Case:
         basis = tk.HilbertBasis(n_dims, n_basis, lengthscale, 1.0, half_width)
         data = (
             smooth_problem(n_dims, n, lengthscale, seed) for seed, n in enumerate((n_rows, 1000))
         )
-        return rivals.Problem(basis, 0.01, *next(data), *next(data))
+        return rivals.Case(basis, 0.01, *next(data), *next(data))
 
     found = {
         "D = 4, 1,000 rows": (smooth(4, 1000, 1.2, 4, 2.5), 10),
@@ -34,13 +34,13 @@ def problems() -> dict[str, tuple[rivals.Problem, int]]:
     if "TNKALMAN_DATA" in os.environ:
         basis = tk.HilbertBasis(14, 4, 0.2305**0.5, 0.0168, 1.461)
         found["paper's tanks, D = 14, 992 rows"] = (
-            rivals.Problem(basis, 5.5115e-6, *paper_tanks()),
+            rivals.Case(basis, 5.5115e-6, *paper_tanks()),
             10,
         )
     return found
 
 
-def results(problem: rivals.Problem, mean_rank: int) -> dict[str, rivals.Result]:
+def results(problem: rivals.Case, mean_rank: int) -> dict[str, rivals.Result]:
     common = problem.basis, problem.noise
     ours = {
         REFERENCE: tk.TNSRKF(*common, mean_rank, 2, **BLOCKS, backend="jax"),

@@ -18,7 +18,7 @@ from sparse import RecursiveSparseGP
 import tnkalman as tk
 
 
-class Problem(NamedTuple):
+class Case(NamedTuple):
     basis: tk.HilbertBasis
     noise: float
     X: np.ndarray
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
 Result = tuple[float, np.ndarray]
 
 
-def whole_graphs(problem: Problem, trained: tk.TNSRKF) -> Result:
+def whole_graphs(problem: Case, trained: tk.TNSRKF) -> Result:
     """The contractions of a Potter step, each done whole by tensornetwork. It leaves out the
     QR steps, and the predictions are the trained filter's, since the graphs are the same."""
     row = {"x": problem.X[0], "y": problem.y[0]}
@@ -50,7 +50,7 @@ def whole_graphs(problem: Problem, trained: tk.TNSRKF) -> Result:
     return best_seconds({0: step}, 5)[0], trained.predict(problem.X_test).mean
 
 
-def teneva_tnkf(problem: Problem, mean_rank: int) -> Result:
+def teneva_tnkf(problem: Case, mean_rank: int) -> Result:
     """At covariance rank 1, the only one at which it stays positive definite on the tanks."""
     factors = problem.basis.prior_factors()
     state = [
@@ -72,7 +72,7 @@ def teneva_tnkf(problem: Problem, mean_rank: int) -> Result:
     return time / len(problem.y), np.array(mean)
 
 
-def filterpy_dense(problem: Problem) -> Result:
+def filterpy_dense(problem: Case) -> Result:
     def features(X: np.ndarray) -> np.ndarray:
         return np.array([reduce(np.kron, row) for row in zip(*problem.basis.features(X))])
 
@@ -83,13 +83,13 @@ def filterpy_dense(problem: Problem) -> Result:
     return time / len(H), features(problem.X_test) @ kf.x.ravel()
 
 
-def sklearn_refit(problem: Problem) -> Result:
+def sklearn_refit(problem: Case) -> Result:
     """One refit, with the kernel fixed, at the last row."""
     gp = GaussianProcessRegressor(problem.kernel, alpha=problem.noise, optimizer=None)
     return best_seconds({0: lambda: gp.fit(problem.X, problem.y)}, 3)[0], gp.predict(problem.X_test)
 
 
-def gpytorch_fantasy(problem: Problem, last: int = 5) -> Result:
+def gpytorch_fantasy(problem: Case, last: int = 5) -> Result:
     """`get_fantasy_model` on each of the last rows."""
 
     class Model(gpytorch.models.ExactGP):
@@ -118,7 +118,7 @@ def gpytorch_fantasy(problem: Problem, last: int = 5) -> Result:
         return min(times), models[0](X_test).mean.numpy()
 
 
-def recursive_sparse(problem: Problem, n_inducing: int, block: int) -> Result:
+def recursive_sparse(problem: Case, n_inducing: int, block: int) -> Result:
     """At random training inputs."""
     points = np.random.default_rng(0).permutation(problem.X)[:n_inducing]
     model = RecursiveSparseGP(problem.kernel, problem.noise, points, block)

@@ -17,7 +17,7 @@ TANKS_NOISE = 5.5115e-6
 VOLTS_PER_UNIT = 10
 
 
-class Problem(NamedTuple):
+class DataSplit(NamedTuple):
     X: np.ndarray
     y: np.ndarray
     X_test: np.ndarray
@@ -43,7 +43,7 @@ def paper_filter(sqrt_rank: int) -> tk.TNSRKF:
     return tk.TNSRKF(TANKS_BASIS, TANKS_NOISE, 10, sqrt_rank, doublings=4, center=9)
 
 
-def lagged_tanks(data: tk.datasets.TanksData) -> Problem:
+def lagged_tanks(data: tk.datasets.TanksData) -> DataSplit:
     """The paper's 14 columns, from measured outputs, and on one scale for both records."""
     tables, start = [], max(LAGS)
     for u, y in (data[:2], data[2:]):
@@ -52,10 +52,10 @@ def lagged_tanks(data: tk.datasets.TanksData) -> Problem:
     low, span = np.vstack(tables).min(axis=0), np.ptp(np.vstack(tables), axis=0)
     X, X_test = (2 * (table - low) / span - 1 for table in tables)
     y, y_test = ((y[start:] - data.y_train.mean()) / VOLTS_PER_UNIT for y in data[1::2])
-    return Problem(X, y, X_test, y_test)
+    return DataSplit(X, y, X_test, y_test)
 
 
-def authors_tanks(folder: Path) -> Problem:
+def authors_tanks(folder: Path) -> DataSplit:
     """The arrays published with the paper, each scaled by its own range as its authors do."""
     X, y, X_test, y_test = (
         np.loadtxt(folder / f"{name}_cascaded.csv", delimiter=",")
@@ -64,17 +64,19 @@ def authors_tanks(folder: Path) -> Problem:
     X, X_test = (
         2 * (table - table.min(axis=0)) / np.ptp(table, axis=0) - 1 for table in (X, X_test)
     )
-    return Problem(X, y - y.mean(), X_test, y_test[-len(X_test) :] - y.mean())
+    return DataSplit(X, y - y.mean(), X_test, y_test[-len(X_test) :] - y.mean())
 
 
-def scores(kf: tk.TNSRKF, problem: Problem) -> tuple[float, float]:
+def scores(kf: tk.TNSRKF, problem: DataSplit) -> tuple[float, float]:
     """The paper's RMSE and NLL. A negative variance has no likelihood."""
     mean, variance = kf.predict(problem.X_test)
     nll = tk.nll(problem.y_test, mean, variance, reduction="sum") if variance.min() > 0 else np.nan
     return tk.rmse(problem.y_test, mean), nll
 
 
-def history(kf: tk.TNSRKF, problem: Problem, every: int = 10, smooths: bool = False) -> np.ndarray:
+def history(
+    kf: tk.TNSRKF, problem: DataSplit, every: int = 10, smooths: bool = False
+) -> np.ndarray:
     """Learn the rest of the problem's rows, and return rows seen, RMSE and NLL along the way."""
     points = []
     while kf.n_rows < len(problem.y):
@@ -86,5 +88,5 @@ def history(kf: tk.TNSRKF, problem: Problem, every: int = 10, smooths: bool = Fa
     return np.transpose(points)
 
 
-def first_rows(problem: Problem, count: int | None) -> Problem:
+def first_rows(problem: DataSplit, count: int | None) -> DataSplit:
     return problem._replace(X=problem.X[:count], y=problem.y[:count])

@@ -17,7 +17,7 @@ X = random.uniform(-1, 1, (200, 3))
 prior = tk.TNSRKF(basis, NOISE).predict_covariance(X)
 f = random.multivariate_normal(np.zeros(200), prior, method="eigh")
 y = f[:100] + NOISE**0.5 * random.standard_normal(100)
-problem = common.first_rows(common.Problem(X[:100], y, X[100:], f[100:]), args.rows)
+problem = common.first_rows(common.DataSplit(X[:100], y, X[100:], f[100:]), args.rows)
 
 filters = {"Kalman filter": tk.KalmanFilter(basis, NOISE)}
 filters |= {f"TNSRKF, p = {p}": tk.TNSRKF(basis, NOISE, 4, 16, doublings=p) for p in (8, 4, 2, 1)}

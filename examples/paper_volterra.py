@@ -22,7 +22,7 @@ if not args.data:  # a sum of two seventh powers has rank 2
     f = (0.7 + X @ [0.25, 0.15, 0.1]) ** 7 - (0.5 + X @ [-0.1, 0.25, 0.15]) ** 7
 noise = np.mean(f[:N_TRAIN] ** 2) / 10 ** (SNR_DB / 10)
 y = f[:N_TRAIN] + noise**0.5 * random.standard_normal(N_TRAIN)
-problem = common.first_rows(common.Problem(X[:N_TRAIN], y, X[N_TRAIN:], f[N_TRAIN:]), args.rows)
+problem = common.first_rows(common.DataSplit(X[:N_TRAIN], y, X[N_TRAIN:], f[N_TRAIN:]), args.rows)
 
 basis = tk.VolterraBasis(n_inputs=3, degree=7, prior_variance=0.2)
 filters = {

@@ -116,7 +116,7 @@ def test_a_closed_loop_gives_the_plants_own_step_response():
 def test_a_dead_time_is_found_on_a_short_record_or_warned_of_past_max_lag(bend):
     y = lfilter([0] * 35 + [1], [1, -0.8], bend(U[:, 0])) + 0.01 * NOISE
     assert delays(U[:300, 0], y[:300], 70) == ((35,), ())
-    (doubt,) = delays(U[:, 0], y).doubts
+    (doubt,) = delays(U[:, 0], y).cautions
     assert "after 35 samples" in doubt and "Raise max_lag" in doubt
 
 
@@ -161,11 +161,11 @@ def test_tuning_keeps_within_the_memory_limit(monkeypatch):
 
 
 def test_a_long_record_gets_a_train_that_is_tuned_to_its_runs(tmp_path, monkeypatch):
-    from tnkalman.plants import bench, bend
+    from tnkalman.plants import cross_validation, nonlinearity
 
     monkeypatch.setattr(search, "SAMPLES_PER_TRAIN", 1000)
-    monkeypatch.setattr(bend, "TUNING_STEPS", 300)
-    monkeypatch.setattr(bench, "TRAIN_SHAPES", ((2, 2),))
+    monkeypatch.setattr(nonlinearity, "TUNING_STEPS", 300)
+    monkeypatch.setattr(cross_validation, "TRAIN_SHAPES", ((2, 2),))
     u = np.random.default_rng(1).normal(size=1800)
     y = lfilter([1], [1, -0.6], np.tanh(lfilter(np.r_[0, np.hanning(12)[1:-1] / 2], [1], u)))
     y += 1e-3 * np.tile(NOISE, 3)

@@ -16,8 +16,10 @@ RANDOM = np.random.default_rng(0)
 
 def points(count, holes=False):
     z, (y, share, known) = RANDOM.normal(size=(count, 3)), RANDOM.uniform(0.1, 1, (3, count))
-    doubt = RANDOM.random(z.shape) * (RANDOM.random(z.shape) < 0.2) if holes else z[:, :0]
-    return Points(z, doubt, np.cumsum(RANDOM.random(count)), y, share, 0.01 * known, y[::-1])
+    hole_variance = RANDOM.random(z.shape) * (RANDOM.random(z.shape) < 0.2) if holes else z[:, :0]
+    return Points(
+        z, hole_variance, np.cumsum(RANDOM.random(count)), y, share, 0.01 * known, y[::-1]
+    )
 
 
 def space(form="squared_exponential"):
@@ -96,8 +98,10 @@ def test_a_waiting_row_counts_as_a_kept_one():
         points(300, True),
         points(9),
     )
-    plain = data._replace(doubt=np.where(np.arange(300)[:, None] < 260, 0.0, data.doubt))
-    split = NearestGP(kernel, plain.take(slice(260))._replace(doubt=np.empty((260, 0))))
+    plain = data._replace(
+        hole_variance=np.where(np.arange(300)[:, None] < 260, 0.0, data.hole_variance)
+    )
+    split = NearestGP(kernel, plain.take(slice(260))._replace(hole_variance=np.empty((260, 0))))
     found, expected = (
         split.extended(plain.take(slice(260, None))).weigh(queries),
         NearestGP(kernel, plain).weigh(queries),

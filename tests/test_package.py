@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -80,3 +81,13 @@ def test_the_model_and_its_fronts_call_no_private_method_of_another_file():
                 called = getattr(getattr(node, "func", None), "attr", "")
                 if called.startswith("_") and not called.startswith("__"):
                     assert called in defined | {"_replace", "_asdict", "_make"}, (path, called)
+
+
+def test_no_class_name_occurs_twice():
+    names = Counter(
+        node.name
+        for path in Path(tk.__file__).parent.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

@@ -310,7 +310,7 @@ def schema_of():
     from tnkalman.storage.schema import _fields
 
     def paths(kind, prefix):
-        for name, inner in _fields(kind).items():
+        for name, (_, inner) in _fields(kind).items():
             yield f"{prefix}.{name}"
             yield from paths(inner, f"{prefix}.{name}")
         for inner in get_args(kind):

@@ -105,9 +105,9 @@ def test_past_its_memory_the_train_goes_on_learning_and_a_refit_does_not_undo_th
     assert error(model) < 0.8 * from_memory
 
 
-def test_no_row_does_more_than_a_few_pieces_of_a_rebuild(monkeypatch):
+def test_no_row_does_more_than_a_few_pieces_of_a_refit(monkeypatch):
     def counted(order):
-        work = rebuilt(order)
+        work = refit(order)
         while True:
             pieces[-1] += 1
             try:
@@ -115,8 +115,8 @@ def test_no_row_does_more_than_a_few_pieces_of_a_rebuild(monkeypatch):
             except StopIteration as done:
                 return done.value
 
-    pieces, rebuilt, model = [], job.rebuilt, regressor().fit(X[:350], Y[:350])
-    monkeypatch.setattr(job, "rebuilt", counted)
+    pieces, refit, model = [], job.refit, regressor().fit(X[:350], Y[:350])
+    monkeypatch.setattr(job, "refit", counted)
     for row in range(350, 900):
         pieces.append(0)
         model.partial_fit(X[row : row + 1], Y[row])

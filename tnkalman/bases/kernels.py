@@ -13,7 +13,7 @@ NEGLIGIBLE_SQUARE = 200.0
 """exp(-0.5 r^2) is below 1e-43 from this r^2 on."""
 
 
-class Kernel(NamedTuple):
+class KernelForm(NamedTuple):
     value: Callable[[Any, Array], Array]
     """k(r), given the array namespace and r >= 0."""
     decay: Callable[[Array], Array]
@@ -25,12 +25,12 @@ class Kernel(NamedTuple):
 _R3, _R5 = np.sqrt(3), np.sqrt(5)
 
 KERNELS = {
-    "squared_exponential": Kernel(lambda xp, r: xp.exp(-0.5 * r * r), lambda r: r, np.inf),
-    "matern12": Kernel(lambda xp, r: xp.exp(-r), np.ones_like, 1),
-    "matern32": Kernel(
+    "squared_exponential": KernelForm(lambda xp, r: xp.exp(-0.5 * r * r), lambda r: r, np.inf),
+    "matern12": KernelForm(lambda xp, r: xp.exp(-r), np.ones_like, 1),
+    "matern32": KernelForm(
         lambda xp, r: (1 + _R3 * r) * xp.exp(-_R3 * r), lambda r: 3 * r / (1 + _R3 * r), 3
     ),
-    "matern52": Kernel(
+    "matern52": KernelForm(
         lambda xp, r: (1 + r * (_R5 + 5 / 3 * r)) * xp.exp(-_R5 * r),
         lambda r: 5 * r * (1 + _R5 * r) / (3 + r * (3 * _R5 + 5 * r)),
         5,

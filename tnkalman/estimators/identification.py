@@ -10,11 +10,11 @@ from sklearn.base import clone
 from tnkalman.errors import warn
 from tnkalman.estimators.regressor import TensorGPRegressor
 from tnkalman.estimators.signals import Signals
-from tnkalman.plants.bench import Trial
 from tnkalman.plants.candidates import Request
+from tnkalman.plants.cross_validation import Trial
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.lags import Lags, checked_input_lags, checked_output_lags
-from tnkalman.plants.pending import Pending, selection_of
+from tnkalman.plants.lazy_selection import LazySelection, selection_of
 from tnkalman.plants.plant import Plant
 from tnkalman.plants.samples import Samples
 from tnkalman.plants.search import LEAST_SAMPLES, Selection, reweighed, search
@@ -37,7 +37,7 @@ class Identified:
     """The latest samples: for the next call's lags, for searches, and for checks on runs."""
     measured: Range
     n_samples: int = 0
-    selection: Selection | Pending | None = None
+    selection: Selection | LazySelection | None = None
     n_searched: int = 0
     """The number of samples when the plant's model was last fitted."""
 
@@ -57,7 +57,7 @@ class Identified:
     @property
     def is_tried(self) -> bool:
         """Whether the plant's model comes from a search, or will."""
-        if isinstance(pending := self.selection, Pending):
+        if isinstance(pending := self.selection, LazySelection):
             is_long = pending.samples.usable(max(self.lags.longest, 1)).sum() >= LEAST_SAMPLES
             return bool(is_long) and not pending.request.is_open
         return bool(pending and pending.trials)
@@ -83,7 +83,7 @@ class Identified:
 
     def settled(self) -> Self:
         """For a checkpoint."""
-        if isinstance(self.selection, Pending) and self.is_tried:
+        if isinstance(self.selection, LazySelection) and self.is_tried:
             return replace(self, selection=self.selection.settled())
         return self
 
@@ -101,7 +101,7 @@ class Identified:
         if self.has_learnt:
             X = np.zeros((1, self.lags.n_columns(n_outputs)))
             self.regressor.predict(X)
-            if not isinstance(self.selection, Pending):
+            if not isinstance(self.selection, LazySelection):
                 self.plant.chosen.model.variances(X)
         elif self.history.usable(self.lags.longest).any():
             raise ValueError("its NARX has samples that its regressor has not learnt")
@@ -170,11 +170,11 @@ class Procedure:
         self, fitted: Identified, samples: Samples, keep_regressor: bool = False
     ) -> Identified:
         """The search, and a new regressor; unless the old one is to be kept, and has the lags."""
-        selection, doubts = (
+        selection, cautions = (
             search(fitted.history, self.request) if self.request.is_open else (None, ())
         )
-        for doubt in doubts:
-            warn(doubt)
+        for caution in cautions:
+            warn(caution)
         lags, regressor = (
             selection.chosen.model.lags if selection else self.first_lags,
             fitted.regressor,
@@ -193,13 +193,13 @@ class Procedure:
             return replace(after, regressor=self._with_settings(fitted.regressor).refit())
         return after
 
-    def _pending(self, fitted: Identified) -> Pending | None:
+    def _pending(self, fitted: Identified) -> LazySelection | None:
         if not fitted.has_learnt:
             return None
         request = (
             self.request if self.request.is_open else Request(*fitted.lags, self.request.max_lag)
         )
-        return Pending(fitted.history, request, fitted.measured)
+        return LazySelection(fitted.history, request, fitted.measured)
 
     def _learnt(self, fitted: Identified, samples: Samples) -> Identified:
         before = fitted.history.take(slice(max(fitted.history.size - fitted.lags.longest, 0), None))

@@ -381,11 +381,10 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     def _moments(self, X: Floats, times: Floats | None, with_std: bool, noisy: bool) -> Any:
         def moments(learner: Learner, rows: slice) -> Floats:
-            return np.column_stack(
-                learner.predictor.moments(X[rows], None if times is None else times[rows])
-            )
+            when = None if times is None else times[rows]
+            return np.array(learner.predictor.moments(X[rows], when)).T
 
-        mean, latent, noise = np.moveaxis(self._in_chunks(len(X), moments), 1, 0)
+        mean, latent, noise = self._in_chunks(len(X), moments).swapaxes(0, 1)
         return (mean.copy(), np.sqrt(latent + noisy * noise)) if with_std else mean.copy()
 
     def _drawn(self, draws: dict[Learner, Draws], X: Any) -> Floats:

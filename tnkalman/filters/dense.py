@@ -20,7 +20,7 @@ from tnkalman.limits import require_memory
 from tnkalman.validation import Floats, fraction
 
 
-class _State(NamedTuple):
+class _DenseState(NamedTuple):
     mean: Floats
     spread: Floats
     """The covariance, or its square root."""
@@ -48,7 +48,7 @@ class KalmanFilter(RowByRow, Filter):
         require_memory(copies * size**2, "A dense Kalman filter", "Use TNSRKF or ExactFilter")
         prior = self._spread_of(self._prior_factors)
         self._prior = prior if self._forgetting < 1 else None
-        self._progress = Progress(_State(np.zeros(len(prior)), prior))
+        self._progress = Progress(_DenseState(np.zeros(len(prior)), prior))
 
     @property
     def mean(self) -> Floats:
@@ -69,14 +69,14 @@ class KalmanFilter(RowByRow, Filter):
         with np.errstate(all="ignore"):
             A = _kronecker(factors)
             moved = A @ spread if self._square_root else A @ spread @ A.T
-            after = _State(A @ mean, self._sum(moved, self._spread_of(roots)))
+            after = _DenseState(A @ mean, self._sum(moved, self._spread_of(roots)))
         if not self._is_finite(after):
             raise NonFiniteError("this time update would make the filter's state overflow")
         self._progress = self._progress._replace(state=after)
 
     def _step(
-        self, state: _State, features: Sequence[Floats], y: float, noise: float
-    ) -> tuple[_State, Prediction]:
+        self, state: _DenseState, features: Sequence[Floats], y: float, noise: float
+    ) -> tuple[_DenseState, Prediction]:
         phi = _kronecker(features)
         v = phi @ state.spread
         prediction = Prediction(phi @ state.mean, v @ (v if self._square_root else phi))
@@ -90,15 +90,15 @@ class KalmanFilter(RowByRow, Filter):
             spread /= -S
         spread += state.spread
         mean = state.mean + gain * ((y - prediction.mean) / S)
-        return self._forget(_State(mean, spread)), prediction
+        return self._forget(_DenseState(mean, spread)), prediction
 
-    def _forget(self, state: _State) -> _State:
+    def _forget(self, state: _DenseState) -> _DenseState:
         if self._prior is None:
             return state
         a = self._forgetting
         power = 0.5 if self._square_root else 1
         spread = self._sum(a**power * state.spread, (1 - a) ** power * self._prior)
-        return _State(a**0.5 * state.mean, spread)
+        return _DenseState(a**0.5 * state.mean, spread)
 
     def _sum(self, first: Floats, second: Floats) -> Floats:
         """The sum of two covariances, each in the form that this filter holds."""
@@ -109,10 +109,10 @@ class KalmanFilter(RowByRow, Filter):
         a time update leaves its shape as it is."""
         return _kronecker([_square(f) if self._square_root else f @ f.T for f in factors])
 
-    def _is_finite(self, state: _State) -> bool:
+    def _is_finite(self, state: _DenseState) -> bool:
         return all(np.isfinite(np.vdot(array, array)) for array in state)
 
-    def _predict(self, state: _State, features: list[Floats]) -> Prediction:
+    def _predict(self, state: _DenseState, features: list[Floats]) -> Prediction:
         phi = reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), features)
         v = phi @ state.spread
         return Prediction(phi @ state.mean, (v * (v if self._square_root else phi)).sum(axis=1))

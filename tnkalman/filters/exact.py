@@ -30,7 +30,7 @@ class _Buffers:
     filled: int
 
 
-class _State(NamedTuple):
+class _ExactState(NamedTuple):
     buffers: _Buffers
     n: int
 
@@ -42,7 +42,7 @@ class ExactFilter(RowByRow, Filter):
         super().__init__(basis, noise_variance)
         widths = [factor.shape[1] for factor in self._prior_factors]
         self._starts, self._width = np.cumsum([0, *widths[:-1]]), sum(widths)
-        self._progress = Progress(_State(self._empty(0), 0))
+        self._progress = Progress(_ExactState(self._empty(0), 0))
 
     def _features(self, X: Floats) -> list[Floats]:
         # Row by row, so that a row's features do not depend on the length of its batch.
@@ -50,8 +50,8 @@ class ExactFilter(RowByRow, Filter):
         return [(site[:, None] @ factor)[:, 0] for site, factor in features]
 
     def _step(
-        self, state: _State, features: Sequence[Floats], y: float, noise: float
-    ) -> tuple[_State, Prediction]:
+        self, state: _ExactState, features: Sequence[Floats], y: float, noise: float
+    ) -> tuple[_ExactState, Prediction]:
         buffers, n = self._with_room(state), state.n
         buffers.features[n] = row = np.concatenate(features)
         kernel = np.add.reduceat(buffers.features[: n + 1] * row, self._starts, axis=1).prod(axis=1)
@@ -60,13 +60,13 @@ class ExactFilter(RowByRow, Filter):
         std = np.sqrt(prediction.variance + noise)
         buffers.cholesky[_packed(n) : _packed(n + 1)] = np.append(v, std)
         buffers.whitened[n], buffers.filled = (y - prediction.mean) / std, n + 1
-        return _State(buffers, n + 1), prediction
+        return _ExactState(buffers, n + 1), prediction
 
-    def _is_finite(self, state: _State) -> bool:
+    def _is_finite(self, state: _ExactState) -> bool:
         whitened = state.buffers.whitened[: state.n]
         return bool(np.isfinite(whitened @ whitened))
 
-    def _predict(self, state: _State, features: list[Floats]) -> Prediction:
+    def _predict(self, state: _ExactState, features: list[Floats]) -> Prediction:
         buffers, n = state
         prior = np.prod([(site**2).sum(axis=1) for site in features], axis=0)
         if not n:
@@ -88,7 +88,7 @@ class ExactFilter(RowByRow, Filter):
     def _empty(self, rows: int) -> _Buffers:
         return _Buffers(np.zeros(_packed(rows)), np.zeros((rows, self._width)), np.zeros(rows), 0)
 
-    def _with_room(self, state: _State) -> _Buffers:
+    def _with_room(self, state: _ExactState) -> _Buffers:
         """New buffers if these are full, or if another state has already appended to them."""
         buffers = state.buffers  # joblib hands large arrays to its workers read-only
         writable = buffers.cholesky.flags.writeable and buffers.features.flags.writeable
@@ -105,19 +105,19 @@ class ExactFilter(RowByRow, Filter):
     def _state_arrays(self) -> dict[str, Any]:
         return _used(self._progress.state)
 
-    def _state_from(self, arrays: dict[str, Array], n_rows: int) -> _State:
+    def _state_from(self, arrays: dict[str, Array], n_rows: int) -> _ExactState:
         self._require_room(n_rows)
-        require_like(arrays, _used(_State(self._empty(n_rows), n_rows)), "the filter's state")
+        require_like(arrays, _used(_ExactState(self._empty(n_rows), n_rows)), "the filter's state")
         if (arrays["cholesky"][_packed(np.arange(1, n_rows + 1)) - 1] <= 0).any():
             raise ValueError("the filter's Cholesky factor has a diagonal that is not positive")
-        return _State(_Buffers(**arrays, filled=n_rows), n_rows)
+        return _ExactState(_Buffers(**arrays, filled=n_rows), n_rows)
 
 
 def _packed(rows: Any) -> Any:
     return rows * (rows + 1) // 2
 
 
-def _used(state: _State) -> dict[str, Floats]:
+def _used(state: _ExactState) -> dict[str, Floats]:
     buffers, n = state
     return {
         "cholesky": buffers.cholesky[: _packed(n)],

@@ -8,7 +8,7 @@ import numpy as np
 from tnkalman.backends import NUMPY, Array, Shape
 from tnkalman.filters import block_step, smoothing_graphs, step, time_update
 from tnkalman.filters.block_step import Block
-from tnkalman.filters.state import Settings, State, core_shapes
+from tnkalman.filters.state import Settings, State, core_shapes, site_or_center
 from tnkalman.filters.waiting import filled_up
 from tnkalman.graphs import block_catalog, catalog, smoothing_catalog
 from tnkalman.graphs.ladder import Ladder
@@ -16,7 +16,7 @@ from tnkalman.graphs.network import Network
 from tnkalman.graphs.operands import Operands
 from tnkalman.graphs.wiring import placeholder
 from tnkalman.trains.canonical import canonical
-from tnkalman.validation import Floats, choice, integer, integer_each
+from tnkalman.validation import Floats, choice, integer_each
 
 _TIME_UPDATE = *catalog.MEAN_TIME_UPDATE.ladders, *catalog.SQRT_TIME_UPDATE.ladders
 _SIDE_BY_SIDE = *_TIME_UPDATE, *catalog.FORGETTING.ladders
@@ -152,9 +152,7 @@ def network_from_shapes(
 
 
 def _open_site(settings: Settings, ladder: Ladder, site: int | None, n_sites: int) -> int | None:
-    if ladder.frame is None:
-        return None
-    return settings.center_of(n_sites) if site is None else integer(site, "site", 0, n_sites - 1)
+    return None if ladder.frame is None else site_or_center(settings, site, n_sites)
 
 
 def _with_spare_columns_filled(core: Array) -> Array:

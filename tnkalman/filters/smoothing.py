@@ -40,15 +40,27 @@ SMALLEST_PRIOR_STD = 1e-6
 """As a share of a site's largest. Below it, the filter's mean holds only what truncation left."""
 
 
-class Rows(NamedTuple):
+class Measurements(NamedTuple):
     X: Floats
     y: Floats
     noise: Floats
 
 
+class Sweeps(NamedTuple):
+    """`rank` and `most` are the `rank` and `sweeps` of `TNSRKF.smooth`."""
+
+    rank: str | int | Sequence[int] | None = None
+    most: int | None = None
+    is_brisk: bool = False
+    """Whether each piece of the work must be short, as `converged` says."""
+    start: Cores | None = None
+    """The smoothed mean from before the latest rows. It is a better start than the filter's, and a
+    stand-in that has not seen those rows, so the stiffness is then 1."""
+
+
 def checked_rows(
     X: Floats, y: ArrayLike, noise: ArrayLike, skip_missing: bool, n_learnt: int
-) -> Rows:
+) -> Measurements:
     y = as_targets(y, len(X), allow_nan=skip_missing)
     columns = X, y, positive_each(noise, len(X), "noise_variance", "row")
     if (missing := np.isnan(y)).any():
@@ -60,7 +72,7 @@ def checked_rows(
             f"smooth takes rows that the filter has learnt, but was given {count:,} and has learnt "
             f"{n_learnt:,}. Call update first"
         )
-    return Rows(*columns)
+    return Measurements(*columns)
 
 
 class Whitening:
@@ -96,26 +108,22 @@ def smoothed_mean(
     settings: Settings,
     state: State,
     features_of: Callable[[Floats], Sequence[Floats]],
-    rows: Rows,
-    rank: str | int | Sequence[int] | None,
-    sweeps: int | None,
-    is_cautious: bool,
-    is_brisk: bool,
+    rows: Measurements,
+    sweeps: Sweeps,
 ) -> Work[Cores]:
-    """The cores of the new mean, canonical where the filter's next step needs them. Unless it
-    `is_cautious`, the stiffness is 1."""
+    """The cores of the new mean, canonical where the filter's next step needs them."""
     whitening, sizes = Whitening(ops, state.prior), [len(factor) for factor in state.prior]
-    is_auto = isinstance(rank, str)
-    wanted = inner_ranks(state.mean) if rank is None or is_auto else rank
+    is_auto, start = isinstance(sweeps.rank, str), sweeps.start or tuple(state.mean)
+    wanted = inner_ranks(start) if sweeps.rank is None or is_auto else sweeps.rank
     ranks = clipped_ranks(wanted, sizes, "rank")
     shapes = [factor.shape for factor in state.prior]
     require_room(*core_shapes(replace(settings, mean_rank=ranks[1:-1]), shapes), settings.block)
-    z = whitening.whitened(tuple(state.mean))
+    z = whitening.whitened(start)
 
     def whitened_features(X: Floats) -> Work[list[Floats]]:
         features = [np.empty((len(X), size)) for size in sizes]
-        for start in range(0, len(X), FEATURE_ROWS):
-            part = slice(start, start + FEATURE_ROWS)
+        for first in range(0, len(X), FEATURE_ROWS):
+            part = slice(first, first + FEATURE_ROWS)
             for whole, new in zip(features, _whitened_features(whitening, features_of(X[part]))):
                 whole[part] = new
             yield
@@ -129,20 +137,19 @@ def smoothed_mean(
     behind = 0.0 if is_all else remembered - masses.sum()
     if a < 1:
         aged = yield from as_of_now(ops, a, whitened_features, None if is_all else z, *rows)
-        rows = Rows(rows.X, *aged)
+        rows = Measurements(rows.X, *aged)
     for turn in range(n_turns):
         X, y, noise = (column[turn::n_turns] for column in rows)
         features = yield from whitened_features(X)
         problem, mass = Problem(features, y, 1 / noise), masses[turn::n_turns].sum()
         if (share := mass / (mass + max(behind, 0.0))) < 1:
-            problem = _with_stand_in(
-                ops, problem, z, share, is_cautious * (1 - masses.sum() / remembered)
-            )
+            absent = 0.0 if sweeps.start else 1 - masses.sum() / remembered
+            problem = _with_stand_in(ops, problem, z, share, absent)
         if is_auto and not turn:
             z = yield from rank_choice.at_chosen_ranks(ops, problem, z)
             ranks = (1, *inner_ranks(z), 1)
-        most = sweeps or (None if share == 1 or n_turns > 1 else 1)
-        z = yield from converged(ops, problem, resized(z, ranks), most, is_brisk)
+        most = sweeps.most or (None if share == 1 or n_turns > 1 else 1)
+        z = yield from converged(ops, problem, resized(z, ranks), most, sweeps.is_brisk)
         behind += mass
         del features, problem
 

@@ -8,7 +8,7 @@ from tnkalman.backends import NUMPY, Array, Shape
 from tnkalman.backends.tally import Tally
 from tnkalman.filters.networked import StepCost
 from tnkalman.filters.smoothing import Whitening
-from tnkalman.filters.state import Settings, State
+from tnkalman.filters.state import Settings, State, site_or_center
 from tnkalman.graphs import smoothing_catalog as graphs
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
@@ -31,7 +31,7 @@ def live_network(
     backend: str,
 ) -> Network:
     """The Gram matrix is that of the site's features, and the rotation is shown with U = I."""
-    site, whitening = _site(settings, site, len(features)), Whitening(NUMPY, state.prior)
+    site, whitening = site_or_center(settings, site, len(features)), Whitening(NUMPY, state.prior)
     z, psi = whitening.whitened(tuple(state.mean)), whitening.features(features)
     errors = np.ones(len(psi[0])) if y is None else y - values(NUMPY, z, psi)
     trains = {
@@ -65,7 +65,7 @@ def from_shapes(
     }
     trains = {name: [placeholder(shape) for shape in each] for name, each in shapes.items()}
     return _network(
-        ladder, trains, placeholder((n_rows,)), _site(settings, site, len(sizes)), backend
+        ladder, trains, placeholder((n_rows,)), site_or_center(settings, site, len(sizes)), backend
     )
 
 
@@ -87,10 +87,6 @@ def cost(state: State, n_rows: int) -> StepCost:
     return StepCost(
         {name: round(n * (factor if name in by_row else 1)) for name, n in flops.items()}
     )
-
-
-def _site(settings: Settings, site: int | None, n_sites: int) -> int:
-    return settings.center_of(n_sites) if site is None else integer(site, "site", 0, n_sites - 1)
 
 
 def _network(

@@ -118,6 +118,11 @@ def scaled(state: State, features: Sequence[Array]) -> Sequence[Array]:
     return [site * state.scales[d] for d, site in enumerate(features)]
 
 
+def site_or_center(settings: Settings, site: int | None, n_sites: int) -> int:
+    """The site at which a user's graph is open."""
+    return settings.center_of(n_sites) if site is None else integer(site, "site", 0, n_sites - 1)
+
+
 def require_made_for(settings: Settings, state: State) -> None:
     layout = settings.layout(len(state.mean))
     if state.made_for and state.made_for != layout:

@@ -23,7 +23,7 @@ from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, integer
 
 
-class _State(NamedTuple):
+class _CovarianceState(NamedTuple):
     mean: Cores
     covariance: Cores
 
@@ -52,7 +52,7 @@ class TNKF(RowByRow, NetworkedFilter):
         require_memory(4 * unrounded, "A step", "Lower the ranks")
         mean = tuple(np.zeros((1, size, 1)) for size in sizes)
         covariance = tuple((f @ f.T)[None, :, :, None] for f in self._prior_factors)
-        self._progress = Progress(_State(mean, covariance))
+        self._progress = Progress(_CovarianceState(mean, covariance))
 
     @property
     def mean(self) -> TensorTrain:
@@ -73,15 +73,20 @@ class TNKF(RowByRow, NetworkedFilter):
         return sum(core.nbytes for train in self._progress.state for core in train)
 
     def _step(
-        self, state: _State, features: Sequence[Floats], y: float, noise: float
-    ) -> tuple[_State, Prediction]:
+        self, state: _CovarianceState, features: Sequence[Floats], y: float, noise: float
+    ) -> tuple[_CovarianceState, Prediction]:
         after, prediction = self._update(NUMPY, state, features, y, noise)
         _warn_if_negative(prediction.variance)
         return after, prediction
 
     def _update(
-        self, ops: Backend, state: _State, features: Sequence[Floats], y: float, noise: float
-    ) -> tuple[_State, Prediction]:
+        self,
+        ops: Backend,
+        state: _CovarianceState,
+        features: Sequence[Floats],
+        y: float,
+        noise: float,
+    ) -> tuple[_CovarianceState, Prediction]:
         operands = Operands(ops, "dp", phi=features, **state._asdict())
         prediction = _moments(operands)
         S = prediction.variance + noise
@@ -89,12 +94,12 @@ class TNKF(RowByRow, NetworkedFilter):
         mean = add(state.mean, gain, (y - prediction.mean) / S)
         covariance = add(state.covariance, operands.train(catalog.COVARIANCE_DOWNDATE), -1 / S)
         after = rounded(mean, self._mean_ranks, ops), rounded(covariance, self._cov_ranks, ops)
-        return _State(*after), prediction
+        return _CovarianceState(*after), prediction
 
-    def _is_finite(self, state: _State) -> bool:
+    def _is_finite(self, state: _CovarianceState) -> bool:
         return all(np.isfinite(np.vdot(train[-1], train[-1])) for train in state)
 
-    def _predict(self, state: _State, features: list[Floats]) -> Prediction:
+    def _predict(self, state: _CovarianceState, features: list[Floats]) -> Prediction:
         trains = state._asdict() | {"phi": tuple(features)}
         prediction = _moments(Operands(NUMPY, "dp", frozenset({"phi"}), **trains))
         _warn_if_negative(prediction.variance)
@@ -130,12 +135,14 @@ class TNKF(RowByRow, NetworkedFilter):
     def _options(self) -> dict[str, Any]:
         return {"mean_rank": self._mean_ranks[1:-1], "cov_rank": self._cov_ranks[1:-1]}
 
-    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> _State:
+    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> _CovarianceState:
         def slices(trains: dict[str, Cores]) -> dict[str, Cores]:  # the ranks may have grown
             return {name: tuple(c[0, ..., 0] for c in cores) for name, cores in trains.items()}
 
         require_like(slices(arrays), slices(self._state_arrays()), "the filter's state")
-        return _State(**{name: TensorTrain(cores).cores for name, cores in arrays.items()})
+        return _CovarianceState(
+            **{name: TensorTrain(cores).cores for name, cores in arrays.items()}
+        )
 
 
 def _moments(operands: Operands) -> Prediction:

@@ -200,7 +200,10 @@ class TNSRKF(NetworkedFilter):
 
         With forgetting, the rows must be the latest ones, in their order.
         """
-        work = smoothed(self, X, y, noise_variance, rank, sweeps, skip_missing)
+        if isinstance(rank, str) and rank != "auto":
+            raise ValueError(f'rank must be a number, one for each bond, or "auto", got {rank!r}')
+        count = None if sweeps is None else integer(sweeps, "sweeps")
+        work = smoothed(self, X, y, noise_variance, smoothing.Sweeps(rank, count), skip_missing)
         with np.errstate(all="ignore"), tqdm(unit="site", disable=not progress) as bar:
             after = finished(work, bar.update)
         self.__dict__ = after.__dict__
@@ -313,36 +316,16 @@ def smoothed(
     kf: TNSRKF,
     X: ArrayLike,
     y: ArrayLike,
-    noise_variance: ArrayLike | None = None,
-    rank: int | Sequence[int] | str | None = None,
-    sweeps: int | None = None,
+    noise_variance: ArrayLike | None,
+    sweeps: smoothing.Sweeps,
     skip_missing: bool = False,
-    before: TNSRKF | None = None,
-    is_brisk: bool = False,
 ) -> Work[TNSRKF]:
-    """`TNSRKF.smooth` on a copy, with pauses.
-
-    `before` is the filter as it was before it learnt the latest rows. If it was smoothed then, its
-    mean is the better start, and the better stand-in for the other rows.
-    """
-    noise = kf.noise_variance if noise_variance is None else noise_variance
+    """`TNSRKF.smooth` on a copy, with pauses."""
+    noise, rank = kf.noise_variance if noise_variance is None else noise_variance, sweeps.rank
     rows = smoothing.checked_rows(as_rows(X, kf.basis.n_inputs), y, noise, skip_missing, kf.n_rows)
-    sweeps = None if sweeps is None else integer(sweeps, "sweeps")
-    if isinstance(rank, str) and rank != "auto":
-        raise ValueError(f'rank must be a number, one for each bond, or "auto", got {rank!r}')
     settings, state = kf.settings, kf._progress.state.folded(kf.settings)
-    start = state._replace(mean=before._trains.mean) if before else state
-    mean = yield from smoothing.smoothed_mean(
-        by_name(kf.backend),
-        settings,
-        start,
-        kf._features,
-        rows,
-        rank,
-        sweeps,
-        is_cautious=not before,
-        is_brisk=is_brisk,
-    )
+    ops = by_name(kf.backend)
+    mean = yield from smoothing.smoothed_mean(ops, settings, state, kf._features, rows, sweeps)
     after = copy.copy(kf)
     if rank is not None:
         chosen = inner_ranks(mean) if isinstance(rank, str) else rank

@@ -68,7 +68,7 @@ def cheapest_program(
 ) -> Program:
     """A beam search over each product's layouts. Of programs that leave their results lying alike,
     only the cheapest goes on, so the work grows with the number of products and no faster."""
-    writer, beam, unused = _Writer(sizes), [Program(tuple(inputs))], set(range(len(inputs)))
+    writer, beam, unused = _SourceWriter(sizes), [Program(tuple(inputs))], set(range(len(inputs)))
     for count, pair in enumerate(pairs, len(inputs)):
         unused -= set(pair)
         needed = set(kept).union(*(beam[0].operands[k].axes for k in unused))
@@ -81,7 +81,7 @@ def cheapest_program(
     return min((writer.returned(program, output) for program in beam), key=_COST)
 
 
-class _Writer:
+class _SourceWriter:
     def __init__(self, sizes: Mapping[str, int]) -> None:
         self.sizes = sizes
 

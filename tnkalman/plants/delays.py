@@ -25,12 +25,12 @@ OWN_PAST = 20
 class Delays(NamedTuple):
     first_lags: Listed
     """Of each input; 1 if none shows."""
-    doubts: tuple[str, ...]
+    cautions: tuple[str, ...]
     """What the user should be warned of."""
 
 
 def delays_of(samples: Samples, times: Integers, window: int, max_lag: int) -> Delays:
-    times, first_lags, doubts = times[evenly_spaced(len(times), PROBE_ROWS)], [], []
+    times, first_lags, cautions = times[evenly_spaced(len(times), PROBE_ROWS)], [], []
     for k in range(samples.u.shape[1]):
         strengths = _cross_correlations(samples, k, max(FURTHEST * window, 100))
         matters = _lags_that_matter(samples, times, k, window)
@@ -38,19 +38,19 @@ def delays_of(samples: Samples, times: Integers, window: int, max_lag: int) -> D
             matters = strengths[: window + 1] > SIGNIFICANT
         if matters[0] and _may_follow_the_outputs(samples, times, k, window):
             matters[0] = False
-            doubts.append(
+            cautions.append(
                 f"Input {k} moves with y within one sample, but it also follows y, as in a closed "
                 "loop. Lag 0 would then model the controller, so it is left out. If the plant "
                 "does respond at once, list 0 in input_lags."
             )
         if (late := int(strengths.argmax())) > window and strengths[late] > CLEARLY_LATE:
             advice = "Raise max_lag" if late > max_lag else "The record is too short for max_lag"
-            doubts.append(
+            cautions.append(
                 f"Input {k} seems to act after {late} samples, but lags were tried only up to "
                 f"{window}. {advice}, or list that lag in input_lags."
             )
         first_lags.append(int(np.argmax(matters)) if matters.any() else 1)
-    return Delays(tuple(first_lags), tuple(doubts))
+    return Delays(tuple(first_lags), tuple(cautions))
 
 
 def is_noise_fed_back(samples: Samples, times: Integers, window: int) -> bool:

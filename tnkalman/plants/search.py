@@ -8,8 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnkalman.plants.bench import FOLDS, Bench, Candidate, TrainCandidate, Trial, error_of
 from tnkalman.plants.candidates import GP_ORDERS, LINEAR_ORDERS, Request
+from tnkalman.plants.cross_validation import (
+    FOLDS,
+    Candidate,
+    CrossValidation,
+    TrainCandidate,
+    Trial,
+    error_of,
+)
 from tnkalman.plants.delays import Delays, delays_of, is_noise_fed_back
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
@@ -53,27 +60,30 @@ def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[
     in_a_loop = samples.u.size and is_noise_fed_back(
         samples, np.flatnonzero(samples.usable(window)), window
     )
-    bench, delays = Bench(samples, window, bool(in_a_loop)), Delays((1,) * samples.u.shape[1], ())
+    folds, delays = (
+        CrossValidation(samples, window, bool(in_a_loop)),
+        Delays((1,) * samples.u.shape[1], ()),
+    )
     if request.inputs is None:
-        delays = delays_of(samples, bench.times, window, request.max_lag)
+        delays = delays_of(samples, folds.times, window, request.max_lag)
     first_lags = delays.first_lags
-    linear, bent = _small_models(bench, request, first_lags, window)
+    linear, with_gp = _small_models(folds, request, first_lags, window)
 
-    best, other = min(linear, key=error_of), min(bent, key=error_of)
+    best, other = min(linear, key=error_of), min(with_gp, key=error_of)
     gains = GP_MARGIN * best.errors - other.errors
-    is_bent = gains.mean() > gains.std(ddof=1) / FOLDS**0.5  # by more than its standard error
-    chosen: Candidate | TrainCandidate = other if is_bent else best
-    trains = _trains(bench, request.for_trains(first_lags, window), best.errors[-1])
-    if trains and error_of(trains[0]) < TRAIN_MARGIN * (other if is_bent else best).errors[-1]:
-        chosen, model = trains[0], bench.finished_trains(trains[0])
+    has_gp = gains.mean() > gains.std(ddof=1) / FOLDS**0.5  # by more than its standard error
+    chosen: Candidate | TrainCandidate = other if has_gp else best
+    trains = _trains(folds, request.for_trains(first_lags, window), best.errors[-1])
+    if trains and error_of(trains[0]) < TRAIN_MARGIN * (other if has_gp else best).errors[-1]:
+        chosen, model = trains[0], folds.finished_trains(trains[0])
     else:
-        model = bench.finished(other if is_bent else best)
-    fallback = None if chosen is best else bench.finished(bench.linear(model.model.lags))
-    tried: list[Candidate | TrainCandidate] = [*linear, *bent, *trains]
+        model = folds.finished(other if has_gp else best)
+    fallback = None if chosen is best else folds.finished(folds.linear(model.model.lags))
+    tried: list[Candidate | TrainCandidate] = [*linear, *with_gp, *trains]
     others = sorted((each for each in tried if each is not chosen), key=error_of)
     return Selection(
         model, fallback, (chosen.trial, *(each.trial for each in others))
-    ), delays.doubts
+    ), delays.cautions
 
 
 def untried(samples: Samples, lags: Lags, measured: Range) -> Selection:
@@ -103,15 +113,15 @@ def reweighed(selection: Selection, samples: Samples) -> Selection:
         return selection
     if samples.usable(model.lags.longest).sum() < LEAST_SAMPLES:
         return selection
-    bench = Bench(samples, max(model.lags.longest, 1))
-    return selection._replace(chosen=bench.finished(bench.again(model, selection.trials[0])))
+    folds = CrossValidation(samples, max(model.lags.longest, 1))
+    return selection._replace(chosen=folds.finished(folds.again(model, selection.trials[0])))
 
 
 def _small_models(
-    bench: Bench, request: Request, first_lags: Listed, window: int
+    folds: CrossValidation, request: Request, first_lags: Listed, window: int
 ) -> tuple[list[Candidate], list[Candidate]]:
     """The linear trials, and those with a GP."""
-    n_outputs, most = bench.samples.y.shape[1], len(bench.times) // SAMPLES_PER_COLUMN
+    n_outputs, most = folds.samples.y.shape[1], len(folds.times) // SAMPLES_PER_COLUMN
 
     def affordable(family: list[Lags], most: int) -> list[Lags]:
         sizes = {lags: lags.n_columns(n_outputs) for lags in family}
@@ -123,35 +133,39 @@ def _small_models(
         for own in (first_lags, at_once)
         for lags in request.families(LINEAR_ORDERS, own, window)
     ]
-    plain = [bench.linear(lags) for lags in affordable(family, most)]
+    plain = [folds.linear(lags) for lags in affordable(family, most)]
     linear = plain + [
-        bench.linear(each.lags, ridge) for each in _best(plain, 3) for ridge in RIDGES
+        folds.linear(each.lags, ridge) for each in _best(plain, 3) for ridge in RIDGES
     ]
     steadiest = min(linear, key=error_of)
     is_needed = error_of(steadiest) < RIDGE_MARGIN * min(map(error_of, plain))
     ridge = steadiest.trial.ridge * is_needed
-    linear += [tuned for each in _best(linear, N_TUNED) for tuned in bench.tuned(each)]
+    linear += [tuned for each in _best(linear, N_TUNED) for tuned in folds.tuned(each)]
 
     # A nonlinear plant can hide its first lags from the test for dead time.
     family = [*request.families(GP_ORDERS, first_lags, window), min(linear, key=error_of).lags]
     family += request.families(GP_ORDERS[-2:], at_once, window)
-    bent = [
-        bench.with_a_gp(lags, False, ridge)
+    with_gp = [
+        folds.with_a_gp(lags, False, ridge)
         for lags in affordable(family, min(MOST_GP_COLUMNS, most))
     ]
-    with_steps = [m for m in bent if max(map(len, (m.lags.outputs, *m.lags.inputs))) > 1]
-    bent += [bench.with_a_gp(each.lags, True, ridge) for each in _best(with_steps, 2)]
-    return linear, bent + [tuned for each in _best(bent, N_TUNED) for tuned in bench.tuned(each)]
+    with_steps = [m for m in with_gp if max(map(len, (m.lags.outputs, *m.lags.inputs))) > 1]
+    with_gp += [folds.with_a_gp(each.lags, True, ridge) for each in _best(with_steps, 2)]
+    return linear, with_gp + [
+        tuned for each in _best(with_gp, N_TUNED) for tuned in folds.tuned(each)
+    ]
 
 
-def _trains(bench: Bench, family: list[Lags], linear_error: float) -> list[TrainCandidate]:
+def _trains(
+    folds: CrossValidation, family: list[Lags], linear_error: float
+) -> list[TrainCandidate]:
     """By error. Tuning is dear, so it is for the best lags, and only if trains help at all."""
-    if len(bench.times) < SAMPLES_PER_TRAIN * bench.samples.y.shape[1]:
+    if len(folds.times) < SAMPLES_PER_TRAIN * folds.samples.y.shape[1]:
         return []
-    by_lags = sorted(map(bench.with_trains, family), key=lambda shapes: min(map(error_of, shapes)))
+    by_lags = sorted(map(folds.with_trains, family), key=lambda shapes: min(map(error_of, shapes)))
     found = [each for shapes in by_lags for each in shapes]
     if min(map(error_of, found)) < linear_error:
-        found += [tuned for each in by_lags[0] if (tuned := bench.tuned_trains(each)) is not each]
+        found += [tuned for each in by_lags[0] if (tuned := folds.tuned_trains(each)) is not each]
     return sorted(found, key=error_of)
 
 

@@ -8,9 +8,9 @@ from scipy.linalg import cho_solve, lstsq, solve_triangular
 
 from tnkalman.backends import NUMPY
 from tnkalman.limits import FLOAT_BYTES, limit_in_bytes
-from tnkalman.plants.bend import Bend
 from tnkalman.plants.free_runs import PlantModel, Range, errors_of, run
 from tnkalman.plants.lags import Lags
+from tnkalman.plants.nonlinearity import Nonlinearity
 from tnkalman.plants.samples import Samples, Stretches, evenly_spaced
 from tnkalman.plants.simulator import Features, Simulator
 from tnkalman.plants.train_simulator import TrainSimulator
@@ -84,19 +84,23 @@ class Trainer(NamedTuple):
 
         return self.descended(simulator, penalty, ITERATIONS, 1e-6)
 
-    def with_trains(self, plane: Simulator, bends: tuple[Bend, ...]) -> TrainSimulator:
+    def with_trains(
+        self, plane: Simulator, nonlinearities: tuple[Nonlinearity, ...]
+    ) -> TrainSimulator:
         """The trains and the plane, fitted in turns to the errors one step ahead."""
         X, y = self.table(plane.lags)
         phi, plane = plane.features(X), plane._replace(noise=plane.noise / 3)
         for _ in range(N_TURNS):
             left = y - phi @ plane.weights
-            bends = tuple(bend.smoothed(X, *own) for bend, *own in zip(bends, left.T, plane.noise))
-            left = y - TrainSimulator(plane, bends).bent(X)
+            nonlinearities = tuple(
+                train.smoothed(X, *own) for train, *own in zip(nonlinearities, left.T, plane.noise)
+            )
+            left = y - TrainSimulator(plane, nonlinearities).nonlinear(X)
             weights = np.ascontiguousarray(lstsq(phi, left)[0])
             plane = plane._replace(
                 weights=weights, noise=np.mean((left - phi @ weights) ** 2, axis=0) + self._floor
             )
-        return TrainSimulator(plane, bends)
+        return TrainSimulator(plane, nonlinearities)
 
     def tuned_trains(self, start: TrainSimulator) -> TrainSimulator:
         """As `tuned`, for a few steps in the plane, the axes and the cores at once."""

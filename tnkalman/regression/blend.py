@@ -34,7 +34,7 @@ class Parts(NamedTuple):
 
     @property
     def columns(self) -> Floats:
-        return np.column_stack([self.train - self.train_nearby, self.train_nearby - self.nearest])
+        return np.array([self.train - self.train_nearby, self.train_nearby - self.nearest]).T
 
 
 class Blend(NamedTuple):
@@ -54,14 +54,14 @@ class Blend(NamedTuple):
     def __call__(self, parts: Parts) -> Floats:
         return parts.nearest + parts.columns @ self.shares
 
-    def doubting(self, parts: Parts, drift: float, doubt: float) -> tuple[Floats, Floats]:
+    def shrunk(self, parts: Parts, drift: float, shrinkage: float) -> tuple[Floats, Floats]:
         """The prediction, and its slope in L g - L y. Along a path the nearest rows share their
-        drift, so a correction of the train that is no larger than that drift is doubted."""
+        drift, so a correction of the train that is no larger than that drift is shrunk."""
         b, correction = self.shares[1], parts.train_nearby - parts.nearest
-        if not doubt:
+        if not shrinkage:
             return self(parts), np.full(len(correction), b)
         squares = correction**2 / (DRIFT_REACH**2 * drift)
-        added = doubt * (1 - b) * np.exp(-squares / 2)
+        added = shrinkage * (1 - b) * np.exp(-squares / 2)
         return self(parts) + added * correction, b + added * (1 - squares)
 
     def after(self, parts: Parts, y: Floats, variance: Floats) -> "Blend":

@@ -21,7 +21,7 @@ def restored(plain: Any) -> Model:
     integer(model.n_given, "the count of rows given", 0)
     for learner in model.learners:
         _require_whole(learner, model.n_inputs)
-    return model
+    return model._replace(learners=tuple(map(Learner.with_waiting_readmitted, model.learners)))
 
 
 def _require_whole(learner: Learner, n_inputs: int) -> None:
@@ -30,7 +30,7 @@ def _require_whole(learner: Learner, n_inputs: int) -> None:
             rows, Rows.table(np.empty((rows.size, n_inputs)), np.empty(rows.size)), "the rows"
         )
     integer(learner.waiting.size, "the count of waiting rows", 0, BLOCK_ROWS - 1)
-    for count in (learner.n_rows, learner.schedule.last_rebuild, learner.schedule.last_job):
+    for count in (learner.n_rows, learner.schedule.last_refit, learner.schedule.last_job):
         integer(count, "a count of rows", 0)
     kernel = learner.memory.fit.prior.kernel
     choice(kernel.form, "kernel", KERNELS)

@@ -85,11 +85,13 @@ class Encoding(NamedTuple):
         z = self._expanded(X)
         if not (holes := np.isnan(z)).any():
             return z, np.empty((len(X), 0))
-        standard, doubt = np.nan_to_num((z - self.center) / self.scale), 1.0 * holes
+        standard, hole_variance = np.nan_to_num((z - self.center) / self.scale), 1.0 * holes
         for rows, missing, gain, left in self._patterns(holes):
             standard[np.ix_(rows, missing)] = standard[rows, : len(self.numeric)] @ gain
-            doubt[np.ix_(rows, missing)] = left
-        return np.where(holes, self.center + standard * self.scale, z), doubt * self.scale**2
+            hole_variance[np.ix_(rows, missing)] = left
+        return np.where(
+            holes, self.center + standard * self.scale, z
+        ), hole_variance * self.scale**2
 
     def slopes_in_inputs(self, X: Floats, in_features: Floats) -> Floats:
         """By the chain rule. A hole and a category have a slope of zero."""

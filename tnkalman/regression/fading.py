@@ -31,9 +31,8 @@ def presence(squares: Floats, n_neighbours: int) -> Floats:
         inside = _within_unit((radii[..., None] - squares[..., None, :]) / width[..., None] + 0.5)
         density = np.maximum(6 * np.vecdot(inside, 1 - inside), least_density)
         radii = radii + (ranks - _step(inside).sum(axis=-1)) / density * width
-    outer = np.clip(
-        radii[..., 1:], squares[..., n_neighbours // 2, None], squares[..., n_neighbours, None]
-    )
+    outer = np.maximum(radii[..., 1:], squares[..., n_neighbours // 2, None])
+    outer = np.minimum(outer, squares[..., n_neighbours, None])
     width = np.maximum(outer - radii[..., :1], width / 4)
     return _step(_within_unit((outer - squares[..., :n_neighbours]) / width))
 

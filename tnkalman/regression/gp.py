@@ -60,8 +60,8 @@ class KeptGP:
             return parts[not n_kept].take(places)
         late = places >= n_kept
         result, extra = parts[0].take(places * ~late), parts[1].take(places[late] - n_kept)
-        if extra.doubt.shape[-1] > result.doubt.shape[-1]:
-            result = result._replace(doubt=np.zeros(result.z.shape))
+        if extra.hole_variance.shape[-1] > result.hole_variance.shape[-1]:
+            result = result._replace(hole_variance=np.zeros(result.z.shape))
         for whole, part in zip(result, extra):
             if part.size:
                 whole[late] = part

@@ -58,10 +58,7 @@ class Loadings(NamedTuple):
 def covariance(predictor: Predictor, X: Floats, with_noise: bool) -> Floats:
     kernel, loadings = predictor.gp.kernel, Loadings.of(predictor, X)
     queries, _, points, W, on_noise = loadings
-    result = (
-        kernel.between(queries, queries._replace(z=queries.z)).lasting
-        + (on_noise @ on_noise.T).toarray()
-    )
+    result = kernel.between(queries, queries).lasting + (on_noise @ on_noise.T).toarray()
     for piece in loadings.pieces(len(points.y)):
         part = points.take(piece)
         with_points = (

@@ -25,7 +25,7 @@ class Points(NamedTuple):
 
     z: Floats
     """The features, centred."""
-    doubt: Floats
+    hole_variance: Floats
     """The variance of each feature that fills a hole; no columns if there is none."""
     time: Floats
     y: Floats
@@ -42,7 +42,7 @@ class Points(NamedTuple):
         return cls(z, np.empty((len(z), 0)), zeros, y, np.ones(len(z)), zeros, zeros)
 
     def take(self, index: Any) -> "Points":
-        return Points(*(column[index] for column in self))
+        return Points._make([column[index] for column in self])
 
 
 class Terms(NamedTuple):
@@ -155,10 +155,10 @@ class Kernel(NamedTuple):
 
     def of_holes(self, points: Points) -> Any:
         """About how far the function varies over the values that the holes might have had."""
-        if not points.doubt.size:
+        if not points.hole_variance.size:
             return 0.0
-        reach = points.doubt @ np.vecdot(self.axes, self.axes)
-        return 2 * self.signal * reach / (2 + reach) + points.doubt @ (self.slope / self.scale**2)
+        of_slopes = points.hole_variance @ (self.slope / self.scale**2)
+        return self.signal * lost_to_holes(points.hole_variance, self.axes) + of_slopes
 
     def slopes_in_z(self, a: Points, b: Points, weights: Floats) -> Floats:
         """The gradient of sum_j weights_ij lasting(a_i, b_j) in each a_i."""
@@ -188,10 +188,12 @@ class Kernel(NamedTuple):
             axes[d, d] += total(terms.smooth, abs(offsets), log_slopes) / self.axes[d, d]
         by_signal = np.sum(on_diagonal * self._replace(slope=0.0).of_holes(points)) / self.signal
         by_slope = np.sum(on_diagonal * self.of_holes(points)) - by_signal * self.signal
-        if points.doubt.size:
-            reach = points.doubt @ np.vecdot(self.axes, self.axes)
+        if points.hole_variance.size:
+            reach = points.hole_variance @ np.vecdot(self.axes, self.axes)
             by_reach = (on_diagonal * 4 * self.signal / (2 + reach) ** 2).ravel()
-            axes += 2 * (by_reach @ points.doubt.reshape(-1, n_features))[:, None] * self.axes
+            axes += (
+                2 * (by_reach @ points.hole_variance.reshape(-1, n_features))[:, None] * self.axes
+            )
         if self.form != SQUARED_EXPONENTIAL:
             by_square -= 0.5 * by_entry * terms.smooth  # in time it is a squared exponential
         level = total(
@@ -223,6 +225,12 @@ class Kernel(NamedTuple):
         for d in range(len(self.axes) * (self.form != SQUARED_EXPONENTIAL)):
             offsets = (a.z[..., d, None] - b.z[..., None, :, d]) * self.axes[d, d]
             yield d, offsets, -KERNELS[self.form].decay(np.minimum(abs(offsets), 1e3))
+
+
+def lost_to_holes(hole_variance: Floats, axes: Floats) -> Floats:
+    """The variance that holes leave in a function of unit variance on these axes."""
+    reach = hole_variance @ np.vecdot(axes, axes)
+    return 2 * reach / (2 + reach)
 
 
 def _falling(height: float, rate: float, x: Any) -> Floats:

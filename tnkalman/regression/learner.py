@@ -20,7 +20,7 @@ from tnkalman.regression.options import Options
 from tnkalman.regression.order import AFRESH, CONTINUE, Order
 from tnkalman.regression.predictor import Fit, Predictor, hidden_for
 from tnkalman.regression.prior import typical_prior
-from tnkalman.regression.rebuild import Rebuilt, rebuilt
+from tnkalman.regression.refit import Refit, refit
 from tnkalman.regression.rows import Rows
 from tnkalman.regression.schedule import BLOCK_ROWS, Schedule
 from tnkalman.regression.tuning import Adam
@@ -77,17 +77,11 @@ class Learner:
             rows.tame(), options, None, rows.size, 0, 0, AFRESH, False, random.randint(2**31)
         )
         learner = replace(blank, memory=replace(blank.memory, rows=rows, fences=fences))
-        return learner._adopted(order, (yield from rebuilt(order)), int(rows.number.max()) + 1)
-
-    @cached_property
-    def judged_waiting(self) -> Rows:
-        return self.memory.first_verdict(self.waiting)
+        return learner._adopted(order, (yield from refit(order)), int(rows.number.max()) + 1)
 
     @cached_property
     def predictor(self) -> Predictor:
-        memory, options, waiting = self.memory, self.memory.options, self.judged_waiting.tame()
-        if memory.fit.train:
-            waiting = waiting._replace(fitted=np.array([memory.train_at_one(x) for x in waiting.X]))
+        memory, options, waiting = self.memory, self.memory.options, self.waiting.tame()
         gp = memory.gp.extended(memory.fit.points(waiting)) if waiting.size else memory.gp
         times = np.concatenate([memory.rows.time[-1:], self.waiting.time])
         # A noise that is set by hand is raised only where the model is an approximation.
@@ -105,11 +99,11 @@ class Learner:
 
     @property
     def held(self) -> Rows:
-        return self.memory.rows.joined(self.judged_waiting)
+        return self.memory.rows.joined(self.waiting)
 
     @property
     def wild_rows(self) -> Integers:
-        numbers = [rows.number[rows.wild] for rows in (self.memory.rows, self.judged_waiting)]
+        numbers = [rows.number[rows.wild] for rows in (self.memory.rows, self.waiting)]
         return np.sort(np.concatenate([self.dropped_wild, *numbers]))[-MOST_REPORTED:]
 
     def updated(self, rows: Rows, options: Options) -> "Learner":
@@ -124,12 +118,18 @@ class Learner:
             return self
         learner = replace(self, job=None)._kept_waiting()
         job = learner._new_job(options, AFRESH)
-        return learner._adopted(job.order, (yield from rebuilt(job.order)), job.first_unseen)
+        return learner._adopted(job.order, (yield from refit(job.order)), job.first_unseen)
 
     def widened(self, n_inputs: int) -> "Learner":
-        """For inputs that were zero so far. The fit passes over them until the next rebuild."""
+        """For inputs that were zero so far. The fit passes over them until the next refit."""
         memory = replace(self.memory, rows=self.memory.rows.widened(n_inputs))
         return replace(self, memory=memory, waiting=self.waiting.widened(n_inputs))
+
+    def with_waiting_readmitted(self) -> "Learner":
+        """For a memory that is not the one which admitted them."""
+        return replace(
+            self, waiting=self.memory.admitted(self.waiting.take(slice(0)), self.waiting)
+        )
 
     def _room(self, most: int, options: Options) -> int:
         """The rows up to the next event: a full block, a job's start, or its end."""
@@ -140,8 +140,11 @@ class Learner:
         return next(ends, most)
 
     def _with(self, rows: Rows, options: Options) -> "Learner":
-        after = replace(self, waiting=self.waiting.joined(rows), n_rows=self.n_rows + rows.size)
-        if after.waiting.size == BLOCK_ROWS:
+        n_rows = self.n_rows + rows.size
+        if self.waiting.size + rows.size < BLOCK_ROWS:
+            after = replace(self, waiting=self.memory.admitted(self.waiting, rows), n_rows=n_rows)
+        else:
+            after = replace(self, waiting=self.waiting.joined(rows), n_rows=n_rows)
             after = after._after_block(options)
         schedule, fit = after.schedule, after.memory.fit
         if after.job is None and after.n_rows >= schedule.next_due(options, fit):
@@ -169,10 +172,10 @@ class Learner:
         places = places[places % 6 < 2]
         if len(places):
             gp = memory.gp
-            replays = Predictor(fit, gp, 0.0).replayed(
+            predictions = Predictor(fit, gp, 0.0).held_out(
                 gp.take(places), hidden_for(places, gp, memory.options)
             )
-            fit, surprise = fit.adapted(replays)
+            fit, surprise = fit.adapted(predictions)
             memory = replace(memory, fit=fit)
             vars(memory).update(gp=gp, tame=after.memory.tame)  # neither depends on what changed
             schedule = schedule.after_errors(surprise)
@@ -203,7 +206,7 @@ class Learner:
 
     def _new_job(self, options: Options, kind: str) -> Job:
         memory = self.memory
-        rows = memory.rows.joined(memory.with_values(self.judged_waiting)).in_time_order()
+        rows = self.held.in_time_order()
         options = memory.options if kind == CONTINUE else options
         is_same = options == memory.options._replace(auto_refit=options.auto_refit)
         usable = rows._replace(wild=rows.wild & (not options.keep_wild)).tame()
@@ -220,7 +223,7 @@ class Learner:
         )
         return Job(order, int(rows.number.max()) + 1)
 
-    def _adopted(self, order: Order, result: Rebuilt, first_unseen: int) -> "Learner":
+    def _adopted(self, order: Order, result: Refit, first_unseen: int) -> "Learner":
         memory, fit = self.memory, result.fit
         if order.kind == CONTINUE and memory.fit.train:  # the rest has moved on meanwhile
             fit = memory.fit._replace(train=fit.train)
@@ -233,4 +236,5 @@ class Learner:
             fitted[late] = fit.train(rows.X[late]) if late.any() else 0.0
             rows = rows._replace(fitted=fitted)
         schedule = self.schedule.after_job(order.n_rows, first_unseen, order.kind)
-        return replace(self, job=None, schedule=schedule)._keeping(order.options, rows, fit)
+        after = replace(self, job=None, schedule=schedule)._keeping(order.options, rows, fit)
+        return after.with_waiting_readmitted()

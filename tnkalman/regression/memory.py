@@ -1,9 +1,7 @@
 """The kept rows and what is fitted to them. This changes once a block."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from tnkalman.regression.predictor import Fit
 from tnkalman.regression.rows import Rows, runs_one_way
 from tnkalman.validation import Floats
 
-MOST_REMEMBERED, SORTED_ROWS = 1024, 128
+SORTED_ROWS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +49,29 @@ class Memory:
         is_wild, fences = wild.judged(window, self.options.categorical, in_time=True)
         return window._replace(wild=is_wild), fences
 
-    def first_verdict(self, waiting: Rows) -> Rows:
-        """The end of their block may change it."""
+    def admitted(self, waiting: Rows, rows: Rows) -> Rows:
+        """The waiting rows and then these, with the train's values and a first verdict.
 
-        def may_be_wild(k: int) -> bool:
-            return self._screen.suspects(waiting.take(slice(k, k + 1)))
-
-        keys = map(np.ndarray.tobytes, np.column_stack(waiting[:4]))
-        if self.options.keep_wild or not any(
-            self._once(("wild", key), may_be_wild, k) for k, key in enumerate(keys)
-        ):
-            return waiting
-        return self.judged(waiting)[0].take(slice(-waiting.size, None))
+        Each row is looked at alone, so the result does not depend on how they came. All are judged
+        again whenever a suspect arrives, and at the end of their block.
+        """
+        if self.fit.train:
+            rows = rows._replace(fitted=np.array([self.train_at_one(x) for x in rows.X]))
+        joined = waiting.joined(rows._replace(wild=np.zeros(rows.size, dtype=bool)))
+        for stop in () if self.options.keep_wild else range(joined.size, waiting.size, -1):
+            if self._screen.suspects(joined.take(slice(stop - 1, stop))):
+                joined.wild[:stop] = self.judged(joined.take(slice(stop)))[0].wild[-stop:]
+                break
+        return joined
 
     def train_at_one(self, x: Floats) -> float:
-        return self._once(x.tobytes(), self._train_at, x)
+        """The latest answer is remembered, since a row is often forecast just before it arrives."""
+        assert self.fit.train
+        key, value = vars(self).get("_latest_answer", (None, 0.0))
+        if key != x.tobytes():
+            value = float(self.fit.train(x[None])[0])
+            vars(self)["_latest_answer"] = x.tobytes(), value
+        return value
 
     @cached_property
     def looks_sorted(self) -> bool:
@@ -77,23 +83,6 @@ class Memory:
             and not runs_one_way(X, 3).any()
         )
 
-    def _train_at(self, x: Floats) -> float:
-        assert self.fit.train
-        return float(self.fit.train(x[None])[0])
-
     @cached_property
     def _screen(self) -> wild.Screen:
         return wild.Screen(self.fences, self.latest)
-
-    @cached_property
-    def _remembered(self) -> dict[Any, Any]:
-        return {}
-
-    def _once(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Each waiting row is looked at alone and once. So a row costs the same wherever it stands
-        in its block, and the result does not depend on how the rows came."""
-        if (value := self._remembered.get(key)) is None:
-            if len(self._remembered) >= MOST_REMEMBERED:
-                self._remembered.clear()
-            value = self._remembered[key] = function(*arguments)
-        return value

@@ -10,7 +10,7 @@ from tnkalman.validation import Floats, Integers
 N_IN_TIME = 8
 """If the kernel moves, the points nearest in time are neighbours too. They show the drift."""
 GROUP, FLOATS_IN_CACHE = 16, 2**18
-FEW_FEATURES = 3
+MOST_FEATURES_IN_FLOAT64 = 3
 """With no more, neighbours may lie too close together for float32 to rank them."""
 TIE_BREAK = 1e-7
 """Each point's squared distance has a fixed offset below this, so that equal points are ranked."""
@@ -50,7 +50,7 @@ class Index:
         self.latest = points.time[-1]
         # With these rows, one product gives |u - v|^2 - |u|^2 for all points v.
         self.located = v = self.coordinates(points)
-        dtype: Any = np.float32 if len(kernel.axes) > FEW_FEATURES else np.float64
+        dtype: Any = np.float32 if len(kernel.axes) > MOST_FEATURES_IN_FLOAT64 else np.float64
         self.table = np.zeros((v.shape[1] + 1, -(-self.size // GROUP) * GROUP), dtype)
         self.table[:-1, : self.size] = -2 * v.T
         self.table[-1] = 1e30
@@ -65,7 +65,7 @@ class Index:
         """For each row of coordinates, this many places, the nearest first.
         Hidden places come only if no others are left."""
         u = np.concatenate([at, np.ones((len(at), 1))], axis=1)
-        u, size = u.clip(-1e6, 1e6).astype(self.table.dtype), self.table.shape[1]
+        u, size = np.maximum(np.minimum(u, 1e6), -1e6).astype(self.table.dtype), self.table.shape[1]
         result, step = np.empty((len(u), count), dtype=np.int64), max(FLOATS_IN_CACHE // size, 4)
         for first in range(0, len(u), step):
             squares = u[first : first + step] @ self.table

@@ -1,4 +1,4 @@
-"""What a rebuild is asked to do."""
+"""What a refit is asked to do."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ tuned harder first; or nothing of the present prior is used."""
 
 
 class Order(NamedTuple):
-    """All that a rebuild depends on."""
+    """All that a refit depends on."""
 
     rows: Rows
     """In the order of time, and none of them wild."""

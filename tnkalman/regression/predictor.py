@@ -15,20 +15,20 @@ from tnkalman.regression.neighbours import LONGEST_HORIZON, Hidden
 from tnkalman.regression.options import Options
 from tnkalman.regression.prior import Prior
 from tnkalman.regression.rows import Rows
-from tnkalman.regression.train import Surface, Train
+from tnkalman.regression.train import MeanFunction, Train
 from tnkalman.validation import Floats, Integers
 
 QUERY_ROWS = 6
 """Their neighbourhoods' matrices fit in the cache."""
 PIECE_ROWS = 100
-MOST_DOUBT = 0.7
+MOST_SHRINKAGE = 0.7
 
 
 class Fit(NamedTuple):
     """All that has been fitted to the rows."""
 
     prior: Prior
-    train: Train | Surface | None
+    train: Train | MeanFunction | None
     blends: tuple[Blend, Blend]
     calibrations: tuple[Calibration, Calibration]
     """Each is for the FUNCTION and for a MEASUREMENT."""
@@ -44,14 +44,14 @@ class Fit(NamedTuple):
     def points(self, rows: Rows) -> Points:
         return self.prior.plane.points(rows, self.train is not None)
 
-    def adapted(self, replays: tuple["Replayed", "Replayed"]) -> tuple["Fit", float]:
+    def adapted(self, predictions: tuple["HeldOut", "HeldOut"]) -> tuple["Fit", float]:
         """To the errors on a stream's latest rows; and their size as a multiple of the expected."""
         blends, calibrations = [], []
-        for replay, blend, calibration in zip(replays, self.blends, self.calibrations):
-            errors = replay.errors(blend(replay.parts))
+        for made, blend, calibration in zip(predictions, self.blends, self.calibrations):
+            errors = made.errors(blend(made.parts))
             factor = calibration.factor(errors.clues)
-            variance = factor * replay.variance
-            blends.append(blend.after(replay.parts, replay.y, variance) if self.train else blend)
+            variance = factor * made.variance
+            blends.append(blend.after(made.parts, made.y, variance) if self.train else blend)
             calibrations.append(calibration.after(errors))
         fit = self._replace(
             blends=(blends[0], blends[1]), calibrations=(calibrations[0], calibrations[1])
@@ -66,7 +66,7 @@ class Moments(NamedTuple):
     """These two are variances."""
 
 
-class Replayed(NamedTuple):
+class HeldOut(NamedTuple):
     """Predictions of rows whose y is known, less the plane, and before any calibration."""
 
     parts: Parts
@@ -136,26 +136,26 @@ class Predictor(NamedTuple):
             X, local + (1 - a) * plane.slopes
         ) + a * train.gradient(X)
 
-    def replayed(self, queries: Points, hidden: Hidden | None) -> tuple[Replayed, Replayed]:
+    def held_out(self, queries: Points, hidden: Hidden | None) -> tuple[HeldOut, HeldOut]:
         """For the FUNCTION and for a MEASUREMENT."""
         kernel, (function, measurement) = self.gp.kernel, self._parts(queries, hidden)
         noise, rest = kernel.noise_of(queries), (self._plane(queries), queries.z)
         return (
-            Replayed(function[0], queries.y, function[1] + noise + kernel.passing_drift, *rest),
-            Replayed(measurement[0], queries.y, measurement[1] + noise, *rest),
+            HeldOut(function[0], queries.y, function[1] + noise + kernel.passing_drift, *rest),
+            HeldOut(measurement[0], queries.y, measurement[1] + noise, *rest),
         )
 
-    def replayed_in_pieces(
+    def held_out_in_pieces(
         self, queries: Points, hidden: Hidden | None
-    ) -> Work[tuple[Replayed, Replayed]]:
+    ) -> Work[tuple[HeldOut, HeldOut]]:
         pieces = []
         for part in (slice(k, k + PIECE_ROWS) for k in range(0, len(queries.y), PIECE_ROWS)):
-            pieces.append(self.replayed(queries.take(part), hidden and hidden.take(part)))
+            pieces.append(self.held_out(queries.take(part), hidden and hidden.take(part)))
             yield
 
-        def joined(replays: tuple[Replayed, ...]) -> Replayed:
-            parts, *others = zip(*replays)
-            return Replayed(Parts(*map(np.concatenate, zip(*parts))), *map(np.concatenate, others))
+        def joined(predictions: tuple[HeldOut, ...]) -> HeldOut:
+            parts, *others = zip(*predictions)
+            return HeldOut(Parts(*map(np.concatenate, zip(*parts))), *map(np.concatenate, others))
 
         function, measurement = map(joined, zip(*pieces))
         return function, measurement
@@ -184,14 +184,14 @@ class Predictor(NamedTuple):
 
     def _blended(self, parts: Parts, kind: int) -> tuple[Floats, Floats]:
         kernel, shared = self.gp.kernel, self.fit.prior.shared_drift
-        doubt = (
-            MOST_DOUBT
+        shrinkage = (
+            MOST_SHRINKAGE
             * shared
             / (shared + kernel.noise + kernel.drift)
             * (1 - kernel.lasting_share)
         )
-        return self.fit.blends[kind].doubting(
-            parts, kernel.drift, doubt * (kind == FUNCTION and bool(self.fit.train))
+        return self.fit.blends[kind].shrunk(
+            parts, kernel.drift, shrinkage * (kind == FUNCTION and bool(self.fit.train))
         )
 
     def _plane(self, queries: Points) -> Floats:

@@ -1,4 +1,4 @@
-"""What a rebuild settles before it looks at a train: the features, the plane and the kernel."""
+"""What a refit settles before it looks at a train: the features, the plane and the kernel."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ STEPS, LEAST_STEPS, LATER_STEPS = 400, 200, 100
 ROWS_PER_STEP = 5
 OTHER_SCALE, CLOCK_TICKS = 5.0, 20
 FEW_FEATURES = 3
-"""With no more, a train is cheap and the likeliest kernel often best, so each rebuild fits both."""
+"""With no more, a train is cheap and the likeliest kernel often best, so each refit fits both."""
 PERSISTENCE_ROWS, LONGEST_PERSISTENCE = 2000, 100
 LEAST_LEFT = 1e-6
 RIDGE = 1e-3
@@ -37,12 +37,12 @@ class Plane(NamedTuple):
         return self.level + np.vecdot(z - self.encoding.center, self.slopes)
 
     def points(self, rows: Rows, with_train: bool = False) -> Points:
-        z, doubt = self.encoding(rows.X)
+        z, hole_variance = self.encoding(rows.X)
         plane = self.at(z)
-        known = rows.known + doubt @ self.slopes**2 if doubt.size else rows.known
+        known = rows.known + hole_variance @ self.slopes**2 if hole_variance.size else rows.known
         fitted = rows.fitted - plane if with_train else np.zeros(rows.size)
         centred = z - self.encoding.center
-        return Points(centred, doubt, rows.time, rows.y - plane, rows.share, known, fitted)
+        return Points(centred, hole_variance, rows.time, rows.y - plane, rows.share, known, fitted)
 
     def sloping(self, rows: Rows) -> "Plane":
         """By weighted least squares, with a slight ridge."""
@@ -113,7 +113,7 @@ def chosen_prior(
     rows: Rows, options: Options, previous: Prior | None, is_routine: bool, seed: int
 ) -> Work[Prior]:
     """For rows in the order of time. A previous prior that is alike is only refined; and in a
-    routine rebuild not even that, since its kernel is being tuned all along."""
+    routine refit not even that, since its kernel is being tuned all along."""
     is_exact, rows = options.is_exact_for(rows.size), rows.take(rows.steering())
     prior = typical_prior(rows, options)
     space, plane = prior.space(options), prior.plane

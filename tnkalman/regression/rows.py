@@ -38,7 +38,7 @@ class Rows(NamedTuple):
         return len(self.y)
 
     def take(self, index: Any) -> "Rows":
-        return Rows(*(column[index] for column in self))
+        return Rows._make([column[index] for column in self])
 
     def joined(self, later: "Rows") -> "Rows":
         return Rows._make(map(np.concatenate, zip(self, later)))

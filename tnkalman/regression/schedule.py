@@ -1,4 +1,4 @@
-"""When a stream's model is rebuilt, and when its train only learns the latest rows."""
+"""When a stream's model is refitted, and when its train only learns the latest rows."""
 
 from typing import NamedTuple
 
@@ -8,19 +8,19 @@ from tnkalman.regression.predictor import Fit
 
 BLOCK_ROWS = 64
 GROWTH, MEMORIES = 0.8, 4
-"""A rebuild is due when the rows have grown by that share, or have filled that many memories."""
+"""A refit is due when the rows have grown by that share, or have filled that many memories."""
 EXACT_GROWTH = 0.5
 """The exact GP's kernel is not tuned in between."""
 EARLY_GROWTH = 0.2
 """It comes sooner if it is called for, but never before they have grown by this share."""
 REFRESH_GROWTH, REFRESH_MEMORIES = 0.2, 0.25
 SURPRISE = 15.0
-"""A block's squared errors call for a rebuild if they are this many times the expected."""
+"""A block's squared errors call for a refit if they are this many times the expected."""
 
 
 class Schedule(NamedTuple):
-    n_rebuilds: int = 0
-    last_rebuild: int = 0
+    n_refits: int = 0
+    last_refit: int = 0
     last_job: int = 0
     """These two are counts of rows."""
     first_fresh: int = 0
@@ -34,10 +34,10 @@ class Schedule(NamedTuple):
         )
         if not fit.train:
             due = options.first_train_at
-        return min(due, self._rebuild_due(options)) if options.auto_refit else due
+        return min(due, self._refit_due(options)) if options.auto_refit else due
 
     def kind_at(self, n_rows: int, options: Options) -> str:
-        if not options.auto_refit or n_rows < self._rebuild_due(options):
+        if not options.auto_refit or n_rows < self._refit_due(options):
             return CONTINUE
         return CALLED if self.is_called else ROUTINE
 
@@ -46,11 +46,11 @@ class Schedule(NamedTuple):
 
     def after_job(self, n_rows: int, first_unseen: int, kind: str) -> "Schedule":
         if kind != CONTINUE:
-            return Schedule(self.n_rebuilds + 1, n_rows, n_rows, first_unseen)
+            return Schedule(self.n_refits + 1, n_rows, n_rows, first_unseen)
         return self._replace(last_job=n_rows, first_fresh=first_unseen)
 
-    def _rebuild_due(self, options: Options) -> int:
-        last, growth = self.last_rebuild, EARLY_GROWTH if self.is_called else GROWTH
+    def _refit_due(self, options: Options) -> int:
+        last, growth = self.last_refit, EARLY_GROWTH if self.is_called else GROWTH
         growth = min(growth, EXACT_GROWTH) if last < options.warmup else growth
         due = last + _interval(last, growth, MEMORIES * options.memory * growth / GROWTH)
         return min(due, options.warmup) if last < options.warmup else due

@@ -95,7 +95,7 @@ def _described(learner: Learner, names: Sequence[str], clock: str) -> dict[str, 
         "train": train,
         "GP": "exact, on all kept rows" if isinstance(gp, ExactGP) else "on the nearest kept rows",
         **{f"RMSE {name}": f"{value:.3g}" for name, value in spreads.items()},
-        "refits": str(learner.schedule.n_rebuilds),
+        "refits": str(learner.schedule.n_refits),
     }
 
 
@@ -112,7 +112,7 @@ def _what_matters(learner: Learner) -> tuple[Floats, dict[str, float]]:
             shuffled = np.where(np.arange(len(effects)) == k, X[order], X)
             effects[k] = np.mean((predictor.mean(shuffled) - mean) ** 2)
         hidden = Hidden.around(places, rows.size, False)
-        parts, y, *_ = predictor.replayed(predictor.gp.take(places), hidden)[MEASUREMENT]
+        parts, y, *_ = predictor.held_out(predictor.gp.take(places), hidden)[MEASUREMENT]
         errors = np.array(
             [y, y - parts.train, y - parts.nearest, y - predictor.fit.blends[MEASUREMENT](parts)]
         )

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tnkalman.bases.mercer import MercerBasis, feature_slopes
+from tnkalman.filters.smoothing import Sweeps
 from tnkalman.filters.tnsrkf import TNSRKF, mean_at, smoothed
 from tnkalman.pauses import Work
-from tnkalman.regression.kernel import Kernel
+from tnkalman.regression.kernel import Kernel, lost_to_holes
 from tnkalman.regression.options import Options
 from tnkalman.regression.prior import Plane
 from tnkalman.regression.rows import Rows
@@ -32,7 +33,7 @@ PIECE_ROWS = 1024
 """Learnt or evaluated between two pauses."""
 
 
-class Surface(Protocol):
+class MeanFunction(Protocol):
     """What the rest of the model needs of a train. An old checkpoint's posterior is one too."""
 
     @property
@@ -117,34 +118,29 @@ class Train(NamedTuple):
         """The filter learns the rows, and sweeps then fit those, or the `swept` ones, from the mean
         as it is now. Its rank keeps pace with the number of rows."""
         kf = (yield from self.learnt(rows)).filter
-        before = self.filter if rows.size and kf.settings.forgetting == 1 else None
+        is_still = kf.settings.forgetting == 1
+        start = tuple(self.filter.state.mean) if rows.size and is_still else None
         rank = None if options.mean_rank else rank_for(kf.n_rows)
-        kf = yield from smoothed(
-            kf, *self._table(swept or rows), rank, sweeps, before=before, is_brisk=True
-        )
+        kf = yield from smoothed(kf, *self._table(swept or rows), Sweeps(rank, sweeps, True, start))
         return self._replace(filter=kf)
 
     def answers_after(self, n_rows: int) -> None:
         return None
 
     def _table(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
-        z, doubt = self.plane.encoding(rows.X)
+        z, hole_variance = self.plane.encoding(rows.X)
         noise, basis = rows.known + rows.share * self.noise + self.misfit, self.filter.basis
-        if doubt.size:
+        if hole_variance.size:
             assert isinstance(basis, MercerBasis) and basis.axes is not None
-            reach = doubt @ np.vecdot(basis.axes, basis.axes)
-            noise = (
-                noise
-                + doubt @ self.plane.slopes**2
-                + 2 * basis.signal_variance * reach / (2 + reach)
-            )
+            noise += hole_variance @ self.plane.slopes**2
+            noise += basis.signal_variance * lost_to_holes(hole_variance, basis.axes)
         return z, rows.y - self.plane.at(z), noise
 
 
-def values_of(surface: Surface, X: Floats) -> Work[Floats]:
+def values_of(train: MeanFunction, X: Floats) -> Work[Floats]:
     values = np.empty(len(X))
     for start in range(0, len(X), 4 * PIECE_ROWS):
-        values[start : start + 4 * PIECE_ROWS] = surface(X[start : start + 4 * PIECE_ROWS])
+        values[start : start + 4 * PIECE_ROWS] = train(X[start : start + 4 * PIECE_ROWS])
         yield
     return values
 

@@ -11,7 +11,7 @@ from tnkalman.regression.order import Order
 from tnkalman.regression.predictor import Fit, Predictor
 from tnkalman.regression.prior import Prior
 from tnkalman.regression.rows import Rows
-from tnkalman.regression.train import Surface, Train, values_of
+from tnkalman.regression.train import MeanFunction, Train, values_of
 from tnkalman.validation import Floats, Integers, Mask
 
 HELD_OUT_SHARE, MOST_HELD_OUT, HELD_OUT_RUN = 0.1, 1500, 25
@@ -72,7 +72,7 @@ def _on_better_kernel(
     return train, prior if rival_wins else prior._replace(rival=None)
 
 
-def _errors(train: Surface, rows: Rows) -> Floats:
+def _errors(train: MeanFunction, rows: Rows) -> Floats:
     return (rows.y - train(rows.X)) ** 2 / (rows.known + rows.share)
 
 
@@ -102,9 +102,9 @@ def _blend(fit: Fit, seen: Rows, test: Rows, options: Options) -> Work[tuple[Ble
     seen = seen._replace(fitted=(yield from values_of(fit.train, seen.X)))
     queries = fit.points(test._replace(fitted=fit.train(test.X)))
     predictor = Predictor(fit, fit.gp_on(seen, options), 0.0)
-    replay = (yield from predictor.replayed_in_pieces(queries, None))[MEASUREMENT]
-    blend = Blend.leaning().after(replay.parts, replay.y, replay.variance)
+    made = (yield from predictor.held_out_in_pieces(queries, None))[MEASUREMENT]
+    blend = Blend.leaning().after(made.parts, made.y, made.variance)
     alone, both = (
-        replay.errors(mean).ratios.sum() for mean in (replay.parts.nearest, blend(replay.parts))
+        made.errors(mean).ratios.sum() for mean in (made.parts.nearest, blend(made.parts))
     )
     return blend, float(both / alone) if alone else 1.0

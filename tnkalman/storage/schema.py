@@ -11,11 +11,14 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+SAVED_AS = {"n_refits": "n_rebuilds", "last_refit": "last_rebuild", "nonlinearities": "bends"}
+"""The fields that a file knows by another name."""
+
 
 def to_plain(value: Any) -> Any:
     kind: Any = type(value)
     if fields := _fields(kind):
-        return {name: to_plain(getattr(value, name)) for name in fields}
+        return {key: to_plain(getattr(value, name)) for key, (name, _) in fields.items()}
     return tuple(map(to_plain, value)) if kind is tuple else value
 
 
@@ -35,7 +38,7 @@ def from_plain(kind: Any, plain: Any) -> Any:
     if origin is np.ndarray:
         return _array(get_args(arguments[1])[0], plain)
     if fields := _fields(kind):
-        return kind(**{name: from_plain(each, plain[name]) for name, each in fields.items()})
+        return kind(**{name: from_plain(each, plain[key]) for key, (name, each) in fields.items()})
     if kind is not Any and not isinstance(plain, int | float if kind is float else kind):
         raise ValueError(f"it has a {type(plain).__name__} where a {kind.__name__} belongs")
     return plain
@@ -48,10 +51,11 @@ def _array(dtype: Any, plain: Any) -> np.ndarray:
 
 
 @cache
-def _fields(kind: Any) -> dict[str, Any]:
-    """Of a named tuple or a dataclass. A field that is left out of comparisons is only a cache."""
+def _fields(kind: Any) -> dict[str, tuple[str, Any]]:
+    """The name and type of each field of a named tuple or a dataclass, by its key in a file.
+    A field that is left out of comparisons is only a cache."""
     if dataclasses.is_dataclass(kind):
         names = [field.name for field in dataclasses.fields(kind) if field.compare]
     else:
         names = getattr(kind, "_fields", [])
-    return {name: get_type_hints(kind)[name] for name in names}
+    return {SAVED_AS.get(name, name): (name, get_type_hints(kind)[name]) for name in names}

@@ -4,7 +4,7 @@ The value is linear in each core and in each site's features, so a slope is the 
 with that node left out. These are the slices that a smoothing sweep runs, with each row's own.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def slopes_in_cores(cores: Cores, features: Sequence[Floats]) -> Floats:
 def _sides(cores: Cores, features: Sequence[Floats]) -> Iterator[tuple[Floats, Floats]]:
     """For each site, the left environment times the features, and the right environment."""
 
-    def plans(site: int, rightward: bool):  # type: ignore[no-untyped-def]
+    def plans(site: int, rightward: bool) -> tuple[Callable[..., Floats], ...]:
         shapes = (features[site].shape,), cores[site].shape
         found = column(GRADIENT, GRADIENT.tensors, *shapes, rightward, frozenset(), "dp")
         return NUMPY.bind_tall(found.half), NUMPY.bind_tall(found.advance)

@@ -7,7 +7,7 @@ import numpy as np
 from tnkalman.estimators.identification import Identified
 from tnkalman.estimators.regressor import TensorGPRegressor, model_of
 from tnkalman.estimators.signals import Columns, Signals
-from tnkalman.plants.bench import Bench, Trial
+from tnkalman.plants.cross_validation import CrossValidation, Trial
 from tnkalman.plants.free_runs import REACH, Range, Step
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags
@@ -20,7 +20,7 @@ from tnkalman.validation import Floats
 
 Record = dict[str, Any]
 CHECKED_SAMPLES, CHECKED_HORIZON = 2000, 512
-FLATTERY, MISFIT = 3.0, 1.5
+OPTIMISM, MISFIT = 3.0, 1.5
 """Errors on the samples that a model has learnt may be that many times too small, and errors that
 outgrow the draws grow again by up to that on new data."""
 N_WAVES, FINER = 16, 2.5
@@ -89,8 +89,8 @@ def narx(record: Record) -> Record:
         )
     linear = None
     if history.usable(window := max(lags.longest, 1)).sum() >= LEAST_SAMPLES:
-        bench = Bench(history, window)
-        linear = bench.finished(bench.linear(lags))
+        folds = CrossValidation(history, window)
+        linear = folds.finished(folds.linear(lags))
     return record | {
         "fitted": to_plain(fitted)
         | {"selection": to_plain(Selection(chosen, linear, trials)), "n_searched": n_searched}
@@ -127,5 +127,5 @@ def _own_horizons(model: Version2Plant, history: Samples, measured: Range) -> Ho
         return Horizons.plain(history.y.shape[1])
     trial = model, Stretches.within(usable, history.size)
     own = Horizons.measured([trial], history, measured.widened(REACH), CHECKED_HORIZON)
-    factors = np.maximum(own.factors, np.minimum(FLATTERY * own.factors, 1))
+    factors = np.maximum(own.factors, np.minimum(OPTIMISM * own.factors, 1))
     return own._replace(factors=factors, stds=own.stds * np.clip(factors, 1, MISFIT))

@@ -24,7 +24,7 @@ NO_TIME, WILD, ROUNDING = -1, 10.0, 1e-13
 DRIFT, LEVEL = 0, 1
 
 
-class Seen(NamedTuple):
+class Featured(NamedTuple):
     X: Floats
     age: Floats
     """The time since the dense filter's."""
@@ -126,7 +126,7 @@ class Version2Posterior:
             gram *= kernels.factor(self.prior.kernel, a, b, lengthscale)
         return gram
 
-    def _see(self, X: Floats, time: Floats, drifts: Any) -> Seen:
+    def _see(self, X: Floats, time: Floats, drifts: Any) -> Featured:
         prior, anchors, X = self.prior, self.dense.anchors, X[:, : len(self.prior.lengthscale)]
         anchored = NUMPY.solve_lower(anchors["root"], self._gram(anchors["points"], X)).T
         ends = np.ones((len(X), 1)) * prior.level_variance**0.5
@@ -143,25 +143,25 @@ class Version2Posterior:
             prior.signal_variance - np.vecdot(anchored, anchored), 0.0
         )
         age = time - self.dense.time
-        return Seen(
+        return Featured(
             X, age, features, features * np.exp(-self.rates * age[:, None]), mean, rest, missed
         )
 
-    def _mean(self, seen: Seen) -> Floats:
+    def _mean(self, seen: Featured) -> Floats:
         dense = (
             seen.features[:, LEVEL:] @ self.weights[LEVEL:]
             + self._gram(seen.X, self.waiting.X) @ self.own
         )
         return self.prior.y_offset + dense + seen.tensor_mean
 
-    def _variance(self, seen: Seen) -> Floats:
+    def _variance(self, seen: Featured) -> Floats:
         renewed = np.vecdot(seen.features, seen.features) - np.vecdot(seen.faded, seen.faded)
         return (
             np.maximum(np.vecdot(seen.faded, seen.faded @ self.covariance) + renewed, 0.0)
             + seen.rest
         )
 
-    def _between(self, a: Seen, b: Seen) -> Floats:
+    def _between(self, a: Featured, b: Featured) -> Floats:
         result = a.faded @ self.covariance @ b.faded.T
         gaps, ages = abs(a.age[:, None] - b.age), a.age[:, None] + b.age
         for rate in np.unique(self.rates[self.rates > 0]):

@@ -9,7 +9,7 @@ from tnkalman.plants.search import Selection, search, untried
 
 
 @dataclass(frozen=True, eq=False)
-class Pending:
+class LazySelection:
     """With lags set by hand, many users only ever predict one step, which needs no plant model. It
     depends on nothing but these fields, so it does not matter when it is made."""
 
@@ -25,10 +25,10 @@ class Pending:
             self._made.append(found or untried(self.samples, lags, self.measured))
         return self._made[0]
 
-    def settled(self) -> "Selection | Pending":
+    def settled(self) -> "Selection | LazySelection":
         """The model if it has been made, so that a checkpoint holds it."""
         return self._made[0] if self._made else self
 
 
-def selection_of(plant: Selection | Pending) -> Selection:
-    return plant.selection() if isinstance(plant, Pending) else plant
+def selection_of(plant: Selection | LazySelection) -> Selection:
+    return plant.selection() if isinstance(plant, LazySelection) else plant

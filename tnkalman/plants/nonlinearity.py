@@ -32,7 +32,7 @@ MISFIT = 0.2
 """The share of the kernel's rough term that is noise to the train."""
 
 
-class Bend(NamedTuple):
+class Nonlinearity(NamedTuple):
     offset: Floats
     axes: Floats
     basis: MercerBasis
@@ -45,7 +45,7 @@ class Bend(NamedTuple):
     @classmethod
     def started(
         cls, X: Floats, residuals: Floats, kernel: Kernel, n_sites: int, rank: int
-    ) -> "Bend":
+    ) -> "Nonlinearity":
         """On the kernel's leading axes. The filter gives its first cores."""
         offset = X.mean(axis=0)
         leading = np.linalg.svd((X - offset) @ kernel.axes, full_matrices=False)[2][:n_sites]
@@ -65,7 +65,7 @@ class Bend(NamedTuple):
         edges = np.quantile(rows.X, [EDGE_SHARE, 1 - EDGE_SHARE], axis=0)
         return cls(offset, axes, kf.basis, edges, tuple(map(np.divide, kf.mean.cores, stds)))
 
-    def smoothed(self, X: Floats, residuals: Floats, noise: float) -> "Bend":
+    def smoothed(self, X: Floats, residuals: Floats, noise: float) -> "Nonlinearity":
         """With cores of equal norms, on which a step of tuning then acts alike."""
         problem = Problem(self._features(X), residuals, np.full(len(X), 1 / noise))
         first, *others = canonical(finished(converged(NUMPY, problem, self.cores, 2)), 0)
@@ -91,7 +91,7 @@ class Bend(NamedTuple):
             [in_axes.reshape(len(X), -1), slopes_in_cores(self.cores, self._features(X))]
         )
 
-    def moved(self, step: Floats) -> "Bend":
+    def moved(self, step: Floats) -> "Nonlinearity":
         arrays = self.axes, *self.cores
         steps = np.split(step, np.cumsum([array.size for array in arrays[:-1]]))
         axes, *cores = (array + each.reshape(array.shape) for array, each in zip(arrays, steps))

@@ -13,7 +13,7 @@ from tnkalman.regression.calibration import RECENT, Calibration
 from tnkalman.regression.gp import FUNCTION
 from tnkalman.regression.options import Options
 from tnkalman.regression.order import AFRESH, CONTINUE, ROUTINE, Order
-from tnkalman.regression.predictor import Fit, Predictor, Replayed, hidden_for
+from tnkalman.regression.predictor import Fit, HeldOut, Predictor, hidden_for
 from tnkalman.regression.prior import chosen_prior
 from tnkalman.regression.rows import Rows
 from tnkalman.regression.train import values_of
@@ -24,13 +24,13 @@ CALIBRATION_ROWS, SERIES_CALIBRATION_ROWS = 2000, 400
 OPTIMISM = 4.0
 
 
-class Rebuilt(NamedTuple):
+class Refit(NamedTuple):
     fit: Fit
     fitted: Floats
     """The train's value at each of the order's rows."""
 
 
-def rebuilt(order: Order) -> Work[Rebuilt]:
+def refit(order: Order) -> Work[Refit]:
     rows, options, fit = order.rows, order.options, order.fit
     fresh = rows.number >= order.first_fresh
     if fit and fit.train and order.kind == CONTINUE:
@@ -39,7 +39,7 @@ def rebuilt(order: Order) -> Work[Rebuilt]:
             if fresh.any()
             else fit.train
         )
-        return Rebuilt(fit._replace(train=train), (yield from values_of(train, rows.X)))
+        return Refit(fit._replace(train=train), (yield from values_of(train, rows.X)))
 
     kept = rows.thinned(options.memory)
     if fit and order.kind == CONTINUE:
@@ -48,10 +48,12 @@ def rebuilt(order: Order) -> Work[Rebuilt]:
         previous = fit.prior if fit and order.kind != AFRESH else None
         prior = yield from chosen_prior(kept, options, previous, order.kind == ROUTINE, order.seed)
     new = Fit.of(prior)
-    replays = yield from _own_predictions(new, kept, options)
+    predictions = yield from _own_predictions(new, kept, options)
     gain, fitted = 1.0, np.zeros(rows.size)
     if order.n_rows >= options.first_train_at:
-        misfit = float(np.mean((replays[FUNCTION].y - replays[FUNCTION].parts.nearest) ** 2))
+        misfit = float(
+            np.mean((predictions[FUNCTION].y - predictions[FUNCTION].parts.nearest) ** 2)
+        )
         new, gain = yield from with_new_train(order, new, misfit)
         assert new.train
         fitted = yield from values_of(new.train, rows.X)
@@ -64,16 +66,16 @@ def rebuilt(order: Order) -> Work[Rebuilt]:
         RECENT if prior.kernel.moves else CALIBRATION_ROWS,
     )
     calibrations = []
-    for replay in replays[: 1 + prior.kernel.moves]:
-        errors = replay.errors(replay.parts.nearest)
+    for made in predictions[: 1 + prior.kernel.moves]:
+        errors = made.errors(made.parts.nearest)
         calibrations.append(
             Calibration.fitted(errors._replace(ratios=gain * errors.ratios), by_input, count)
         )
         yield
-    return Rebuilt(new._replace(calibrations=(calibrations[0], calibrations[-1])), fitted)
+    return Refit(new._replace(calibrations=(calibrations[0], calibrations[-1])), fitted)
 
 
-def _own_predictions(fit: Fit, rows: Rows, options: Options) -> Work[tuple[Replayed, Replayed]]:
+def _own_predictions(fit: Fit, rows: Rows, options: Options) -> Work[tuple[HeldOut, HeldOut]]:
     """Of some of the rows, each from the others: a table's from all over, a stream's latest."""
     gp, places = fit.gp_on(rows, options), np.flatnonzero(rows.steering())
     if gp.kernel.moves:
@@ -82,7 +84,7 @@ def _own_predictions(fit: Fit, rows: Rows, options: Options) -> Work[tuple[Repla
     places = places[:: -(-len(places) // most)]
     yield
     return (
-        yield from Predictor(fit, gp, 0.0).replayed_in_pieces(
+        yield from Predictor(fit, gp, 0.0).held_out_in_pieces(
             gp.take(places), hidden_for(places, gp, options)
         )
     )

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnkalman.plants.bend import Bend, kernel_for
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags
+from tnkalman.plants.nonlinearity import Nonlinearity, kernel_for
 from tnkalman.plants.plant import Calibrated
 from tnkalman.plants.samples import Samples, Stretches
 from tnkalman.plants.simulator import Features, Simulator
@@ -50,6 +50,7 @@ class Candidate(NamedTuple):
 
     trial: Trial
     scales: Floats
+    """Each output's one-step error under the linear model, which is the unit of the GP's prior."""
     by_fold: list[Simulator]
     errors: Floats
     """Of each quarter."""
@@ -66,7 +67,7 @@ class TrainCandidate(NamedTuple):
     model: TrainSimulator
 
 
-class Bench:
+class CrossValidation:
     def __init__(self, samples: Samples, window: int, by_one_step: bool = False) -> None:
         """In a closed loop the input gives the noise away, which flatters a wrong model's free run.
         Trials are then scored `by_one_step`, and not tuned to runs."""
@@ -87,7 +88,7 @@ class Bench:
     def linear(self, lags: Lags, ridge: float = 0.0) -> Candidate:
         features = Features.linear(lags.table(self.samples, self.times), ridge)
         trial = Trial(*lags.written(), "linear", ridge, 1.0, False, None, np.inf)
-        return self._one_step(trial, lags, features)
+        return self._one_step(trial, lags, features, self._scales(lags, features))
 
     def with_a_gp(self, lags: Lags, on_differences: bool, ridge: float) -> Candidate:
         """At the better of the trusts."""
@@ -100,11 +101,15 @@ class Bench:
             Trial(*lags.written(), "GP", ridge, trust, on_differences, None, np.inf)
             for trust in TRUSTS
         )
-        return min((self._one_step(trial, lags, features) for trial in trials), key=error_of)
+        return min(
+            (self._one_step(trial, lags, features, scales) for trial in trials), key=error_of
+        )
 
     def again(self, model: Simulator, trial: Trial) -> Candidate:
         """A trial from an earlier search, with the same features."""
-        candidate = self._one_step(trial._replace(one_step_weight=None), model.lags, model.features)
+        lags, untuned = model.lags, trial._replace(one_step_weight=None)
+        scales = self._scales(lags, Features.linear(self.whole.table(lags)[0], trial.ridge))
+        candidate = self._one_step(untuned, lags, model.features, scales)
         return min(
             [candidate, *(self.tuned(candidate) if trial.one_step_weight else ())], key=error_of
         )
@@ -146,19 +151,20 @@ class Bench:
         left = (y - plane.stepper()(X)).T
         kernels = [kernel_for(X, own) for own in left]
         for n_sites, rank in TRAIN_SHAPES:
-            bends = tuple(
-                Bend.started(X, own, kernel, n_sites, rank) for own, kernel in zip(left, kernels)
+            nonlinearities = tuple(
+                Nonlinearity.started(X, own, kernel, n_sites, rank)
+                for own, kernel in zip(left, kernels)
             )
             trial = Trial(
                 *lags.written(),
-                f"train of rank {rank} on {bends[0].axes.shape[1]} axes",
+                f"train of rank {rank} on {nonlinearities[0].axes.shape[1]} axes",
                 0.0,
                 1.0,
                 False,
                 None,
                 np.inf,
             )
-            found.append(self._tried_trains(trial, rest.with_trains(plane, bends)))
+            found.append(self._tried_trains(trial, rest.with_trains(plane, nonlinearities)))
         return found
 
     def tuned_trains(self, candidate: TrainCandidate) -> TrainCandidate:
@@ -189,12 +195,12 @@ class Bench:
     def _can_tune(self, n_weights: int) -> bool:
         return not self.by_one_step and self.whole.can_tune(n_weights)
 
-    def _one_step(self, trial: Trial, lags: Lags, features: Features) -> Candidate:
+    def _scales(self, lags: Lags, linear: Features) -> Floats:
+        return np.sqrt(self.whole.one_step(lags, linear, 1.0).noise)
+
+    def _one_step(self, trial: Trial, lags: Lags, features: Features, scales: Floats) -> Candidate:
         by_fold = [trainer.one_step(lags, features, trial.trust) for trainer in self.rests]
-        arx = self.whole.one_step(
-            lags, Features.linear(self.whole.table(lags)[0], trial.ridge), 1.0
-        )
-        return self._tried(Candidate(trial, np.sqrt(arx.noise), by_fold, np.empty(0)))
+        return self._tried(Candidate(trial, scales, by_fold, np.empty(0)))
 
     def _tried(self, candidate: Candidate) -> Candidate:
         errors = np.array(list(map(self._error, self.held_out, candidate.by_fold)))
