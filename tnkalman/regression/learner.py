@@ -15,6 +15,7 @@ from tnkalman.pauses import Work, finished
 from tnkalman.regression import wild
 from tnkalman.regression.gp import NearestGP
 from tnkalman.regression.job import Job
+from tnkalman.regression.jumps import latest_jump
 from tnkalman.regression.memory import Memory
 from tnkalman.regression.options import Options
 from tnkalman.regression.order import AFRESH, CONTINUE, Order
@@ -27,6 +28,8 @@ from tnkalman.regression.tuning import Adam
 from tnkalman.validation import Integers
 
 MOST_REPORTED = 1000
+JUMP_SURPRISE = 3.0
+"""A jump is looked for once a block's squared errors are this many times the expected."""
 ROWS_PER_SKIPPED_BLOCK = 16_000
 """A search costs in proportion to the kept rows, so with many, not every block is used to adapt."""
 
@@ -156,33 +159,34 @@ class Learner:
         return after
 
     def _after_block(self, options: Options) -> "Learner":
-        memory, adam, block = self.memory, self.adam, self.waiting
-        if self.n_rows // BLOCK_ROWS % (1 + memory.rows.size // ROWS_PER_SKIPPED_BLOCK):
+        memory, adam, fit = self.memory, self.adam, self.memory.fit
+        n_blocks = 1 + memory.rows.size // ROWS_PER_SKIPPED_BLOCK
+        if self.n_rows // BLOCK_ROWS % n_blocks:
             return self._kept_waiting()
-        fit = memory.fit
         if fit.prior.is_tuned and options.auto_refit and isinstance(memory.gp, NearestGP):
             tuner = fit.prior.tuner(memory.options, memory.tame, memory.gp.points)
             kernel, adam = finished(tuner.nudged(memory.gp.index, adam, self.n_rows))
             fit = fit._replace(prior=fit.prior._replace(kernel=kernel))
-        after = self._kept_waiting(fit)
-        memory, schedule = after.memory, self.schedule
+        after = replace(self, adam=adam)._kept_waiting(fit)
+        return after._adapted(int(self.waiting.number[0]), n_blocks * BLOCK_ROWS)
 
-        # A third of the block's rows are now predicted as if they had not come yet.
-        places = np.flatnonzero((memory.tame.number >= block.number[0]) & memory.tame.steering())
-        places = places[places % 6 < 2]
-        if len(places):
-            gp = memory.gp
-            predictions = Predictor(fit, gp, 0.0).held_out(
-                gp.take(places), hidden_for(places, gp, memory.options)
-            )
-            fit, surprise = fit.adapted(predictions)
-            memory = replace(memory, fit=fit)
-            vars(memory).update(gp=gp, tame=after.memory.tame)  # neither depends on what changed
-            schedule = schedule.after_errors(surprise)
+    def _adapted(self, first_number: int, n_since: int) -> "Learner":
+        """To the block just kept, a third of which is predicted as if it had not come yet.
+        `n_since` rows have come since it last adapted."""
+        memory, fit, gp, surprise = self.memory, self.memory.fit, self.memory.gp, 0.0
+        places = np.flatnonzero((memory.tame.number >= first_number) & memory.tame.steering())
+        if len(places := places[places % 6 < 2]):
+            predictor, hidden = Predictor(fit, gp, 0.0), hidden_for(places, gp, memory.options)
+            fit, surprise = fit.adapted(predictor.held_out(gp.take(places), hidden))
+            if surprise > JUMP_SURPRISE and (
+                jump := latest_jump(predictor, memory.tame, 2 * n_since)
+            ):  # any job is for the rows as they were
+                rows, fit = jump.applied(memory.rows, memory.fit)
+                return replace(self, memory=replace(memory, rows=rows, fit=fit), job=None)
         is_outgrown = not fit.prior.is_tuned and not memory.options.is_exact_for(memory.rows.size)
-        if is_outgrown or fit.prior.plane.encoding.overlooks(memory.latest.X):
-            schedule = schedule._replace(is_called=True)
-        return replace(after, memory=memory, schedule=schedule, adam=adam)
+        overlooks = fit.prior.plane.encoding.overlooks(memory.latest.X)
+        schedule = self.schedule.after_block(surprise, is_outgrown or overlooks)
+        return replace(self, memory=memory.adapted(fit), schedule=schedule)
 
     def _kept_waiting(self, fit: Fit | None = None) -> "Learner":
         memory = self.memory

@@ -1,6 +1,6 @@
 """The kept rows and what is fitted to them. This changes once a block."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,17 +36,26 @@ class Memory:
     def latest(self) -> Rows:
         return self.rows.take(slice(-wild.STREAM_ROWS, None))
 
+    def adapted(self, fit: Fit) -> "Memory":
+        """With a fit that differs only in its blends and calibrations, so the GP serves again."""
+        memory = replace(self, fit=fit)
+        vars(memory).update(gp=self.gp, tame=self.tame)
+        return memory
+
     def with_values(self, rows: Rows) -> Rows:
         return (
             rows._replace(fitted=self.fit.train(rows.X)) if self.fit.train and rows.size else rows
         )
 
     def judged(self, rows: Rows) -> tuple[Rows, wild.Fences]:
-        """The latest rows and then these, each with a new verdict."""
+        """The latest rows and then these, each with a new verdict. Past the stream's start, an
+        older row can only be cleared."""
         window = self.latest.joined(rows)
         if self.options.keep_wild:
             return window, self.fences
         is_wild, fences = wild.judged(window, self.options.categorical, in_time=True)
+        if self.rows.size >= min(wild.STREAM_ROWS, self.options.memory):
+            is_wild[: self.latest.size] &= self.latest.wild  # or a jump would condemn its past
         return window._replace(wild=is_wild), fences
 
     def admitted(self, waiting: Rows, rows: Rows) -> Rows:

@@ -36,6 +36,9 @@ class Plane(NamedTuple):
     def at(self, z: Floats) -> Floats:
         return self.level + np.vecdot(z - self.encoding.center, self.slopes)
 
+    def raised(self, height: float) -> "Plane":
+        return self._replace(level=self.level + height)
+
     def points(self, rows: Rows, with_train: bool = False) -> Points:
         z, hole_variance = self.encoding(rows.X)
         plane = self.at(z)

@@ -41,8 +41,8 @@ class Schedule(NamedTuple):
             return CONTINUE
         return CALLED if self.is_called else ROUTINE
 
-    def after_errors(self, mean_ratio: float) -> "Schedule":
-        return self._replace(is_called=self.is_called or mean_ratio > SURPRISE)
+    def after_block(self, surprise: float, is_outdated: bool) -> "Schedule":
+        return self._replace(is_called=self.is_called or is_outdated or surprise > SURPRISE)
 
     def after_job(self, n_rows: int, first_unseen: int, kind: str) -> "Schedule":
         if kind != CONTINUE:

@@ -23,8 +23,6 @@ from tnkalman.storage.migrations.version_2_posterior import Version2Posterior
 from tnkalman.storage.schema import to_plain
 
 Record = dict[str, Any]
-TRUSTED_ROWS = 100.0
-"""How firmly the blend starts by trusting the old posterior for the rows that are not kept."""
 
 
 def regressor(record: Record) -> Record:
@@ -77,11 +75,8 @@ def _learner(old: Record, settings: TensorGPRegressor, latest: int, n_given: int
             posterior, old["waiting"], n_rows, _bounds(old.get("options"), options, n_rows)
         )
         rows.wild[rows.size - len(train.wild) :] = train.wild
-        shares, gram = (
-            np.array([1.0, old["memory"]["n_dropped"] / n_rows]),
-            TRUSTED_ROWS * np.eye(2),
-        )
-        fit = fit._replace(train=train, blends=(Blend(gram, gram @ shares, shares, shares),) * 2)
+        train_alone = Blend(np.zeros((2, 2)), np.zeros(2), np.ones(2), np.ones(2))
+        fit = fit._replace(train=train, blends=(train_alone, train_alone))
         rows = rows._replace(
             fitted=np.concatenate([train(part) for part in np.array_split(X, len(X) // 1024 + 1)])
         )
