@@ -245,14 +245,7 @@ def test_version_1_estimators_open_with_the_same_mean(name, path):
     assert_same(mean_of(reloaded(model, path)), mean_of(model))
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "regressor",
-        "warmup",
-        pytest.param("outputs", marks=pytest.mark.xfail(reason="reaches 0.078")),
-    ],
-)
+@pytest.mark.parametrize("name", ["regressor", "warmup", "outputs"])
 def test_version_1_regressors_go_on_learning_beyond_their_old_range(name):
     pytest.importorskip("sklearn")
     model, random = tk.load(FIXTURES / f"version_1_{name}.tnk"), np.random.default_rng(5)

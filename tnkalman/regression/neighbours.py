@@ -105,15 +105,14 @@ def tie_breaks(places: Integers) -> Floats:
     return TIE_BREAK * (places * 40_503 % 65_521) / 65_521
 
 
-def _smallest(values: Floats, count: int) -> Integers:
-    """In order. They all lie in the groups with the smallest minima, so most entries are looked at
-    only once."""
-    n_groups, rows = values.shape[1] // GROUP, np.arange(len(values))[:, None]
-    if n_groups < 4 * count:
-        places = values.argpartition(count - 1)[:, :count]
-    else:
-        minima = values.reshape(len(values), GROUP, n_groups).min(axis=1)
-        groups = minima.argpartition(count - 1)[:, :count, None]
-        places = (groups + n_groups * np.arange(GROUP)).reshape(len(values), -1)
-        places = places[rows, values[rows, places].argpartition(count - 1)[:, :count]]
-    return places[rows, values[rows, places].argsort()]
+def _smallest(values: Floats, count: int) -> list[Integers]:
+    """Of each row, in order. None exceeds the count-th smallest of the groups' minima, so only a
+    few more than those are sorted."""
+    size = GROUP if values.shape[1] >= 2 * GROUP * count else 1
+    minima = values.reshape(len(values), size, -1).min(axis=1)
+    minima.partition(count - 1)
+    found = []
+    for row, bound in zip(values, minima[:, count - 1]):
+        (places,) = (row <= bound).nonzero()
+        found.append(places[row[places].argsort()[:count]])
+    return found

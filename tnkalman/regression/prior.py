@@ -138,22 +138,19 @@ def chosen_prior(
     is_alike = previous and previous.is_tuned and _is_alike(previous, prior._replace(kernel=start))
     if previous and is_alike:
         plane = plane.sloping(rows) if previous.plane.slopes.any() else plane
-        kernel = yield from tuned(
-            space.changed(previous.kernel, scale=start.scale, step=start.step)._replace(slope=0.0),
-            0 if is_routine and len(start.axes) > FEW_FEATURES else LATER_STEPS,
-        )
+        kernel = space.changed(previous.kernel, scale=start.scale, step=start.step)
+        has_few = len(start.axes) <= FEW_FEATURES
+        n_steps = 0 if is_routine and not has_few else LATER_STEPS
+        kernel = yield from tuned(kernel._replace(slope=0.0), n_steps)
         rival = previous.rival
-        if len(start.axes) <= FEW_FEATURES and not options.in_blocks:
+        if has_few and not options.in_blocks:
             rival = (yield from likelihood.best(options.trend == "auto")).kernel
     elif options.in_blocks:  # it has its plane already, and a sample would say little of the rest
         kernel, rival = (yield from tuned(start, n_steps)), None
     else:
         straight = yield from likelihood.best(options.trend == "auto")
         plane = plane.sloping(rows) if straight.kernel.slope else plane
-        kernel = yield from tuned(
-            space.resolving(start, plane.points(rows)),
-            n_steps,
-        )
+        kernel = yield from tuned(space.resolving(start, plane.points(rows)), n_steps)
         rival = (
             yield from likelihood.turned(straight, straight.kernel._replace(axes=kernel.axes))
         ).kernel

@@ -17,7 +17,8 @@ from tnkalman.regression.predictor import Fit, HeldOut, Predictor, hidden_for
 from tnkalman.regression.prior import chosen_prior
 from tnkalman.regression.rows import Rows
 from tnkalman.regression.train import values_of
-from tnkalman.regression.train_choice import with_new_train
+from tnkalman.regression.train_choice import caught_up, with_new_train
+from tnkalman.regression.train_rows import without_drift
 from tnkalman.validation import Floats
 
 CALIBRATION_ROWS, SERIES_CALIBRATION_ROWS = 2000, 400
@@ -32,12 +33,11 @@ class Refit(NamedTuple):
 
 def refit(order: Order) -> Work[Refit]:
     rows, options, fit = order.rows, order.options, order.fit
-    fresh = rows.number >= order.first_fresh
+    if fit and fit.train:
+        order = order._replace(rows=without_drift(rows, fit.prior))
     if fit and fit.train and order.kind == CONTINUE:
-        train = (
-            (yield from fit.train.continued(rows.take(fresh), options))
-            if fresh.any()
-            else fit.train
+        train = yield from caught_up(
+            fit.train, order.rows, rows.number >= order.first_fresh, options
         )
         return Refit(fit._replace(train=train), (yield from values_of(train, rows.X)))
 

@@ -46,9 +46,6 @@ class MeanFunction(Protocol):
     def gradient(self, X: Floats) -> Floats:
         """That estimate's slope in each column of X."""
 
-    def continued(self, rows: Rows, options: Options) -> Work[Any]:
-        """After learning these rows too."""
-
     def answers_after(self, n_rows: int) -> Any:
         """A function that gives the whole model's answers once it has this many rows, or None."""
 
@@ -108,20 +105,16 @@ class Train(NamedTuple):
             yield
         return self._replace(filter=kf)
 
-    def smoothed(self, rows: Rows, options: Options, sweeps: int | None = None) -> Work["Train"]:
-        """For all the rows that it has learnt."""
-        return self.continued(rows.take(slice(0)), options, rows, sweeps)
-
     def continued(
-        self, rows: Rows, options: Options, swept: Rows | None = None, sweeps: int | None = None
+        self, rows: Rows, swept: Rows, options: Options, sweeps: int | None = None
     ) -> Work["Train"]:
-        """The filter learns the rows, and sweeps then fit those, or the `swept` ones, from the mean
-        as it is now. Its rank keeps pace with the number of rows."""
+        """The filter learns the rows, and sweeps then fit the `swept` ones, from the mean as it is
+        now if there is one. Its rank keeps pace with the number of rows."""
         kf = (yield from self.learnt(rows)).filter
-        is_still = kf.settings.forgetting == 1
-        start = tuple(self.filter.state.mean) if rows.size and is_still else None
+        has_mean = self.filter.n_rows and kf.settings.forgetting == 1
+        start = tuple(self.filter.state.mean) if has_mean else None
         rank = None if options.mean_rank else rank_for(kf.n_rows)
-        kf = yield from smoothed(kf, *self._table(swept or rows), Sweeps(rank, sweeps, True, start))
+        kf = yield from smoothed(kf, *self._table(swept), Sweeps(rank, sweeps, True, start))
         return self._replace(filter=kf)
 
     def answers_after(self, n_rows: int) -> None:

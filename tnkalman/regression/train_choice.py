@@ -12,6 +12,7 @@ from tnkalman.regression.predictor import Fit, Predictor
 from tnkalman.regression.prior import Prior
 from tnkalman.regression.rows import Rows
 from tnkalman.regression.train import MeanFunction, Train, values_of
+from tnkalman.regression.train_rows import weighted_for_dropped, with_stand_ins
 from tnkalman.validation import Floats, Integers, Mask
 
 HELD_OUT_SHARE, MOST_HELD_OUT, HELD_OUT_RUN = 0.1, 1500, 25
@@ -22,31 +23,42 @@ TRIAL_ROWS, TRIAL_SWEEPS, RIVAL_MARGIN = 5000, 2, 0.8
 def with_new_train(order: Order, fit: Fit, misfit: float) -> Work[tuple[Fit, float]]:
     """`misfit` is the squared error of the nearest rows alone. It returns the fit, and the share of
     that error which is left in the blend."""
-    rows, options, old = order.rows, order.options, order.fit
-    n_dropped, fresh = order.n_dropped if old and old.train else 0, rows.number >= order.first_fresh
-    if n_dropped:
-        rows = _with_dropped_rows(rows, fresh, n_dropped)
+    options, old = order.options, order.fit.train if order.fit else None
+    n_dropped, fresh = order.n_dropped if old else 0, order.rows.number >= order.first_fresh
     held = _held_out(order, (fresh | (not n_dropped)) & order.rows.steering())
-    seen, test = rows.take(~held), order.rows.take(held)
+    others, test = order.rows.take(~held), order.rows.take(held)
+    seen = weighted_for_dropped(others, fresh[~held], n_dropped)
     train, prior = yield from _on_better_kernel(fit.prior, misfit, seen, test, options)
     fit, gain = fit._replace(prior=prior, train=train), 1.0
-    if old and old.train and prior.units.step:
-        fit = fit._replace(blends=old.blends)  # a stream's forecasts keep them up
+    if order.fit and old and prior.units.step:
+        fit = fit._replace(blends=order.fit.blends)  # a stream's forecasts keep them up
     elif test.size:
-        blend, gain = yield from _blend(fit, seen.thinned(options.memory), test, options)
+        blend, gain = yield from _blend(fit, others.thinned(options.memory), test, options)
         fit = fit._replace(blends=(blend, blend))
 
-    if n_dropped and old and old.train and order.may_keep_train:
-        unseen, kept = order.rows.take(fresh & ~held), old.train
-        kept = (yield from kept.continued(unseen, options)) if unseen.size else kept
-        if not test.size:
-            return fit._replace(train=kept), gain
-        gains = _errors(train, test) - _errors(kept, test)
-        if gains.mean() > gains.std() / test.size**0.5:
-            return fit._replace(train=(yield from kept.continued(test, options))), gain
-    train = yield from train.continued(rows.take(held), options, rows, 1)
-    train = train._replace(filter=counted_as(train.filter, rows.size + n_dropped))
+    if old and n_dropped and order.may_keep_train:
+        old = yield from caught_up(old, others, fresh[~held], options)
+        if not test.size or _is_clearly_better(old, train, test):
+            rows = order.rows._replace(fitted=(yield from values_of(old, order.rows.X)))
+            return fit._replace(train=(yield from caught_up(old, rows, held, options))), gain
+    train = yield from train.continued(test, seen.joined(test), options, 1)
+    train = train._replace(filter=counted_as(train.filter, order.rows.size + n_dropped))
     return fit._replace(train=train), gain
+
+
+def caught_up(train: MeanFunction, rows: Rows, fresh: Mask, options: Options) -> Work[MeanFunction]:
+    """After learning the fresh ones of these rows. A train from an old checkpoint cannot."""
+    if not fresh.any() or not isinstance(train, Train):
+        return train
+    swept = new = rows.take(fresh)
+    if (options.forgetting or 1) == 1:
+        swept = with_stand_ins(rows, fresh, train.filter.n_rows - 1)
+    return (yield from train.continued(new, swept, options))
+
+
+def _is_clearly_better(train: MeanFunction, other: MeanFunction, test: Rows) -> bool:
+    gains = _errors(other, test) - _errors(train, test)
+    return bool(gains.mean() > gains.std() / test.size**0.5)
 
 
 def _on_better_kernel(
@@ -57,32 +69,21 @@ def _on_better_kernel(
     left = max(misfit - own.noise * prior.units.share, 0.0) + prior.shared_drift
     train = Train.at_prior(prior.plane, own, left, rows, options)
     if rival is None or not test.size:
-        return (yield from (yield from train.learnt(rows)).smoothed(rows, options)), prior
+        return (yield from train.continued(rows, rows, options)), prior
     left = rival.drift + rival.rough / 2 + prior.shared_drift
     in_trial = np.arange(rows.size) % (1 if own.fade_rate else -(-rows.size // TRIAL_ROWS)) == 0
     trials, sample = [], rows.take(in_trial)
     for each in (train, Train.at_prior(prior.plane, rival, left, rows, options)):
-        trials.append(
-            (yield from (yield from each.learnt(sample)).smoothed(sample, options, TRIAL_SWEEPS))
-        )
+        trials.append((yield from each.continued(sample, sample, options, TRIAL_SWEEPS)))
     # Few rows favour the rival's longer scales, so it must win clearly if more are to come.
     margin = 1.0 if in_trial.all() else RIVAL_MARGIN
     rival_wins = bool(_errors(trials[1], test).sum() < margin * _errors(trials[0], test).sum())
-    train = yield from trials[rival_wins].continued(rows.take(~in_trial), options, rows)
+    train = yield from trials[rival_wins].continued(rows.take(~in_trial), rows, options)
     return train, prior if rival_wins else prior._replace(rival=None)
 
 
 def _errors(train: MeanFunction, rows: Rows) -> Floats:
     return (rows.y - train(rows.X)) ** 2 / (rows.known + rows.share)
-
-
-def _with_dropped_rows(rows: Rows, fresh: Mask, n_dropped: int) -> Rows:
-    """The older rows stand for the dropped ones too, which the present train has learnt. So each
-    y moves toward that train, and its noise shrinks. If few are older, all rows do that."""
-    stands_in = ~fresh if np.mean(~fresh) > 0.2 else np.ones(rows.size, dtype=bool)
-    share = np.where(stands_in, stands_in.sum() / (stands_in.sum() + n_dropped), 1.0)
-    y = rows.fitted + share * (rows.y - rows.fitted)
-    return rows._replace(y=y, share=share * rows.share, known=share * rows.known)
 
 
 def _held_out(order: Order, eligible: Mask) -> Mask:

@@ -8,16 +8,14 @@ prior N(0, 1) and fading at its own rate. Rows that waited for their block were 
 """
 
 from types import SimpleNamespace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.bases import kernels
 from tnkalman.bases.mercer import unexpressed_by
-from tnkalman.pauses import Work
 from tnkalman.regression.predictor import Moments
-from tnkalman.regression.rows import Rows
 from tnkalman.validation import Floats
 
 NO_TIME, WILD, ROUNDING = -1, 10.0, 1e-13
@@ -84,10 +82,6 @@ class Version2Posterior:
             ahead, behind = (X + sign * step * (np.arange(X.shape[1]) == d) for sign in (1, -1))
             result[:, d] = (self(ahead) - self(behind)) / (ahead - behind)[:, d]
         return result
-
-    def continued(self, rows: Rows, options: Any) -> Work[Self]:
-        yield
-        return self
 
     def answers_after(self, n_rows: int) -> Any:
         return self.moments if n_rows == self.n_rows else None

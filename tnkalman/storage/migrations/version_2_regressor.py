@@ -80,8 +80,8 @@ def _learner(old: Record, settings: TensorGPRegressor, latest: int, n_given: int
         rows = rows._replace(
             fitted=np.concatenate([train(part) for part in np.array_split(X, len(X) // 1024 + 1)])
         )
-    # Where the rows are all at hand, the present model is soon built on them.
-    schedule = Schedule(1, n_rows, n_rows, n_given, is_called=2 * rows.size > n_rows)
+    # The old posterior learns no more, so the first refit comes soon.
+    schedule = Schedule(1, n_rows, n_rows, n_given, is_called=True)
     memory = replace(learner.memory, rows=rows.in_time_order(), fit=fit)
     dropped = np.setdiff1d(old["set_aside"], number)
     return replace(
