@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from reference import assert_close, assert_same
 
+from tnkalman.regression import fading, joint
 from tnkalman.regression.gp import ExactGP, NearestGP
 from tnkalman.regression.hyperparameters import Coordinates, Hyperparameters, Units
 from tnkalman.regression.kernel import Points
@@ -107,3 +108,77 @@ def test_a_waiting_row_counts_as_a_kept_one():
         NearestGP(kernel, plain).weigh(queries),
     )
     assert_close(found.of(found.near.y), expected.of(expected.near.y))
+
+
+def test_distances_keep_their_digits_far_from_the_origin():
+    kernel, data = space().typical()._replace(slope=0.0), points(9)
+    far = data._replace(z=data.z + 1e6)
+    assert_close(kernel.covariance(far, far), kernel.covariance(data, data), 1e-7)
+
+
+def test_the_slopes_in_z_with_forgetting():
+    kernel, data, queries, weights = space().typical(), points(9), points(1), RANDOM.random((1, 9))
+
+    def value(step):
+        return np.vdot(weights, kernel.between(queries._replace(z=queries.z + step), data).lasting)
+
+    rises = [(value(h) - value(-h)) / 2e-6 for h in 1e-6 * np.eye(3)]
+    assert_close(kernel.slopes_in_z(queries, data, weights)[0], rises, 1e-6)
+
+
+def test_a_slow_drift_counts_as_part_of_the_function():
+    quick, slow = (space().typical()._replace(drift_rate=1 / rows, step=1.0) for rows in (50, 500))
+    assert quick.lasting_share < 0.01 and slow.lasting_share > 0.99
+
+
+@pytest.mark.parametrize("kind", [ExactGP, NearestGP])
+def test_repeated_rows_without_noise_are_solved_despite_rounding(kind):
+    data = points(50).take(np.arange(150) % 50)._replace(known=np.zeros(150))
+    kernel = space().typical()._replace(noise=1e-30, drift=0.0, speed=0.0, fade_rate=0.0)
+    weights = kind(kernel, data).weigh(data.take(slice(20)))
+    assert_close(weights.of(weights.near.y)[:, 0], data.y[:20], 1e-4)
+
+
+@pytest.mark.parametrize("moves", [False, True])
+def test_the_nearest_rows_come_close_to_the_exact_gp_and_use_no_hidden_row(moves):
+    kernel = space().typical()._replace(axes=2 * np.eye(3), slope=0.0, fade_rate=0.0, speed=0.0)
+    kernel, data = kernel._replace(drift=1.0 * moves, drift_rate=0.05), points(400)
+    places = np.r_[3, 360:400]
+    hidden = Hidden.future(places, 400) if moves else Hidden.around(places, 400, False)
+    found, exact = (k(kernel, data).weigh(data.take(places), hidden) for k in (NearestGP, ExactGP))
+    assert not found.values[hidden.covers(found.places)].any()
+    assert not exact.values[hidden.covers(exact.places)].round(9).any()
+    assert np.mean(found.variance[:, 1] / exact.variance[:, 1]) < 1.03 + 0.2 * moves
+    assert found.places.shape[1] == (76 if moves else 96)
+
+
+def test_what_a_kept_rows_own_prediction_may_not_see():
+    assert_same(Hidden.around(np.array([30, 99]), 100, in_blocks=True), [[25, 75], [50, 100]])
+    horizons = (places := np.arange(1000, 1200)) - Hidden.future(places, 1200).start
+    assert np.mean(horizons == 0) == pytest.approx(0.5, abs=0.02) and horizons.max() == 49
+
+
+def test_close_rows_of_few_features_are_ranked_rightly():
+    z = np.linspace(0, 30, 10_000)[:, None]
+    kernel = space().typical()._replace(axes=np.eye(1))
+    index = Index(kernel, data := Points.plain(z, z[:, 0]))
+    assert_same(
+        np.sort(index.nearest(index.coordinates(data.take([9000])), 3)), [[8999, 9000, 9001]]
+    )
+
+
+@pytest.mark.parametrize("n_dims", [1, 8])
+def test_neighbours_fade_between_fixed_ranks(n_dims):
+    squares = np.sort((RANDOM.normal(size=(50, 3000, n_dims)) ** 2).sum(axis=2))
+    presence = fading.presence(squares[:, : fading.n_candidates(96)], 96)
+    assert (np.diff(presence) <= 0).all()
+    assert np.mean(presence == 1) == pytest.approx(0.64, abs=0.04)
+    assert np.mean(presence > 0) == pytest.approx(0.9, abs=0.04)
+
+
+@pytest.mark.parametrize("form", ["squared_exponential", "matern12"])
+def test_random_waves_have_the_kernels_covariance(form):
+    kernel, data = space(form).typical()._replace(drift=0.0, rough=1.0, fade_rate=0.0), points(12)
+    draws = (joint._Waves(kernel, np.random.RandomState(seed))(data) for seed in range(9))
+    covariance = np.mean([waves @ waves.T for waves in draws], axis=0)
+    assert np.std(covariance - kernel.covariance(data, data)) < 0.025

@@ -18,7 +18,10 @@ from reference import (
 
 import tnkalman as tk
 from tnkalman.filters import aging, smoothing
+from tnkalman.filters.tnsrkf import smoothed
 from tnkalman.graphs import smoothing_catalog
+from tnkalman.pauses import finished
+from tnkalman.trains import least_squares
 from tnkalman.trains.least_squares import Sweeper
 
 X, Y = problem(3, 101)
@@ -97,17 +100,21 @@ def test_with_forgetting_it_is_the_dense_filter(a):
     assert_close(kf.predict(-X).mean, dense.predict(-X).mean, 1e-6)
 
 
-def test_with_forgetting_old_rows_count_for_less_and_rows_not_given_stay(monkeypatch):
+@pytest.mark.parametrize(
+    ("n_rows", "given", "sqrt_rank", "limit"), [(100, 10, FULL, 0.02), (1500, 1500, 1, 0.25)]
+)
+def test_with_forgetting_rows_not_given_stay_and_old_rows_count_for_less(
+    n_rows, given, sqrt_rank, limit, monkeypatch
+):
     monkeypatch.setattr(aging, "EXACT_ROWS", 100)
-    rows, y = problem(3, 1500)
-    y[:1200] *= -1
+    rows, y = problem(3, n_rows)
+    y[:-300] *= -1
     dense = tk.KalmanFilter(hilbert(), 0.01, forgetting=0.9995)
-    kf = tk.TNSRKF(hilbert(), 0.01, FULL, FULL, method="potter", block=4, forgetting=0.9995)
+    kf = tk.TNSRKF(hilbert(), 0.01, FULL, sqrt_rank, method="potter", block=4, forgetting=0.9995)
     for each in (dense, kf):
         each.update(rows, y)
-    for given, limit in ((10, 0.02), (1500, 0.25)):
-        (smoothed := copy.copy(kf)).smooth(rows[-given:], y[-given:])
-        assert tk.rmse(dense.predict(X).mean, smoothed.predict(X).mean) < limit
+    kf.smooth(rows[-given:], y[-given:])
+    assert tk.rmse(dense.predict(X).mean, kf.predict(X).mean) < limit
 
 
 def test_jax_runs_the_same_sweeps():
@@ -253,3 +260,34 @@ def test_a_sweeps_graphs_are_shown_and_priced(wide):
     )
     per_pass = 2 * 10**5 * sum(core.size for core in wide.mean.cores)
     assert 4 * per_pass < cost["smoothing_values"] < 12 * per_pass
+
+
+@pytest.fixture
+def half_sweeps(monkeypatch):
+    """Each one's sweeper."""
+    made, half_sweep = [], Sweeper.half_sweep
+    monkeypatch.setattr(Sweeper, "half_sweep", lambda own: made.append(own) or half_sweep(own))
+    return made
+
+
+def test_how_far_it_sweeps_and_in_what_precision(wide, half_sweeps, monkeypatch):
+    copy.copy(wide).smooth(WIDE, WIDE_Y)
+    assert 2 <= len(half_sweeps) < 12 and half_sweeps[0].dtype == np.float32
+    monkeypatch.setattr(least_squares, "LEAST_GAIN", -1)
+    for rows, is_brisk, count in ((100, False, 2), (101, True, 8), (101, False, 50)):
+        half_sweeps.clear()
+        sweeps = smoothing.Sweeps(is_brisk=is_brisk)
+        finished(smoothed(learnt(rank=2), X[:rows], Y[:rows], None, sweeps))
+        assert len(half_sweeps) == count
+
+
+def test_rows_that_are_all_given_with_forgetting_need_no_stand_in(half_sweeps):
+    learnt(rank=2, forgetting=0.9).smooth(X, Y)
+    assert half_sweeps[0].center is None
+
+
+def test_too_few_rows_leave_the_ranks_as_they_are():
+    kf = tk.TNSRKF(hilbert(), 0.02, 3, 1)
+    kf.update(X[:40], np.zeros(40))
+    kf.smooth(X[:40], np.zeros(40), rank="auto")
+    assert kf.ranks["mean"] == (3, 3)

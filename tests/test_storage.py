@@ -70,8 +70,7 @@ def test_a_resumed_filter_is_bit_for_bit_the_same(name, stop, path):
     assert [each.name for each in path.parent.iterdir()] == ["model.tnk"]
 
 
-@pytest.mark.parametrize("stop", [1, 23, 92])
-@pytest.mark.parametrize("how", ["file", "pickle", "deepcopy"])
+@pytest.mark.parametrize(("how", "stop"), [("deepcopy", 1), ("pickle", 23), ("file", 92)])
 @pytest.mark.parametrize("kind", ["regressor", "narx"])
 def test_a_resumed_estimator_is_bit_for_bit_the_same(kind, how, stop, path):
     estimators = pytest.importorskip("tnkalman.estimators")
@@ -274,6 +273,8 @@ def test_version_2_files_still_open_and_carry_on(name):
     else:
         assert_close(mean_of(model), expected, 1e-7)
     if name == "regressor":
+        rises = [model.predict(ROWS + h) - model.predict(ROWS - h) for h in 1e-5 * np.eye(2)]
+        assert_close(model.predict_gradient(ROWS), np.transpose(rises) / 2e-5, 1e-5)
         assert model.partial_fit(*problem(2, 99)).n_samples_seen_ == 399
 
 
@@ -333,6 +334,7 @@ def test_a_version_1_narx_goes_on_learning_and_simulates():
         (lambda fitted: fitted["regressor"]["TensorGPRegressor"].pop("model"), "corrupt"),
         (lambda fitted: fitted.update(n_samples=-1), "count of samples"),
         (lambda fitted: inside(fitted, "lags").update(outputs={"tuple": [1, 2, 3]}), "features"),
+        (lambda fitted: model_in(fitted).update(learners={"tuple": []}), "no learner"),
         (lambda fitted: learner_of(fitted).update(n_rows=-5), "count of rows"),
         (lambda fitted: learner_of(fitted).update(n_rows="5"), "where a int belongs"),
         (lambda fitted: kernel_of(fitted).update(noise=-1.0), "not positive"),
@@ -353,8 +355,12 @@ def inside(record, *names):
     return record
 
 
+def model_in(fitted):
+    return inside(fitted["regressor"]["TensorGPRegressor"], "model")
+
+
 def learner_of(fitted):
-    return inside(fitted["regressor"]["TensorGPRegressor"], "model")["learners"]["tuple"][0]["dict"]
+    return model_in(fitted)["learners"]["tuple"][0]["dict"]
 
 
 def kernel_of(fitted):

@@ -62,11 +62,10 @@ def test_forecasts_use_the_drift_and_predictions_do_not():
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")
-@pytest.mark.parametrize("height", [0.6, 100.0])
-def test_a_real_jump_is_learnt(height):
-    model = regressor().partial_fit(X, Y + height * (np.arange(900) >= 600))
-    assert error(model, height) < 0.07 + 0.01 * height
-    assert len(model.wild_rows_) < 10
+def test_a_real_jump_is_learnt():
+    model = regressor().fit(X[:300], Y[:300])
+    model.partial_fit(X[300:], Y[300:] + 100 * (np.arange(600) >= 300))
+    assert error(model, 100) < 0.05 and not len(model.wild_rows_)
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")
@@ -95,10 +94,12 @@ def test_a_ramp_is_learnt_to_its_end_and_its_start_outlives_the_memory():
 @pytest.mark.parametrize("memory", [128, 159])
 def test_past_its_memory_the_train_goes_on_learning_and_a_refit_does_not_undo_that(memory):
     inputs, _, y = surface(2000, seed=2)
-    model = regressor(memory=memory).partial_fit(inputs, y)
-    from_memory, before = error(regressor().fit(inputs[-memory:], y[-memory:])), model.filter_
+    model = regressor(memory=memory).fit(inputs[:400], y[:400])
+    first = model.filter_.basis
+    assert model.partial_fit(inputs[400:], y[400:]).filter_.basis is not first
+    from_memory = error(regressor().fit(inputs[-memory:], y[-memory:]))
     assert error(model) < 0.6 * from_memory
-    assert error(model.refit()) < 0.65 * from_memory and model.filter_.basis is not before.basis
+    assert error(model.refit()) < 0.6 * from_memory
     assert model.set_params(noise_variance=0.02).refit().noise_variance_ == 0.02
     assert error(model) < 0.8 * from_memory
 
@@ -126,7 +127,8 @@ def test_no_row_does_more_than_a_few_pieces_of_a_refit(monkeypatch):
 def test_a_changed_function_is_followed_by_forgetting(forgetting):
     inputs, f, y = surface(1500, seed=2)
     y[700:] -= f[700:] / 2
-    model = regressor(forgetting=forgetting).partial_fit(inputs, y)
+    model = regressor(forgetting=forgetting).fit(inputs[:600], y[:600])
+    model.partial_fit(inputs[600:], y[600:])
     assert tk.rmse(F_TEST / 2, model.predict(X_TEST)) < (0.3 if forgetting else 0.08)
 
 

@@ -89,13 +89,11 @@ class Calibration(NamedTuple):
 
     def after(self, errors: Errors, n_recent: int = RECENT) -> "Calibration":
         recent = np.r_[self.recent, errors.ratios / self.profile(errors.clues)][-n_recent:]
-        if not len(recent):
-            return self
         mean = capped_mean(recent)
         scale = np.clip(np.quantile(recent, QUANTILE) / ITS_SQUARE, *np.multiply(LEEWAY, mean))
         # The part of its distance from 1 that chance could explain is left out.
         log, chance = np.log(max(scale, 0.01)), 2 / len(recent) ** 0.5
-        shrunk = log * max(1 - (chance / log) ** 2, 0.0) if log else 0.0
+        shrunk = log * (1 - (chance / max(abs(log), chance)) ** 2)
         return Calibration(self.profile, recent, float(np.exp(shrunk)))
 
     def factor(self, clues: Floats) -> Floats:

@@ -119,8 +119,6 @@ class Encoding(NamedTuple):
         regression of those columns on the others, with the variance that it leaves."""
         holes = holes[:, : len(self.numeric)]
         holed = np.flatnonzero(holes.any(axis=1))
-        if not len(holed):
-            return
         precision = np.linalg.inv(self.correlation)
         patterns, groups = np.unique(holes[holed], axis=0, return_inverse=True)
         for k, pattern in enumerate(patterns):

@@ -127,9 +127,7 @@ class Coordinates:
 
     def __init__(self, space: Hyperparameters, start: Kernel, turns: bool) -> None:
         self.start, self.scale = start, space.units.features
-        off = {"roughness"} if not start.rough else set()
-        off |= {"drift_rate"} if not start.drift else set()
-        self.names = [n for n in SPANS if getattr(start, n) and n not in {*space.fixed, *off}]
+        self.names = [name for name in SPANS if getattr(start, name) and name not in space.fixed]
         self.units = np.array([space.units.of(name) for name in self.names])
         n = len(self.scale)
         self.n_stretches = n * ("axes" not in space.fixed)

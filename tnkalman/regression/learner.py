@@ -7,6 +7,7 @@ a piece with each row. All of this goes by the count of rows, so batching change
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import isqrt
 from typing import Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from tnkalman.pauses import Work, finished
 from tnkalman.regression import wild
 from tnkalman.regression.gp import NearestGP
 from tnkalman.regression.job import Job
-from tnkalman.regression.jumps import latest_jump
+from tnkalman.regression.jumps import Jump, latest_jump
 from tnkalman.regression.memory import Memory
 from tnkalman.regression.options import Options
 from tnkalman.regression.order import AFRESH, CONTINUE, Order
@@ -30,8 +31,9 @@ from tnkalman.validation import Integers
 MOST_REPORTED = 1000
 JUMP_SURPRISE = 3.0
 """A jump is looked for once a block's squared errors are this many times the expected."""
-ROWS_PER_SKIPPED_BLOCK = 16_000
-"""A search costs in proportion to the kept rows, so with many, not every block is used to adapt."""
+ROWS_BEFORE_SKIPPING = 4000
+"""A search costs in proportion to the kept rows, and with many the fit moves slowly. So from this
+many on, ever fewer blocks are used to adapt."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +162,7 @@ class Learner:
 
     def _after_block(self, options: Options) -> "Learner":
         memory, adam, fit = self.memory, self.adam, self.memory.fit
-        n_blocks = 1 + memory.rows.size // ROWS_PER_SKIPPED_BLOCK
+        n_blocks = 1 + isqrt(memory.rows.size // ROWS_BEFORE_SKIPPING)
         if self.n_rows // BLOCK_ROWS % n_blocks:
             return self._kept_waiting()
         if fit.prior.is_tuned and options.auto_refit and isinstance(memory.gp, NearestGP):
@@ -178,15 +180,19 @@ class Learner:
         if len(places := places[places % 6 < 2]):
             predictor, hidden = Predictor(fit, gp, 0.0), hidden_for(places, gp, memory.options)
             fit, surprise = fit.adapted(predictor.held_out(gp.take(places), hidden))
-            if surprise > JUMP_SURPRISE and (
-                jump := latest_jump(predictor, memory.tame, 2 * n_since)
-            ):  # any job is for the rows as they were
-                rows, fit = jump.applied(memory.rows, memory.fit)
-                return replace(self, memory=replace(memory, rows=rows, fit=fit), job=None)
+            jump = surprise > JUMP_SURPRISE and latest_jump(predictor, memory.tame, 2 * n_since)
+            if jump:
+                return self._across(jump)
         is_outgrown = not fit.prior.is_tuned and not memory.options.is_exact_for(memory.rows.size)
         overlooks = fit.prior.plane.encoding.overlooks(memory.latest.X)
         schedule = self.schedule.after_block(surprise, is_outgrown or overlooks)
         return replace(self, memory=memory.adapted(fit), schedule=schedule)
+
+    def _across(self, jump: Jump) -> "Learner":
+        """Any job is for the rows as they were, and the train may have learnt some later ones."""
+        rows, fit = jump.applied(self.memory.rows, self.memory.fit)
+        memory, schedule = replace(self.memory, rows=rows, fit=fit), self.schedule
+        return replace(self, memory=memory, job=None, schedule=schedule._replace(is_called=True))
 
     def _kept_waiting(self, fit: Fit | None = None) -> "Learner":
         memory = self.memory

@@ -21,7 +21,6 @@ from tnkalman.validation import Floats, Integers
 QUERY_ROWS = 6
 """Their neighbourhoods' matrices fit in the cache."""
 PIECE_ROWS = 100
-MOST_SHRINKAGE = 0.7
 
 
 class Fit(NamedTuple):
@@ -184,15 +183,9 @@ class Predictor(NamedTuple):
 
     def _blended(self, parts: Parts, kind: int) -> tuple[Floats, Floats]:
         kernel, shared = self.gp.kernel, self.fit.prior.shared_drift
-        shrinkage = (
-            MOST_SHRINKAGE
-            * shared
-            / (shared + kernel.noise + kernel.drift)
-            * (1 - kernel.lasting_share)
-        )
-        return self.fit.blends[kind].shrunk(
-            parts, kernel.drift, shrinkage * (kind == FUNCTION and bool(self.fit.train))
-        )
+        shrinkage = shared / (shared + kernel.noise + kernel.drift) * (1 - kernel.lasting_share)
+        applies = kind == FUNCTION and bool(self.fit.train)
+        return self.fit.blends[kind].shrunk(parts, kernel.drift, shrinkage * applies)
 
     def _plane(self, queries: Points) -> Floats:
         plane = self.fit.prior.plane

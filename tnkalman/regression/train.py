@@ -21,8 +21,9 @@ MOST_SITES, MOST_SITES_AT_FIRST, LEAST_SPREAD = 12, 8, 0.02
 FLOOR, ROWS_AT_FLOOR = 0.5, 10_000
 """Learnt axes get this share of the typical ones added. Tuning sees only what the nearest rows
 show, and gives up on a faint effect that all the rows together would resolve."""
-MISSED_SHARE_OF_NOISE, MISSED_ROWS = 0.1, 300
-"""The basis may miss that share of the noise, and no more than so many over the count of rows."""
+MISSED_SHARE_OF_NOISE, FREEDOM_PER_SQUARED_SITE = 0.1, 5
+"""The basis may miss that share of the noise, and no more than the train errs by anyway: about its
+degrees of freedom over the count of rows."""
 TOTAL_BASIS, LEAST_MAX_BASIS = 128, 16
 LANDMARKS_PER_LENGTHSCALE, LEAST_LANDMARKS, MOST_LANDMARKS = 4, 32, 200
 MARGIN = 0.15
@@ -173,15 +174,13 @@ def basis_for(
     even = np.linspace(u.min(axis=0) - MARGIN * spans, u.max(axis=0) + MARGIN * spans, count // 2)
     sample = np.vstack([even, np.quantile(u, np.linspace(0.02, 0.98, count // 2), axis=0)])
     n_sites = axes.shape[1]
+    missed = min(MISSED_SHARE_OF_NOISE, FREEDOM_PER_SQUARED_SITE * n_sites**2 / len(X)) * noise
     return MercerBasis(
         center + sample @ np.linalg.pinv(scale[:, None] * axes) * scale,
         1.0,
         kernel.smooth,
         kernel=kernel.form,
-        tolerance=options.basis_tolerance
-        or min(
-            min(MISSED_SHARE_OF_NOISE, MISSED_ROWS / len(X)) * noise / kernel.smooth / n_sites, 1e-3
-        ),
+        tolerance=options.basis_tolerance or min(missed / kernel.smooth / n_sites, 1e-3),
         max_basis=options.max_basis or max(TOTAL_BASIS // n_sites, LEAST_MAX_BASIS),
         axes=axes,
     )

@@ -1,11 +1,15 @@
 """Builds a new train on the better of two kernels, unless the old train is clearly better still."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from tnkalman.filters.tnsrkf import counted_as
 from tnkalman.pauses import Work
 from tnkalman.regression.blend import Blend
 from tnkalman.regression.gp import MEASUREMENT
+from tnkalman.regression.kernel import Kernel
 from tnkalman.regression.options import Options
 from tnkalman.regression.order import Order
 from tnkalman.regression.predictor import Fit, Predictor
@@ -27,8 +31,10 @@ def with_new_train(order: Order, fit: Fit, misfit: float) -> Work[tuple[Fit, flo
     n_dropped, fresh = order.n_dropped if old else 0, order.rows.number >= order.first_fresh
     held = _held_out(order, (fresh | (not n_dropped)) & order.rows.steering())
     others, test = order.rows.take(~held), order.rows.take(held)
-    seen = weighted_for_dropped(others, fresh[~held], n_dropped)
-    train, prior = yield from _on_better_kernel(fit.prior, misfit, seen, test, options)
+    if n_dropped:  # the old train then knows more than the nearest rows
+        misfit = min(misfit, float(np.mean((order.rows.y - order.rows.fitted) ** 2)))
+    rows_for = partial(weighted_for_dropped, others, fresh[~held], n_dropped)
+    train, prior = yield from _on_better_kernel(fit.prior, misfit, rows_for, test, options)
     fit, gain = fit._replace(prior=prior, train=train), 1.0
     if order.fit and old and prior.units.step:
         fit = fit._replace(blends=order.fit.blends)  # a stream's forecasts keep them up
@@ -41,7 +47,7 @@ def with_new_train(order: Order, fit: Fit, misfit: float) -> Work[tuple[Fit, flo
         if not test.size or _is_clearly_better(old, train, test):
             rows = order.rows._replace(fitted=(yield from values_of(old, order.rows.X)))
             return fit._replace(train=(yield from caught_up(old, rows, held, options))), gain
-    train = yield from train.continued(test, seen.joined(test), options, 1)
+    train = yield from train.continued(test, rows_for(train.misfit).joined(test), options, 1)
     train = train._replace(filter=counted_as(train.filter, order.rows.size + n_dropped))
     return fit._replace(train=train), gain
 
@@ -62,23 +68,29 @@ def _is_clearly_better(train: MeanFunction, other: MeanFunction, test: Rows) -> 
 
 
 def _on_better_kernel(
-    prior: Prior, misfit: float, rows: Rows, test: Rows, options: Options
+    prior: Prior, misfit: float, rows_for: Callable[[float], Rows], test: Rows, options: Options
 ) -> Work[tuple[Train, Prior]]:
     """A rival kernel gets a trial on some of the rows. The prior loses it if it loses that."""
+
+    def at_prior(kernel: Kernel, left: float) -> tuple[Train, Rows]:
+        rows = rows_for(left := left + prior.shared_drift)
+        return Train.at_prior(prior.plane, kernel, left, rows_for(0.0), options), rows
+
     own, rival = prior.kernel, prior.rival
-    left = max(misfit - own.noise * prior.units.share, 0.0) + prior.shared_drift
-    train = Train.at_prior(prior.plane, own, left, rows, options)
+    train, rows = at_prior(own, max(misfit - own.noise * prior.units.share, 0.0))
     if rival is None or not test.size:
         return (yield from train.continued(rows, rows, options)), prior
-    left = rival.drift + rival.rough / 2 + prior.shared_drift
     in_trial = np.arange(rows.size) % (1 if own.fade_rate else -(-rows.size // TRIAL_ROWS)) == 0
-    trials, sample = [], rows.take(in_trial)
-    for each in (train, Train.at_prior(prior.plane, rival, left, rows, options)):
-        trials.append((yield from each.continued(sample, sample, options, TRIAL_SWEEPS)))
+    trials, errors = [], []
+    for each, its_rows in ((train, rows), at_prior(rival, rival.drift + rival.rough / 2)):
+        sample = its_rows.take(in_trial)
+        each = yield from each.continued(sample, sample, options, TRIAL_SWEEPS)
+        trials.append((each, its_rows))
+        errors.append(_errors(each, test).sum())
     # Few rows favour the rival's longer scales, so it must win clearly if more are to come.
-    margin = 1.0 if in_trial.all() else RIVAL_MARGIN
-    rival_wins = bool(_errors(trials[1], test).sum() < margin * _errors(trials[0], test).sum())
-    train = yield from trials[rival_wins].continued(rows.take(~in_trial), rows, options)
+    rival_wins = bool(errors[1] < errors[0] * (1.0 if in_trial.all() else RIVAL_MARGIN))
+    train, rows = trials[rival_wins]
+    train = yield from train.continued(rows.take(~in_trial), rows, options)
     return train, prior if rival_wins else prior._replace(rival=None)
 
 

@@ -38,10 +38,12 @@ def with_stand_ins(rows: Rows, fresh: Mask, most: int) -> Rows:
     return added._replace(y=added.fitted).joined(rows.take(fresh))
 
 
-def weighted_for_dropped(rows: Rows, fresh: Mask, n_dropped: int) -> Rows:
+def weighted_for_dropped(rows: Rows, fresh: Mask, n_dropped: int, misfit: float) -> Rows:
     """The older rows stand for the dropped ones too, which the present train has learnt. So each
-    y moves toward that train, and its noise shrinks. If few are older, all rows do that."""
+    y moves toward that train, and its noise shrinks, with the `misfit` that a train adds to it.
+    If few are older, all rows do that."""
     stands_in = ~fresh if np.mean(~fresh) > LEAST_OLDER_SHARE else np.ones(rows.size, dtype=bool)
     share = np.where(stands_in, stands_in.sum() / (stands_in.sum() + n_dropped), 1.0)
     y = rows.fitted + share * (rows.y - rows.fitted)
-    return rows._replace(y=y, share=share * rows.share, known=share * rows.known)
+    known = share * rows.known - (1 - share) * misfit
+    return rows._replace(y=y, share=share * rows.share, known=known)

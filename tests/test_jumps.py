@@ -1,0 +1,68 @@
+"""Sudden changes in the level of a stream."""
+
+import copy
+
+import numpy as np
+import pytest
+from reference import assert_same, surface
+
+import tnkalman as tk
+
+pytest.importorskip("sklearn")
+from tnkalman.estimators import TensorGPRegressor
+from tnkalman.estimators.regressor import model_of
+
+X, F, Y = surface(900)
+X_TEST, F_TEST, _ = surface(100, seed=1)
+
+
+@pytest.fixture(scope="module", params=[900, 150], ids=["exact", "nearest rows and train"])
+def _settled(request):
+    return TensorGPRegressor(warmup=request.param, auto_refit=False).fit(X[:704], Y[:704])
+
+
+@pytest.fixture
+def model(_settled):
+    return copy.copy(_settled)
+
+
+def has_moved_a_row(model):
+    return not np.isin(Y[:704], model_of(model).learners[0].held.y).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.parametrize(("height", "row"), [(0.6, 724), (-100.0, 724), (5.0, 764)])
+def test_a_jump_is_followed_within_two_blocks_and_costs_no_accuracy(model, height, row):
+    before = tk.rmse(F_TEST, model.predict(X_TEST))
+    model.partial_fit(X[704:832], Y[704:832] + height * (np.arange(704, 832) >= row))
+    mean, std = model.predict(X_TEST, return_std=True, include_noise=True)
+    assert tk.rmse(F_TEST + height, mean) < before + 0.015
+    assert std.mean() < 0.15 and not len(model.wild_rows_)
+
+
+@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.parametrize("change", ["noise", "slope", "burst", "place"])
+def test_other_changes_are_no_jump(model, change):
+    late, inputs, y = np.arange(64) >= 20, X[704:768].copy(), Y[704:768].copy()
+    if change == "place":  # a step in x, just past the rows so far
+        inputs[late] = [2.6, 0] + 0.01 * inputs[late]
+        y[late] = model.predict(inputs[late]) + 3
+    else:
+        added = {"noise": 9 * (y - F[704:768]), "slope": 2 + inputs[:, 0]}
+        y += late * added.get(change, 3.0 * (np.arange(64) > 59))
+    assert not has_moved_a_row(model.partial_fit(inputs, y))
+
+
+@pytest.mark.filterwarnings("ignore:.*wild")
+def test_beside_a_clock_the_past_keeps_its_level():
+    inputs, y = np.c_[X[:384, 0], np.arange(384.0)], Y[:384] - 0.5 * X[:384, 1] ** 2
+    model = TensorGPRegressor(auto_refit=False).partial_fit(inputs[:320], y[:320]).refit()
+    model.partial_fit(inputs[320:], y[320:] + 3 * (np.arange(64) >= 20))
+    assert_same(model_of(model).learners[0].held.y[:320], y[:320])
+
+
+@pytest.mark.filterwarnings("ignore:.*wild")
+def test_a_jump_that_is_not_moved_away_does_not_make_its_past_wild():
+    y = Y + (np.arange(900) >= 500) * (8 + 2 * X[:, 0])
+    model = TensorGPRegressor(auto_refit=False, warmup=1000).fit(X[:320], Y[:320])
+    assert not (model.partial_fit(X[320:768], y[320:768]).wild_rows_ < 448).any()

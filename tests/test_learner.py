@@ -1,0 +1,160 @@
+"""What a block of rows, and the end of a job, do to one output's model."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from reference import assert_close, surface
+from scipy.signal import lfilter
+
+import tnkalman as tk
+
+pytest.importorskip("sklearn")
+from tnkalman.estimators import TensorGPRegressor
+from tnkalman.estimators.regressor import model_of
+from tnkalman.pauses import finished
+from tnkalman.regression import refit
+from tnkalman.regression.order import AFRESH, CALLED, CONTINUE
+from tnkalman.regression.rows import Rows
+
+X, F, Y = surface(1200)
+DRIFTING = Y + lfilter([0.1], [1, -0.95], np.random.default_rng(3).normal(size=1200))
+BY_HAND = {"lengthscale": [1.0, 3.0], "signal_variance": 4.0, "trend": "none"}
+
+
+def learner_of(model):
+    return model_of(model).learners[0]
+
+
+@pytest.fixture(scope="module")
+def _stream():
+    model = TensorGPRegressor(warmup=150, auto_refit=False).partial_fit(X[:512], DRIFTING[:512])
+    return model.refit().set_params(auto_refit=True)
+
+
+@pytest.fixture
+def model(_stream):
+    return copy.copy(_stream)
+
+
+def test_a_block_nudges_the_kernel_the_blend_and_the_calibration(model):
+    before = learner_of(model).memory.fit
+    after = learner_of(model.partial_fit(X[512:576], DRIFTING[512:576])).memory.fit
+    assert after.prior.kernel.noise != before.prior.kernel.noise
+    assert (after.blends[1].pull != before.blends[1].pull).all()
+    assert after.calibrations[1].recent[-1] != before.calibrations[1].recent[-1]
+
+
+def test_with_many_rows_kept_only_some_blocks_do(model):
+    learner, options = learner_of(model), model._options()
+    many = learner.memory.rows.take(np.arange(4096) // 8)
+    learner = replace(learner, memory=replace(learner.memory, rows=many))
+    learner = replace(learner, schedule=learner.schedule._replace(last_job=4096, last_refit=4096))
+    nudged = []
+    for rows in np.arange(512, 768).reshape(4, 64):
+        block = Rows.table(X[rows], DRIFTING[rows])._replace(time=1.0 * rows, number=rows)
+        before, learner = learner.memory.fit, learner.updated(block, options)
+        nudged.append(learner.memory.fit is not before)
+    assert nudged == [False, True, False, True]
+
+
+def test_each_row_has_the_present_trains_value_and_catching_up_undoes_no_nudge(model):
+    first = learner_of(model).memory.fit.train
+    for row in range(512, 660, 4):
+        before = learner_of(model)
+        learner = learner_of(model.partial_fit(X[row : row + 4], DRIFTING[row : row + 4]))
+        assert_close(learner.held.fitted, learner.memory.fit.train(learner.held.X))
+    assert learner.memory.fit.train is not first and learner.schedule.n_refits == 1
+    job = before._new_job(model._options(), CONTINUE)
+    nudged = learner_of(model.partial_fit(X[660:704], DRIFTING[660:704]))
+    adopted = nudged._adopted(job.order, finished(refit.refit(job.order)), job.first_unseen)
+    assert adopted.memory.fit.prior is nudged.memory.fit.prior
+    assert_close(adopted.held.fitted, adopted.memory.fit.train(adopted.held.X))
+    assert adopted.memory.fit.train.filter.basis is first.filter.basis
+
+
+def test_changed_settings_wait_for_a_refit_which_then_starts_afresh(model):
+    learner, changed = learner_of(model), model.set_params(trend="none")._options()
+    assert learner._new_job(changed, CONTINUE).order.options == learner.memory.options
+    assert learner._new_job(changed, CALLED).order.kind == AFRESH
+    assert learner._new_job(learner.memory.options, CALLED).order.kind == CALLED
+
+
+def test_only_a_refit_afresh_ignores_the_present_prior(model, monkeypatch):
+    def chosen_prior(rows, options, previous, *others):
+        given.append(previous)
+        yield
+
+    given, learner = [], learner_of(model)
+    monkeypatch.setattr(refit, "chosen_prior", chosen_prior)
+    for kind in (CALLED, AFRESH):
+        next(refit.refit(learner._new_job(learner.memory.options, kind).order))
+    assert given == [learner.memory.fit.prior, None]
+
+
+def test_a_forecast_knows_the_drift_for_a_while(model):
+    ahead, std = model.forecast(np.tile(X[:1], (600, 1)), return_std=True, include_noise=True)
+    mean, wide = model.predict(X[:1], return_std=True, include_noise=True)
+    assert 0.12 < std[0] < 0.2 and 0.25 < wide[0] < 0.45 and std[-1] > 0.25
+    assert abs(ahead[0] - mean[0]) > 0.05 > abs(ahead[-1] - mean[0])
+    assert "over" in next(line for line in model.summary().splitlines() if line[:5] == "drift")
+
+
+def test_far_ahead_a_forecast_takes_the_functions_blend(model):
+    predictor = learner_of(model).predictor
+    function, measurement = predictor.fit.blends
+    blends = function._replace(shares=np.ones(2)), measurement._replace(shares=np.zeros(2))
+    predictor = predictor._replace(fit=predictor.fit._replace(blends=blends))
+    far = predictor.mean(X[:9], np.full(9, 1e3))
+    assert_close(far, predictor.mean(X[:9]))
+    assert abs(predictor.mean(X[:9], np.full(9, 540.0)) - far).max() > 0.01
+
+
+def test_a_streams_calibration_is_from_its_latest_forecasts(model):
+    function, measurement = learner_of(model).memory.fit.calibrations
+    assert len(measurement.recent) == 350 and 0.6 < measurement.scale < 1.6
+    assert (function.recent != measurement.recent).any()
+
+
+@pytest.mark.parametrize(
+    ("warmup", "noise", "factor"), [(800, 1e-3, 1), (800, 0.1, 1), (150, 0.1, 1), (150, 1e-3, 10)]
+)
+def test_a_noise_set_by_hand_is_only_raised_and_only_past_the_warm_up(warmup, noise, factor):
+    model = TensorGPRegressor(warmup=warmup, noise_variance=noise, **BY_HAND).fit(X[:300], Y[:300])
+    latent, whole = (model.predict(X[300:320], True, include_noise=n)[1] for n in (False, True))
+    assert (whole**2 - latent**2) / noise == pytest.approx(factor, rel=0.3)
+
+
+def test_a_noise_set_by_hand_has_no_profile():
+    y = F + (Y - F) * np.exp(X[:, 0])
+    model = TensorGPRegressor(noise_variance=0.01, **BY_HAND).fit(X[:300], y[:300])
+    assert "varying" not in model.summary()
+
+
+def test_kept_wild_rows_are_kept_past_their_block():
+    model = TensorGPRegressor(keep_wild=True, auto_refit=False).fit(X[:64], Y[:64])
+    y = np.r_[-999, Y[65:130]]
+    assert not len(model.partial_fit(X[64:130], y).wild_rows_)
+
+
+@pytest.mark.filterwarnings("ignore:.*wild")
+def test_the_list_of_wild_rows_is_bounded(model):
+    assert len(replace(learner_of(model), dropped_wild=np.arange(5000)).wild_rows) == 1000
+
+
+def test_a_refit_without_rows_changes_nothing():
+    model = TensorGPRegressor(skip_missing=True).partial_fit(X[:2], [np.nan] * 2)
+    assert model.refit().n_samples_seen_ == 0
+
+
+def test_a_first_train_leaves_the_kernel_still_without_auto_refit():
+    model = TensorGPRegressor(warmup=60, auto_refit=False).fit(X[:50], Y[:50])
+    noise = model.noise_variance_
+    model.partial_fit(X[50:80], Y[50:80])
+    assert isinstance(model.filter_, tk.TNSRKF) and model.noise_variance_ == noise
+
+
+def test_the_summary_names_the_train_and_one_column(model):
+    header, *lines = model.summary().splitlines()
+    assert header.split() == ["value"] and any("weights on 2 axes" in line for line in lines)

@@ -1,0 +1,284 @@
+"""The parts of the search for a plant's model: candidates, trials, tuning and the choice."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from reference import assert_close, assert_same
+from scipy.signal import lfilter
+
+from tnkalman.plants import nonlinearity, search
+from tnkalman.plants.candidates import Request
+from tnkalman.plants.cross_validation import CrossValidation, TrainCandidate, Trial, error_of
+from tnkalman.plants.delays import delays_of, is_noise_fed_back
+from tnkalman.plants.free_runs import Range
+from tnkalman.plants.horizons import Horizons
+from tnkalman.plants.lags import Lags, checked_input_lags
+from tnkalman.plants.lazy_selection import LazySelection
+from tnkalman.plants.plant import Calibrated, Plant
+from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.simulator import Features
+from tnkalman.plants.training import Trainer
+
+RANDOM = np.random.default_rng(0)
+U, NOISE = RANDOM.uniform(-2, 2, 2000), RANDOM.normal(size=2000)
+OPEN, ONE, TWO = Request(None, None, 50), Lags((1,), ((1,),)), Lags((1, 2), ((1, 2),))
+
+
+def samples_of(y, u=U):
+    return Samples.of_one_experiment(u[: len(y), None], y[:, None])
+
+
+def bent(count, noise=0.01):
+    return samples_of((lfilter([0, 1], [1, -0.7], np.tanh(2 * U)) + noise * NOISE)[:count])
+
+
+def noisy_sensor(count):
+    return samples_of((lfilter([0, 0.1, 0.05], [1, -1.7, 0.8], U) + 0.2 * NOISE)[:count])
+
+
+def test_lags_are_written_as_ranges():
+    assert Lags((), ((1, 2, 3, 8), (0,))).written() == ("none", "1-3 8; 0")
+    assert checked_input_lags("auto", 0) == ()
+
+
+def test_the_candidates_start_at_a_dead_time_and_trains_skip_only_a_long_one():
+    small, doubling = OPEN.families((2,), (9,), 50)
+    assert small == ((1, 2), ((9, 10),)) and doubling.outputs == (1, 2, 3, 4, 8, 16, 32)
+    spans = [
+        [(own[0], own[-1]) for own in (lags.outputs, *lags.inputs)]
+        for lags in OPEN.for_trains((3, 30), 50)
+    ]
+    assert spans == [[(1, 12), (1, 12), (30, 41)], [(1, 12), (1, 20), (30, 49)]]
+
+
+def first_lags(samples, window, max_lag=None):
+    return delays_of(samples, np.flatnonzero(samples.usable(window)), window, max_lag or window)
+
+
+def test_chance_shows_no_dead_time():
+    for shift in range(0, 1000, 100):
+        assert first_lags(samples_of(NOISE[shift:][:300]), 10) == ((1,), ())
+    assert first_lags(samples_of(NOISE[:6]), 1) == ((1,), ())
+
+
+def test_a_faint_dead_time_is_found_and_one_past_a_short_window_blames_the_record():
+    assert first_lags(samples_of(0.12 * np.roll(U, 6) + NOISE), 10) == ((6,), ())
+    (caution,) = first_lags(samples_of(np.roll(U, 130) + 3 * NOISE), 20, max_lag=200).cautions
+    assert "after 130 samples" in caution and "too short" in caution
+
+
+@pytest.mark.parametrize(("gain", "dither", "is_fed_back"), [(1, 0.1, True), (1, 2.5, False)])
+def test_noise_is_fed_back_only_if_it_is_a_notable_part_of_the_input(gain, dither, is_fed_back):
+    u, y = np.zeros(2000), np.zeros(2000)
+    slow = lfilter([dither], [1, -0.999], U) / 10
+    for t in range(1, 2000):
+        y[t] = 0.8 * y[t - 1] + 0.3 * u[t - 1] + 0.03 * NOISE[t]
+        u[t] = slow[t] - gain * y[t] + 0.3 * U[t] * (not is_fed_back)
+    assert is_noise_fed_back(samples_of(y, u), np.arange(10, 2000), 10) == is_fed_back
+
+
+def test_tuning_to_runs_goes_on_while_it_helps_and_the_final_model_gets_as_much():
+    folds = CrossValidation(noisy_sensor(400), 2)
+    plain = folds.linear(TWO)
+    tuned = folds.tuned(plain)
+    best = min(tuned, key=error_of)
+    assert error_of(best) < 0.5 * error_of(plain) and error_of(tuned[0]) > 1.01 * error_of(best)
+    model = folds.finished(best).model
+    assert np.sqrt(np.mean(folds.whole.errors(model) ** 2)) < 0.3
+    assert folds.again(model, best.trial).trial.one_step_weight
+    assert not folds.again(model, plain.trial).trial.one_step_weight
+
+
+def test_tuning_stops_once_the_held_out_runs_get_worse(monkeypatch):
+    folds = CrossValidation(noisy_sensor(200), 2)
+    monkeypatch.setattr(Trainer, "tuned", lambda _, model, *rest: model.moved(-model.weights / 9))
+    assert len(folds.tuned(folds.linear(TWO))) == 1
+
+
+def test_a_descent_stops_at_the_minimum(monkeypatch):
+    def counted(trainer, *arguments):
+        steps.append(1)
+        return linearized(trainer, *arguments)
+
+    folds, steps, linearized = CrossValidation(bent(200), 1), [], Trainer._linearized
+    monkeypatch.setattr(Trainer, "_linearized", counted)
+    folds.whole.tuned(folds.linear(ONE).by_fold[0], 1.0, np.ones(1), 0.1)
+    assert 1 <= len(steps) <= 3
+
+
+def test_one_step_scores_are_those_of_least_squares():
+    samples = noisy_sensor(401)
+    table, y = np.c_[np.ones(400), samples.y[:-1], samples.u[:-1]], samples.y[1:, 0]
+    errors = y[300:] - table[300:] @ np.linalg.lstsq(table[:300], y[:300])[0]
+    found = CrossValidation(samples, 1, by_one_step=True).linear(ONE).errors[-1]
+    assert_close(found, np.sqrt(np.mean(errors**2)) / y.std(), 1e-7)
+
+
+def test_an_unstable_trial_is_held_near_the_measured_range():
+    folds = CrossValidation(bent(200), 1)
+    model = folds.linear(ONE).by_fold[0]
+    runs = folds.whole.errors(model.moved(9 * model.weights))
+    assert 2 < abs(runs).max() / np.ptp(folds.samples.y) <= 3
+
+
+def test_a_gp_on_differences_reads_a_speed():
+    slow = lfilter([0.05], [1, -0.98], U)[:300]
+    y = np.r_[0, 0, np.tanh(40 * np.diff(slow))[:-1]] + 0.01 * NOISE[:300]
+    folds, lags = CrossValidation(samples_of(y, slow), 2), Lags((), ((1, 2),))
+    plain, on_steps = (folds.with_a_gp(lags, each, 0.0) for each in (False, True))
+    assert error_of(on_steps) < min(0.5 * error_of(plain), 0.03)
+
+
+def test_anchors_are_few_for_a_smooth_function_and_bounded_for_a_wiggly_one():
+    def features(X, y):
+        return Features.linear(X).with_a_gp(X, y[:, None] / y.std(), np.eye(X.shape[1]))
+
+    found = features(X := U[:100, None], np.sin(2 * U[:100]) + 0.1 * NOISE[:100])
+    missed = np.ptp(np.sum(found(X)[:, 2:] ** 2, axis=1))
+    assert len(found.anchors) < 12 and missed < 0.01 * found.noise
+    wide = U.reshape(-1, 5)
+    assert len(features(wide, np.sin(2 * wide).sum(axis=1)).anchors) == 300
+
+
+def test_equal_columns_are_dropped_and_nearly_equal_ones_kept():
+    X = np.c_[U, U, U + 1e-6 * NOISE]
+    assert Features.linear(X).n_linear == 3
+
+
+def test_too_few_samples_give_an_untried_model_with_a_gp_if_there_is_room():
+    assert search.search(bent(30), OPEN)[0] is None
+    few, more = (search.untried(bent(n), TWO, Range(-3, 3)).chosen.model for n in (8, 30))
+    assert few.features.ridge.all() and not len(few.features.anchors)
+    assert not more.features.ridge.any() and len(more.features.anchors)
+
+
+@pytest.fixture(scope="module")
+def found():
+    return search.search(bent(150), Request(None, None, 3))[0]
+
+
+def test_a_nonlinear_plant_gets_a_gp_and_a_linear_fallback(found):
+    assert found.trials[0].model == "GP" and not len(found.linear.model.features.anchors)
+    assert sum(bool(trial.one_step_weight) for trial in found.trials) <= 16
+    assert len({(t.outputs, t.model) for t in found.trials if t.one_step_weight}) > 2
+    assert {t.outputs for t in found.trials if t.model == "GP"} == {"1", "1-2", "1-3"}
+    assert {t.trust for t in found.trials} <= {1, 0.1}
+
+
+def test_a_linear_plant_gets_no_gp_and_short_records_get_few_columns():
+    selection, _ = search.search(samples_of(0.5 * np.roll(U, 1)[:56] + 0.1 * NOISE[:56]), OPEN)
+    assert selection.trials[0].model == "linear" and selection.linear is None
+    assert max(trial.outputs for trial in selection.trials) == "1-2"
+
+
+def test_only_a_tried_small_model_is_reweighed_and_only_on_enough_samples(found):
+    untried = search.untried(bent(30), ONE, Range(-3, 3))
+    assert search.reweighed(untried, bent(200)) is untried
+    assert search.reweighed(found, bent(20)) is found
+    assert search.reweighed(found, bent(200)).chosen is not found.chosen
+
+
+def test_a_lazy_search_is_made_once_and_only_for_lags_set_by_hand():
+    lazy = LazySelection(bent(60), Request((1,), ((1,),), 1), Range(-3, 3))
+    assert lazy.settled() is lazy and lazy.selection() is lazy.settled()
+    assert lazy.selection().trials
+    assert not LazySelection(bent(60), OPEN, Range(-3, 3)).selection().trials
+
+
+def trains(*errors):
+    return [TrainCandidate(Trial("", "", "train", 0, 1, False, None, e), None) for e in errors]
+
+
+@pytest.mark.parametrize(("share", "model"), [(0.98, "GP"), (0.9, "train")])
+def test_trains_must_clearly_beat_the_chosen_model_on_the_last_quarter(share, model, monkeypatch):
+    folds = CrossValidation(bent(100), 1)
+    small = folds.linear(ONE), folds.with_a_gp(ONE, False, 0.0)
+    monkeypatch.setattr(search, "_small_models", lambda *_: ([small[0]], [small[1]]))
+    monkeypatch.setattr(search, "_trains", lambda *_: trains(share * small[1].errors[-1]))
+    monkeypatch.setattr(CrossValidation, "finished_trains", lambda *_: folds.finished(small[0]))
+    assert search.search(bent(100), Request((1,), ((1,),), 1))[0].trials[0].model == model
+
+
+@pytest.mark.parametrize(
+    ("n_samples", "linear_error", "errors"),
+    [(2000, 9, []), (4000, 0.5, [1, 2]), (4000, 9, [0.1, 0.2, 1, 2])],
+)
+def test_trains_are_for_long_records_and_are_tuned_if_they_help(n_samples, linear_error, errors):
+    folds = SimpleNamespace(
+        times=range(n_samples),
+        samples=bent(9),
+        with_trains=lambda lags: trains(1, 2),
+        tuned_trains=lambda each: trains(error_of(each) / 10)[0],
+    )
+    assert list(map(error_of, search._trains(folds, [ONE], linear_error))) == errors
+
+
+@pytest.mark.parametrize(("gain", "rounds"), [(0.9, 4), (0.99, 1)])
+def test_trains_are_tuned_in_rounds_while_that_gains(gain, rounds, monkeypatch):
+    model = SimpleNamespace(core_weights=([True], None))
+    errors = iter(gain ** np.arange(1.0, 99))
+    monkeypatch.setattr(Trainer, "tuned_trains", lambda _, model: model)
+    monkeypatch.setattr(CrossValidation, "_error", lambda *_: next(errors))
+    found = CrossValidation(bent(50), 1).tuned_trains(trains(1.0)[0]._replace(model=model))
+    assert error_of(found) == pytest.approx(gain**rounds)
+
+
+@pytest.fixture(scope="module")
+def with_trains():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(nonlinearity, "TUNING_STEPS", nonlinearity.TUNING_STEPS // 6)
+        folds = CrossValidation(bent(500, noise=0.05), 2)
+        return folds, folds.with_trains(ONE)
+
+
+def test_a_train_fits_a_nonlinear_plant_and_tuning_to_runs_gains(with_trains):
+    folds, (candidate, larger) = with_trains
+    assert "rank 3 on 2 axes" in candidate.trial.model and "rank 5" in larger.trial.model
+    assert error_of(candidate) < 0.05
+    tuned = candidate._replace(trial=candidate.trial._replace(one_step_weight=1e-3))
+    plain, better = (
+        np.std(folds.whole.errors(folds.finished_trains(each).model)) for each in (candidate, tuned)
+    )
+    assert better < 0.995 * plain < 0.056
+
+
+def test_past_the_rows_a_train_goes_on_straight(with_trains):
+    (train,) = with_trains[1][0].model.nonlinearities
+    along_first_site = np.linalg.inv(train.axes)[0]
+    values = train(train.offset + np.outer(train.edges[1, 0] + [1, 2, 3], along_first_site))
+    assert abs(np.diff(values, 2)) < 1e-9 < 1e-3 < abs(values[1] - values[0])
+    inside = (ONE.table(with_trains[0].samples, np.arange(1, 500)) - train.offset) @ train.axes
+    assert 0.003 < np.mean(inside > train.edges[1]) < 0.015
+
+
+def test_whitening_does_not_blow_up_a_direction_in_which_the_lags_hardly_differ():
+    whitening = nonlinearity._whitening(np.c_[U, U + 1e-6 * NOISE])[1]
+    assert np.linalg.cond(whitening) == pytest.approx(1000**0.5, rel=0.01)
+
+
+def test_a_band_is_scaled_to_the_errors_at_each_horizon():
+    samples = samples_of(lfilter([1], [1, -0.9], NOISE))
+    folds = CrossValidation(samples, 1)
+    model = folds.whole.with_spread(folds.linear(ONE).by_fold[0], 1.0, np.ones(1))
+    trial = model._replace(noise=model.noise / 4), Stretches(np.array([1]), np.array([1999]))
+    factors, stds = Horizons.measured([trial], samples, folds.limits, 1000).at(
+        np.array([1, 3, 300])
+    )
+    assert_close(factors[:, 0], [2, 2, 2], 0.1)
+    assert_close(stds[:, 0], np.sqrt((1 - 0.81 ** np.array([1, 3, 300])) / 0.19), 0.1)
+    assert folds.finished(folds.linear(ONE)).horizons.steps[-1] > 200
+
+
+def constant(level, lags=ONE):
+    model = SimpleNamespace(lags=lags, stepper=lambda: lambda X: np.full((len(X), 1), level))
+    return Calibrated(model, None)
+
+
+@pytest.mark.filterwarnings("ignore:.*unstable")
+@pytest.mark.parametrize(
+    ("own", "linear", "made"), [(1.9, 0.0, 1.9), (7.0, 5.0, 7.0), (7.0, 3.0, 3.0), (50.0, 50.0, 50)]
+)
+def test_the_linear_model_takes_over_only_if_it_strays_far_less(own, linear, made):
+    plant = Plant(constant(own), constant(linear), Range(np.zeros(1), np.ones(1)))
+    assert_same(plant.simulated(samples_of(np.zeros(3)), 1)[0], [[made]] * 2)
