@@ -11,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-
-import tnkalman as tk
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 DOCS = Path(__file__).parent.parent / "docs"
+SEEDS = 0, 1, 2
 
 
 def seconds(function: Callable[[], Any]) -> float:
@@ -64,10 +65,17 @@ def smooth_problem(
     return X, f + 0.1 * random.normal(size=n_rows)
 
 
-def scored(y: np.ndarray, mean: np.ndarray, std: np.ndarray | None = None) -> str:
-    """The RMSE, and with a standard deviation the share of y inside the 95% interval."""
-    error = _cell(tk.rmse(y, mean))
-    return error if std is None else f"{error} ({tk.coverage(y, mean, std**2):.0%})"
+def written(error: float, coverage: float) -> str:
+    """An RMSE, and the share inside the 95% interval. NaN stands for none."""
+    return "-" if np.isnan(error) else _cell(error) + f" ({coverage:.0%})" * bool(coverage >= 0)
+
+
+def plain_log_ticks(ax: Axes) -> None:
+    for axis in (ax.xaxis, ax.yaxis):
+        is_short = np.ptp(np.log10(axis.get_view_interval())) < 0.7
+        axis.set_major_locator(MaxNLocator(5) if is_short else LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(NullLocator())
 
 
 def publish(page: str, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -1,11 +1,12 @@
 """Time a row and accuracy, beside other ways to the same posterior."""
 
+import copy
 import os
 
 import numpy as np
 import rivals
 from matplotlib.figure import Figure
-from measure import best_seconds, publish, publish_figure, smooth_problem, updating
+from measure import best_seconds, publish, publish_figure, seconds, smooth_problem, updating
 from public_data import paper_tanks
 
 import tnkalman as tk
@@ -60,6 +61,10 @@ def results(problem: rivals.Case, mean_rank: int) -> dict[str, rivals.Result]:
     for name, kf in ours.items():
         kf.update(problem.X[tail], problem.y[tail])
         found[name] = times[name] / TIMED_ROWS, kf.predict(problem.X_test).mean
+    smoothed = copy.copy(ours["TNSRKF, blocks of 16, numpy"])
+    extra = seconds(lambda: smoothed.smooth(problem.X, problem.y)) / len(problem.y)
+    time = found["TNSRKF, blocks of 16, numpy"][0] + extra
+    found["TNSRKF, blocks of 16, numpy, smoothed"] = time, smoothed.predict(problem.X_test).mean
     found["the same graphs, contracted whole"] = rivals.whole_graphs(
         problem, ours["TNSRKF, Potter, numpy"]
     )
@@ -86,11 +91,11 @@ def main() -> None:
             shown = f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2g}"
             cells.setdefault(name, {})[title] = f"{shown} / {error:.3f}"
             k = list(cells).index(name)
-            look = {"marker": "o" if k < 6 else "s^vDP*X<>"[k - 6], "color": f"C{k % 10}"}
+            look = {"marker": "o" if k < 7 else "s^vDP*X<>"[k - 7], "color": f"C{k % 10}"}
             ax.semilogx(1e3 * time, error, linestyle="", label=name, **look)
         ax.set(title=title, xlabel="ms a row, at the last rows", ylabel="test RMSE")
     handles = {line.get_label(): line for ax in figure.axes for line in ax.lines}
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4)
+    figure.legend(handles.values(), handles, loc="outside lower center", ncols=4, fontsize="small")
     publish_figure(figure, "peers")
     table = [[name, *(row.get(title, "-") for title in cases)] for name, row in cells.items()]
     publish("benchmarks.md", "peers", ["Relative time a row / test RMSE", *cases], table)

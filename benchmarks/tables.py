@@ -1,33 +1,62 @@
 """The regressor's defaults on public tables, beside its own parts and other models."""
 
+import numpy as np
 import public_data
-from measure import publish, scored, seconds
+import variational
+from matplotlib.figure import Figure
+from measure import SEEDS, plain_log_ticks, publish, publish_figure, seconds, written
 from parts import nearest_rows_alone, train_alone
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LinearRegression
 
+import tnkalman as tk
 from tnkalman.estimators import TensorGPRegressor
 
 TABLES = "airfoil", "concrete", "energy", "kin8nm", "pol", "kin40k"
+OURS, SPARSE, TREES = "Regressor", "Sparse variational GP", "500 boosted trees"
+PARTS = {"Nearest rows alone": nearest_rows_alone, "Train alone": train_alone}
+STYLES = {OURS: "C3o", SPARSE: "C0s-", TREES: "C2^-"}
 
 
-def row_for(name: str) -> list:
-    X, y, X_test, y_test = public_data.table(name)
-    model = TensorGPRegressor()
-    trees = HistGradientBoostingRegressor(max_iter=500, early_stopping=False)
-    ours, theirs = seconds(lambda: model.fit(X, y)), seconds(lambda: trees.fit(X, y))
-    means = nearest_rows_alone(model, X_test), train_alone(model, X_test)
-    means += trees.predict(X_test), LinearRegression().fit(X, y).predict(X_test)
-    return [
-        name,
-        f"{len(X):,} x {X.shape[1]}",
-        scored(y_test, *model.predict(X_test, return_std=True, include_noise=True)),
-        *("-" if mean is None else scored(y_test, mean) for mean in means),
-        f"{ours:.1f} s, {ours / theirs:.1f}",
-    ]
+def one_run(data: public_data.Split, seed: int) -> dict[str, list[tuple[float, float, float]]]:
+    """For each method, its seconds, RMSE and coverage at each stage of its fit."""
+    X, y, X_test, y_test = data
+
+    def scores(time: float, mean: np.ndarray | None, std: np.ndarray | None = None) -> tuple:
+        error = np.nan if mean is None else tk.rmse(y_test, mean)
+        return time, error, np.nan if std is None else tk.coverage(y_test, mean, std**2)
+
+    def trees(count: int) -> tuple:
+        model = HistGradientBoostingRegressor(
+            max_iter=count, early_stopping=False, random_state=seed
+        )
+        return scores(seconds(lambda: model.fit(X, y)), model.predict(X_test))
+
+    ours = TensorGPRegressor(random_state=seed)
+    time = seconds(lambda: ours.fit(X, y))
+    return {
+        OURS: [scores(time, *ours.predict(X_test, return_std=True, include_noise=True))],
+        **{name: [scores(np.nan, part(ours, X_test))] for name, part in PARTS.items()},
+        SPARSE: [scores(*each) for each in variational.on_the_way(X, y, X_test, seed)],
+        TREES: [trees(count) for count in (100, 500)],
+    }
 
 
 def main() -> None:
-    header = "Data", "Rows x D", "Regressor", "Nearest rows alone", "Train alone"
-    header += "500 boosted trees", "Linear", "Its fit, and over the trees'"
-    publish("accuracy.md", "tables", header, map(row_for, TABLES))
+    figure, errors, times = Figure(figsize=(11, 6), layout="constrained"), [], []
+    for name, ax in zip(TABLES, figure.subplots(2, 3).flat):
+        data = public_data.table(name)
+        runs = [one_run(data, seed) for seed in SEEDS]
+        medians = {method: np.median([run[method] for run in runs], axis=0) for method in runs[0]}
+        size = "{:,} x {}".format(*data[0].shape)
+        errors.append([name, size, *(written(*stages[-1, 1:]) for stages in medians.values())])
+        times.append([name, *(medians[method][-1, 0] for method in STYLES)])
+        for method, style in STYLES.items():
+            ax.loglog(*medians[method].T[:2], style, label=method.replace("500", "100 and 500"))
+        ax.set_title(f"{name}, {size}")
+        plain_log_ticks(ax)
+    figure.supxlabel("seconds to fit")
+    figure.supylabel("test RMSE")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    publish_figure(figure, "tables")
+    publish("accuracy.md", "tables", ("Data", "Rows x D", *medians), errors)
+    publish("benchmarks.md", "fits", ("Seconds to fit", *STYLES), times)

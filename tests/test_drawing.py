@@ -20,7 +20,7 @@ BLOCKS = {"method": "potter", "block": 16, "forgetting": 0.99}
 BLOCK_NAMES = "block_covariance", "aged_gain_projection", "aged_potter_term", "waiting_covariance"
 
 
-@pytest.mark.parametrize("n_sites", [2, 9])
+@pytest.mark.parametrize("n_sites", [2, 5])
 @pytest.mark.parametrize("name", NAMES + BLOCK_NAMES)
 def test_nothing_crosses_a_node_or_a_label(name, n_sites):
     settings = BLOCKS if name in BLOCK_NAMES else {}

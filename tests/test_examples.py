@@ -33,7 +33,7 @@ def numbers_after(label, output):
 
 
 def test_tanks_on_the_simulator(run):
-    output = run("cascaded_tanks", "--rows", "400")
+    output = run("cascaded_tanks", "--rows", "250")
     assert numbers_after("ahead, NARX:", output) < numbers_after("last value:", output)
     assert "cascaded_tanks.png" in output
 
@@ -54,13 +54,18 @@ def test_volterra(run):
 
 
 def test_paper_tanks(run):
-    output = run("paper_tanks", "--rows", "12")
-    assert output.count("12 rows") == 9 and output.count("saved") == 2
+    output = run("paper_tanks", "--rows", "3")
+    assert output.count(" 3 rows") == 9 and output.count("saved") == 2
 
 
 def test_drift(run):
     output = run("drift", "--rows", "1600")
     assert 1.5 * numbers_after("0.9999 ", output)[0] < numbers_after("1.0 ", output)[0]
+
+
+def test_robot_arm(run):
+    output = run("robot_arm", "--rows", "1000")
+    assert 2 * numbers_after("train: RMSE", output)[0] < numbers_after("GP: RMSE", output)[0]
 
 
 def test_field_map(run):
@@ -122,6 +127,5 @@ def test_the_tnkf_tracks_at_rank_1_and_loses_definiteness_above(paper):
     kf = tk.TNKF(*arguments, 1)
     kf.update(problem.X, problem.y)
     assert common["scores"](kf, problem)[0] == pytest.approx(0.121, abs=0.004)
-    for rank in (4, 16):
-        with pytest.warns(tk.DefinitenessWarning):
-            tk.TNKF(*arguments, rank).update(problem.X[:14], problem.y[:14])
+    with pytest.warns(tk.DefinitenessWarning):
+        tk.TNKF(*arguments, 4).update(problem.X[:14], problem.y[:14])

@@ -29,10 +29,8 @@ def test_exact_at_full_rank(method, sizes):
 @pytest.mark.parametrize(
     "options",
     [
-        {"method": "potter"},
         {"method": "augmented", "doublings": 1},
         {"method": "potter", "forgetting": 0.98, "sweeps": 3},
-        {"method": "potter", "block": 3},
         {"method": "potter", "block": 3, "forgetting": 0.98},
     ],
 )

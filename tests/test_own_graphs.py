@@ -92,9 +92,9 @@ def test_terms_must_match_the_start():
 def test_planning_grows_gently_with_a_ladders_rows(monkeypatch):
     from tnkalman.graphs import codegen
 
-    tried, with_product = [], codegen._Writer.with_product
+    tried, with_product = [], codegen._SourceWriter.with_product
     monkeypatch.setattr(
-        codegen._Writer, "with_product", lambda *a: tried.append(1) or with_product(*a)
+        codegen._SourceWriter, "with_product", lambda *a: tried.append(1) or with_product(*a)
     )
     legs, matrices = "abcdefghijklmnopqrstu", np.random.default_rng(0).normal(size=(20, 2, 3, 3))
     rows = {f"A{k}": (list(each), legs[k : k + 2]) for k, each in enumerate(matrices)}

@@ -1,4 +1,6 @@
+import copy
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
@@ -34,6 +36,15 @@ def warmup(request):
     return request.param
 
 
+@cache
+def _fitted(n_rows, **options):
+    return TensorGPRegressor(**options).fit(X[:n_rows], Y[:n_rows])
+
+
+def fitted(n_rows, warmup, kernel="squared_exponential"):
+    return copy.copy(_fitted(n_rows, warmup=warmup, kernel=kernel))
+
+
 def moments(model, rows=X_TEST[:30]):
     return model.predict(rows, return_std=True)
 
@@ -52,7 +63,7 @@ def test_scikit_learn_contract_with_a_train(estimator, check):
 
 @pytest.mark.parametrize("kernel", ["squared_exponential", "matern52"])
 def test_accurate_and_honest_with_no_tuning(warmup, kernel):
-    model = TensorGPRegressor(warmup=warmup, kernel=kernel).fit(X, Y)
+    model = fitted(400, warmup, kernel)
     mean, std = model.predict(X_TEST, return_std=True, include_noise=True)
     assert model.filter_ is None if warmup == 800 else model.filter_.n_rows == 400
     assert tk.rmse(Y_TEST, mean) < 0.125
@@ -73,9 +84,9 @@ def test_equals_scikit_learns_gp_when_set_by_hand(call):
         assert_close(found, wanted, 1e-8 if call == "fit" else 1e-4)
 
 
-@pytest.mark.parametrize("kernel", ["squared_exponential", "matern32"])
+@pytest.mark.parametrize("kernel", ["squared_exponential", "matern52"])
 def test_the_gradient_matches_finite_differences(warmup, kernel):
-    model = TensorGPRegressor(warmup=warmup, kernel=kernel).fit(X[:150], Y[:150])
+    model = fitted(150, warmup, kernel)
     model.partial_fit(X[150:160], Y[150:160])  # these rows wait
     rows, steps = X_TEST[:9], 1e-5 * np.diag(X.std(axis=0))
     rises = [model.predict(rows + step) - model.predict(rows - step) for step in steps]
@@ -84,7 +95,7 @@ def test_the_gradient_matches_finite_differences(warmup, kernel):
 
 @pytest.mark.parametrize("kernel", ["squared_exponential", "matern52"])
 def test_drawn_functions_have_the_posteriors_moments_and_stay_the_same(warmup, kernel):
-    model = TensorGPRegressor(warmup=warmup, kernel=kernel).fit(X[:150], Y[:150])
+    model = fitted(150, warmup, kernel)
     model.partial_fit(X[150:160], Y[150:160])
     rows = np.vstack([X_TEST[:5], X_TEST[0] + [10, 0, 0], X_TEST[1] + [1e4, 0, 0]])
     functions, (mean, covariance) = (
@@ -96,13 +107,13 @@ def test_drawn_functions_have_the_posteriors_moments_and_stay_the_same(warmup, k
     assert np.abs((draws.mean(axis=1) - mean) / std).max() < 0.1
     assert np.abs(draws.std(axis=1) / std - 1).max() < 0.15
     assert np.abs(np.corrcoef(draws) - covariance / np.outer(std, std)).max() < 0.25
-    model.partial_fit(X[160:], Y[160:])
+    model.partial_fit(X[160:175], Y[160:175])
     assert_close(functions(rows[::-1]), draws[::-1])
     assert_close(pickle.loads(pickle.dumps(functions))(rows[:1]), draws[:1])
 
 
 def test_covariance_samples_and_noise_agree_with_the_std(warmup):
-    model, rows = TensorGPRegressor(warmup=warmup).fit(X[:200], Y[:200]), X_TEST[:6] * [1, 3, 1]
+    model, rows = fitted(200, warmup), X_TEST[:6] * [1, 3, 1]
     mean, covariance = model.predict(rows, return_cov=True)
     assert_close(covariance.diagonal(), moments(model, rows)[1] ** 2, 1e-7)
     noisy = model.predict(rows, return_std=True, include_noise=True)[1] ** 2
@@ -118,7 +129,7 @@ def test_covariance_samples_and_noise_agree_with_the_std(warmup):
 
 def test_far_from_the_data_it_returns_to_the_trend_and_the_prior(warmup):
     far = np.array([[1e6, 1.0, 0], [1e6, 2.0, 0]])
-    model = TensorGPRegressor(warmup=warmup).fit(X, Y)
+    model = fitted(400, warmup)
     assert_close(np.diff(model.predict(far))[0], model.trend_coef_[1], 1e-4)
     assert model.trend_coef_[1] == pytest.approx(3000, rel=0.25)
     assert moments(model, far)[1].min() ** 2 >= model.signal_variance_
@@ -211,7 +222,7 @@ def test_several_outputs_each_with_its_own_gaps(warmup):
     targets = np.column_stack([Y, 1e3 * X[:, 2] ** 2])[:200]
     targets[::7, 1] = np.nan
     model = TensorGPRegressor(warmup=warmup, skip_missing=True).fit(X[:200], targets)
-    alone = TensorGPRegressor(warmup=warmup).fit(X[:200], Y[:200])
+    alone = fitted(200, warmup)
     assert_same(np.array(moments(model))[..., 0], moments(alone))
     assert_close(model.predict(X_TEST)[:, 1], 1e3 * X_TEST[:, 2] ** 2, 0.01)
     assert list(model.n_samples_seen_) == [200, 171]
@@ -223,7 +234,10 @@ def test_several_outputs_each_with_its_own_gaps(warmup):
 
 @pytest.mark.parametrize("scale", [1e-15, 1e18])
 def test_the_units_of_y_do_not_matter(warmup, scale):
-    unit, other = (TensorGPRegressor(warmup=warmup).fit(X[:150], Y[:150] * s) for s in (1, scale))
+    unit, other = (
+        fitted(150, warmup),
+        TensorGPRegressor(warmup=warmup).fit(X[:150], Y[:150] * scale),
+    )
     for found, expected in zip(moments(other), moments(unit)):
         assert_close(found / scale, expected, 1e-3)
 

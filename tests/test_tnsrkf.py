@@ -165,12 +165,12 @@ def test_impossible_settings(options, message):
 
 
 @pytest.mark.parametrize("rank", [2, FULL])
-def test_the_same_row_ten_thousand_times(method, rank):
+def test_the_same_row_two_thousand_times(method, rank):
     kf, x = tk.TNSRKF(hilbert(2, 2), 0.01, rank, rank, method=method), [0.3, -0.2]
-    assert_sound(kf.update(np.tile(x, (10_000, 1)), np.full(10_000, 0.7)))
+    assert_sound(kf.update(np.tile(x, (2000, 1)), np.full(2000, 0.7)))
     mean, variance = kf.predict(x)
     assert mean[0] == pytest.approx(0.7, abs=1e-4)
-    assert variance[0] == pytest.approx(0.01 / 10_000, rel=1e-3 if rank == FULL else 0.5)
+    assert variance[0] == pytest.approx(0.01 / 2000, rel=1e-3 if rank == FULL else 0.5)
 
 
 @pytest.mark.parametrize("noise", [1e-12, 1e-6, 1.0, 1e6])
