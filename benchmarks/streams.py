@@ -21,6 +21,7 @@ from tnkalman.estimators import TensorGPRegressor
 
 STREAMS = "gas_turbine", "bike", "sarcos", "magnetic", "metro_traffic", "steel_energy"
 FIRST, AHEAD, TREES_EVERY = 1000, 50, 250
+COLOURS = "tab:red", "tab:blue", "tab:green", "tab:orange", "tab:purple", "tab:gray"
 
 
 class Online(NamedTuple):
@@ -97,7 +98,7 @@ def followed(model: Online, y: np.ndarray) -> tuple[list, list[float]]:
 def main() -> None:
     figure, errors, latencies = Figure(figsize=(9, 4.5), layout="constrained"), [], []
     ax, streams = figure.add_subplot(), [public_data.stream(name) for name in STREAMS]
-    ax.set_prop_cycle(color=["C3", "C0", "C2", "C1", "C4", "0.4"], linewidth=[2.5] + [1.2] * 5)
+    ax.set_prop_cycle(color=COLOURS, linewidth=[2.5] + [1.2] * 5)
     for name, makers in METHODS.items():
         cells, times = [], []
         for X, y in streams:

@@ -1,4 +1,4 @@
-"""GPyTorch's sparse variational GP, as its manual advises for speed: with natural gradients."""
+"""GPyTorch's sparse variational GP, with natural gradients for its posterior."""
 
 import time
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 N_INDUCING, BATCH = 512, 512
-ROWS_PER_STEP, LEAST_STEPS, MOST_STEPS = 30, 200, 800
+ROWS_PER_STEP, LEAST_STEPS, MOST_STEPS = 40, 160, 640
 
 
 class SparseVariationalGP(gpytorch.models.ApproximateGP):

@@ -91,3 +91,9 @@ def test_the_profile_is_flat_for_even_noise_and_for_few_rows(seed):
     few = Errors(clues[:60, :1], np.exp(3 * clues[:60, 0]))
     assert not Profile.fitted(few).used
     assert Profile.fitted(Errors(clues[:, :1], np.exp(clues[:, 0]) * NORMAL[:400] ** 2)).used
+
+
+def test_a_steep_profile_is_found_from_few_rows():
+    clues = np.linspace(-1, 1, 150)[np.random.default_rng(0).permutation(150), None]
+    found = Profile.fitted(Errors(clues, np.exp(3 * clues[:, 0]) * NORMAL[:150] ** 2))
+    assert 40 < np.divide(*found(np.array([[0.9], [-0.9]]))) < 1000

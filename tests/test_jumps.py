@@ -1,6 +1,7 @@
 """Sudden changes in the level of a stream."""
 
 import copy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -49,13 +50,13 @@ def test_other_changes_are_no_jump(model, change):
         y[late] = model.predict(inputs[late]) + 3
     else:
         added = {"noise": 9 * (y - F[704:768]), "slope": 2 + inputs[:, 0]}
-        y += late * added.get(change, 3.0 * (np.arange(64) > 59))
+        y += late * added.get(change, 3.0 * (np.arange(64) > 57))
     assert not has_moved_a_row(model.partial_fit(inputs, y))
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")
 def test_beside_a_clock_the_past_keeps_its_level():
-    inputs, y = np.c_[X[:384, 0], np.arange(384.0)], Y[:384] - 0.5 * X[:384, 1] ** 2
+    inputs, y = np.c_[X[:384], np.arange(384) // 14], Y[:384]
     model = TensorGPRegressor(auto_refit=False).partial_fit(inputs[:320], y[:320]).refit()
     model.partial_fit(inputs[320:], y[320:] + 3 * (np.arange(64) >= 20))
     assert_same(model_of(model).learners[0].held.y[:320], y[:320])
@@ -66,3 +67,11 @@ def test_a_jump_that_is_not_moved_away_does_not_make_its_past_wild():
     y = Y + (np.arange(900) >= 500) * (8 + 2 * X[:, 0])
     model = TensorGPRegressor(auto_refit=False, warmup=1000).fit(X[:320], Y[:320])
     assert not (model.partial_fit(X[320:768], y[320:768]).wild_rows_ < 448).any()
+
+
+@pytest.mark.filterwarnings("ignore:.*wild")
+def test_a_model_from_an_old_checkpoint_survives_a_jump():
+    model = tk.load(Path(__file__).parent / "fixtures" / "version_2_regressor.tnk")
+    rows, noise = X[:128] / 2, (Y - F)[:128]
+    y = model.predict(rows) + noise + 5 * (np.arange(128) >= 30)
+    assert model.set_params(auto_refit=False).partial_fit(rows, y).n_samples_seen_ == 428

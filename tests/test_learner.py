@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from reference import assert_close, surface
+from reference import assert_close, assert_same, surface
 from scipy.signal import lfilter
 
 import tnkalman as tk
@@ -15,7 +15,10 @@ from tnkalman.estimators import TensorGPRegressor
 from tnkalman.estimators.regressor import model_of
 from tnkalman.pauses import finished
 from tnkalman.regression import refit
-from tnkalman.regression.order import AFRESH, CALLED, CONTINUE
+from tnkalman.regression.options import Options
+from tnkalman.regression.order import AFRESH, CALLED, CONTINUE, Order
+from tnkalman.regression.predictor import Fit, hidden_for
+from tnkalman.regression.prior import typical_prior
 from tnkalman.regression.rows import Rows
 
 X, F, Y = surface(1200)
@@ -158,3 +161,35 @@ def test_a_first_train_leaves_the_kernel_still_without_auto_refit():
 def test_the_summary_names_the_train_and_one_column(model):
     header, *lines = model.summary().splitlines()
     assert header.split() == ["value"] and any("weights on 2 axes" in line for line in lines)
+
+
+def test_the_summary_tells_the_kind_of_gp_and_what_is_set_by_hand():
+    model = TensorGPRegressor(lengthscale=[49.0, 1], forgetting=0.99).fit(X[:20], Y[:20])
+    assert "exact" in model.summary() and "over 199" in model.summary()
+    assert_same(model.lengthscale_, [49, 1])
+
+
+def test_one_row_leaves_much_in_doubt():
+    std = TensorGPRegressor().fit(X[:1], [3.0]).predict(X[:1], True, include_noise=True)[1]
+    assert 0.2 < std[0] < 3
+
+
+def test_a_streams_own_rows_are_forecast_without_their_future(model):
+    memory = learner_of(model).memory
+    assert_same(hidden_for(np.array([100]), memory.gp, memory.options), [[100], [512]])
+    made = finished(refit._own_predictions(memory.fit, memory.rows, memory.options))[0]
+    assert_close(made.y + made.plane, DRIFTING[112:512])
+
+
+@pytest.mark.parametrize(
+    ("criterion", "count"), [("marginal_likelihood", 1200), ("blocked_cv", 400)]
+)
+def test_a_tables_calibration_allows_for_the_optimism_of_tuned_axes(criterion, count):
+    rows, options = Rows.table(X, Y), Options(warmup=1, criterion=criterion)
+    prior, ratios = typical_prior(rows, options), []
+    for is_tuned in (False, True):
+        fit = Fit.of(prior._replace(is_tuned=is_tuned))
+        order = Order(rows, options, fit, 0, 0, 0, CONTINUE, True, 0)
+        ratios.append(finished(refit.refit(order)).fit.calibrations[0].recent)
+    assert len(ratios[0]) == count
+    assert_close(ratios[1], ratios[0] * (1 + 4 * 2 / 1200))

@@ -7,7 +7,7 @@ import pytest
 from reference import assert_close, assert_same
 from scipy.signal import lfilter
 
-from tnkalman.plants import nonlinearity, search
+from tnkalman.plants import nonlinearity, search, training
 from tnkalman.plants.candidates import Request
 from tnkalman.plants.cross_validation import CrossValidation, TrainCandidate, Trial, error_of
 from tnkalman.plants.delays import delays_of, is_noise_fed_back
@@ -68,14 +68,33 @@ def test_a_faint_dead_time_is_found_and_one_past_a_short_window_blames_the_recor
     assert "after 130 samples" in caution and "too short" in caution
 
 
-@pytest.mark.parametrize(("gain", "dither", "is_fed_back"), [(1, 0.1, True), (1, 2.5, False)])
-def test_noise_is_fed_back_only_if_it_is_a_notable_part_of_the_input(gain, dither, is_fed_back):
+@pytest.mark.parametrize(
+    ("set_point", "dither", "is_fed_back"), [(0.7, 0, True), (7, 0, False), (0, 0.2, False)]
+)
+def test_noise_is_fed_back_only_if_it_is_a_notable_part_of_the_input(
+    set_point, dither, is_fed_back
+):
     u, y = np.zeros(2000), np.zeros(2000)
-    slow = lfilter([dither], [1, -0.999], U) / 10
     for t in range(1, 2000):
         y[t] = 0.8 * y[t - 1] + 0.3 * u[t - 1] + 0.03 * NOISE[t]
-        u[t] = slow[t] - gain * y[t] + 0.3 * U[t] * (not is_fed_back)
+        u[t] = set_point * np.sin(t / 100) - y[t] + (dither + 1e-3) * U[t]
     assert is_noise_fed_back(samples_of(y, u), np.arange(10, 2000), 10) == is_fed_back
+
+
+def test_an_input_with_a_long_memory_is_not_taken_for_a_controller():
+    u = lfilter([1], [1, *[0] * 7, -0.9], U)
+    y = lfilter([1, *[0] * 6, 1], [1], u) + 0.05 * NOISE
+    assert first_lags(samples_of(y, u), 20) == ((0,), ())
+
+
+def test_a_plant_of_third_order_does_not_hide_its_dead_time():
+    y = lfilter([1], np.poly([0.9, 0.8, 0.7]), 0.3 * np.roll(U, 25) + NOISE)
+    assert "after 25 samples" in first_lags(samples_of(y[:800]), 10).cautions[0]
+
+
+def test_experiments_too_short_to_probe_still_get_a_search():
+    samples = samples_of(np.roll(U, 1)[:300])._replace(age=np.arange(300) % 3)
+    assert first_lags(samples, 1) == ((1,), ())
 
 
 def test_tuning_to_runs_goes_on_while_it_helps_and_the_final_model_gets_as_much():
@@ -282,3 +301,52 @@ def constant(level, lags=ONE):
 def test_the_linear_model_takes_over_only_if_it_strays_far_less(own, linear, made):
     plant = Plant(constant(own), constant(linear), Range(np.zeros(1), np.ones(1)))
     assert_same(plant.simulated(samples_of(np.zeros(3)), 1)[0], [[made]] * 2)
+
+
+def test_a_gp_is_trusted_less_where_it_would_fit_the_noise():
+    sensor = samples_of(np.tanh(2 * np.roll(U, 1))[:120] + 0.01 * NOISE[:120])
+    trusts = [
+        CrossValidation(each, 2).with_a_gp(TWO, False, 0.0).trial.trust
+        for each in (sensor, samples_of(NOISE[:120]))
+    ]
+    assert trusts == [1, 0.1]
+
+
+@pytest.mark.parametrize(("gain", "ridge"), [(0.95, 0.0), (0.8, 1e-3)])
+def test_a_gp_gets_the_linear_models_ridge_only_if_that_clearly_helped(gain, ridge):
+    def tried(lags, own):
+        trial = Trial("", "", "", own, 1, False, None, gain if own == 1e-3 else 1.0)
+        return SimpleNamespace(trial=trial, lags=lags)
+
+    folds = SimpleNamespace(samples=bent(9), times=range(99), tuned=lambda _: [])
+    folds.linear = lambda lags, ridge=0.0: tried(lags, ridge)
+    folds.with_a_gp = lambda lags, _, ridge: tried(lags, ridge)
+    assert search._small_models(folds, OPEN, (1,), 1)[1][0].trial.ridge == ridge
+
+
+def test_a_dead_time_is_looked_for_only_if_the_lags_are_open():
+    late = samples_of(np.roll(U, 30)[:200] + 0.1 * NOISE[:200])
+    assert len(search.search(late, Request((1,), None, 1))[1]) == 1
+    assert not search.search(late, Request((1,), ((1,),), 1))[1]
+
+
+def test_a_linear_plant_without_noise_is_found_to_many_digits():
+    folds = CrossValidation(samples_of(1e-3 * lfilter([0, 1], [1, -0.7], U[:100])), 1)
+    model = folds.linear(ONE).by_fold[0]
+    assert model.noise**0.5 < 1e-11 * folds.limits.width
+
+
+@pytest.mark.parametrize(("n_samples", "shape"), [(401, (6, 200)), (20_001, (13, 600))])
+def test_tuning_is_on_overlapping_runs_of_bounded_size(n_samples, shape):
+    samples = samples_of(np.zeros(n_samples), np.zeros(n_samples))
+    trainer = Trainer(samples, Stretches(np.array([1]), np.array([n_samples - 1])), None)
+    assert trainer._overlapping().stretches.times.shape == shape
+    assert trainer.can_tune(3000) and not trainer.can_tune(25_000)
+
+
+def test_errors_that_persist_count_for_less_but_never_for_nothing():
+    def persistence(errors):
+        return training._long_run_variance(errors[None, :, None], 2000)[0] / np.mean(errors**2)
+
+    assert persistence(lfilter([1], [1, -0.8], NOISE)) == pytest.approx(9, rel=0.3)
+    assert persistence(np.ones(2000)) == pytest.approx(200)

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 from tnkalman.pauses import finished
 from tnkalman.regression import likelihood, prior, tuning
+from tnkalman.regression.hyperparameters import Coordinates
 from tnkalman.regression.likelihood import Likelihood
 from tnkalman.regression.neighbours import Index
 from tnkalman.regression.options import Options
@@ -112,9 +113,25 @@ def test_a_series_starts_from_its_plane_and_has_no_drift():
     assert typical_prior(stream(X, 30 * X[:, 0]), SERIES).kernel.smooth > 1e-4
 
 
-def test_on_a_series_an_input_that_tells_nothing_keeps_a_usual_scale():
-    kernel = chosen(Rows.table(X[:100], np.sin(2 * X[:100, 0]) + NOISE[:100]), SERIES).kernel
-    assert 0.15 < kernel.axes[1, 1] < kernel.axes[0, 0]
+def test_priors_hold_the_scale_of_an_input_that_tells_nothing_and_firmly_on_a_series():
+    problem = likelihood_of(Rows.table(X[:100], np.sin(2 * X[:100, 0]) + NOISE[:100]))
+    problem = problem._replace(criterion="blocked_cv")
+    loose, strict = (
+        finished(problem._replace(space=space).descend(space.typical())).kernel.axes[1, 1]
+        for space in (problem.space, problem.space._replace(is_strict=True))
+    )
+    assert 0.2 < loose < 0.85 * strict < 0.28
+
+
+def test_a_search_starts_from_short_scales_along_a_fine_cycle():
+    hours = np.arange(24.0 * 400)
+    rows = Rows.table(np.c_[hours, np.resize(X, len(hours))], np.sin(np.pi * hours / 12))
+    start = typical_prior(rows, EXACT)
+    space = start.space(EXACT)
+    kernel = space.resolving(start.kernel, start.plane.points(rows))
+    around = Coordinates(space, kernel._replace(axes=kernel.axes * [10, 1]), turns=False)
+    assert 4 <= 1 / kernel.axes[0, 0] <= 8 and kernel.axes[1, 1] == start.kernel.axes[1, 1]
+    assert around.kernel(around.vector).axes[0, 0] == pytest.approx(10 * kernel.axes[0, 0])
 
 
 def test_beside_a_clock_nothing_is_forgotten_and_no_drift_is_slow():
@@ -199,7 +216,11 @@ def test_a_streams_blocks_tune_its_drift_and_ever_more_gently():
     first = kernel = start.kernel._replace(slope=0.0, drift=0.005, noise=0.1)
     for block in range(25):
         kernel, adam = finished(tuner.nudged(Index(kernel, tuner.points), adam, block))
-    assert 0.03 < kernel.drift < 0.1 and kernel.noise < 0.02
+    assert 0.03 < kernel.drift < 0.1 and kernel.noise < 0.02 and adam.n_steps == 50
+    assert adam.after(np.ones(3)).n_steps == 1
+    assert len(list(tuner.tuned(first, 10, 0))) == 2
+    groups, _ = tuner._neighbourhoods(Index(first, tuner.points), np.random.RandomState(0))
+    assert np.median(groups.time[:, -1]) > 620
 
     def moved(n_rows):
         longer = tuner._replace(targets=np.resize(tuner.targets, n_rows))

@@ -17,6 +17,7 @@ from reference import (
 )
 
 import tnkalman as tk
+from tnkalman.backends import NUMPY
 from tnkalman.filters import aging, smoothing
 from tnkalman.filters.tnsrkf import smoothed
 from tnkalman.graphs import smoothing_catalog
@@ -282,8 +283,9 @@ def test_how_far_it_sweeps_and_in_what_precision(wide, half_sweeps, monkeypatch)
 
 
 def test_rows_that_are_all_given_with_forgetting_need_no_stand_in(half_sweeps):
-    learnt(rank=2, forgetting=0.9).smooth(X, Y)
-    assert half_sweeps[0].center is None
+    for a in (0.8, 0.9, 0.95, 0.99):
+        learnt(rank=2, forgetting=a).smooth(X, Y)
+    assert all(each.center is None for each in half_sweeps)
 
 
 def test_too_few_rows_leave_the_ranks_as_they_are():
@@ -291,3 +293,38 @@ def test_too_few_rows_leave_the_ranks_as_they_are():
     kf.update(X[:40], np.zeros(40))
     kf.smooth(X[:40], np.zeros(40), rank="auto")
     assert kf.ranks["mean"] == (3, 3)
+
+
+@pytest.mark.parametrize(("a", "n_rows"), [(0.999, 400), (0.5, 1200)])
+def test_with_forgetting_hundreds_of_rows_are_exact_and_faint_ones_harmless(a, n_rows):
+    rows, y = problem(3, n_rows)
+    kf = tk.TNSRKF(hilbert(), 0.02, FULL, 1, method="potter", block=8, forgetting=a)
+    dense = tk.KalmanFilter(hilbert(), 0.02, forgetting=a)
+    for each in (kf, dense):
+        each.update(rows, y)
+    kf.smooth(rows, y)
+    assert_close(kf.predict(X).mean, dense.predict(X).mean, 1e-6)
+
+
+def test_auto_climbs_to_a_high_rank_for_a_faint_part():
+    rows = WIDE[:, :4]
+    waves = np.sin(rows @ [[2, 1, -1], [1, -2, 2], [2, 1, 2], [-1, 2, 1]])
+    f = waves @ [1, 1, 0.04]
+    kf = tk.TNSRKF(tk.MercerBasis(rows, 1.0, 4.0), 0.01, 1, 1, method="potter", block=32)
+    kf.update(rows, f + WIDE_NOISE)
+    kf.smooth(rows, f + WIDE_NOISE, rank="auto")
+    assert 5 <= kf.ranks["mean"][1] <= 7 and tk.rmse(f, kf.predict(rows).mean) < 0.03
+
+
+def test_a_sites_steps_are_few_unless_they_are_cheap(wide, monkeypatch):
+    def counted(ops, goes_on, step, carry):
+        last = while_loop(ops, goes_on, step, carry)
+        steps.append(last[0])
+        return last
+
+    steps, while_loop = [], type(NUMPY).while_loop
+    monkeypatch.setattr(type(NUMPY), "while_loop", counted)
+    copy.copy(wide).smooth(WIDE, WIDE_Y, rank=20, sweeps=1)
+    assert steps[2] == 4
+    wide.smooth(WIDE[:20], WIDE_Y[:20])
+    assert 8 < max(steps[10:]) <= 20

@@ -244,6 +244,13 @@ def test_version_1_estimators_open_with_the_same_mean(name, path):
     assert_same(mean_of(reloaded(model, path)), mean_of(model))
 
 
+@pytest.mark.parametrize("version", ["version_1", "version_2"])
+def test_an_old_regressor_opens_with_its_releases_spread(version):
+    pytest.importorskip("sklearn")
+    std = tk.load(FIXTURES / f"{version}_regressor.tnk").predict(ROWS, return_std=True)[1]
+    assert_close(std, fixture("released_stds")[version], 1e-6)
+
+
 @pytest.mark.parametrize("name", ["regressor", "warmup", "outputs"])
 def test_version_1_regressors_go_on_learning_beyond_their_old_range(name):
     pytest.importorskip("sklearn")

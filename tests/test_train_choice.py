@@ -199,3 +199,51 @@ def test_a_streams_blend_outlives_a_refit_and_a_tables_does_not(knowing):
     in_a_stream = PRIOR._replace(units=PRIOR.units._replace(step=1.0))
     assert new_fit(order, in_a_stream).blends is order.fit.blends
     assert new_fit(order).blends[0].gram.any()
+
+
+def test_on_few_rows_the_basis_misses_under_a_tenth_of_the_noise():
+    wide = X[:400].reshape(-1, 8)
+    assert 0.005 < basis(wide, np.eye(8), noise=1e-3).residual_variance(wide).mean() / 1e-3 < 0.1
+
+
+def test_a_holes_noise_is_about_the_error_that_it_causes():
+    train = trained(ROWS.take(slice(300)))
+    holed = Rows.table(X_TEST + np.array([np.nan, 0]), F_TEST)
+    assert 1 < train._table(holed)[2].mean() / np.mean((train(holed.X) - F_TEST) ** 2) < 10
+
+
+def test_catching_up_starts_from_the_smoothed_mean_and_not_from_the_filters():
+    wide = np.random.default_rng(0).uniform(-1, 1, (3000, 6))
+    rows = Rows.table(wide, np.sin(2 * wide.sum(axis=1)) + (Y - F)[:3000] / 10)
+    start, options = typical_prior(rows, OPTIONS), OPTIONS._replace(mean_rank=3)
+    kernel = start.kernel._replace(axes=1.2 * np.eye(6), smooth=10.0, noise=1e-4)
+    first = rows.take(slice(2500))
+    train = Train.at_prior(start.plane, kernel, 0.0, first, options)
+    before = finished(train.continued(first, first, options, 15))
+    rows = with_fitted(rows, before)
+    after = finished(train_choice.caught_up(before, rows, rows.number >= 2500, options))
+    assert tk.rmse(rows.y, after(wide)) < tk.rmse(rows.y, before(wide))
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "fade_rate", "share", "wins"),
+    [(1000, 0, 0.9, True), (6000, 0, 0.9, False), (6000, 0, 0.7, True), (6000, 1e-9, 0.9, True)],
+)
+def test_a_rival_that_is_tried_on_a_sample_must_win_clearly(
+    n_rows, fade_rate, share, wins, monkeypatch
+):
+    errors = iter(np.array([[1], [share]]))
+    monkeypatch.setattr(train_choice, "_errors", lambda *_: next(errors))
+    prior = PRIOR._replace(kernel=KERNEL._replace(fade_rate=fade_rate), rival=KERNEL)
+    assert bool(new_fit(order_for(ROWS.take(slice(n_rows))), prior).prior.rival) == wins
+
+
+def test_past_the_memory_the_old_train_bounds_the_misfit(knowing):
+    order = order_for(ROWS.take(slice(5000, 5300)), knowing, 5000, 5200)
+    work = train_choice.with_new_train(order._replace(may_keep_train=False), Fit.of(PRIOR), 1.0)
+    assert finished(work)[0].train.misfit < 0.003
+
+
+def test_a_train_that_helps_narrows_the_intervals():
+    order = order_for(ROWS.take(slice(3000)), memory=129)
+    assert finished(train_choice.with_new_train(order, Fit.of(PRIOR), 0.01))[1] < 0.95

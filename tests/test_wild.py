@@ -100,7 +100,7 @@ def test_a_jump_has_witnesses_in_time_but_a_stuck_code_has_none():
 def test_a_common_value_is_not_wild_nor_is_a_row_that_is_known_to_be_noisy():
     assert wild_among(np.where(np.arange(400)[:, None] % 4, X, [-999, 0]), Y) == []
     rows = Rows.table(X, Y + 8 * (np.arange(400) == 3))._replace(
-        share=1 + 500.0 * (np.arange(400) == 3)
+        share=1e-4 + 0.05 * (np.arange(400) == 3)
     )
     assert not wild.judged(rows, (), False).wild.any()
 
@@ -120,3 +120,17 @@ def test_rows_of_tiny_weight_steer_nothing_and_underflow_is_harmless():
     assert tk.rmse(F_TEST, TensorGPRegressor().fit(inputs, y, weights).predict(X_TEST)) < 0.07
     fading = TensorGPRegressor(warmup=150).fit(X, Y, 0.1 ** np.arange(400.0))
     assert np.isfinite(fading.predict(X_TEST, return_std=True)).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "is_wild"),
+    [([0, 1, 2, 1e6], False), ([*range(9), 50], False), ([*range(9), 999], True)],
+)
+def test_a_column_of_few_values_needs_a_far_wider_gap(values, is_wild):
+    middle, reach = wild.fence_of(np.array(values, dtype=float))
+    assert (values[-1] - middle > reach) == is_wild
+
+
+def test_a_monotone_function_without_noise_has_no_wild_ends():
+    x = np.linspace(0, 1, 200)[:, None] ** 1.1
+    assert wild_among(x, x[:, 0]) == []

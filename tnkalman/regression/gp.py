@@ -109,8 +109,6 @@ class ExactGP(KeptGP):
         cross, prior = self._with_queries(queries, near)
         if not self.size:
             return Weights(np.empty(cross.shape[:2], dtype=np.int64), near, cross, cross, prior)
-        if hidden is not None:
-            cross[hidden.covers(places)] = 0.0
         half = NUMPY.solve_lower(self.root, cross.transpose(1, 0, 2).reshape(self.size, -1))
         half = half.reshape(shape)
         if hidden is not None:

@@ -171,8 +171,6 @@ def _minimized(
     """L-BFGS-B, with a pause after every few evaluations. scipy cannot pause, so it is run again
     from the start each time, on the values remembered so far."""
     seen: dict[bytes, tuple[float, Floats]] = {}
-    if not len(start):
-        return objective(start)[0], start
 
     def remembered(vector: Floats) -> tuple[float, Floats]:
         if (key := vector.tobytes()) not in seen:

@@ -67,7 +67,7 @@ class Memory:
         if self.fit.train:
             rows = rows._replace(fitted=np.array([self.train_at_one(x) for x in rows.X]))
         joined = waiting.joined(rows._replace(wild=np.zeros(rows.size, dtype=bool)))
-        for stop in () if self.options.keep_wild else range(joined.size, waiting.size, -1):
+        for stop in range(joined.size, waiting.size, -1):
             if self._screen.suspects(joined.take(slice(stop - 1, stop))):
                 joined.wild[:stop] = self.judged(joined.take(slice(stop)))[0].wild[-stop:]
                 break

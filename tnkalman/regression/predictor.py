@@ -123,8 +123,6 @@ class Predictor(NamedTuple):
 
     def gradient(self, X: Floats) -> Floats:
         plane, train, a = self.fit.prior.plane, self.fit.train, self.fit.blends[FUNCTION].shares[0]
-        if self.as_released and train:
-            return train.gradient(X)
         queries, local = self.queries(X), np.empty((len(X), len(plane.slopes)))
         b = self._blended(self._parts(queries)[FUNCTION][0], FUNCTION)[1][:, None]
         for part in self.chunks(len(X)):
