@@ -1,11 +1,12 @@
 """Sudden changes in the level of a stream."""
 
 import copy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import assert_same, surface
+from reference import surface
 
 import tnkalman as tk
 
@@ -55,11 +56,19 @@ def test_other_changes_are_no_jump(model, change):
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")
-def test_beside_a_clock_the_past_keeps_its_level():
-    inputs, y = np.c_[X[:384], np.arange(384) // 14], Y[:384]
-    model = TensorGPRegressor(auto_refit=False).partial_fit(inputs[:320], y[:320]).refit()
-    model.partial_fit(inputs[320:], y[320:] + 3 * (np.arange(64) >= 20))
-    assert_same(model_of(model).learners[0].held.y[:320], y[:320])
+def test_beside_a_clock_the_past_keeps_its_level(model):
+    (learner,) = model_of(model).learners
+    prior = learner.memory.fit.prior
+    prior = prior._replace(units=prior.units._replace(has_clock=True))
+    memory = replace(learner.memory, fit=learner.memory.fit._replace(prior=prior))
+    model._model = model_of(model)._replace(learners=(replace(learner, memory=memory),))
+    assert not has_moved_a_row(model.partial_fit(X[704:768], Y[704:768] + 3))
+
+
+@pytest.mark.filterwarnings("ignore:.*wild")
+def test_a_table_moves_too_if_a_dated_stream_starts_with_a_jump(model):
+    model.partial_fit(X[704:768], Y[704:768] + 3, times=np.arange(64.0))
+    assert tk.rmse(F_TEST + 3, model.predict(X_TEST)) < 0.04
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")

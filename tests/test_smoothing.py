@@ -22,7 +22,7 @@ from tnkalman.filters import aging, smoothing
 from tnkalman.filters.tnsrkf import smoothed
 from tnkalman.graphs import smoothing_catalog
 from tnkalman.pauses import finished
-from tnkalman.trains import least_squares
+from tnkalman.trains import least_squares, rank_choice
 from tnkalman.trains.least_squares import Sweeper
 
 X, Y = problem(3, 101)
@@ -328,3 +328,14 @@ def test_a_sites_steps_are_few_unless_they_are_cheap(wide, monkeypatch):
     assert steps[2] == 4
     wide.smooth(WIDE[:20], WIDE_Y[:20])
     assert 8 < max(steps[10:]) <= 20
+
+
+@pytest.mark.parametrize(("share", "dtype"), [(0.002, np.float64), (0.006, np.float32)])
+def test_single_precision_is_for_noise_that_drowns_its_rounding(share, dtype, half_sweeps):
+    learnt(rank=2).smooth(X, Y, noise_variance=share**2 * np.mean(Y**2), sweeps=1)
+    assert half_sweeps[0].dtype == dtype
+
+
+def test_a_higher_rank_must_gain_enough_to_matter():
+    errors = np.ones(1000)
+    assert [rank_choice._clearly_below(s * errors, errors) for s in (0.998, 0.98)] == [False, True]

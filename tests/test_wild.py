@@ -124,7 +124,7 @@ def test_rows_of_tiny_weight_steer_nothing_and_underflow_is_harmless():
 
 @pytest.mark.parametrize(
     ("values", "is_wild"),
-    [([0, 1, 2, 1e6], False), ([*range(9), 50], False), ([*range(9), 999], True)],
+    [([0, 1, 2, 1e6], False), ([*range(9), 80], False), ([*range(9), 999], True)],
 )
 def test_a_column_of_few_values_needs_a_far_wider_gap(values, is_wild):
     middle, reach = wild.fence_of(np.array(values, dtype=float))

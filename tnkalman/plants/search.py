@@ -57,33 +57,28 @@ def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[
     )
     if samples.usable(window).sum() < LEAST_SAMPLES:
         return None, ()
-    in_a_loop = samples.u.size and is_noise_fed_back(
-        samples, np.flatnonzero(samples.usable(window)), window
-    )
-    folds, delays = (
-        CrossValidation(samples, window, bool(in_a_loop)),
-        Delays((1,) * samples.u.shape[1], ()),
-    )
+    times = np.flatnonzero(samples.usable(window))
+    in_a_loop = bool(samples.u.size) and is_noise_fed_back(samples, times, window)
+    folds = CrossValidation(samples, window, by_one_step=in_a_loop)
+    first_lags, cautions = Delays((1,) * samples.u.shape[1], ())
     if request.inputs is None:
-        delays = delays_of(samples, folds.times, window, request.max_lag)
-    first_lags = delays.first_lags
+        first_lags, cautions = delays_of(samples, times, window, request.max_lag)
     linear, with_gp = _small_models(folds, request, first_lags, window)
 
-    best, other = min(linear, key=error_of), min(with_gp, key=error_of)
-    gains = GP_MARGIN * best.errors - other.errors
-    has_gp = gains.mean() > gains.std(ddof=1) / FOLDS**0.5  # by more than its standard error
-    chosen: Candidate | TrainCandidate = other if has_gp else best
-    trains = _trains(folds, request.for_trains(first_lags, window), best.errors[-1])
-    if trains and error_of(trains[0]) < TRAIN_MARGIN * (other if has_gp else best).errors[-1]:
+    best_linear, best_gp = min(linear, key=error_of), min(with_gp, key=error_of)
+    gains = GP_MARGIN * best_linear.errors - best_gp.errors
+    standard_error = gains.std(ddof=1) / FOLDS**0.5
+    small = best_gp if gains.mean() > standard_error else best_linear
+    trains = _trains(folds, request.for_trains(first_lags, window), best_linear.errors[-1])
+    chosen: Candidate | TrainCandidate
+    if trains and error_of(trains[0]) < TRAIN_MARGIN * small.errors[-1]:
         chosen, model = trains[0], folds.finished_trains(trains[0])
     else:
-        model = folds.finished(other if has_gp else best)
-    fallback = None if chosen is best else folds.finished(folds.linear(model.model.lags))
+        chosen, model = small, folds.finished(small)
+    fallback = None if chosen is best_linear else folds.finished(folds.linear(model.model.lags))
     tried: list[Candidate | TrainCandidate] = [*linear, *with_gp, *trains]
-    others = sorted((each for each in tried if each is not chosen), key=error_of)
-    return Selection(
-        model, fallback, (chosen.trial, *(each.trial for each in others))
-    ), delays.cautions
+    tried.sort(key=lambda each: (each is not chosen, error_of(each)))
+    return Selection(model, fallback, tuple(each.trial for each in tried)), cautions
 
 
 def untried(samples: Samples, lags: Lags, measured: Range) -> Selection:

@@ -26,13 +26,14 @@ FURTHEST = 2.0
 
 
 class Jump(NamedTuple):
-    time: float
+    number: int
     """Of the first row after it."""
     height: float
 
     def applied(self, rows: Rows, fit: Fit) -> tuple[Rows, Fit]:
         assert fit.train is None or isinstance(fit.train, Train)
-        y, fitted = rows.y + self.height * (rows.time < self.time), rows.fitted + self.height
+        is_before = np.cumsum(rows.number == self.number) == 0
+        y, fitted = rows.y + self.height * is_before, rows.fitted + self.height
         prior = fit.prior._replace(plane=fit.prior.plane.raised(self.height))
         train = fit.train and fit.train._replace(plane=fit.train.plane.raised(self.height))
         return rows._replace(y=y, fitted=fitted), fit._replace(prior=prior, train=train)
@@ -61,7 +62,7 @@ def latest_jump(predictor: Predictor, rows: Rows, count: int) -> Jump | None:
         return None
     if not _revisits(rows.X[places[0] - count :], count, count + first):
         return None
-    return Jump(float(rows.time[places[first]]), float(height))
+    return Jump(int(rows.number[places[first]]), float(height))
 
 
 def _revisits(X: Floats, n_earlier: int, first_later: int) -> bool:

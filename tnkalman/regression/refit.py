@@ -10,7 +10,6 @@ import numpy as np
 
 from tnkalman.pauses import Work
 from tnkalman.regression.calibration import RECENT, Calibration
-from tnkalman.regression.gp import FUNCTION
 from tnkalman.regression.options import Options
 from tnkalman.regression.order import AFRESH, CONTINUE, ROUTINE, Order
 from tnkalman.regression.predictor import Fit, HeldOut, Predictor, hidden_for
@@ -36,9 +35,8 @@ def refit(order: Order) -> Work[Refit]:
     if fit and fit.train:
         order = order._replace(rows=without_drift(rows, fit.prior))
     if fit and fit.train and order.kind == CONTINUE:
-        train = yield from caught_up(
-            fit.train, order.rows, rows.number >= order.first_fresh, options
-        )
+        fresh = rows.number >= order.first_fresh
+        train = yield from caught_up(fit.train, order.rows, fresh, options)
         return Refit(fit._replace(train=train), (yield from values_of(train, rows.X)))
 
     kept = rows.thinned(options.memory)
@@ -48,12 +46,10 @@ def refit(order: Order) -> Work[Refit]:
         previous = fit.prior if fit and order.kind != AFRESH else None
         prior = yield from chosen_prior(kept, options, previous, order.kind == ROUTINE, order.seed)
     new = Fit.of(prior)
-    predictions = yield from _own_predictions(new, kept, options)
+    function, measurement = yield from _own_predictions(new, kept, options)
     gain, fitted = 1.0, np.zeros(rows.size)
     if order.n_rows >= options.first_train_at:
-        misfit = float(
-            np.mean((predictions[FUNCTION].y - predictions[FUNCTION].parts.nearest) ** 2)
-        )
+        misfit = float(np.mean((function.y - function.parts.nearest) ** 2))
         new, gain = yield from with_new_train(order, new, misfit)
         assert new.train
         fitted = yield from values_of(new.train, rows.X)
@@ -61,12 +57,9 @@ def refit(order: Order) -> Work[Refit]:
     if prior.is_tuned:  # the axes were tuned on these very rows, which flatters their errors
         gain *= 1 + OPTIMISM * min(np.count_nonzero(prior.kernel.axes) / kept.size, 0.1)
     # The train has seen these rows, so its share in the errors is that on the held-out ones.
-    by_input, count = (
-        options.noise_variance is None,
-        RECENT if prior.kernel.moves else CALIBRATION_ROWS,
-    )
-    calibrations = []
-    for made in predictions[: 1 + prior.kernel.moves]:
+    by_input, calibrations = options.noise_variance is None, []
+    count = RECENT if prior.kernel.moves else CALIBRATION_ROWS
+    for made in (function, measurement)[: 1 + prior.kernel.moves]:
         errors = made.errors(made.parts.nearest)
         calibrations.append(
             Calibration.fitted(errors._replace(ratios=gain * errors.ratios), by_input, count)
@@ -83,8 +76,5 @@ def _own_predictions(fit: Fit, rows: Rows, options: Options) -> Work[tuple[HeldO
     most = SERIES_CALIBRATION_ROWS if options.in_blocks else CALIBRATION_ROWS
     places = places[:: -(-len(places) // most)]
     yield
-    return (
-        yield from Predictor(fit, gp, 0.0).held_out_in_pieces(
-            gp.take(places), hidden_for(places, gp, options)
-        )
-    )
+    hidden = hidden_for(places, gp, options)
+    return (yield from Predictor(fit, gp, 0.0).held_out_in_pieces(gp.take(places), hidden))
