@@ -66,6 +66,7 @@ def test_dynamics_without_an_input_or_without_feedback():
     [
         (lambda d: d.initial_state(U[:2], Y[:2]), "at least the 3 samples"),
         (lambda d: d.initial_state(U[:5, :1], Y[:5]), r"shape \(samples, 2\)"),
+        (lambda d: d.initial_state(None, Y[:5]), r"has shape \(1, 0\)"),
         (lambda d: d.step(np.zeros(4), U[0]), "state must have 9 values"),
         (lambda d: d.linearize(np.zeros(9), [np.nan, 0]), "u must be finite"),
     ],

@@ -169,6 +169,7 @@ def test_the_summary_tells_the_kind_of_gp_and_what_is_set_by_hand():
     assert_same(model.lengthscale_, [49, 1])
 
 
+@pytest.mark.filterwarnings("error")
 def test_one_row_leaves_much_in_doubt():
     std = TensorGPRegressor().fit(X[:1], [3.0]).predict(X[:1], True, include_noise=True)[1]
     assert 0.2 < std[0] < 3

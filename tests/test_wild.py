@@ -123,12 +123,12 @@ def test_rows_of_tiny_weight_steer_nothing_and_underflow_is_harmless():
 
 
 @pytest.mark.parametrize(
-    ("values", "is_wild"),
-    [([0, 1, 2, 1e6], False), ([*range(9), 80], False), ([*range(9), 999], True)],
+    ("n_others", "last", "is_wild"),
+    [(3, 1e6, False), (9, 80, False), (9, 999, True), (30, 200, True)],
 )
-def test_a_column_of_few_values_needs_a_far_wider_gap(values, is_wild):
-    middle, reach = wild.fence_of(np.array(values, dtype=float))
-    assert (values[-1] - middle > reach) == is_wild
+def test_a_column_of_few_values_needs_a_far_wider_gap(n_others, last, is_wild):
+    middle, reach = wild.fence_of(np.r_[: float(n_others), last])
+    assert (last - middle > reach) == is_wild
 
 
 def test_a_monotone_function_without_noise_has_no_wild_ends():
