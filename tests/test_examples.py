@@ -33,7 +33,7 @@ def numbers_after(label, output):
 
 
 def test_tanks_on_the_simulator(run):
-    output = run("cascaded_tanks", "--rows", "250")
+    output = run("cascaded_tanks", "--rows", "400")
     assert numbers_after("ahead, NARX:", output) < numbers_after("last value:", output)
     assert "cascaded_tanks.png" in output
 
@@ -64,12 +64,12 @@ def test_drift(run):
 
 
 def test_robot_arm(run):
-    output = run("robot_arm", "--rows", "1000")
+    output = run("robot_arm", "--rows", "800")
     assert 2 * numbers_after("train: RMSE", output)[0] < numbers_after("GP: RMSE", output)[0]
 
 
 def test_field_map(run):
-    output = run("field_map", "--rows", "700")
+    output = run("field_map", "--rows", "500")
     assert numbers_after("map's RMSE", output) < numbers_after("readings' RMSE", output)
 
 

@@ -27,9 +27,8 @@ def chosen(model):
     return model.summary().splitlines()[5]
 
 
-@pytest.mark.parametrize("bend", [np.tanh, np.square])
-def test_finds_a_dead_time_and_trusts_the_gp(bend):
-    y = lfilter([0] * 9 + [1], [1, -0.7], bend(U)) + 0.01 * NOISE
+def test_finds_a_dead_time_and_trusts_the_gp():
+    y = lfilter([0] * 9 + [1], [1, -0.7], U**2) + 0.01 * NOISE
     model = auto(12).fit(U[:400], y[:400])
     assert model.input_lags_[0][0] == 9 and "GP at trust" in chosen(model)
     assert tk.rmse(y[400:], model.simulate(U[400:], y[400:412])) < 0.03

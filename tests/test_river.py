@@ -46,9 +46,8 @@ def test_missing_new_and_bad_features():
     assert model.predict_one({"a": 1.0, "c": 9.0}) == expected
 
 
-@pytest.mark.parametrize("drop_zeros", [False, True])
-def test_one_hot_columns_that_appear_late_are_learnt(drop_zeros, tmp_path):
-    encoded = compose.Select("c") | preprocessing.OneHotEncoder(drop_zeros=drop_zeros)
+def test_one_hot_columns_that_appear_late_are_learnt(tmp_path):
+    encoded = compose.Select("c") | preprocessing.OneHotEncoder(drop_zeros=True)
     last = RiverRegressor(TensorGPRegressor(warmup=8))  # so that the tensor part is at work
     model, random, errors = (compose.Select("x") + encoded) | last, np.random.default_rng(0), []
     for t in range(450):

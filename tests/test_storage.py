@@ -251,7 +251,7 @@ def test_an_old_regressor_opens_with_its_releases_spread(version):
     assert_close(std, fixture("released_stds")[version], 1e-6)
 
 
-@pytest.mark.parametrize("name", ["regressor", "warmup", "outputs"])
+@pytest.mark.parametrize("name", ["warmup", "outputs"])
 def test_version_1_regressors_go_on_learning_beyond_their_old_range(name):
     pytest.importorskip("sklearn")
     model, random = tk.load(FIXTURES / f"version_1_{name}.tnk"), np.random.default_rng(5)

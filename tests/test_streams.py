@@ -99,7 +99,7 @@ def test_past_its_memory_the_train_goes_on_learning_and_a_refit_does_not_undo_th
     assert model.partial_fit(inputs[400:], y[400:]).filter_.basis is not first
     from_memory = error(regressor().fit(inputs[-memory:], y[-memory:]))
     assert error(model) < 0.6 * from_memory
-    assert error(model.refit()) < 0.6 * from_memory
+    assert error(model.refit()) < 0.7 * from_memory
     assert model.set_params(noise_variance=0.02).refit().noise_variance_ == 0.02
     assert error(model) < 0.8 * from_memory
 

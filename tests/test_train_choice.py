@@ -194,9 +194,9 @@ def test_which_rows_are_held_out():
     assert held(ROWS.take(np.arange(30_000) % 6000)).sum() == 1500
 
 
-def test_a_streams_blend_outlives_a_refit_and_a_tables_does_not(knowing):
+def test_a_blend_outlives_a_refit_only_if_the_kernel_moves(knowing):
     order = order_for(ROWS.take(slice(300)), knowing)
-    in_a_stream = PRIOR._replace(units=PRIOR.units._replace(step=1.0))
+    in_a_stream = PRIOR._replace(kernel=KERNEL._replace(speed=1e-6))
     assert new_fit(order, in_a_stream).blends is order.fit.blends
     assert new_fit(order).blends[0].gram.any()
 

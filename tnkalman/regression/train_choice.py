@@ -36,7 +36,7 @@ def with_new_train(order: Order, fit: Fit, misfit: float) -> Work[tuple[Fit, flo
     rows_for = partial(weighted_for_dropped, others, fresh[~held], n_dropped)
     train, prior = yield from _on_better_kernel(fit.prior, misfit, rows_for, test, options)
     fit, gain = fit._replace(prior=prior, train=train), 1.0
-    if order.fit and old and prior.units.step:
+    if order.fit and old and prior.kernel.moves:
         fit = fit._replace(blends=order.fit.blends)  # a stream's forecasts keep them up
     elif test.size:
         blend, gain = yield from _blend(fit, others.thinned(options.memory), test, options)
