@@ -110,3 +110,10 @@ def test_a_polars_datetime_in_any_unit():
     frame, y = pl.DataFrame({"t": hours}), np.sin(np.arange(60) / 5)
     model = TensorGPRegressor().fit(frame, y)
     assert_close(model.predict(frame.with_columns(pl.col("t").dt.cast_time_unit("ns"))), y, 0.01)
+
+
+def test_swapped_polars_columns_are_refused():
+    frame = pl.DataFrame(COLUMNS).select("x", "count")[:20]
+    model = TensorGPRegressor().fit(frame, Y[:20])
+    with pytest.raises(ValueError, match="feature names"):
+        model.predict(frame.select("count", "x"))

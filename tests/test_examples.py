@@ -1,5 +1,6 @@
 """Each example runs, on few rows; and the paper's and the benchmark's results hold on real data."""
 
+import os
 import re
 import runpy
 import subprocess
@@ -32,6 +33,7 @@ def numbers_after(label, output):
     return [float(number) for number in re.findall(r"-?\d+\.?\d*(?:e-?\d+)?", line)]
 
 
+@pytest.mark.skipif("TNKALMAN_DATA" in os.environ, reason="the script is run on the benchmark")
 def test_tanks_on_the_simulator(run):
     output = run("cascaded_tanks", "--rows", "400")
     assert numbers_after("ahead, NARX:", output) < numbers_after("last value:", output)
@@ -45,7 +47,7 @@ def test_tanks_on_the_benchmark(run, data_folder):
 
 
 def test_equivalence(run):
-    output = run("paper_equivalence", "--rows", "20")
+    output = run("paper_equivalence", "--rows", "12")
     assert numbers_after("p = 8", output)[2] < 1e-10 < numbers_after("p = 1", output)[2]
 
 

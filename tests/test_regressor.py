@@ -330,7 +330,8 @@ def test_a_covariance_of_too_many_rows_is_refused():
 
 
 def test_an_interrupt_leaves_a_model_that_can_resume(interrupted_after_one_block):
-    model, expected = TensorGPRegressor(warmup=50), TensorGPRegressor(warmup=50).partial_fit(X, Y)
+    model = TensorGPRegressor(warmup=50, auto_refit=False)
+    expected = copy.copy(model).partial_fit(X, Y)
     with interrupted_after_one_block():
         model.partial_fit(X, Y)
     taken = model.n_samples_seen_

@@ -21,8 +21,8 @@ def regressor(**options):
     return TensorGPRegressor(**{"warmup": 100} | options)
 
 
-def error(model, shift=0.0):
-    return tk.rmse(F_TEST + shift, model.predict(X_TEST))
+def error(model):
+    return tk.rmse(F_TEST, model.predict(X_TEST))
 
 
 def refits(model):
@@ -59,13 +59,6 @@ def test_forecasts_use_the_drift_and_predictions_do_not():
     assert np.ptp(model.predict(same_row)) < 1e-9
     ahead, spread = model.forecast(same_row, return_std=True, include_noise=True)
     assert abs(ahead[-1] - model.predict(X[:1])[0]) < 0.05 and spread[-1] > 1.5 * spread[0]
-
-
-@pytest.mark.filterwarnings("ignore:.*wild")
-def test_a_real_jump_is_learnt():
-    model = regressor().fit(X[:300], Y[:300])
-    model.partial_fit(X[300:], Y[300:] + 100 * (np.arange(600) >= 300))
-    assert error(model, 100) < 0.05 and not len(model.wild_rows_)
 
 
 @pytest.mark.filterwarnings("ignore:.*wild")

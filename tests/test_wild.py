@@ -113,6 +113,7 @@ def test_whole_number_readings_get_their_own_spread():
     assert std.mean() == pytest.approx(np.std(y - 20 * x[:, 0]), rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:.*wild")
 def test_rows_of_tiny_weight_steer_nothing_and_underflow_is_harmless():
     light = np.arange(400) >= 150
     y, weights = Y + light * 300 * np.sin(5 * X[:, 1]), np.where(light, 1e-12, 1)

@@ -82,6 +82,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     _model: Model
     _categorical: tuple[int, ...]
+    feature_names_in_: Any
 
     def __init__(
         self,
@@ -327,20 +328,29 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         numbers = X
         if not self._dates_as_ticks or np.ma.isMaskedArray(X):
             if not reset and hasattr(X, "columns"):  # first, so that the names' error comes first
-                validate_data(self, X, reset=False, skip_check_array=True)
+                self._validate_columns(X, reset=False)
             numbers, categorical = as_numbers(X, None if reset else self._categorical)
             if reset:
                 self._categorical = categorical
         checks = {"dtype": np.float64, "order": "C", "ensure_all_finite": False}
         numbers = check_array(numbers, estimator=self, input_name="X", **checks)
         if reset or self._dates_as_ticks or not hasattr(X, "columns"):
-            validate_data(
-                self, X if hasattr(X, "columns") else numbers, reset=reset, skip_check_array=True
-            )
+            self._validate_columns(X if hasattr(X, "columns") else numbers, reset)
         require_finite(numbers, "X", allow_nan=True)
         if not self.allow_nan:
             require_no_holes(numbers, getattr(self, "feature_names_in_", None))
         return numbers
+
+    def _validate_columns(self, X: Any, reset: bool) -> None:
+        """scikit-learn 1.6 misses the names of a polars frame."""
+        is_polars = type(X).__module__.startswith("polars.dataframe")
+        if is_polars and not reset and self._has_names:
+            if (expected := list(self.feature_names_in_)) != X.columns:
+                raise ValueError(f"X has the feature names {X.columns}, not {expected}")
+            return
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        if is_polars and reset:
+            self.feature_names_in_ = np.array(X.columns, dtype=object)
 
     @property
     def _has_names(self) -> bool:
