@@ -117,7 +117,7 @@ def test_a_users_own_basis_is_passed_back_in(path):
 def test_numpy_opens_the_file_without_pickle(saved, path):
     with np.load(path, allow_pickle=False) as file:
         header = json.loads(file["header.json"])
-        assert header["version"] == 3
+        assert header["version"] == 4
         assert all(list(file[k].shape) == entry["shape"] for k, entry in header["arrays"].items())
 
 
@@ -147,7 +147,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda h: h.update(version=4), "version 4, newer.*Upgrade"),
+        (lambda h: h.update(version=5), "version 5, newer.*Upgrade"),
         (lambda h: h["arrays"]["a0"].update(shape=[10**6, 10**6]), "claims 7.28 TiB"),
         (lambda h: h["arrays"]["a0"].update(shape=[2]), "not as the header says"),
         (lambda h: h.update(model={"Popen": {}}), "Popen, which this release does not know"),
@@ -322,7 +322,7 @@ def schema_of():
 
 def test_no_saved_field_changes_without_a_new_version():
     pytest.importorskip("sklearn")
-    assert schema_of() == fixture("version_3_schema")
+    assert schema_of() == fixture("version_4_schema")
 
 
 def test_a_version_1_narx_goes_on_learning_and_simulates():

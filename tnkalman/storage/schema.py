@@ -11,6 +11,10 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from tnkalman.validation import Floats, Integers, Mask
+
+DTYPES: dict[Any, type] = {Floats: np.float64, Integers: np.int64, Mask: np.bool_}
+"""An array's annotation is looked up whole, since what numpy builds it from varies by release."""
 SAVED_AS = {"n_refits": "n_rebuilds", "last_refit": "last_rebuild", "nonlinearities": "bends"}
 """The fields that a file knows by another name."""
 
@@ -24,6 +28,8 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(kind: Any, plain: Any) -> Any:
     """The inverse of `to_plain`, for a value of this annotated type."""
+    if kind in DTYPES:
+        return _array(DTYPES[kind], plain)
     origin, arguments = get_origin(kind), get_args(kind)
     if origin in (Union, types.UnionType):
         if (plain is None and type(None) in arguments) or hasattr(plain, "_record"):
@@ -35,8 +41,6 @@ def from_plain(kind: Any, plain: Any) -> Any:
     if origin is tuple:
         kinds = arguments[:1] * len(plain) if arguments[-1] is ... else arguments
         return tuple(from_plain(*pair) for pair in zip(kinds, plain, strict=True))
-    if origin is np.ndarray:
-        return _array(get_args(arguments[1])[0], plain)
     if fields := _fields(kind):
         return kind(**{name: from_plain(each, plain[key]) for key, (name, each) in fields.items()})
     if kind is not Any and not isinstance(plain, int | float if kind is float else kind):

@@ -3,9 +3,13 @@
 An old file's inner classes arrive here as dicts of their fields.
 """
 
+from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
-from tnkalman.storage.migrations import version_1, version_2
+from tnkalman.storage.archive import VERSION
+
+Record = dict[str, Any]
 
 INNER_KINDS = {
     *("Anchors", "Calibration", "Dense", "Learner", "Memory", "Model", "Options", "Posterior"),
@@ -15,8 +19,14 @@ INNER_KINDS = {
 }
 
 
-def upgraded(version: int, kind: str, fields: dict[str, Any]) -> dict[str, Any]:
+def upgraded(version: int, kind: str, fields: Record) -> Record:
     """The fields of a public class, as the present version has them."""
-    for upgrades in (version_1.UPGRADES, version_2.UPGRADES)[version - 1 :]:
+    for old in range(version, VERSION):
+        upgrades = import_module(f"{__name__}.version_{old}").UPGRADES
         fields = upgrades.get(kind, dict)(fields)
     return fields
+
+
+def lazily(module: str, function: str) -> Callable[[Record], Record]:
+    """An upgrade that imports the estimators only when one of their files is opened."""
+    return lambda record: getattr(import_module(f"{__name__}.{module}"), function)(record)

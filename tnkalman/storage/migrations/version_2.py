@@ -1,18 +1,10 @@
-"""From format version 2 to version 3. The estimators are imported only for their own files."""
+"""From format version 2 to version 3."""
 
-from importlib import import_module
-from typing import Any
-
-Record = dict[str, Any]
-
-
-def _by(module: str, function: str) -> Any:
-    return lambda record: getattr(import_module(f"{__package__}.{module}"), function)(record)
-
+from tnkalman.storage.migrations import lazily
 
 UPGRADES = {
     "MercerBasis": lambda record: record | {"axes": None},
-    "TensorGPRegressor": _by("version_2_regressor", "regressor"),
-    "RiverRegressor": _by("version_2_regressor", "river"),
-    "NARX": _by("version_2_narx", "narx"),
+    "TensorGPRegressor": lazily("version_2_regressor", "regressor"),
+    "RiverRegressor": lazily("version_2_regressor", "river"),
+    "NARX": lazily("version_2_narx", "narx"),
 }
