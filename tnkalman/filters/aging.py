@@ -17,6 +17,7 @@ from tnkalman.limits import require_memory
 from tnkalman.pauses import Work
 from tnkalman.trains.canonical import Cores
 from tnkalman.trains.least_squares import values
+from tnkalman.trains.norms import squared_norms
 from tnkalman.validation import Floats
 
 EXACT_ROWS = 2048
@@ -40,7 +41,7 @@ def as_of_now(
     for stop in range(len(y), 0, -EXACT_ROWS)[::-1]:
         latest = slice(max(stop - EXACT_ROWS, 0), stop)
         features = yield from features_of(X[latest])
-        prior[latest] = np.prod([np.vecdot(site, site) for site in features], axis=0)
+        prior[latest] = squared_norms(features)
     kept = np.maximum(a**age, FAINTEST)
     aged_noise = (noise + (1 - kept) * prior * (1 + age / INDEPENDENT_EVERY)) / kept
     targets, ages = y / np.sqrt(kept), age[latest]

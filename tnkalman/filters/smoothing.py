@@ -30,6 +30,7 @@ from tnkalman.pauses import Work
 from tnkalman.trains import rank_choice
 from tnkalman.trains.canonical import Cores, canonical, clipped_ranks, inner_ranks
 from tnkalman.trains.least_squares import TILE_ROWS, Problem, converged, values
+from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.rounding import resized
 from tnkalman.validation import Floats, as_targets, positive_each
 
@@ -172,9 +173,9 @@ def _with_stand_in(
     halfway, on a log scale, to that of the present errors."""
     features, y, weights, _ = problem
     present = values(ops, z, features)
-    prior = np.prod([np.vecdot(site, site) for site in features], axis=0)
-    errors = max(weights @ (y - present) ** 2, len(y))
-    stiffness = np.sqrt(max(absent * (weights @ prior) / errors, 1.0))
+    prior = float(weights @ squared_norms(features))
+    errors = max(float(weights @ (y - present) ** 2), len(y))
+    stiffness = np.sqrt(max(absent * prior / errors, 1.0))
     return Problem(features, present + share * (y - present), weights / share / stiffness, z)
 
 
