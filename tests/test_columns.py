@@ -1,5 +1,7 @@
 """Frames with categories, booleans, dates and holes."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from reference import assert_close, assert_same
@@ -13,6 +15,7 @@ import pandas as pd
 import polars as pl
 
 from tnkalman.estimators import TensorGPRegressor
+from tnkalman.reading import read_table
 
 RANDOM = np.random.default_rng(0)
 COLUMNS = {
@@ -63,7 +66,7 @@ def test_a_hole_is_refused_by_its_columns_name_unless_allowed():
     holed = pl.DataFrame(COLUMNS).with_columns(count=pl.Series([1, 2, None] + [3] * 397))
     with pytest.raises(ValueError, match=r"row 2, column 'count'.*allow_nan=True"):
         TensorGPRegressor().fit(holed, Y)
-    with pytest.raises(ValueError, match="column 0 holds categories"):
+    with pytest.raises(ValueError, match="column 'x' holds categories"):
         TensorGPRegressor().fit(FRAME[["x"]][:9], Y[:9]).predict(pd.DataFrame({"x": ["a"]}))
 
 
@@ -117,3 +120,55 @@ def test_swapped_polars_columns_are_refused():
     model = TensorGPRegressor().fit(frame, Y[:20])
     with pytest.raises(ValueError, match="feature names"):
         model.predict(frame.select("count", "x"))
+
+
+@pytest.mark.parametrize("auto_refit", [True, False])
+@pytest.mark.parametrize("library", [pd, pl])
+def test_strings_after_nulls_are_categories_however_they_are_batched(library, auto_refit, tmp_path):
+    columns = {"x": COLUMNS["x"][:80], "colour": [None] * 5 + COLUMNS["colour"][5:80]}
+    frame, y = library.DataFrame(columns), (F - FRAME.on * FRAME["count"]).to_numpy()[:80]
+    whole, parts = (TensorGPRegressor(allow_nan=True, auto_refit=auto_refit) for _ in range(2))
+    parts.partial_fit(frame[:5], y[:5])
+    assert np.isfinite(parts.predict(frame[5:])).all()
+    parts.save(tmp_path / "model")
+    parts = tk.load(tmp_path / "model").partial_fit(frame[5:], y[5:])
+    assert_same(parts.predict(frame), whole.partial_fit(frame, y).predict(frame))
+    assert tk.rmse(y[5:], parts.refit().predict(frame[5:])) < 0.1
+
+
+@pytest.mark.parametrize("warmup", [800, 150])
+def test_a_column_without_values_is_passed_over_until_it_has_some(warmup):
+    x, pressure = COLUMNS["x"], np.random.default_rng(3).normal(size=400)
+    X, y = np.c_[x, 101_325 + 10 * pressure], x + (Y - F)
+    X[:200, 1] = np.nan
+    model = TensorGPRegressor(allow_nan=True, warmup=warmup).fit(X[:200], y[:200])
+    assert tk.rmse(x[200:], model.predict(X[200:])) < 0.05
+    model.partial_fit(X[200:], (y + pressure)[200:])
+    assert tk.rmse((x + pressure)[200:], model.predict(X[200:])) < 0.3
+
+
+def test_categories_past_the_integers_of_a_float_stay_apart():
+    frame = pd.DataFrame({"id": pd.Categorical(2**60 + 1 + np.arange(40) % 2)})
+    model = TensorGPRegressor().fit(frame, 5.0 * (np.arange(40) % 2) + (Y - F)[:40])
+    for data in (frame[:2], frame[:2].astype("int64"), {"id": [2**60 + 1, 2**60 + 2]}):
+        assert_close(model.predict(data), [0, 5], 0.02)
+
+
+def test_dicts_and_lists_are_read_as_frames_are(model):
+    expected, records = model.predict(FRAME[:3]), FRAME[:3].to_dict("records")
+    assert_same(model.predict(records), expected)
+    assert_close(model.predict(dict(reversed(records[0].items()))), expected[:1])
+    with pytest.warns(UserWarning, match="feature names"):
+        assert_same(model.predict([list(row.values()) for row in records]), expected)
+    assert list(TensorGPRegressor().fit(records, Y[:3]).feature_names_in_) == list(FRAME)
+
+
+def test_a_version_3_model_still_knows_its_categories(tmp_path):
+    model = tk.load(Path(__file__).parent / "fixtures" / "version_3_regressor.tnk")
+    model.save(tmp_path / "model")
+    kinds = tk.load(tmp_path / "model")._kinds
+    # These are the codes that the release of version 3 gave.
+    assert_same(
+        read_table([[0, 0, 3], [0, 0, 2**60 + 1]], "X", kinds=kinds).values[:, 2],
+        [160644376635911, 252949954364101],
+    )

@@ -93,3 +93,34 @@ def test_strings_holes_and_times(tmp_path):
     assert model.predict_one({"a": 0.5, "kind": "u"}, t=np.datetime64("2025-04-01")) < 0.6
     with pytest.raises(ValueError, match="no times"):
         model.learn_one({"a": 0.5, "kind": "u"}, 0.5)
+
+
+@pytest.mark.parametrize("n_without", [1, 30])
+@pytest.mark.parametrize("gap", [{"pressure": None}, {}], ids=["null", "absent"])
+def test_a_measurement_that_the_first_rows_lack_takes_its_mean(gap, n_without, tmp_path):
+    model, random = RiverRegressor(TensorGPRegressor(allow_nan=True)), np.random.default_rng(0)
+    for row, (a, p) in enumerate(random.normal(size=(150, 2))):
+        x = {"a": a} | ({"pressure": 101_325 + 10 * p} if row >= n_without else gap)
+        model.learn_one(x, a + p + 0.05 * random.normal())
+        if row == n_without + 3:
+            model.save(tmp_path / "model")
+            model = tk.load(tmp_path / "model")
+    assert model.predict_one({"a": 0.0}) == pytest.approx(0, abs=0.3)
+    assert model.predict_one({"a": 0.0, "pressure": 101_335}) == pytest.approx(1, abs=0.1)
+
+
+def test_a_sparse_count_stays_zero_where_it_is_absent():
+    model, random = RiverRegressor(), np.random.default_rng(0)
+    for row, a in enumerate(random.normal(size=100)):
+        count = random.uniform(2, 3) if row % 3 == 1 else 0
+        model.learn_one({"a": a} | ({"word": count} if count else {}), a + count)
+    assert model.predict_one({"a": 0.0}) == pytest.approx(0, abs=0.05)
+
+
+def test_strings_after_a_null_of_any_kind():
+    pd = pytest.importorskip("pandas")
+    model = RiverRegressor(TensorGPRegressor(allow_nan=True, skip_missing=True))
+    model.learn_one({"a": 0.0, "kind": pd.NA}, pd.NA)
+    for row, (a, _) in enumerate(X[:60]):
+        model.learn_one({"a": a, "kind": "uv"[row % 2] if row else None}, a + 3 * (row % 2))
+    assert model.predict_one({"a": 0.5, "kind": "v"}) == pytest.approx(3.5, abs=0.05)

@@ -11,7 +11,7 @@ import tnkalman as tk
 
 pytest.importorskip("sklearn")
 from tnkalman.estimators import TensorGPRegressor
-from tnkalman.estimators.frames import as_times
+from tnkalman.estimators.inputs import as_times
 
 RANDOM = np.random.default_rng(0)
 SECONDS = np.cumsum(np.where(RANDOM.random(900) < 0.03, 300.0, 1.0))

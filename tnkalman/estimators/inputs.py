@@ -11,7 +11,9 @@ from tnkalman.bases.kernels import KERNELS
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.state import Settings, core_shapes, require_room
 from tnkalman.limits import require_memory
+from tnkalman.reading import read_times
 from tnkalman.regression.likelihood import CRITERIA
+from tnkalman.regression.model import Times
 from tnkalman.regression.options import Options
 from tnkalman.regression.rows import Rows
 from tnkalman.validation import (
@@ -72,6 +74,13 @@ def checked_options(
         keep_wild=bool(params["keep_wild"]),
         categorical=categorical,
     )
+
+
+def as_times(times: Any, n_rows: int) -> Times | None:
+    if times is None:
+        return None
+    values, are_dates = read_times(times, n_rows)
+    return Times(values, "dates" if are_dates else "numbers")
 
 
 def is_plain(X: Any, n_inputs: int) -> bool:

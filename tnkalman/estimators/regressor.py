@@ -15,8 +15,8 @@ from sklearn.utils.validation import validate_data
 from tqdm import tqdm
 
 from tnkalman.backends.threads import on_one_blas_thread
-from tnkalman.estimators.frames import as_numbers, as_times
 from tnkalman.estimators.inputs import (
+    as_times,
     checked_options,
     is_plain,
     require_no_holes,
@@ -24,6 +24,7 @@ from tnkalman.estimators.inputs import (
 )
 from tnkalman.estimators.progress import worked_through
 from tnkalman.limits import require_memory
+from tnkalman.reading import Kinds, read_table
 from tnkalman.regression import summary
 from tnkalman.regression.checkpoints import restored
 from tnkalman.regression.joint import Draws, covariance
@@ -81,7 +82,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     """
 
     _model: Model
-    _categorical: tuple[int, ...]
+    _kinds: Kinds
     feature_names_in_: Any
 
     def __init__(
@@ -313,33 +314,39 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         return tags
 
     def _options(self) -> Options:
-        return checked_options(vars(self), self.n_features_in_, self._categorical)
+        return checked_options(vars(self), self.n_features_in_, self._kinds.categorical)
 
-    def _rows(self, X: Any, reset: bool = False) -> Floats:
+    def _rows(self, X: Any) -> Floats:
+        """Read rows that are asked about. Categories in a column that has had none are unseen."""
+        model_of(self)
+        numbers, kinds = self._read_inputs(X, reset=False)
+        if unseen := list(set(kinds.categorical) - set(self._kinds.categorical)):
+            numbers[:, unseen] = np.nan
+        return numbers
+
+    def _read_inputs(self, X: Any, reset: bool) -> tuple[Floats, Kinds]:
         if reset:
             self._dates_as_ticks = False
-        elif (
-            model_of(self)
-            and is_plain(X, self.n_features_in_)
-            and not self._has_names
-            and not self._categorical
-        ):
-            return np.ascontiguousarray(X)  # scikit-learn's checks would outweigh a forecast
-        numbers = X
+        kinds, is_frame = Kinds.unknown() if reset else self._kinds, hasattr(X, "columns")
+        if kinds == Kinds() and not self._has_names and is_plain(X, self.n_features_in_):
+            return np.ascontiguousarray(X), kinds  # scikit-learn's checks would outweigh a forecast
+        if is_frame:  # scikit-learn's rule is that a frame keeps the order of its columns
+            self._validate_columns(X, reset)
+        numbers, labels = X, tuple[str, ...]()
         if not self._dates_as_ticks or np.ma.isMaskedArray(X):
-            if not reset and hasattr(X, "columns"):  # first, so that the names' error comes first
-                self._validate_columns(X, reset=False)
-            numbers, categorical = as_numbers(X, None if reset else self._categorical)
-            if reset:
-                self._categorical = categorical
+            names = () if reset else tuple(getattr(self, "feature_names_in_", ()))
+            values, labels, kinds, shape = read_table(X, "X", labels=names, kinds=kinds)
+            numbers = values.reshape(shape)
         checks = {"dtype": np.float64, "order": "C", "ensure_all_finite": False}
         numbers = check_array(numbers, estimator=self, input_name="X", **checks)
-        if reset or self._dates_as_ticks or not hasattr(X, "columns"):
-            self._validate_columns(X if hasattr(X, "columns") else numbers, reset)
+        if not is_frame and not (labels and self._has_names and not reset):
+            self._validate_columns(numbers, reset)
+            if labels and reset:
+                self.feature_names_in_ = np.array(labels, dtype=object)
         require_finite(numbers, "X", allow_nan=True)
         if not self.allow_nan:
             require_no_holes(numbers, getattr(self, "feature_names_in_", None))
-        return numbers
+        return numbers, kinds
 
     def _validate_columns(self, X: Any, reset: bool) -> None:
         """scikit-learn 1.6 misses the names of a polars frame."""
@@ -361,11 +368,12 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        X, y = self._rows(X, reset), [y] if np.isscalar(y) else y
+        X, self._kinds = self._read_inputs(X, reset)
         if not (type(y) is np.ndarray and y.dtype == np.float64 and y.ndim == 1):
-            y = as_numbers(y)[0]
-            unchecked = {"ensure_2d": False, "ensure_all_finite": False}
-            y = check_array(y, dtype=np.float64, input_name="y", **unchecked)
+            targets = read_table(y, "y")
+            y = targets.values.reshape(targets.shape or 1)
+            if not y.size:
+                raise ValueError(f"y is empty: it has shape {y.shape}")
         if len(y) != len(X):
             raise ValueError(f"X has {len(X)} rows, but y has {len(y)}")
         require_finite(y, "y", allow_nan=self.skip_missing)
@@ -413,6 +421,8 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             "model": to_plain(self._model),
             "flat": self._flat,
             "dates_as_ticks": self._dates_as_ticks,
+            "undecided": self._kinds.undecided,
+            "has_old_codes": self._kinds.has_old_codes,
             "feature_names": list(getattr(self, "feature_names_in_", [])),
         }
 
@@ -424,7 +434,9 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             regressor.random_state.set_state(state)
         if len(record) > 1:
             regressor._model, regressor._flat = restored(record["model"]), record["flat"]
-            regressor._categorical = regressor._model.categorical
+            regressor._kinds = Kinds(
+                regressor._model.categorical, record["undecided"], record["has_old_codes"]
+            )
             regressor._dates_as_ticks = record["dates_as_ticks"]
             regressor.n_features_in_ = regressor._model.n_inputs
             if record["feature_names"]:

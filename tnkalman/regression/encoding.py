@@ -51,7 +51,8 @@ class Categories(NamedTuple):
 
 
 class Encoding(NamedTuple):
-    """The features are the columns of numbers, in their own units, and then the categories'."""
+    """The features are the columns of numbers, in their own units, and then the categories'.
+    A column that had no value at all has no feature."""
 
     n_inputs: int
     numeric: Integers
@@ -63,8 +64,9 @@ class Encoding(NamedTuple):
 
     @classmethod
     def fitted(cls, X: Floats, y: Floats, categorical: tuple[int, ...]) -> "Encoding":
-        numeric = np.setdiff1d(np.arange(X.shape[1]), categorical)
-        categories = tuple(Categories.fitted(k, X[:, k], y) for k in categorical)
+        observed = np.flatnonzero(~np.isnan(X).all(axis=0))
+        numeric = np.setdiff1d(observed, categorical)
+        categories = tuple(Categories.fitted(k, X[:, k], y) for k in categorical if k in observed)
         blank = cls(X.shape[1], numeric, categories, *[np.empty(0)] * 3)
         center, scale = center_and_scale(raw := blank._expanded(X))
         z = np.nan_to_num((raw - center) / scale)[:, : len(numeric)]
@@ -106,10 +108,11 @@ class Encoding(NamedTuple):
         """Whether these rows have an input, or often a category, that came after it."""
         unseen = [X[~np.isin(X[:, c.column], c.codes), c.column] for c in self.categories]
         counts = [np.unique(each[~np.isnan(each)], return_counts=True)[1] for each in unseen]
-        return X.shape[1] > self.n_inputs or any(c.max(initial=0) >= LEAST_COUNT for c in counts)
+        unused = np.delete(X, [*self.numeric, *(c.column for c in self.categories)], axis=1)
+        return not np.isnan(unused).all() or any(c.max(initial=0) >= LEAST_COUNT for c in counts)
 
     def _expanded(self, X: Floats) -> Floats:
-        if not self.categories:
+        if len(self.numeric) == self.n_inputs:
             return X[:, : self.n_inputs]
         z = np.hstack([X[:, self.numeric], *(each(X) for each in self.categories)])
         return z if z.shape[1] else np.zeros((len(X), 1))  # X may be nothing but ids

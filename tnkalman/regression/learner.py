@@ -26,7 +26,7 @@ from tnkalman.regression.refit import Refit, refit
 from tnkalman.regression.rows import Rows
 from tnkalman.regression.schedule import BLOCK_ROWS, Schedule
 from tnkalman.regression.tuning import Adam
-from tnkalman.validation import Integers
+from tnkalman.validation import Floats, Integers, Mask
 
 MOST_REPORTED = 1000
 JUMP_SURPRISE = 3.0
@@ -112,7 +112,7 @@ class Learner:
         return np.sort(np.concatenate([self.dropped_wild, *numbers]))[-MOST_REPORTED:]
 
     def updated(self, rows: Rows, options: Options) -> "Learner":
-        learner, done = self, 0
+        learner, done = self._with_categorical(options.categorical), 0
         while done < rows.size:
             part = rows.take(slice(done, done + learner._room(rows.size - done, options)))
             learner, done = learner._with(part, options), done + part.size
@@ -125,16 +125,39 @@ class Learner:
         job = learner._new_job(options, AFRESH)
         return learner._adopted(job.order, (yield from refit(job.order)), job.first_unseen)
 
-    def widened(self, n_inputs: int) -> "Learner":
-        """For inputs that were zero so far. The fit passes over them until the next refit."""
-        memory = replace(self.memory, rows=self.memory.rows.widened(n_inputs))
-        return replace(self, memory=memory, waiting=self.waiting.widened(n_inputs))
+    def widened(self, values: Floats) -> "Learner":
+        """For new inputs, which had these values so far. The next refit takes them in."""
+        memory = replace(self.memory, rows=self.memory.rows.widened(values))
+        return replace(self, memory=memory, waiting=self.waiting.widened(values))
+
+    def with_zeros_missing(self, columns: Mask) -> "Learner":
+        """For inputs whose zeros have turned out to be missing values. It calls for a refit."""
+        memory = replace(self.memory, rows=self.memory.rows.with_zeros_missing(columns))
+        return replace(
+            self,
+            memory=memory,
+            waiting=self.waiting.with_zeros_missing(columns),
+            job=None,
+            schedule=self.schedule._replace(is_called=True),
+        )
 
     def with_waiting_readmitted(self) -> "Learner":
         """For a memory that is not the one which admitted them."""
         return replace(
             self, waiting=self.memory.admitted(self.waiting.take(slice(0)), self.waiting)
         )
+
+    def _with_categorical(self, columns: tuple[int, ...]) -> "Learner":
+        """A column shows that it holds categories with its first value, which may come late."""
+        if columns == self.memory.options.categorical:
+            return self
+        options = self.memory.options._replace(categorical=columns)
+        memory = replace(self.memory, options=options)
+        if not np.isin(columns, memory.fit.prior.plane.encoding.numeric).any():
+            return replace(self, memory=memory)
+        # Only a model that has never been fitted takes a column without values for numbers.
+        fit = self.blank(self.waiting.X.shape[1], options).memory.fit
+        return replace(self, memory=replace(memory, fit=fit), job=None)
 
     def _room(self, most: int, options: Options) -> int:
         """The rows up to the next event: a full block, a job's start, or its end."""
@@ -246,5 +269,6 @@ class Learner:
             fitted[late] = fit.train(rows.X[late]) if late.any() else 0.0
             rows = rows._replace(fitted=fitted)
         schedule = self.schedule.after_job(order.n_rows, first_unseen, order.kind)
-        after = replace(self, job=None, schedule=schedule)._keeping(order.options, rows, fit)
+        options = order.options._replace(categorical=memory.options.categorical)
+        after = replace(self, job=None, schedule=schedule)._keeping(options, rows, fit)
         return after.with_waiting_readmitted()

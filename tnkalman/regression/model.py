@@ -10,7 +10,7 @@ from tnkalman.pauses import Work
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.options import Options
 from tnkalman.regression.rows import Rows
-from tnkalman.validation import Floats
+from tnkalman.validation import Floats, Mask
 
 
 class Times(NamedTuple):
@@ -101,8 +101,12 @@ class Model(NamedTuple):
             learners.append((yield from learner.refitted(options)))
         return self._replace(learners=tuple(learners))
 
-    def widened(self, n_inputs: int) -> "Model":
-        return self._replace(learners=tuple(each.widened(n_inputs) for each in self.learners))
+    def widened(self, values: Floats) -> "Model":
+        return self._replace(learners=tuple(each.widened(values) for each in self.learners))
+
+    def with_zeros_missing(self, columns: Mask) -> "Model":
+        learners = tuple(each.with_zeros_missing(columns) for each in self.learners)
+        return self._replace(learners=learners)
 
     def reported(self) -> "Model":
         """Warn of the first wild row and of each tenfold rise in them, and once of sorted rows."""

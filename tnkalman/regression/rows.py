@@ -50,9 +50,12 @@ class Rows(NamedTuple):
     def tame(self) -> "Rows":
         return self.take(~self.wild) if self.wild.any() else self
 
-    def widened(self, n_inputs: int) -> "Rows":
-        """With zeros in the new columns."""
-        return self._replace(X=np.pad(self.X, ((0, 0), (0, n_inputs - self.X.shape[1]))))
+    def widened(self, values: Floats) -> "Rows":
+        """With a new column for each of these values, which all rows have there."""
+        return self._replace(X=np.hstack([self.X, np.tile(values, (self.size, 1))]))
+
+    def with_zeros_missing(self, columns: Mask) -> "Rows":
+        return self._replace(X=np.where(columns & (self.X == 0), np.nan, self.X))
 
     @property
     def typical_share(self) -> float:
