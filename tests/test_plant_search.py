@@ -10,7 +10,8 @@ from scipy.signal import lfilter
 from tnkalman.plants import nonlinearity, search, training
 from tnkalman.plants.candidates import Request
 from tnkalman.plants.cross_validation import CrossValidation, TrainCandidate, Trial, error_of
-from tnkalman.plants.delays import delays_of, is_noise_fed_back
+from tnkalman.plants.delays import delays_of
+from tnkalman.plants.feedback import is_noise_fed_back
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags, checked_input_lags
@@ -318,7 +319,7 @@ def test_a_gp_gets_the_linear_models_ridge_only_if_that_clearly_helped(gain, rid
         trial = Trial("", "", "", own, 1, False, None, gain if own == 1e-3 else 1.0)
         return SimpleNamespace(trial=trial, lags=lags)
 
-    folds = SimpleNamespace(samples=bent(9), times=range(99), tuned=lambda _: [])
+    folds = SimpleNamespace(samples=bent(9), times=range(99), by_one_step=False, tuned=lambda _: [])
     folds.linear = lambda lags, ridge=0.0: tried(lags, ridge)
     folds.with_a_gp = lambda lags, _, ridge: tried(lags, ridge)
     assert search._small_models(folds, OPEN, (1,), 1)[1][0].trial.ridge == ridge

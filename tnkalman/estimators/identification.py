@@ -12,6 +12,7 @@ from tnkalman.estimators.regressor import TensorGPRegressor
 from tnkalman.estimators.signals import Signals
 from tnkalman.plants.candidates import Request
 from tnkalman.plants.cross_validation import Trial
+from tnkalman.plants.excitation import find_first_moves
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.lags import Lags, checked_input_lags, checked_output_lags
 from tnkalman.plants.lazy_selection import LazySelection, selection_of
@@ -53,6 +54,36 @@ class Identified:
     def plant(self) -> Plant:
         assert self.selection
         return Plant(*selection_of(self.selection)[:2], self.measured)
+
+    def warn_of_new_inputs(self, samples: Samples) -> None:
+        """Name each input that the plant's model was not fitted to the like of."""
+        assert self.selection
+        if excitation := selection_of(self.selection).excitation:
+            self._warn_of(excitation.find_novelties(samples))
+
+    def warn_of_first_moves(self, samples: Samples) -> None:
+        """The regressor widens its intervals by the distance from its rows, but it has no scale for
+        an input that never moved."""
+        if self.history.size == self.n_samples:
+            self._warn_of(find_first_moves(self.history, samples))
+
+    def _warn_of(self, novelties: dict[int, str]) -> None:
+        labels = self.signals.u.labels
+        for k, novelty in novelties.items():
+            if self.lags.inputs[k]:
+                warn(
+                    f"Input {repr(labels[k]) if labels else k} {novelty}. The model cannot know "
+                    "the plant's response to that, and may err by more than its intervals allow."
+                )
+
+    def warn_if_unstable(self) -> None:
+        assert self.selection
+        if pole := selection_of(self.selection).unstable_pole:
+            warn(
+                f"The plant's model is unstable: it has a pole of magnitude {pole:.4g}. Without a "
+                "controller, any error in a free run grows by that factor at each sample. Use "
+                "predict(steps=k) for a short horizon, or step dynamics() under a controller."
+            )
 
     @property
     def is_tried(self) -> bool:
@@ -101,6 +132,8 @@ class Identified:
         if self.has_learnt:
             X = np.zeros((1, self.lags.n_columns(n_outputs)))
             self.regressor.predict(X)
+            if isinstance(self.selection, Selection) and self.selection.excitation:
+                self.selection.excitation.require_inputs(n_inputs)
             if not isinstance(self.selection, LazySelection):
                 self.plant.chosen.model.variances(X)
         elif self.history.usable(self.lags.longest).any():

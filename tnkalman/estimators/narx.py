@@ -113,7 +113,8 @@ class NARX(BaseEstimator, Persistent):
         """The model that `simulate` runs, frozen, with a state to step and to linearise."""
         fitted = self._checked()
         with np.errstate(all="ignore"):
-            return Dynamics(fitted.plant.chosen.model, fitted.signals.y.width or 1)
+            u, y = fitted.signals
+            return Dynamics(fitted.plant.chosen.model, y.width or 1, u.labels, y.labels)
 
     @on_one_blas_thread
     def predict(
@@ -137,11 +138,13 @@ class NARX(BaseEstimator, Persistent):
         mean, std = np.full((2, *samples.y.shape), np.nan)
         if len(times) and steps > 1:
             with np.errstate(all="ignore"):
+                fitted.warn_of_new_inputs(samples)
                 made = fitted.plant.ahead(
                     samples, times, steps, include_noise if return_std else None
                 )
             mean[order[times]], std[order[times]] = made[0], np.sqrt(made[1])
         elif len(times):
+            fitted.warn_of_first_moves(samples)
             X = fitted.lags.table(samples, times)
             made = fitted.regressor.predict(X, return_std, include_noise=include_noise)
             for whole, part in zip((mean, std), made if return_std else [made]):
@@ -165,6 +168,7 @@ class NARX(BaseEstimator, Persistent):
         With `return_band` it gives (y, lower, upper). The band holds `level` of `n_samples` runs,
         each of one drawn function, scaled to the errors of runs on the training samples. An
         unstable run falls back on a linear model; if that blows up too, it is a `NonFiniteError`.
+        It warns if the plant is unstable, or if the training record never moved an input as u does.
         """
         samples, start = self._to_simulate(u, y_initial, length)
         level, count = fraction(level, "level"), integer(n_samples, "n_samples", 2)
@@ -175,6 +179,10 @@ class NARX(BaseEstimator, Persistent):
         if start < samples.size:
             with np.errstate(all="ignore"):
                 plant = self._fitted.plant
+                self._fitted.warn_if_unstable()
+                self._fitted.warn_of_new_inputs(
+                    samples.take(slice(start - self._fitted.lags.longest, None))
+                )
                 y[start:], maker = plant.simulated(samples, start)
                 if return_band:
                     random = check_random_state(random_state)
@@ -192,6 +200,7 @@ class NARX(BaseEstimator, Persistent):
                 f"a score needs two samples after the {fitted.lags.longest} of the lags"
             )
         with np.errstate(all="ignore"):
+            fitted.warn_if_unstable()
             runs, _ = fitted.plant.free_runs(samples, stretches)
         return float(
             r2_score(samples.y[stretches.times[stretches.inside]], runs.y[stretches.inside])
@@ -242,12 +251,11 @@ class NARX(BaseEstimator, Persistent):
         if u is None and length is None and not signals.u.width:
             raise ValueError("without u, give the run's length")
         length = None if length is None else integer(length, "length")
-        inputs = signals.inputs(u, length or 0)[:length]
+        inputs = signals.inputs(u, length or 0).values[:length]
         if length is not None and len(inputs) < length:
             raise ValueError(f"length is {length}, but u has only {len(inputs)} samples")
         y = np.zeros((len(inputs), signals.y.width or 1))
-        one_sample = np.ndim(y_initial) == 1 and y.shape[1] > 1
-        first = signals.y.read(y_initial, one_sample) if np.size(y_initial) else y[:0]
+        first = signals.initial_outputs(y_initial)
         require_finite(inputs, "u")
         require_finite(first, "y_initial")
         if not longest <= len(first) <= len(inputs):

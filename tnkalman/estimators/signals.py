@@ -6,7 +6,8 @@ import numpy as np
 
 from tnkalman.estimators.inputs import require_modest
 from tnkalman.plants.samples import Samples
-from tnkalman.validation import Floats, as_floats, require_finite
+from tnkalman.reading import Kinds, Table, read_table
+from tnkalman.validation import Floats
 
 
 class Columns(NamedTuple):
@@ -18,25 +19,13 @@ class Columns(NamedTuple):
     labels: tuple[str, ...] = ()
     """Of the columns, if they had any."""
 
-    def read(self, values: Any, one_sample: bool = False) -> Floats:
-        """Shape (samples, width). Labelled columns are put in the order that the model knows."""
-        array = as_floats(values, self.name)
-        shape, labels = array.shape, _labels(values, one_sample)
-        if array.ndim < 2:
-            array = array.reshape(1, -1) if one_sample else array.reshape(-1, 1)
-        if labels and self.labels and labels != self.labels:
-            if sorted(labels) != sorted(self.labels) or len(set(labels)) < len(labels):
-                raise ValueError(
-                    f"{self.name} has the columns {list(labels)}, but the model was fitted to "
-                    f"{list(self.labels)}"
-                )
-            array = array[:, [labels.index(label) for label in self.labels]]
-        if array.ndim != 2 or self.width not in (None, array.shape[1]):
-            columns = "columns" if self.width is None else self.width
-            raise ValueError(f"{self.name} must have shape (samples, {columns}), but has {shape}")
-        require_finite(array, self.name, allow_nan=True)
-        require_modest(array, self.name)
-        return np.array(array, order="C")
+    def read(self, data: Any, one_sample: bool = False) -> Table:
+        """Labelled columns are put in the order that the model knows."""
+        table = read_table(
+            data, self.name, width=self.width, labels=self.labels, one_row=one_sample
+        )
+        require_modest(table.values, self.name)
+        return table
 
 
 class Signals(NamedTuple):
@@ -46,35 +35,41 @@ class Signals(NamedTuple):
     def read(self, u: Any, y: Any, groups: Any = None) -> tuple[Samples, "Signals", np.ndarray]:
         """The samples with each experiment's together, what they tell of the signals, and each
         sample's place as given."""
-        one_sample = np.ndim(y) == 0 or (np.ndim(y) == 1 and (self.y.width or 1) > 1)
-        outputs = self.y.read(y, one_sample)
-        inputs = self.inputs(u, len(outputs), one_sample)
-        if len(inputs) != len(outputs):
-            raise ValueError(f"u has {len(inputs)} samples, but y has {len(outputs)}")
-        if not outputs.shape[1]:
+        outputs = self.y.read(y, (self.y.width or 1) > 1 or _are_parts_of_a_row(u, y))
+        length, n_outputs = outputs.values.shape
+        inputs = self.inputs(u, length, one_sample=length == 1)
+        if len(inputs.values) != length:
+            raise ValueError(f"u has {len(inputs.values)} samples, but y has {length}")
+        if not n_outputs:
             raise ValueError("y must have at least one column")
         known = self
         if self.y.width is None:
             known = Signals(
-                Columns("u", inputs.shape[1], _labels(u, one_sample)),
-                Columns("y", outputs.shape[1], _labels(y, one_sample)),
+                Columns("u", inputs.values.shape[1], inputs.labels),
+                Columns("y", n_outputs, outputs.labels),
             )
-        order, age = _by_experiment(groups, len(outputs))
-        return Samples(inputs[order], outputs[order], age), known, order
+        order, age = _by_experiment(groups, length)
+        return Samples(inputs.values[order], outputs.values[order], age), known, order
 
-    def inputs(self, u: Any, length: int, one_sample: bool = False) -> Floats:
-        if u is not None:
-            return self.u.read(u, one_sample)
-        if self.u.width:
+    def inputs(self, u: Any, length: int, one_sample: bool = False) -> Table:
+        if u is None and self.u.width:
             raise ValueError(f"u is None, but the model was fitted to {self.u.width} inputs")
-        return np.empty((length, 0))
+        return self.u.read(np.empty((length, 0)) if u is None else u, one_sample)
+
+    def initial_outputs(self, y: Any) -> Floats:
+        """Those that start a free run. There may be none."""
+        width = self.y.width or 1
+        if not read_table(y, "y_initial").values.size:
+            return np.empty((0, width))
+        return self.y._replace(name="y_initial").read(y, width > 1).values
 
 
-def _labels(values: Any, one_sample: bool) -> tuple[str, ...]:
-    """One sample's are a Series's index."""
-    is_row = one_sample and hasattr(values, "iloc") and values.ndim == 1
-    labels = tuple(values.index if is_row else getattr(values, "columns", ()))
-    return labels if all(isinstance(label, str) for label in labels) else ()
+def _are_parts_of_a_row(u: Any, y: Any) -> bool:
+    """Two pandas Series over time share their index. Two parts of one row have different names."""
+    if not all(hasattr(each, "iloc") and each.ndim == 1 for each in (u, y)):
+        return False
+    are_named = all(isinstance(key, str) for each in (u, y) for key in each.index)
+    return are_named and len(y) > 0 and set(u.index).isdisjoint(y.index)
 
 
 def _by_experiment(groups: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -82,9 +77,10 @@ def _by_experiment(groups: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
     places = np.arange(length)
     if groups is None:
         return places, places
-    if np.shape(groups) != (length,):
-        raise ValueError(f"groups must have shape ({length},), but has {np.shape(groups)}")
-    _, firsts, labels = np.unique(np.asarray(groups), return_index=True, return_inverse=True)
+    table = read_table(groups, "groups", kinds=Kinds(categorical=(0,)))
+    if table.values.shape != (length, 1):
+        raise ValueError(f"groups must have shape ({length},), but has {table.shape}")
+    _, firsts, labels = np.unique(table.values[:, 0], return_index=True, return_inverse=True)
     order = np.argsort(firsts[labels], kind="stable")
     begins = np.diff(labels[order], prepend=-1) != 0
     return order, places - np.maximum.accumulate(places * begins)

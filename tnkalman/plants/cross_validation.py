@@ -69,8 +69,9 @@ class TrainCandidate(NamedTuple):
 
 class CrossValidation:
     def __init__(self, samples: Samples, window: int, by_one_step: bool = False) -> None:
-        """In a closed loop the input gives the noise away, which flatters a wrong model's free run.
-        Trials are then scored `by_one_step`, and not tuned to runs."""
+        """In a closed loop the input gives the noise away, which flatters a wrong model's free run,
+        and an unstable plant's run leaves the record. Trials are then scored `by_one_step`, and not
+        tuned to runs."""
         self.by_one_step = by_one_step
         self.samples, self.times = samples, np.flatnonzero(samples.usable(window))
         measured = samples.y[self.times]
@@ -106,10 +107,12 @@ class CrossValidation:
         )
 
     def again(self, model: Simulator, trial: Trial) -> Candidate:
-        """A trial from an earlier search, with the same features."""
+        """A trial from an earlier search, with the same GP. The linear part is made anew, since it
+        lacks any input that had not moved by then."""
         lags, untuned = model.lags, trial._replace(one_step_weight=None)
-        scales = self._scales(lags, Features.linear(self.whole.table(lags)[0], trial.ridge))
-        candidate = self._one_step(untuned, lags, model.features, scales)
+        linear = Features.linear(self.whole.table(lags)[0], trial.ridge)
+        features, scales = model.features.with_linear_part(linear), self._scales(lags, linear)
+        candidate = self._one_step(untuned, lags, features, scales)
         return min(
             [candidate, *(self.tuned(candidate) if trial.one_step_weight else ())], key=error_of
         )

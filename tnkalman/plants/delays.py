@@ -3,23 +3,24 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lstsq
 from scipy.signal import correlate
 
 from tnkalman.backends import NUMPY
+from tnkalman.plants.feedback import (
+    PROBE_ORDER,
+    PROBE_ROWS,
+    SIGNIFICANT,
+    follows_the_outputs,
+    left_by,
+)
 from tnkalman.plants.lags import Lags, Listed
 from tnkalman.plants.samples import Samples, evenly_spaced
 from tnkalman.plants.simulator import Features
 from tnkalman.validation import Floats, Integers, Mask
 
-PROBE_ORDER, PROBE_ROWS = 4, 4000
-SIGNIFICANT = 14.0
-"""A lag matters if it explains this many times the noise's variance, summed over the samples."""
 CLEARLY_LATE, FURTHEST = 30.0, 10
-"""The same for a lag past the window, which is searched that many times over."""
-FED_BACK_SHARE = 0.005
-OWN_PAST = 20
-"""The lags from which an input is predicted, to see whether the outputs add anything."""
+"""A lag past the window matters if it explains this many times the noise's variance. Such lags are
+searched up to that many times the window."""
 
 
 class Delays(NamedTuple):
@@ -36,7 +37,7 @@ def delays_of(samples: Samples, times: Integers, window: int, max_lag: int) -> D
         matters = _lags_that_matter(samples, times, k, window)
         if matters is None:  # too few samples to weigh all lags at once
             matters = strengths[: window + 1] > SIGNIFICANT
-        if matters[0] and _may_follow_the_outputs(samples, times, k, window):
+        if matters[0] and follows_the_outputs(samples, k):
             matters[0] = False
             cautions.append(
                 f"Input {k} moves with y within one sample, but it also follows y, as in a closed "
@@ -51,24 +52,6 @@ def delays_of(samples: Samples, times: Integers, window: int, max_lag: int) -> D
             )
         first_lags.append(int(np.argmax(matters)) if matters.any() else 1)
     return Delays(tuple(first_lags), tuple(cautions))
-
-
-def is_noise_fed_back(samples: Samples, times: Integers, window: int) -> bool:
-    """Whether a notable share of every input is a controller's answer to that sample's noise."""
-    times, near = (
-        times[evenly_spaced(len(times), PROBE_ROWS)],
-        tuple(range(1, min(PROBE_ORDER, window) + 1)),
-    )
-    X = Lags(near, (near,) * samples.u.shape[1]).table(samples, times)
-    news_in_y, news_in_u = (
-        _left_by(Features.linear(X)(X), each[times]) for each in (samples.y, samples.u)
-    )
-    for k, news in enumerate(news_in_u.T):
-        answer = news.var() - _left_by(news_in_y, news).var()
-        is_clear = answer > max(FED_BACK_SHARE * samples.u[times, k].var(), news.var() / 20)
-        if not (is_clear and _may_follow_the_outputs(samples, times, k, window)):
-            return False
-    return True
 
 
 def _lags_that_matter(samples: Samples, times: Integers, k: int, window: int) -> Mask | None:
@@ -92,27 +75,6 @@ def _gains(known: Floats, tried: Floats, y: Floats) -> Floats:
     return squares[:n_tried][::-1] / np.maximum(noise, 1e-24 * y.var(axis=0) + 1e-300)
 
 
-def _may_follow_the_outputs(samples: Samples, times: Integers, k: int, window: int) -> bool:
-    """Within one sample, cause and effect look alike. But in an open loop, past outputs tell
-    nothing of an input that its own past does not (Granger, 1969)."""
-    own = tuple(range(1, min(OWN_PAST, window, len(times) // 8 // samples.u.shape[1] + 1) + 1))
-    X = Lags((), (own,) * samples.u.shape[1]).table(samples, times)
-    outputs = Lags(own[:2], ((),) * samples.u.shape[1]).table(samples, times)
-    u, y, known = samples.u[times, k, None], samples.y[times], Features.linear(X)(X)
-    left = _left_by(known, np.hstack([u, outputs]))
-    # A linear controller with a fixed set point leaves no trace but that y mirrors u exactly. So
-    # does a linear plant without noise, and only an input that is white or held tells them apart.
-    if (_left_by(np.hstack([known, outputs, u]), y).var(axis=0) < 1e-12 * y.var(axis=0)).any():
-        is_white = left[:, 0].var() > u.var() * (1 - (SIGNIFICANT + 2 * X.shape[1]) / len(u))
-        is_held = np.mean(u[:, 0] == samples.u[times - 1, k]) > 0.3
-        return not (is_white or is_held or left[:, 0].var() < 1e-12 * u.var())
-    before, after = left[:, 0].var(), _left_by(left[:, 1:], left[:, :1]).var()
-    return bool(
-        (before - after) * len(u)
-        > (SIGNIFICANT + 2 * outputs.shape[1]) * max(after, 1e-12 * u.var())
-    )
-
-
 def _cross_correlations(samples: Samples, k: int, furthest: int) -> Floats:
     """For each lag, the squared z-score between what is new in the input, or in its square, and
     what is new in an output. Each lag is weighed alone, so a short record suffices."""
@@ -124,7 +86,7 @@ def _cross_correlations(samples: Samples, k: int, furthest: int) -> Floats:
     def news_in(signal: Floats) -> Floats:
         past = np.column_stack([np.ones(len(times)), signal[times[:, None] - order]])
         news = np.zeros(samples.size)
-        news[times] = _left_by(past, signal[times])
+        news[times] = left_by(past, signal[times])
         return news / max(np.linalg.norm(news), 1e-9 * np.linalg.norm(signal[times]), 1e-300)
 
     u, result = samples.u[:, k] - samples.u[times, k].mean(), np.zeros(furthest + 1)
@@ -136,7 +98,3 @@ def _cross_correlations(samples: Samples, k: int, furthest: int) -> Floats:
             scores = sums**2 / np.maximum(chance, 1 / len(times))
             result[: len(scores)] = np.maximum(result[: len(scores)], scores)
     return result
-
-
-def _left_by(known: Floats, y: Floats) -> Floats:
-    return y - known @ lstsq(known, y, 1e-10, lapack_driver="gelsy")[0]

@@ -4,7 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tnkalman.plants.free_runs import PlantModel
-from tnkalman.validation import Floats, as_floats, require_finite
+from tnkalman.reading import read_table
+from tnkalman.validation import Floats, require_finite
+
+Labels = tuple[str, ...]
 
 
 class Dynamics:
@@ -13,11 +16,17 @@ class Dynamics:
     The state lists the past outputs, the latest sample's first, and then each input's past values,
     the latest first. Each reaches back to its longest lag.
 
+    Data are read as `NARX` reads them. Named columns may come in any order, and one sample's u may
+    be a dict or a pandas Series.
+
     Attributes:
         n_states, n_inputs, n_outputs: The sizes of the state, of u and of y.
     """
 
-    def __init__(self, model: PlantModel, n_outputs: int) -> None:
+    def __init__(
+        self, model: PlantModel, n_outputs: int, u_labels: Labels = (), y_labels: Labels = ()
+    ) -> None:
+        self._u_labels, self._y_labels = u_labels, y_labels
         lags, self._model, self._mean = model.lags, model, model.stepper()
         self._depths = [max(each, default=0) for each in (lags.outputs, *lags.inputs)]
         starts = np.cumsum([0, n_outputs * self._depths[0], *self._depths[1:]])
@@ -34,8 +43,8 @@ class Dynamics:
 
     def initial_state(self, u: ArrayLike | None, y: ArrayLike) -> Floats:
         """The state after these samples, which must cover the longest lag."""
-        outputs = _samples(y, self.n_outputs, self._depths[0], "y")
-        inputs = _samples(u, self.n_inputs, max(self._depths[1:], default=0), "u")
+        outputs = _samples(y, self.n_outputs, self._depths[0], "y", self._y_labels)
+        inputs = _samples(u, self.n_inputs, max(self._depths[1:], default=0), "u", self._u_labels)
         past = (column[:depth] for column, depth in zip(inputs.T, self._depths[1:]))
         return np.concatenate([outputs.ravel(), *past])
 
@@ -60,11 +69,11 @@ class Dynamics:
 
     def _point(self, state: ArrayLike, u: ArrayLike | None) -> Floats:
         return np.concatenate(
-            [_vector(state, self.n_states, "state"), _vector(u, self.n_inputs, "u")]
+            [_vector(state, self.n_states, "state"), _vector(u, self.n_inputs, "u", self._u_labels)]
         )
 
-    def __reduce__(self) -> tuple[type, tuple[PlantModel, int]]:
-        return Dynamics, (self._model, self.n_outputs)
+    def __reduce__(self) -> tuple[type, tuple[PlantModel, int, Labels, Labels]]:
+        return Dynamics, (self._model, self.n_outputs, self._u_labels, self._y_labels)
 
     def __repr__(self) -> str:
         return (
@@ -72,20 +81,21 @@ class Dynamics:
         )
 
 
-def _vector(values: ArrayLike | None, size: int, name: str) -> Floats:
-    array = as_floats(() if values is None else values, name).ravel()
+def _vector(values: ArrayLike | None, size: int, name: str, labels: Labels = ()) -> Floats:
+    table = read_table(() if values is None else values, name, labels=labels, one_row=True)
+    array = table.values.ravel()
     if len(array) != size:
         raise ValueError(f"{name} must have {size} values, but has {len(array)}")
     require_finite(array, name)
     return array
 
 
-def _samples(values: ArrayLike | None, width: int, depth: int, name: str) -> Floats:
+def _samples(values: ArrayLike | None, width: int, depth: int, name: str, labels: Labels) -> Floats:
     """The latest `depth` samples, the latest first."""
-    array = as_floats(() if values is None else values, name)
     if not depth:
         return np.empty((0, width))
-    array = np.atleast_2d(array) if width > 1 or array.ndim > 1 else array.reshape(-1, 1)
+    data = () if values is None else values
+    array = read_table(data, name, labels=labels, one_row=width > 1).values
     if array.shape[1:] != (width,) or len(array) < depth:
         raise ValueError(
             f"{name} must have shape (samples, {width}) with at least the {depth} samples that the "

@@ -17,13 +17,16 @@ from tnkalman.plants.cross_validation import (
     Trial,
     error_of,
 )
-from tnkalman.plants.delays import Delays, delays_of, is_noise_fed_back
+from tnkalman.plants.delays import Delays, delays_of
+from tnkalman.plants.excitation import Excitation
+from tnkalman.plants.feedback import is_held_down, is_noise_fed_back
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags, Listed
 from tnkalman.plants.plant import Calibrated
 from tnkalman.plants.samples import Samples, Stretches
 from tnkalman.plants.simulator import Features, Simulator
+from tnkalman.plants.stability import find_unstable_pole
 from tnkalman.plants.training import Trainer
 from tnkalman.regression.wild import fence_of
 from tnkalman.validation import Floats
@@ -45,11 +48,26 @@ class Selection(NamedTuple):
     """With the same lags, unless the chosen model is linear itself."""
     trials: tuple[Trial, ...]
     """The chosen one first, and then by error."""
+    excitation: Excitation | None = None
+    unstable_pole: float | None = None
+    """The magnitude of the chosen model's largest pole, if that is clearly above 1."""
+
+    @classmethod
+    def assess(
+        cls,
+        chosen: Calibrated,
+        linear: Calibrated | None,
+        trials: tuple[Trial, ...],
+        samples: Samples,
+    ) -> "Selection":
+        """With what the samples that the model was fitted to tell of its limits."""
+        pole = find_unstable_pole(chosen.model, (linear or chosen).model, samples)
+        return cls(chosen, linear, trials, Excitation.measure(samples), pole)
 
 
 def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[str, ...]]:
     """With what the user should be warned of. It is None if the samples are too few for a trial."""
-    samples = _without_wild_values(samples)
+    samples = without_outliers(samples)
     lengths = Stretches.within(samples.usable(0), max(samples.size, 1)).lengths
     typical = np.median(lengths.repeat(lengths)) if len(lengths) else 0
     window = max(
@@ -57,12 +75,10 @@ def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[
     )
     if samples.usable(window).sum() < LEAST_SAMPLES:
         return None, ()
-    times = np.flatnonzero(samples.usable(window))
-    in_a_loop = bool(samples.u.size) and is_noise_fed_back(samples, times, window)
-    folds = CrossValidation(samples, window, by_one_step=in_a_loop)
+    folds = _folds_for(samples, window)
     first_lags, cautions = Delays((1,) * samples.u.shape[1], ())
     if request.inputs is None:
-        first_lags, cautions = delays_of(samples, times, window, request.max_lag)
+        first_lags, cautions = delays_of(samples, folds.times, window, request.max_lag)
     linear, with_gp = _small_models(folds, request, first_lags, window)
 
     best_linear, best_gp = min(linear, key=error_of), min(with_gp, key=error_of)
@@ -78,7 +94,7 @@ def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[
     fallback = None if chosen is best_linear else folds.finished(folds.linear(model.model.lags))
     tried: list[Candidate | TrainCandidate] = [*linear, *with_gp, *trains]
     tried.sort(key=lambda each: (each is not chosen, error_of(each)))
-    return Selection(model, fallback, tuple(each.trial for each in tried)), cautions
+    return Selection.assess(model, fallback, tuple(each.trial for each in tried), samples), cautions
 
 
 def untried(samples: Samples, lags: Lags, measured: Range) -> Selection:
@@ -94,22 +110,29 @@ def untried(samples: Samples, lags: Lags, measured: Range) -> Selection:
             X, (y - simulator.stepper()(X)) / scales, np.eye(X.shape[1])
         )
         simulator = trainer.one_step(lags, features, 1.0)
-    return Selection(
-        Calibrated(trainer.with_spread(simulator, 1.0, scales), Horizons.plain(y.shape[1])),
-        None,
-        (),
-    )
+    chosen = Calibrated(trainer.with_spread(simulator, 1.0, scales), Horizons.plain(y.shape[1]))
+    return Selection(chosen, None, (), Excitation.measure(samples))
 
 
 def reweighed(selection: Selection, samples: Samples) -> Selection:
     """The same model, with its weights fitted to more samples."""
-    model, samples = selection.chosen.model, _without_wild_values(samples)
+    model, samples = selection.chosen.model, without_outliers(samples)
     if not isinstance(model, Simulator) or not selection.trials:
         return selection
     if samples.usable(model.lags.longest).sum() < LEAST_SAMPLES:
         return selection
-    folds = CrossValidation(samples, max(model.lags.longest, 1))
-    return selection._replace(chosen=folds.finished(folds.again(model, selection.trials[0])))
+    folds = _folds_for(samples, max(model.lags.longest, 1))
+    chosen = folds.finished(folds.again(model, selection.trials[0]))
+    fallback = folds.finished(folds.linear(model.lags)) if selection.linear else None
+    return Selection.assess(chosen, fallback, selection.trials, samples)
+
+
+def _folds_for(samples: Samples, window: int) -> CrossValidation:
+    """They score by free runs, unless feedback makes those favour a wrong model."""
+    folds = CrossValidation(samples, window)
+    if is_noise_fed_back(samples, folds.times, window) or is_held_down(folds.whole, window):
+        return CrossValidation(samples, window, by_one_step=True)
+    return folds
 
 
 def _small_models(
@@ -135,6 +158,10 @@ def _small_models(
     steadiest = min(linear, key=error_of)
     is_needed = error_of(steadiest) < RIDGE_MARGIN * min(map(error_of, plain))
     ridge = steadiest.trial.ridge * is_needed
+    if folds.by_one_step and not is_needed:
+        # Under feedback the columns nearly repeat each other, so a ridge that hardly changes the
+        # errors one step ahead can move the poles far.
+        linear = plain
     linear += [tuned for each in _best(linear, N_TUNED) for tuned in folds.tuned(each)]
 
     # A nonlinear plant can hide its first lags from the test for dead time.
@@ -168,7 +195,9 @@ def _best(candidates: list[Candidate], count: int) -> list[Candidate]:
     return sorted(candidates, key=error_of)[:count]
 
 
-def _without_wild_values(samples: Samples) -> Samples:
+def without_outliers(samples: Samples) -> Samples:
+    """They become missing values."""
+
     def screened(columns: Floats) -> Floats:
         middle, reach = np.reshape([fence_of(column) for column in columns.T], (-1, 2)).T
         return np.where(abs(columns - middle) > reach, np.nan, columns)

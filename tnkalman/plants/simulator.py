@@ -85,6 +85,16 @@ class Features(NamedTuple):
             noise=kernel.noise,
         )
 
+    def with_linear_part(self, linear: "Features") -> "Features":
+        """The same GP, beside another set of whitened columns."""
+        shift = (self.offset - linear.offset) @ self.metric
+        return self._replace(
+            offset=linear.offset,
+            whitening=linear.whitening,
+            ridge=linear.ridge,
+            anchors=self.anchors + shift,
+        )
+
     @property
     def n_linear(self) -> int:
         return 1 + self.whitening.shape[1]
