@@ -351,3 +351,11 @@ def test_errors_that_persist_count_for_less_but_never_for_nothing():
 
     assert persistence(lfilter([1], [1, -0.8], NOISE)) == pytest.approx(9, rel=0.3)
     assert persistence(np.ones(2000)) == pytest.approx(200)
+
+
+@pytest.mark.filterwarnings("ignore:.*unstable")
+def test_whether_a_run_falls_back_does_not_depend_on_the_runs_beside_it():
+    erratic = SimpleNamespace(lags=ONE, stepper=lambda: lambda X: X[:, 1:])
+    plant = Plant(Calibrated(erratic, None), constant(0.25), Range(np.zeros(1), np.ones(1)))
+    samples = samples_of(np.array([0, 0, 20.0, 0]), np.array([0.5, 9, 0.75, 0]))
+    assert_same(plant.ahead(samples, np.arange(1, 4), 1, None)[0], [[0.5], [0.25], [0.75]])

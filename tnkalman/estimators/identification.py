@@ -41,6 +41,8 @@ class Identified:
     selection: Selection | LazySelection | None = None
     n_searched: int = 0
     """The number of samples when the plant's model was last fitted."""
+    is_record_closed: bool = False
+    """Whether the next sample starts another experiment."""
 
     @property
     def has_learnt(self) -> bool:
@@ -48,7 +50,9 @@ class Identified:
 
     @property
     def next_age(self) -> int:
-        return int(self.history.age[-1]) + 1 if self.history.size else 0
+        return (
+            0 if self.is_record_closed or not self.history.size else int(self.history.age[-1]) + 1
+        )
 
     @property
     def plant(self) -> Plant:
@@ -101,6 +105,7 @@ class Identified:
             history=self.history.followed_by(samples).take(kept),
             measured=self.measured.including(samples.y),
             n_samples=self.n_samples + samples.size,
+            is_record_closed=False,
         )
 
     def summary(self) -> Text:
@@ -114,7 +119,7 @@ class Identified:
 
     def settled(self) -> Self:
         """For a checkpoint."""
-        if isinstance(self.selection, LazySelection) and self.is_tried:
+        if isinstance(self.selection, LazySelection):
             return replace(self, selection=self.selection.settled())
         return self
 

@@ -1,5 +1,6 @@
 """Nonlinear system identification: y_t as a function of past outputs and inputs."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -83,8 +84,9 @@ class NARX(BaseEstimator, Persistent):
         samples, signals, _ = self._read(fitted.signals if fitted else Signals(), u, y)
         procedure = Procedure(self.get_params(deep=False), signals)
         fitted = fitted or procedure.blank()
-        if not new_record:
-            samples = samples._replace(age=samples.age + fitted.next_age)
+        if new_record:
+            fitted = replace(fitted, is_record_closed=True)
+        samples = samples._replace(age=samples.age + fitted.next_age)
         before, done = fitted.n_samples, 0
         try:
             while done < samples.size:

@@ -26,8 +26,9 @@ class LazySelection:
         return self._made[0]
 
     def settled(self) -> "Selection | LazySelection":
-        """The model if it has been made, so that a checkpoint holds it."""
-        return self._made[0] if self._made else self
+        """The model if it has been made, so that a checkpoint holds it. An untried one is quickly
+        made again, and holding it would bring the next search forward."""
+        return self._made[0] if self._made and self._made[0].trials else self
 
 
 def selection_of(plant: Selection | LazySelection) -> Selection:

@@ -11,7 +11,7 @@ from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.samples import Samples, Stretches
 from tnkalman.plants.simulator import Simulator
 from tnkalman.plants.train_simulator import TrainSimulator
-from tnkalman.validation import Floats, Integers
+from tnkalman.validation import Floats, Integers, Mask
 
 STRAY = 2.0
 """A run is unstable if it goes this many times further from the measured range than the linear
@@ -32,28 +32,35 @@ class Plant(NamedTuple):
 
     def free_runs(
         self, samples: Samples, stretches: Stretches, keep: bool = False
-    ) -> tuple[Runs, Calibrated]:
-        """The runs, held short of overflow, and the model that made them."""
-        seen, own = (
-            self._range_for(samples, stretches),
-            self._run(self.chosen.model.stepper(), samples, stretches, keep),
-        )
-        strayed = seen.strayed(own.y[stretches.inside]).max(initial=0.0)
-        if strayed > 1 and self.linear:
-            plain = self._run(self.linear.model.stepper(), samples, stretches, keep)
-            if strayed > STRAY * seen.strayed(plain.y[stretches.inside]).max():
-                warn(
-                    "The model is unstable for this input, so a linear one with its lags "
-                    "made this run."
-                )
-                return plain, self.linear
-        return own, self.chosen
+    ) -> tuple[Runs, Mask]:
+        """The runs, held short of overflow, and which of them the linear model made. Each run is
+        judged alone, so that it does not depend on which others are asked for."""
+        seen = self._range_for(samples, stretches)
+
+        def run_of(maker: Calibrated) -> tuple[Runs, Floats]:
+            runs = self._run(maker.model.stepper(), samples, stretches, keep)
+            by_step = seen.strayed(runs.y.swapaxes(0, 1)).max(axis=2).T
+            return runs, by_step.max(axis=1, where=stretches.inside, initial=0.0)
+
+        runs, strayed = run_of(self.chosen)
+        if not (self.linear and (strayed > 1).any()):
+            return runs, np.zeros(len(strayed), dtype=bool)
+        plain, plain_strayed = run_of(self.linear)
+        is_linear = strayed > np.maximum(STRAY * plain_strayed, 1)
+        if is_linear.any():
+            warn(
+                "The model is unstable for this input, so a linear one with its lags made this run."
+            )
+        for own, fallback in zip(runs, plain):
+            if own is not None and fallback is not None:
+                own[is_linear] = fallback[is_linear]
+        return runs, is_linear
 
     def simulated(self, samples: Samples, start: int) -> tuple[Floats, Calibrated]:
-        """One run from `start` to the end."""
+        """One run from `start` to the end, and the model that made it."""
         stretch = Stretches(np.array([start]), np.array([samples.size - start]))
-        runs, maker = self.free_runs(samples, stretch)
-        y, seen = runs.y[0], self._range_for(samples, stretch)
+        runs, is_linear = self.free_runs(samples, stretch)
+        y, seen = runs.y[0], Range(*(bound[0] for bound in self._range_for(samples, stretch)))
         if len(outside := np.argwhere(seen.strayed(y) > 0.99 * REACH)):
             t, k = outside[0]
             raise NonFiniteError(
@@ -61,7 +68,7 @@ class Plant(NamedTuple):
                 f"the measured outputs lie between {seen.low[k]:.3g} and {seen.high[k]:.3g}. The "
                 "model is unstable for this input."
             )
-        return y, maker
+        return y, self.linear if self.linear and is_linear[0] else self.chosen
 
     def band(
         self,
@@ -90,13 +97,15 @@ class Plant(NamedTuple):
         size = min(max(CHUNK_FLOATS // (steps * width), 1), 512)
         for rows in (slice(start, start + size) for start in range(0, len(times), size)):
             stretches = Stretches(times[rows] - steps + 1, np.full(len(times[rows]), steps))
-            (y, X), maker = self.free_runs(samples, stretches, keep=noisy is not None)
+            (y, X), is_linear = self.free_runs(samples, stretches, keep=noisy is not None)
             mean[rows] = y[:, -1]
-            if noisy is not None:
-                assert X is not None
+            for maker, own in ((self.chosen, ~is_linear), (self.linear, is_linear)):
+                if noisy is None or not own.any():
+                    continue
+                assert maker and X is not None
                 factors, stds = maker.horizons.at(np.array([steps]))
-                scaled = last_variance(maker.model, X, noisy) * factors**2
-                variance[rows] = np.maximum(scaled, noisy * stds**2)
+                scaled = last_variance(maker.model, X[own], noisy) * factors**2
+                variance[rows][own] = np.maximum(scaled, noisy * stds**2)
         return mean, variance
 
     def _run(self, step: Step, samples: Samples, stretches: Stretches, keep: bool = False) -> Runs:
@@ -104,6 +113,9 @@ class Plant(NamedTuple):
         return run(step, self.chosen.model.lags, samples, stretches, limits, keep)
 
     def _range_for(self, samples: Samples, stretches: Stretches) -> Range:
-        if not (fed_back := self.chosen.model.lags.outputs):
-            return self.measured
-        return self.measured.including(samples.y[stretches.starts - fed_back[0]])
+        """The measured range, widened to each run's own start: shape (runs, outputs)."""
+        low, high = self.measured
+        first = np.full((len(stretches.starts), len(low)), np.nan)
+        if fed_back := self.chosen.model.lags.outputs:
+            first = samples.y[stretches.starts - fed_back[0]]
+        return Range(np.fmin(low, first), np.fmax(high, first))

@@ -11,9 +11,11 @@ from tnkalman.storage.schema import from_plain, to_plain
 def narx(record: Record) -> Record:
     """Its plant's model gains what it warns by, from the samples that it was fitted to. A file that
     began in version 1 lacks those, and warns of nothing until its next search."""
-    fitted = record.get("fitted")
-    if not fitted or "chosen" not in (old := fitted["selection"] or {}):
+    if len(record) == 1:
         return record
+    fitted = record["fitted"] | {"is_record_closed": False}
+    if "chosen" not in (old := fitted["selection"] or {}):
+        return record | {"fitted": fitted}
     history = from_plain(Samples, fitted["history"])
     is_whole = history.size >= min(fitted["n_samples"], KEPT_SAMPLES)
     n_fitted = max(history.size - (fitted["n_samples"] - fitted["n_searched"]), 0)
