@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from reference import assert_close, assert_same
+from scipy.spatial.distance import cdist
 
 from tnkalman.regression import fading, joint
 from tnkalman.regression.gp import ExactGP, NearestGP
@@ -188,3 +189,22 @@ def test_random_waves_have_the_kernels_covariance(form):
     draws = (joint._Waves(kernel, np.random.RandomState(seed))(data) for seed in range(9))
     covariance = np.mean([waves @ waves.T for waves in draws], axis=0)
     assert np.std(covariance - kernel.covariance(data, data)) < 0.04
+
+
+@pytest.mark.parametrize("n_inputs", [1, 20])
+def test_distances_near_zero_keep_their_digits(n_inputs):
+    z = RANDOM.normal(size=(40, n_inputs))
+    z[20:] = z[:20] + np.r_[0, np.logspace(-12, -1, 19)][:, None] * z[20:]
+    kernel = space().typical()._replace(axes=np.eye(n_inputs), slope=0.0, speed=0.0)
+    data, expected = Points.plain(z, z[:, 0]), cdist(z, z)
+    stack = data.take(np.tile(np.arange(40), (2, 1)))
+    for a, b in ((data, data), (data, data.take(slice(None))), (stack, stack)):
+        distance = kernel.between(a, b).distance
+        assert not np.diagonal(distance, axis1=-2, axis2=-1).any()
+        assert np.abs(distance - expected).max() < 1e-11
+
+
+@pytest.mark.parametrize("size", [90, 100, 110, 200])
+def test_the_nearest_of_a_tight_cluster_stay_present(size):
+    squares = np.r_[np.linspace(0, 1e-7, size), np.ones(200)][None, : fading.n_candidates(96)]
+    assert fading.presence(squares, 96).sum() > 40

@@ -34,6 +34,8 @@ def presence(squares: Floats, n_neighbours: int) -> Floats:
     outer = np.maximum(radii[..., 1:], squares[..., n_neighbours // 2, None])
     outer = np.minimum(outer, squares[..., n_neighbours, None])
     width = np.maximum(outer - radii[..., :1], width / 4)
+    # In a tight cluster of more points than that, the nearest must still be fully present.
+    width = np.maximum(np.minimum(width, outer), 1e-200)
     return _step(_within_unit((outer - squares[..., :n_neighbours]) / width))
 
 

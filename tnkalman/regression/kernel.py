@@ -18,6 +18,8 @@ SQUARED_EXPONENTIAL = "squared_exponential"
 LASTING_ROWS = 150
 ROUNDING = 1e-12
 """Of the prior's variance: the least noise that float64 resolves."""
+CANCELLED = 1e-6
+"""A difference below this share of its terms has lost too many digits."""
 
 
 class Points(NamedTuple):
@@ -110,16 +112,15 @@ class Kernel(NamedTuple):
         return self.smooth + self.rough
 
     def between(self, a: Points, b: Points) -> Terms:
-        # Measured from a point of b, the squares below lose no digits.
+        # Measured from a point of b, the squares below lose few digits.
         origin = b.z[..., :1, :] if b.z.size else 0.0
-        u, v = (a.z - origin) @ self.axes, (b.z - origin) @ self.axes
-        squares = u @ (-2 * v).mT
-        squares += np.vecdot(u, u)[..., None]
-        squares += np.vecdot(v, v)[..., None, :]
-        np.maximum(squares, 0.0, out=squares)
+        v = (b.z - origin) @ self.axes
+        u = v if a is b else (a.z - origin) @ self.axes
+        squares = _squared_distances(u, v)
         gaps = abs(a.time[..., None] - b.time[..., None, :]) if self.moves else 0.0
-        in_time = (self.speed * gaps) ** 2
-        squares += in_time
+        in_time = self.speed and (self.speed * gaps) ** 2
+        if self.speed:
+            squares += in_time
         if self.form == SQUARED_EXPONENTIAL:
             smooth = _falling(self.smooth, 0.5, squares)
         else:
@@ -231,6 +232,21 @@ def lost_to_holes(hole_variance: Floats, axes: Floats) -> Floats:
     """The variance that holes leave in a function of unit variance on these axes."""
     reach = hole_variance @ np.vecdot(axes, axes)
     return 2 * reach / (2 + reach)
+
+
+def _squared_distances(u: Floats, v: Floats) -> Floats:
+    """By one product of matrices. That leaves only rounding noise of a distance near zero, which a
+    root would magnify, so those few are measured again from their differences."""
+    of_u = np.vecdot(u, u)
+    squares = u @ (-2 * v).mT
+    squares += of_u[..., None]
+    squares += (of_u if u is v else np.vecdot(v, v))[..., None, :]
+    (close,) = (squares < CANCELLED * of_u[..., None]).ravel().nonzero()
+    if len(close):
+        *stack, i, j = np.unravel_index(close, squares.shape)
+        offsets = u[*stack, i] - v[*stack, j]
+        squares.put(close, np.vecdot(offsets, offsets))
+    return squares
 
 
 def _falling(height: float, rate: float, x: Any) -> Floats:
