@@ -1,6 +1,7 @@
 """What a block of rows, and the end of a job, do to one output's model."""
 
 import copy
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -194,3 +195,36 @@ def test_a_tables_calibration_allows_for_the_optimism_of_tuned_axes(criterion, c
         ratios.append(finished(refit.refit(order)).fit.calibrations[0].recent)
     assert len(ratios[0]) == count
     assert_close(ratios[1], ratios[0] * (1 + 4 * 2 / 1200))
+
+
+@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.parametrize("call", ["fit", "partial_fit"])
+@pytest.mark.parametrize("is_scheduled", [False, True])
+def test_rows_kept_without_a_verdict_get_one_at_the_next_refit(call, is_scheduled):
+    model, y = TensorGPRegressor(keep_wild=True), np.where(np.arange(100) == 5, -999, Y[:100])
+    getattr(model, call)(X[:100], y).set_params(keep_wild=False)
+    model.partial_fit(X[100:220], Y[100:220]) if is_scheduled else model.refit()
+    assert list(model.wild_rows_) == [5] and tk.rmse(F[:100], model.predict(X[:100])) < 0.1
+    assert not len(model.set_params(keep_wild=True).refit().wild_rows_)
+
+
+@pytest.mark.parametrize("auto_refit", [False, True])
+@pytest.mark.parametrize("change", [{"warmup": 50}, {"memory": 128}])
+def test_a_lowered_limit_starts_no_job_before_the_next_refit(change, auto_refit):
+    model = TensorGPRegressor(auto_refit=auto_refit).fit(X[:130], Y[:130]).set_params(**change)
+    assert learner_of(model.partial_fit(X[130:140], Y[130:140])).schedule.last_job == 130
+    assert model.refit().filter_.n_rows == 140
+
+
+def test_asking_adds_nothing_to_a_pickle(model):
+    fresh = pickle.loads(pickle.dumps(model))
+    before = len(pickle.dumps(fresh))
+    assert_same(fresh.predict(X[:1]), model.predict(X[:1]))
+    assert len(pickle.dumps(fresh)) < 1.01 * before
+
+
+def test_before_any_row_is_learnt_the_covariance_and_the_draws_are_the_priors():
+    model = TensorGPRegressor(skip_missing=True, **BY_HAND).partial_fit(X[:2], [np.nan] * 2)
+    expected = 4 * np.exp(-0.5 * (((X[:3, None] - X[:3]) / [1, 3]) ** 2).sum(axis=2))
+    assert_close(model.predict(X[:3], return_cov=True)[1], expected)
+    assert_close(model.sample_functions(2000)(X[:3]).var(axis=1), [4, 4, 4], 0.15)

@@ -17,7 +17,8 @@ def jobs_until(n_rows, options):
     schedule, refits, jobs = Schedule(), [], [0]
     while len(jobs) < 1000:
         fit = SimpleNamespace(train=jobs[-1] >= options.first_train_at)
-        if (due := schedule.next_due(options, fit)) > n_rows:
+        memory = SimpleNamespace(fit=fit, options=options)
+        if (due := schedule.next_due(options, memory)) > n_rows:
             break
         kind = schedule.kind_at(due, options)
         schedule = schedule.after_job(due, due, kind)

@@ -117,3 +117,33 @@ def test_a_stream_sorted_by_y_is_warned_of_unless_an_input_explains_it():
         model = TensorGPRegressor(keep_wild=True).partial_fit(inputs[np.argsort(-y)], -np.sort(-y))
     model.partial_fit(inputs[:1], [-9.0])
     TensorGPRegressor(keep_wild=True).partial_fit(np.sort(inputs, axis=0), np.sort(y))
+
+
+@pytest.mark.parametrize("step", [np.timedelta64(1, "h"), np.timedelta64(5, "ms"), 1e-3])
+def test_after_a_table_forgetting_goes_by_the_streams_own_steps(step):
+    inputs, _, y = surface(200)
+    times = np.arange(101) * step + (0 if isinstance(step, float) else DATES[0])
+    table = TensorGPRegressor(forgetting=0.99, auto_refit=False).fit(inputs[:100], y[:100])
+    plain, dated = copy.copy(table), copy.copy(table)
+    for part in (slice(1), slice(1, 3), slice(3, 100)):
+        plain.partial_fit(inputs[100:][part], y[100:][part], times=np.arange(100)[part])
+        dated.partial_fit(inputs[100:][part], y[100:][part], times=times[part])
+        expected = plain.forecast(inputs[:1], True, times=part.stop)
+        assert_close(dated.forecast(inputs[:1], True, times=times[part.stop]), expected, 1e-3)
+    undated = table.partial_fit(inputs[100:], y[100:])
+    assert_close(dated.predict(inputs), undated.predict(inputs), 0.01)
+
+
+def test_an_unusual_first_gap_does_not_set_the_step():
+    inputs, _, y = surface(330)
+    model = TensorGPRegressor(forgetting=0.999).fit(inputs[:300], y[:300])
+    undated = copy.copy(model).partial_fit(inputs[300:], y[300:])
+    model.partial_fit(inputs[300:], y[300:], times=np.r_[0, 1 + 3600 * np.arange(29)])
+    assert_close(model.predict(inputs), undated.predict(inputs), 0.01)
+    assert "over 7.2e+06" in model.summary()  # 2,000 steps of an hour
+
+
+def test_a_tables_forecast_does_not_depend_on_the_other_rows_asked_about():
+    model = TensorGPRegressor(forgetting=0.99).fit(X[:50], Y[:50])
+    alone = [model.forecast(X[[k]], times=time)[0] for k, time in enumerate([0, 500])]
+    assert_close(model.forecast(X[:2], times=[0, 500]), alone, 1e-8)

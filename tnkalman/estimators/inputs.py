@@ -12,8 +12,8 @@ from tnkalman.errors import NonFiniteError
 from tnkalman.filters.state import Settings, core_shapes, require_room
 from tnkalman.limits import require_memory
 from tnkalman.reading import read_times
+from tnkalman.regression.clock import Times
 from tnkalman.regression.likelihood import CRITERIA
-from tnkalman.regression.model import Times
 from tnkalman.regression.options import Options
 from tnkalman.regression.rows import Rows
 from tnkalman.validation import (

@@ -45,8 +45,9 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     """Online Gaussian process regression that needs no tuning, and keeps adapting.
 
     A prediction is a plane, plus a smoothed `TNSRKF` on learnt axes, plus an exact GP on the
-    nearest kept rows. Below `warmup` rows it is the exact GP on all of them. Each output has its
-    own model. X may be a pandas or polars frame, with categories and dates.
+    nearest kept rows. Below `warmup` rows it is the exact GP on all of them. Many readings at
+    one input are pooled. Each output has its own model. X may be a pandas or polars frame, with
+    categories and dates.
 
     Args:
         kernel: "squared_exponential", "matern12", "matern32" or "matern52", in each dimension.
@@ -185,7 +186,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             with np.errstate(all="ignore"), _bar(progress, total) as bar:
                 for part in (slice(k, k + COMMIT_ROWS) for k in range(0, total, COMMIT_ROWS)):
                     rows = [each.take(part) for each in outputs]
-                    when = stamps and stamps._replace(values=stamps.values[part])
+                    when = stamps and stamps.take(part)
                     draft._model = draft._model.updated(rows, when, options)
                     if bar is not None:
                         bar.update(rows[0].size)

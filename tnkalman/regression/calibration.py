@@ -28,6 +28,13 @@ class Errors(NamedTuple):
     ratios: Floats
     """Each squared, over its predicted variance."""
 
+    def with_one_mean_per_input(self) -> "Errors":
+        """Among the readings at one input, the mean of the others falls as a reading rises. It
+        would give away each one's error, and no such clue exists for a new reading."""
+        inputs = np.unique(self.clues[:, 1:], axis=0, return_inverse=True)[1].ravel()
+        means = np.bincount(inputs, self.clues[:, 0]) / np.bincount(inputs)
+        return self._replace(clues=np.column_stack([means[inputs], self.clues[:, 1:]]))
+
 
 class Profile(NamedTuple):
     """A factor on the variance. Its logarithm is a sum of broken lines, one in each of some clues,

@@ -42,16 +42,17 @@ class Loadings(NamedTuple):
         places, columns = np.unique(near.ravel(), return_inverse=True)
         points, layout = predictor.gp.take(places), (columns, np.arange(len(X) + 1) * near.shape[1])
         on_noise = on_noise.ravel() * np.sqrt(predictor.gp.kernel.noise_of(points))[columns]
+        shape = len(X), len(places)
         return cls(
             queries,
             places,
             points,
-            csr_array((values.ravel(), *layout)),
-            csr_array((on_noise, *layout)),
+            csr_array((values.ravel(), *layout), shape),
+            csr_array((on_noise, *layout), shape),
         )
 
     def pieces(self, width: int) -> list[slice]:
-        size = max(PIECE_FLOATS // width, 1)
+        size = max(PIECE_FLOATS // max(width, 1), 1)
         return [slice(start, start + size) for start in range(0, len(self.places), size)]
 
 

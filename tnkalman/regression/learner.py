@@ -14,12 +14,14 @@ import numpy as np
 
 from tnkalman.pauses import Work, finished
 from tnkalman.regression import wild
+from tnkalman.regression.caches import PickledWithoutCaches
 from tnkalman.regression.gp import NearestGP
 from tnkalman.regression.job import Job
 from tnkalman.regression.jumps import Jump, latest_jump
 from tnkalman.regression.memory import Memory
 from tnkalman.regression.options import Options
 from tnkalman.regression.order import AFRESH, CONTINUE, Order
+from tnkalman.regression.pooling import changes_with_time
 from tnkalman.regression.predictor import Fit, Predictor, hidden_for
 from tnkalman.regression.prior import typical_prior
 from tnkalman.regression.refit import Refit, refit
@@ -37,7 +39,7 @@ many on, ever fewer blocks are used to adapt."""
 
 
 @dataclass(frozen=True, eq=False)
-class Learner:
+class Learner(PickledWithoutCaches):
     memory: Memory
     waiting: Rows
     n_rows: int
@@ -141,6 +143,14 @@ class Learner:
             schedule=self.schedule._replace(is_called=True),
         )
 
+    def with_times_scaled(self, factor: float, first_number: int) -> "Learner":
+        """For the rows from this number on, when the clock changes its unit."""
+        memory, waiting = self.memory, self.waiting.with_times_scaled(factor, first_number)
+        if (memory.rows.number >= first_number).any():
+            rows = memory.rows.with_times_scaled(factor, first_number).in_time_order()
+            memory = replace(memory, rows=rows)
+        return replace(self, memory=memory, waiting=waiting, job=None)
+
     def with_waiting_readmitted(self) -> "Learner":
         """For a memory that is not the one which admitted them."""
         return replace(
@@ -153,17 +163,18 @@ class Learner:
             return self
         options = self.memory.options._replace(categorical=columns)
         memory = replace(self.memory, options=options)
-        if not np.isin(columns, memory.fit.prior.plane.encoding.numeric).any():
+        encoding = memory.fit.prior.plane.encoding
+        if not np.isin(columns, encoding.numeric).any():
             return replace(self, memory=memory)
         # Only a model that has never been fitted takes a column without values for numbers.
-        fit = self.blank(self.waiting.X.shape[1], options).memory.fit
+        fit = self.blank(encoding.n_inputs, options).memory.fit
         return replace(self, memory=replace(memory, fit=fit), job=None)
 
     def _room(self, most: int, options: Options) -> int:
         """The rows up to the next event: a full block, a job's start, or its end."""
         most = min(most, BLOCK_ROWS - self.waiting.size)
         if self.job is None:
-            return max(min(most, self.schedule.next_due(options, self.memory.fit) - self.n_rows), 1)
+            return max(min(most, self.schedule.next_due(options, self.memory) - self.n_rows), 1)
         ends = (count for count in range(1, most) if self.job.result_at(self.n_rows + count))
         return next(ends, most)
 
@@ -174,8 +185,8 @@ class Learner:
         else:
             after = replace(self, waiting=self.waiting.joined(rows), n_rows=n_rows)
             after = after._after_block(options)
-        schedule, fit = after.schedule, after.memory.fit
-        if after.job is None and after.n_rows >= schedule.next_due(options, fit):
+        schedule = after.schedule
+        if after.job is None and after.n_rows >= schedule.next_due(options, after.memory):
             after = replace(
                 after, job=after._new_job(options, schedule.kind_at(after.n_rows, options))
             )
@@ -189,24 +200,29 @@ class Learner:
         if self.n_rows // BLOCK_ROWS % n_blocks:
             return self._kept_waiting()
         if fit.prior.is_tuned and options.auto_refit and isinstance(memory.gp, NearestGP):
-            tuner = fit.prior.tuner(memory.options, memory.tame, memory.gp.points)
+            tuner = fit.prior.tuner(memory.options, memory.gp_rows, memory.gp.points)
             kernel, adam = finished(tuner.nudged(memory.gp.index, adam, self.n_rows))
             fit = fit._replace(prior=fit.prior._replace(kernel=kernel))
         after = replace(self, adam=adam)._kept_waiting(fit)
-        return after._adapted(int(self.waiting.number[0]), n_blocks * BLOCK_ROWS)
+        after = after._adapted(int(self.waiting.number[0]), n_blocks * BLOCK_ROWS)
+        may_refit = options.auto_refit and after.job is None
+        if may_refit and fit.prior.pools and changes_with_time(after.memory.rows.tame()):
+            # This kernel has no terms in time that could follow, so the refit cannot wait.
+            return replace(after, job=after._new_job(options, AFRESH))
+        return after
 
     def _adapted(self, first_number: int, n_since: int) -> "Learner":
         """To the block just kept, a third of which is predicted as if it had not come yet.
         `n_since` rows have come since it last adapted."""
         memory, fit, gp, surprise = self.memory, self.memory.fit, self.memory.gp, 0.0
-        places = np.flatnonzero((memory.tame.number >= first_number) & memory.tame.steering())
+        places = np.flatnonzero((memory.gp_rows.number >= first_number) & memory.gp_rows.steering())
         if len(places := places[places % 6 < 2]):
             predictor, hidden = Predictor(fit, gp, 0.0), hidden_for(places, gp, memory.options)
             fit, surprise = fit.adapted(predictor.held_out(gp.take(places), hidden))
-            jump = surprise > JUMP_SURPRISE and latest_jump(predictor, memory.tame, 2 * n_since)
+            jump = surprise > JUMP_SURPRISE and latest_jump(predictor, memory.gp_rows, 2 * n_since)
             if jump:
                 return self._across(jump)
-        is_outgrown = not fit.prior.is_tuned and not memory.options.is_exact_for(memory.rows.size)
+        is_outgrown = not fit.prior.is_tuned and isinstance(gp, NearestGP)
         overlooks = fit.prior.plane.encoding.overlooks(memory.latest.X)
         schedule = self.schedule.after_block(surprise, is_outgrown or overlooks)
         return replace(self, memory=memory.adapted(fit), schedule=schedule)
@@ -242,9 +258,8 @@ class Learner:
         rows = self.held.in_time_order()
         options = memory.options if kind == CONTINUE else options
         is_same = options == memory.options._replace(auto_refit=options.auto_refit)
-        usable = rows._replace(wild=rows.wild & (not options.keep_wild)).tame()
         order = Order(
-            usable,
+            memory.judge_under(options, rows)[0].tame(),
             options,
             memory.fit,
             self.n_rows,
@@ -260,7 +275,7 @@ class Learner:
         memory, fit = self.memory, result.fit
         if order.kind == CONTINUE and memory.fit.train:  # the rest has moved on meanwhile
             fit = memory.fit._replace(train=fit.train)
-        rows = memory.rows._replace(wild=memory.rows.wild & (not order.options.keep_wild))
+        rows, fences = memory.judge_under(order.options, memory.rows)
         if fit.train:
             by_number = np.argsort(order.rows.number)
             places = np.searchsorted(order.rows.number, rows.number, sorter=by_number)
@@ -270,5 +285,5 @@ class Learner:
             rows = rows._replace(fitted=fitted)
         schedule = self.schedule.after_job(order.n_rows, first_unseen, order.kind)
         options = order.options._replace(categorical=memory.options.categorical)
-        after = replace(self, job=None, schedule=schedule)._keeping(options, rows, fit)
-        return after.with_waiting_readmitted()
+        after = replace(self, memory=replace(memory, fences=fences), job=None, schedule=schedule)
+        return after._keeping(options, rows, fit).with_waiting_readmitted()

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from tnkalman.regression import wild
+from tnkalman.regression.caches import PickledWithoutCaches
 from tnkalman.regression.gp import KeptGP
 from tnkalman.regression.options import Options
 from tnkalman.regression.predictor import Fit
@@ -16,7 +17,7 @@ SORTED_ROWS = 128
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class Memory(PickledWithoutCaches):
     options: Options
     """Those under which the fit was made."""
     rows: Rows
@@ -25,12 +26,12 @@ class Memory:
     fences: wild.Fences
 
     @cached_property
-    def tame(self) -> Rows:
-        return self.rows.tame()
+    def gp_rows(self) -> Rows:
+        return self.fit.prior.rows_for_gp(self.rows.tame(), self.options)
 
     @cached_property
     def gp(self) -> KeptGP:
-        return self.fit.gp_on(self.tame, self.options)
+        return self.fit.gp_on(self.gp_rows, self.options)
 
     @cached_property
     def latest(self) -> Rows:
@@ -39,7 +40,7 @@ class Memory:
     def adapted(self, fit: Fit) -> "Memory":
         """With a fit that differs only in its blends and calibrations, so the GP serves again."""
         memory = replace(self, fit=fit)
-        vars(memory).update(gp=self.gp, tame=self.tame)
+        vars(memory).update(gp=self.gp, gp_rows=self.gp_rows)
         return memory
 
     def with_values(self, rows: Rows) -> Rows:
@@ -57,6 +58,15 @@ class Memory:
         if self.rows.size >= min(wild.STREAM_ROWS, self.options.memory):
             is_wild[: self.latest.size] &= self.latest.wild  # or a jump would condemn its past
         return window._replace(wild=is_wild), fences
+
+    def judge_under(self, options: Options, rows: Rows) -> tuple[Rows, wild.Fences]:
+        """The rows with the verdicts that these options ask for, which may not be the memory's."""
+        if options.keep_wild:
+            return rows._replace(wild=np.zeros(rows.size, dtype=bool)), self.fences
+        if not self.options.keep_wild or not rows.size:
+            return rows, self.fences
+        is_wild, fences = wild.judged(rows, self.options.categorical, bool(rows.time.any()))
+        return rows._replace(wild=is_wild), fences
 
     def admitted(self, waiting: Rows, rows: Rows) -> Rows:
         """The waiting rows and then these, with the train's values and a first verdict.

@@ -7,39 +7,11 @@ import numpy as np
 
 from tnkalman.errors import warn
 from tnkalman.pauses import Work
+from tnkalman.regression.clock import Clock, Times
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.options import Options
 from tnkalman.regression.rows import Rows
 from tnkalman.validation import Floats, Mask
-
-
-class Times(NamedTuple):
-    """As the user gave them. Dates are in seconds."""
-
-    values: Floats
-    kind: str
-    """"numbers" or "dates"."""
-
-
-class Clock(NamedTuple):
-    kind: str = ""
-    """That of the stream's times; "rows" if none are given, and empty before its first row."""
-    origin: float = 0.0
-    """The model's own times count from here. Any table lies at 0."""
-
-    def started(self, times: Times | None, n_given: int) -> "Clock":
-        kind = "rows" if times is None else times.kind
-        if not self.kind:
-            return Clock(kind, n_given - 1.0 if times is None else float(times.values[0]))
-        if kind != self.kind:
-            now, before = (
-                "no times" if k == "rows" else f"times as {k}" for k in (kind, self.kind)
-            )
-            raise ValueError(
-                f"this call has {now}, but the stream so far had {before}. Give times of one kind "
-                "on every call of partial_fit and forecast, or on none"
-            )
-        return self
 
 
 class Model(NamedTuple):
@@ -77,13 +49,25 @@ class Model(NamedTuple):
 
     def times_of(self, times: Times | None, count: int) -> Floats:
         """The model's own times for the stream's next rows."""
-        given: Floats = (
-            self.n_given + np.arange(count, dtype=float) if times is None else times.values
-        )
-        return given - self.clock.started(times, self.n_given).origin
+        return self.clock.convert(times, self.n_given, count)
 
     def updated(self, outputs: Sequence[Rows], times: Times | None, options: Options) -> "Model":
-        count = outputs[0].size
+        model, done = self, 0
+        if not self.clock.kind:
+            counts_steps = any(each.memory.rows.time.any() for each in self.learners)
+            model = self._replace(clock=self.clock.start(times, self.n_given, counts_steps))
+        for place in model.clock.find_new_times(times):
+            assert times
+            model = model._learn(outputs, times, slice(done, place), options)
+            model, done = model._add_time(float(times.values[place])), place
+        return model._learn(outputs, times, slice(done, outputs[0].size), options)
+
+    def _learn(
+        self, outputs: Sequence[Rows], times: Times | None, part: slice, options: Options
+    ) -> "Model":
+        count = int(part.stop - part.start)
+        if count < outputs[0].size:
+            outputs, times = [rows.take(part) for rows in outputs], times and times.take(part)
         stamps: dict[str, Any] = {
             "number": self.n_given + np.arange(count),
             "time": self.times_of(times, count),
@@ -92,8 +76,14 @@ class Model(NamedTuple):
             learner.updated(_observed(rows._replace(**stamps)), options)
             for learner, rows in zip(self.learners, outputs)
         )
-        clock = self.clock.started(times, self.n_given)
-        return self._replace(learners=learners, n_given=self.n_given + count, clock=clock)
+        return self._replace(learners=learners, n_given=self.n_given + count)
+
+    def _add_time(self, time: float) -> "Model":
+        clock = self.clock.add_time(time)
+        if (factor := self.clock.unit / clock.unit) == 1:
+            return self._replace(clock=clock)
+        learners = (each.with_times_scaled(factor, clock.first_number) for each in self.learners)
+        return self._replace(learners=tuple(learners), clock=clock)
 
     def refitted(self, options: Options) -> Work["Model"]:
         learners = []

@@ -10,6 +10,7 @@ from tnkalman.regression.hyperparameters import Hyperparameters, Units, by_hand
 from tnkalman.regression.kernel import Kernel, Points
 from tnkalman.regression.likelihood import Likelihood, sample_of
 from tnkalman.regression.options import LEAST_FOR_NEIGHBOURS, Options
+from tnkalman.regression.pooling import pool, should_pool
 from tnkalman.regression.rows import Rows, runs_one_way
 from tnkalman.regression.tuning import Tuner
 from tnkalman.validation import Floats
@@ -73,12 +74,18 @@ class Prior(NamedTuple):
     shared_drift: float = 0.0
     """The drift's variance, times the number of other rows that share it and are also near in x.
     Such rows tell less of the function than independent ones would."""
+    pools: bool = False
+    """Whether the GP pools the rows at each input. The kernel then has no terms in time."""
+
+    def rows_for_gp(self, rows: Rows, options: Options) -> Rows:
+        return pool(rows, options) if self.pools else rows
 
     def space(self, options: Options) -> Hyperparameters:
         columns = [column for column, _ in self.plane.encoding.sources]
-        return Hyperparameters(
-            options.kernel, self.units, by_hand(options, self.units, columns), options.in_blocks
-        )
+        fixed = by_hand(options, self.units, columns)
+        if self.pools:
+            fixed |= {"drift": 0.0, "speed": 0.0}
+        return Hyperparameters(options.kernel, self.units, fixed, options.in_blocks)
 
     def tuner(self, options: Options, rows: Rows, points: Points) -> Tuner:
         return Tuner(
@@ -117,11 +124,13 @@ def chosen_prior(
 ) -> Work[Prior]:
     """For rows in the order of time. A previous prior that is alike is only refined; and in a
     routine refit not even that, since its kernel is being tuned all along."""
-    is_exact, rows = options.is_exact_for(rows.size), rows.take(rows.steering())
-    prior = typical_prior(rows, options)
+    steering = rows.take(rows.steering())
+    prior = typical_prior(steering, options)._replace(pools=should_pool(rows, options))
     space, plane = prior.space(options), prior.plane
-    if not rows.share.any():  # every row's noise is known, and a new row's is taken to be like it
-        space.fixed.setdefault("noise", float(rows.known.mean()))
+    if not steering.share.any():  # all noise is known, and a new row's is taken to be like it
+        space.fixed.setdefault("noise", float(steering.known.mean()))
+    is_exact = options.is_exact_for(prior.rows_for_gp(rows, options).size)
+    rows = prior.rows_for_gp(steering, options)
     sample = rows.take(sample_of(rows.size, EXACT_SAMPLE if is_exact else TRAIN_SAMPLE))
     likelihood = Likelihood(space, options.criterion, plane.points(sample))
     if is_exact or rows.size < LEAST_FOR_NEIGHBOURS:
@@ -155,9 +164,8 @@ def chosen_prior(
             yield from likelihood.turned(straight, straight.kernel._replace(axes=kernel.axes))
         ).kernel
     latest = plane.points(rows.take(slice(-PERSISTENCE_ROWS, None)))
-    return Prior(
-        plane, prior.units, kernel, rival, True, kernel.drift and _shared_drift(kernel, latest)
-    )
+    shared_drift = kernel.drift and _shared_drift(kernel, latest)
+    return Prior(plane, prior.units, kernel, rival, True, shared_drift, prior.pools)
 
 
 def _shared_drift(kernel: Kernel, points: Points) -> float:

@@ -61,6 +61,7 @@ def refit(order: Order) -> Work[Refit]:
     count = RECENT if prior.kernel.moves else CALIBRATION_ROWS
     for made in (function, measurement)[: 1 + prior.kernel.moves]:
         errors = made.errors(made.parts.nearest)
+        errors = errors if prior.kernel.moves else errors.with_one_mean_per_input()
         calibrations.append(
             Calibration.fitted(errors._replace(ratios=gain * errors.ratios), by_input, count)
         )
@@ -70,6 +71,7 @@ def refit(order: Order) -> Work[Refit]:
 
 def _own_predictions(fit: Fit, rows: Rows, options: Options) -> Work[tuple[HeldOut, HeldOut]]:
     """Of some of the rows, each from the others: a table's from all over, a stream's latest."""
+    rows = fit.prior.rows_for_gp(rows, options)
     gp, places = fit.gp_on(rows, options), np.flatnonzero(rows.steering())
     if gp.kernel.moves:
         places = places[len(places) // 8 :][-SERIES_CALIBRATION_ROWS:]

@@ -54,6 +54,9 @@ class Rows(NamedTuple):
         """With a new column for each of these values, which all rows have there."""
         return self._replace(X=np.hstack([self.X, np.tile(values, (self.size, 1))]))
 
+    def with_times_scaled(self, factor: float, first_number: int) -> "Rows":
+        return self._replace(time=np.where(self.number < first_number, 1.0, factor) * self.time)
+
     def with_zeros_missing(self, columns: Mask) -> "Rows":
         return self._replace(X=np.where(columns & (self.X == 0), np.nan, self.X))
 

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from tnkalman.regression.memory import Memory
 from tnkalman.regression.options import Options
 from tnkalman.regression.order import CALLED, CONTINUE, ROUTINE
-from tnkalman.regression.predictor import Fit
 
 BLOCK_ROWS = 64
 GROWTH, MEMORIES = 0.8, 4
@@ -27,13 +27,14 @@ class Schedule(NamedTuple):
     """The number of the first row that the latest job did not see."""
     is_called: bool = False
 
-    def next_due(self, options: Options, fit: Fit) -> int:
-        """The count of rows at which the next job starts."""
+    def next_due(self, options: Options, memory: Memory) -> int:
+        """The count of rows at which the next job starts. Until a refit takes up the options, the
+        train goes by those of the memory."""
         due = self.last_job + _interval(
-            self.last_job, REFRESH_GROWTH, REFRESH_MEMORIES * options.memory
+            self.last_job, REFRESH_GROWTH, REFRESH_MEMORIES * memory.options.memory
         )
-        if not fit.train:
-            due = options.first_train_at
+        if not memory.fit.train:
+            due = memory.options.first_train_at
         return min(due, self._refit_due(options)) if options.auto_refit else due
 
     def kind_at(self, n_rows: int, options: Options) -> str:

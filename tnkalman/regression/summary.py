@@ -7,6 +7,7 @@ import numpy as np
 
 from tnkalman.filters.tnsrkf import TNSRKF
 from tnkalman.regression.calibration import capped_mean
+from tnkalman.regression.clock import Clock
 from tnkalman.regression.gp import FUNCTION, MEASUREMENT, ExactGP
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.likelihood import sample_of
@@ -59,16 +60,16 @@ def normalized_innovation(learner: Learner) -> float:
 
 
 def summary(model: Model, names: Sequence[str]) -> Text:
-    columns = [_described(learner, names, model.clock.kind) for learner in model.learners]
+    columns = [_described(learner, names, model.clock) for learner in model.learners]
     titles = ["value"] if len(columns) == 1 else [f"output {k}" for k in range(len(columns))]
     return table(
         ["", *titles], [[name, *(column[name] for column in columns)] for name in columns[0]]
     )
 
 
-def _described(learner: Learner, names: Sequence[str], clock: str) -> dict[str, str]:
+def _described(learner: Learner, names: Sequence[str], clock: Clock) -> dict[str, str]:
     fit, gp = learner.memory.fit, learner.predictor.gp
-    kernel, unit = gp.kernel, {"dates": " s", "rows": " rows"}.get(clock, "")
+    kernel, unit = gp.kernel, {"dates": " s", "rows": " rows"}.get(clock.kind, "")
     shares, spreads = _what_matters(learner)
     kf = fit.train.filter if fit.train else None
     train = "none"
@@ -88,12 +89,13 @@ def _described(learner: Learner, names: Sequence[str], clock: str) -> dict[str, 
         "signal": f"std {kernel.smooth**0.5:.3g} smooth, {kernel.rough**0.5:.3g} rough",
         "noise": f"std {kernel.noise**0.5:.3g}"
         + ", varying with x" * bool(fit.calibrations[FUNCTION].profile.used),
-        "drift": f"std {kernel.drift**0.5:.3g}, over {1 / kernel.drift_rate:.3g}{unit}"
+        "drift": f"std {kernel.drift**0.5:.3g}, over {clock.unit / kernel.drift_rate:.3g}{unit}"
         if kernel.drift
         else "none",
-        "forgetting": f"over {1 / rate:.3g}{unit}" if rate else "none",
+        "forgetting": f"over {clock.unit / rate:.3g}{unit}" if rate else "none",
         "train": train,
         "GP": "exact, on all kept rows" if isinstance(gp, ExactGP) else "on the nearest kept rows",
+        "repeated inputs": "pooled" if fit.prior.pools else "not pooled",
         **{f"RMSE {name}": f"{value:.3g}" for name, value in spreads.items()},
         "refits": str(learner.schedule.n_refits),
     }
@@ -103,15 +105,15 @@ def _what_matters(learner: Learner) -> tuple[Floats, dict[str, float]]:
     """On a sample of the kept rows: each input's share in how far the prediction moves when that
     input is shuffled; and the error of each part, with the GP blind to the row itself."""
     rows, predictor = learner.held.tame(), learner.predictor
-    places = sample_of(rows.size, SAMPLE_ROWS)
-    X, effects = rows.X[places], np.zeros(rows.X.shape[1])
+    X, effects = rows.X[sample_of(rows.size, SAMPLE_ROWS)], np.zeros(rows.X.shape[1])
     errors = np.full((4, 1), np.nan)
     if rows.size > 1:
         mean, order = predictor.mean(X), np.random.RandomState(0).permutation(len(X))
         for k in range(len(effects)):
             shuffled = np.where(np.arange(len(effects)) == k, X[order], X)
             effects[k] = np.mean((predictor.mean(shuffled) - mean) ** 2)
-        hidden = Hidden.around(places, rows.size, False)
+        places = sample_of(predictor.gp.size, SAMPLE_ROWS)
+        hidden = Hidden.around(places, predictor.gp.size, False)
         parts, y, *_ = predictor.held_out(predictor.gp.take(places), hidden)[MEASUREMENT]
         errors = np.array(
             [y, y - parts.train, y - parts.nearest, y - predictor.fit.blends[MEASUREMENT](parts)]

@@ -114,7 +114,7 @@ def _blend(fit: Fit, seen: Rows, test: Rows, options: Options) -> Work[tuple[Ble
     assert fit.train
     seen = seen._replace(fitted=(yield from values_of(fit.train, seen.X)))
     queries = fit.points(test._replace(fitted=fit.train(test.X)))
-    predictor = Predictor(fit, fit.gp_on(seen, options), 0.0)
+    predictor = Predictor(fit, fit.gp_on(fit.prior.rows_for_gp(seen, options), options), 0.0)
     made = (yield from predictor.held_out_in_pieces(queries, None))[MEASUREMENT]
     blend = Blend.leaning().after(made.parts, made.y, made.variance)
     alone, both = (

@@ -9,11 +9,12 @@ import numpy as np
 from tnkalman.estimators.inputs import checked_options
 from tnkalman.estimators.regressor import TensorGPRegressor, model_of
 from tnkalman.regression.blend import Blend
+from tnkalman.regression.clock import Clock
 from tnkalman.regression.encoding import Encoding
 from tnkalman.regression.hyperparameters import Units
 from tnkalman.regression.kernel import Kernel
 from tnkalman.regression.learner import Learner
-from tnkalman.regression.model import Clock, Model
+from tnkalman.regression.model import Model
 from tnkalman.regression.options import Options
 from tnkalman.regression.predictor import Fit
 from tnkalman.regression.prior import Plane, Prior

@@ -9,7 +9,8 @@ def regressor(record: Record) -> Record:
     if "model" not in record:
         return record
     options = record["model"]["learners"][0]["memory"]["options"]
-    return record | {"undecided": (), "has_old_codes": bool(options["categorical"])}
+    kinds = {"undecided": (), "has_old_codes": bool(options["categorical"])}
+    return record | kinds | {"model": _model(record["model"])}
 
 
 def river(record: Record) -> Record:
@@ -26,4 +27,14 @@ def river(record: Record) -> Record:
         "is_dense": is_first | np.isin(np.arange(len(names)), record["categorical"]),
         "has_been_zero": ~is_first,
     }
-    return {"regressor": record["regressor"], "model": record["model"], "features": features}
+    model = record["model"] and _model(record["model"])
+    return {"regressor": record["regressor"], "model": model, "features": features}
+
+
+def _model(model: Record) -> Record:
+    """Its clock keeps the user's unit, and it pools no rows until its next refit."""
+    for learner in model["learners"]:
+        fits = learner["memory"]["fit"], learner["job"] and learner["job"]["order"]["fit"]
+        for fit in filter(None, fits):
+            fit["prior"]["pools"] = False
+    return model | {"clock": model["clock"] | {"unit": 1.0, "first_times": (), "first_number": 0}}
