@@ -82,6 +82,7 @@ def test_discarded_matches_dense_errors():
 
 
 @pytest.mark.parametrize("noise", [1e-30, 1e-12, 1e-2])
+@pytest.mark.filterwarnings("ignore:The prior's variance")
 def test_one_row_over_and_over_at_any_noise(noise):
     kf, x = blocks(hilbert(2), noise, 2, 2, 16), [0.3, -0.2]
     assert kf.update(np.tile(x, (200, 1)), np.full(200, 0.7)).variance.min() >= 0

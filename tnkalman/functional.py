@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, Shape, backend_of
-from tnkalman.filters import dynamics, prediction, time_update
+from tnkalman.filters import dynamics, padding, prediction, time_update
 from tnkalman.filters import step as algorithm
 from tnkalman.filters.state import (
     Prediction,
@@ -31,17 +31,22 @@ def step(
 
     `features` is `basis.features(x)`: an array of shape (I_d,) for each site. With
     `settings.block` above 1 it takes that many rows, and `features` and `y` have an axis for them.
+
+    A row whose `noise_variance` is infinite is padding. It is predicted and changes nothing: it
+    is not counted, nothing is forgotten for it, and its `y` may be NaN.
     """
     rows = settings.step_shape
     _require_features(state, features, rows, f"{settings.block} rows" if rows else "one row")
     require_made_for(settings, state)
     ops = _backend(state, *features, y, noise_variance)
+    may_be_padded = backend_of(noise_variance) is not NUMPY or np.isinf(noise_variance).any()
     if rows:
         if np.shape(y) != rows or np.shape(noise_variance) not in ((), rows):
             raise ValueError(f"y must have shape {rows}, and noise_variance that or ()")
         noise_variance = ops.xp.broadcast_to(noise_variance, rows)
     phi = ops.sites(scaled(state, features))
-    after, made = algorithm.step(ops, settings, relaid(state, ops.sites), phi, y, noise_variance)
+    take = padding.padded_step if may_be_padded else algorithm.step
+    after, made = take(ops, settings, relaid(state, ops.sites), phi, y, noise_variance)
     return _finished(ops, after, "step"), made
 
 
@@ -87,7 +92,11 @@ def _finished(ops: Backend, state: State, function: str) -> State:
     mean, sqrt = ops.without_gradient(
         (state.mean, state.sqrt),
         f"functional.{function} cannot be differentiated: its QR steps have no derivative where a "
-        "train is short of rank, as it is at the prior. Differentiate functional.predict, or put "
-        "jax.lax.stop_gradient around the state",
+        "train is short of rank, as it is at the prior. Gradients through functional.predict are "
+        "exact for a fixed state. With jax.lax.stop_gradient around the new state, each row's "
+        "prediction can be differentiated too, but only with its state held fixed. That leaves out "
+        "how the parameters shaped the state, so it is not the gradient of the likelihood and may "
+        "even have the opposite sign. For that gradient use finite differences. To fit a kernel, "
+        "use tnkalman.fit_basis",
     )
     return state._replace(mean=mean, sqrt=sqrt)

@@ -113,6 +113,9 @@ class JaxBackend:
     def solve_lower(self, lower: jax.Array, right: jax.Array) -> jax.Array:
         return jax.scipy.linalg.solve_triangular(lower, right, lower=True)
 
+    def constant(self, values: Any) -> Any:
+        return lax.stop_gradient(values)
+
     def without_gradient(self, values: Any, reason: str) -> Any:
         def refuse(*_: Any) -> Any:
             raise NotImplementedError(reason)

@@ -105,6 +105,9 @@ class NumpyBackend:
             1.0, lower, right.reshape(len(right), -1), lower=True, trans_a=transposed
         ).reshape(right.shape)
 
+    def constant(self, values: Any) -> Any:
+        return values
+
     def without_gradient(self, values: Any, reason: str) -> Any:
         return values
 

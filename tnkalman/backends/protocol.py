@@ -82,6 +82,9 @@ class Backend(Hashable, Protocol):
     def solve_lower(self, lower: Array, right: Array) -> Array:
         """lower^-1 right, for a lower triangular matrix and a vector or a matrix."""
 
+    def constant(self, values: Any) -> Any:
+        """The same values, with a gradient of zero."""
+
     def without_gradient(self, values: Any, reason: str) -> Any:
         """The same values. A gradient that reaches them raises an error with this reason."""
 

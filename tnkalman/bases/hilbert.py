@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tnkalman.backends import Array
 from tnkalman.bases.immutable import Immutable
-from tnkalman.bases.protocol import inputs_and_namespace
+from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
 from tnkalman.limits import require_memory
 from tnkalman.validation import Floats, integer, integer_each, positive, positive_each
 
@@ -52,7 +52,10 @@ class HilbertBasis(Immutable):
     def features(self, X: Array) -> list[Array]:
         """Outside the box the sines would mirror: that is an error, or NaN for a jax array."""
         X, xp = inputs_and_namespace(X, self.n_dims)
-        outside = abs(X) > self.half_width
+        half_width, frequencies = (
+            for_namespace(xp, a) for a in (self.half_width, self._frequencies)
+        )
+        outside = abs(X) > half_width
         if xp is not np:
             X = xp.where(outside, xp.nan, X)
         elif outside.any():
@@ -62,7 +65,7 @@ class HilbertBasis(Immutable):
                 f"[-{self.half_width[d]:g}, {self.half_width[d]:g}]. "
                 "Scale the inputs or raise half_width."
             )
-        phases = self._frequencies * (X + self.half_width)[..., None]
+        phases = frequencies * (X + half_width)[..., None]
         sines = xp.sin(phases) / np.sqrt(self.half_width)[:, None]
         return [sines[..., d, :size] for d, size in enumerate(self.n_basis)]
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from tnkalman.backends import Array
 from tnkalman.bases import kernels
 from tnkalman.bases.immutable import Immutable, frozen
-from tnkalman.bases.protocol import inputs_and_namespace
+from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
 from tnkalman.validation import (
     Floats,
     Integers,
@@ -90,17 +90,19 @@ class MercerBasis(Immutable):
         if xp is np and X.ndim == 2 and len(X) > (size := max(FLOATS_IN_CACHE // len(columns), 1)):
             pieces = [self.features(X[start : start + size]) for start in range(0, len(X), size)]
             return [np.concatenate(site) for site in zip(*pieces)]
-        along = xp.take(self._along_axes(X), columns, axis=-1)
-        offsets = (along - landmarks) / self.lengthscale[columns]
+        along = xp.take(self._along_axes(X, xp), for_namespace(xp, columns), axis=-1)
+        offsets = (along - for_namespace(xp, landmarks)) / self.lengthscale[columns]
         near = kernels.at_offsets(self.kernel, offsets, xp)
         # Row by row, so that a row's features do not depend on the length of its batch.
         return [
-            (near[..., None, start:stop] @ projection)[..., 0, :]
+            (near[..., None, start:stop] @ for_namespace(xp, projection))[..., 0, :]
             for (start, stop), projection in zip(pairwise(bounds), self._projections)
         ]
 
-    def _along_axes(self, X: Array) -> Array:
-        return X if self.axes is None else (X[..., None, :] @ self.axes)[..., 0, :]
+    def _along_axes(self, X: Array, xp: Any = np) -> Array:
+        if self.axes is None:
+            return X
+        return (X[..., None, :] @ for_namespace(xp, self.axes))[..., 0, :]
 
     @cached_property
     def _side_by_side(self) -> tuple[Integers, Floats, tuple[int, ...]]:

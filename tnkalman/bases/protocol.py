@@ -63,6 +63,15 @@ def checked_features(basis: Basis, X: Floats, sizes: Sequence[int]) -> list[Floa
     return features
 
 
+def for_namespace(xp: Any, constant: Array) -> Array:
+    """A basis's own array, to compute with in `xp`.
+
+    jax remembers a numpy array's conversion by its identity. After one call in float32 it would
+    reuse that copy in float64, and crash. A view has an identity of its own.
+    """
+    return constant if xp is np else constant.view()
+
+
 def inputs_and_namespace(X: Any, n_inputs: int) -> tuple[Array, Any]:
     """X, and numpy or jax.numpy to go with it, so that jax can differentiate the features."""
     if isinstance(X, np.ndarray) or not hasattr(X, "__array_namespace__"):

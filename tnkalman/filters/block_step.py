@@ -14,11 +14,12 @@ Cov(eta_s, eta_t) = renewal(s, t) P_0. The step then makes the whole block's tim
 learns each row as a measurement of the weights at the block's end. That is exact too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tnkalman.backends import Array, Backend, Number, Sites
+from tnkalman.filters.precision import UPDATE_FLOOR, accurate_covariance
 from tnkalman.filters.state import Prediction, Settings, State
 from tnkalman.filters.time_update import forgotten_but_wide
 from tnkalman.filters.truncation import compress, fit_each
@@ -52,34 +53,43 @@ class Seen(NamedTuple):
     whitened: Array
     """C^-1 errors."""
     prediction: Prediction
+    times: Array
+    """For each row, the number of real rows before it."""
 
 
 def graphs(settings: Settings) -> BlockGraphs:
     return AGED if settings.forgetting < 1 else PLAIN
 
 
-def step(
-    ops: Backend, settings: Settings, state: State, block: Block, count: int | None = None
-) -> tuple[State, Prediction]:
-    """The state after a block whose first `count` rows are real; by default all are."""
-    count = settings.block if count is None else count
-    seen = see(ops, settings, state, block)
+def learn(
+    ops: Backend, settings: Settings, state: State, block: Block, seen: Seen, count: int | Array
+) -> State:
+    """The trains after a block that has `count` real rows."""
     operands, chosen = observe(ops, settings, state, block, seen, count), graphs(settings)
     targets = chosen.mean_update, chosen.sqrt_update
     mean, sqrt = fit_each(settings, targets, operands, state.n_rows)
     if settings.forgetting < 1:
         sqrt = compress(ops, settings, sqrt, like=state.sqrt)
-    return state._replace(mean=mean, sqrt=sqrt, n_rows=state.n_rows + count), seen.prediction
+    return state._replace(mean=mean, sqrt=sqrt)
 
 
-def see(ops: Backend, settings: Settings, state: State, block: Block) -> Seen:
-    """No row's result depends on the rows after it, to the last bit."""
+def see(
+    ops: Backend, settings: Settings, state: State, block: Block, is_real: Array | None = None
+) -> Seen:
+    """No row's result depends on the rows after it, to the last bit.
+
+    Time passes only with the rows that are real. By default all are.
+    """
+    t = np.arange(settings.block) if is_real is None else is_real.cumsum() - is_real
     xp, a, of_prior = ops.xp, settings.forgetting, None
     trains = {"mean": state.mean, "sqrt": state.sqrt, "Phi": block.features}
     operands = Operands(ops, settings.optimizer, **trains)
-    mean, covariance = operands.number(MEANS), operands.number(PLAIN.covariance)
+    floor = UPDATE_FLOOR * state.peak_variance - block.noise
+    mean, covariance = (
+        operands.number(MEANS),
+        accurate_covariance(operands, PLAIN.covariance, floor),
+    )
     if a < 1:
-        t = np.arange(settings.block)
         of_prior = Operands(ops, settings.optimizer, **trains | {"sqrt": prior_train(ops, state)})
         mean = a ** (t / 2) * mean
         covariance = aged(a, t[:, None], t, covariance, of_prior.number(PLAIN.covariance))
@@ -90,16 +100,16 @@ def see(ops: Backend, settings: Settings, state: State, block: Block) -> Seen:
         xp.where(abs(whitened) < LARGEST_ERROR, mean + earlier @ whitened, xp.nan),
         xp.maximum(covariance.diagonal() - (earlier**2).sum(axis=1), 0.0),
     )
-    return Seen(operands, of_prior, block.y - mean, root, whitened, prediction)
+    return Seen(operands, of_prior, block.y - mean, root, whitened, prediction, t)
 
 
 def observe(
-    ops: Backend, settings: Settings, state: State, block: Block, seen: Seen, count: int
+    ops: Backend, settings: Settings, state: State, block: Block, seen: Seen, count: int | Array
 ) -> Operands:
     """The trains that the update's graphs read, with z and M."""
     operands, root, noise_root = seen.operands, seen.root, ops.xp.diag(block.noise**0.5)
     if seen.of_prior is not None:
-        operands, bridged = _at_the_end(ops, settings, state, block, count)
+        operands, bridged = _at_the_end(ops, settings, state, block, seen.times, count)
         unexplained = bridged * seen.of_prior.number(PLAIN.covariance)
         root = _root(ops, operands.number(AGED.covariance) + unexplained, block.noise)
         noise_root = _root(ops, unexplained, block.noise)
@@ -114,7 +124,8 @@ def observe(
 
 
 def renewal(a: float, s: Number, t: Number) -> Array:
-    return a ** (np.abs(s - t) / 2) * (1 - a ** np.minimum(s, t))
+    apart: Any = abs(s - t)
+    return a ** (apart / 2) * (1 - a ** ((s + t - apart) / 2))
 
 
 def aged(a: float, s: Number, t: Number, covariance: Array, prior_covariance: Array) -> Array:
@@ -131,23 +142,23 @@ def _as_core(factor: Array) -> Array:
 
 
 def _at_the_end(
-    ops: Backend, settings: Settings, state: State, block: Block, count: int
+    ops: Backend, settings: Settings, state: State, block: Block, times: Array, count: int | Array
 ) -> tuple[Operands, Array]:
     """The operands at time n = `count`, where L is [a^(n/2) L, sqrt(1 - a^n) L_0].
 
     Row t saw the first of those parts before it shrank, and of eta_n a share rho_t. The rest of
     eta_t is noise, whose covariance is the second result times the prior's.
     """
-    a, t = settings.forgetting, np.minimum(np.arange(settings.block), count)
+    a, t = settings.forgetting, ops.xp.minimum(times, count)
     wide = forgotten_but_wide(ops, settings, state, a**count)
     rho = renewal(a, t, count) / renewal(a, count, count)
     center, widths = settings.center_of(len(wide.sqrt)), [s[2] for s in ops.shapes(wide.sqrt)]
     is_old = np.arange(widths[center]) < ops.shapes(state.sqrt)[center][2]
     diagonals = [np.ones((settings.block, width)) for width in widths]
-    diagonals[center] = np.where(is_old, a ** ((t - count) / 2)[:, None], rho[:, None])
+    diagonals[center] = ops.xp.where(is_old, a ** ((t - count) / 2)[:, None], rho[:, None])
     age = ops.sites([each[:, :, None] * np.eye(each.shape[1]) for each in diagonals])
     trains = {"mean": wide.mean, "sqrt": wide.sqrt, "Phi": block.features, "age": age}
-    bridged = renewal(a, t[:, None], t) - np.outer(rho, rho) * renewal(a, count, count)
+    bridged = renewal(a, t[:, None], t) - rho[:, None] * rho * renewal(a, count, count)
     return Operands(ops, settings.optimizer, **trains), bridged
 
 

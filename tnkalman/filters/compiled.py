@@ -51,7 +51,8 @@ def predict(optimizer: str, state: State, features: Sequence[Floats], most: int)
     """Rows are padded to one of two lengths, so there are two compilations at most."""
     count = len(features[0])
     length = min(FEW_ROWS, most) if count <= FEW_ROWS else most
-    phi = JAX.sites([_padded(site, length) for site in features])
+    # Rows of zeros would have a variance of zero, which is computed twice.
+    phi = JAX.sites([site[np.arange(length) % count] for site in features])
     made = _called(_predict, optimizer, relaid(state, JAX.sites), phi)
     return Prediction(made.mean[:count], made.variance[:count])
 

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnkalman.backends import NUMPY, Array
+from tnkalman.backends import NUMPY, Array, Number
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.checkpoints import Filter
 from tnkalman.filters.dynamics import checked_dynamics
+from tnkalman.filters.precision import COVARIANCE_RANGE, SQRT_RANGE, warn_if_unresolved
 from tnkalman.filters.state import Prediction
 from tnkalman.filters.streaming import Progress, RowByRow
 from tnkalman.limits import require_memory
@@ -47,6 +48,7 @@ class KalmanFilter(RowByRow, Filter):
         copies = 3 if self._forgetting == 1 else 8
         require_memory(copies * size**2, "A dense Kalman filter", "Use TNSRKF or ExactFilter")
         prior = self._spread_of(self._prior_factors)
+        self._prior_variances = _kronecker([np.vecdot(f, f) for f in self._prior_factors])
         self._prior = prior if self._forgetting < 1 else None
         self._progress = Progress(_DenseState(np.zeros(len(prior)), prior))
 
@@ -81,6 +83,7 @@ class KalmanFilter(RowByRow, Filter):
         v = phi @ state.spread
         prediction = Prediction(phi @ state.mean, v @ (v if self._square_root else phi))
         S = prediction.variance + noise
+        self._warn_if_unresolved(phi, S)
         if self._square_root:
             gain = state.spread @ v
             spread = np.outer(gain, v / -(S + np.sqrt(S * noise)))
@@ -91,6 +94,13 @@ class KalmanFilter(RowByRow, Filter):
         spread += state.spread
         mean = state.mean + gain * ((y - prediction.mean) / S)
         return self._forget(_DenseState(mean, spread)), prediction
+
+    def _warn_if_unresolved(self, phi: Floats, S: Number) -> None:
+        prior = (phi * phi) @ self._prior_variances
+        if self._square_root:
+            warn_if_unresolved(prior, S, SQRT_RANGE)
+        else:
+            warn_if_unresolved(prior, S, COVARIANCE_RANGE, "use square_root=True")
 
     def _forget(self, state: _DenseState) -> _DenseState:
         if self._prior is None:

@@ -1,4 +1,7 @@
-"""The untruncated posterior in kernel form: what the TNSRKF would give at unlimited rank."""
+"""The untruncated posterior in kernel form: what the TNSRKF would give at unlimited rank.
+
+Its kernel is written by hand, and not as a graph, so that it is an independent reference.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +13,7 @@ from scipy.linalg import blas, lapack, solve_triangular
 from tnkalman.backends import Array
 from tnkalman.bases.protocol import Basis
 from tnkalman.filters.checkpoints import Filter
+from tnkalman.filters.precision import COVARIANCE_RANGE, warn_if_unresolved
 from tnkalman.filters.state import Prediction
 from tnkalman.filters.streaming import Progress, RowByRow
 from tnkalman.limits import require_memory
@@ -57,7 +61,9 @@ class ExactFilter(RowByRow, Filter):
         kernel = np.add.reduceat(buffers.features[: n + 1] * row, self._starts, axis=1).prod(axis=1)
         v = blas.dtpsv(n, buffers.cholesky, kernel[:n], trans=1) if n else kernel[:0]
         prediction = Prediction(v @ buffers.whitened[:n], np.maximum(kernel[n] - v @ v, 0.0))
-        std = np.sqrt(prediction.variance + noise)
+        S = prediction.variance + noise
+        warn_if_unresolved(kernel[n], S, COVARIANCE_RANGE, "use a square-root filter")
+        std = np.sqrt(S)
         buffers.cholesky[_packed(n) : _packed(n + 1)] = np.append(v, std)
         buffers.whitened[n], buffers.filled = (y - prediction.mean) / std, n + 1
         return _ExactState(buffers, n + 1), prediction

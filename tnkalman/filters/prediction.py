@@ -2,18 +2,22 @@
 
 import numpy as np
 
-from tnkalman.backends import NUMPY, Array, Backend, Sites
+from tnkalman.backends import NUMPY, Array, Backend, Number, Sites
+from tnkalman.filters.precision import PREDICTION_FLOOR, accurate_covariance
 from tnkalman.filters.state import Prediction, State
 from tnkalman.graphs import catalog
 from tnkalman.graphs.operands import Operands
 
 
-def moments(operands: Operands) -> Prediction:
-    """phi^T w and phi^T L L^T phi, from the operands `mean`, `sqrt` and `phi`."""
+def moments(operands: Operands, floor: Number) -> Prediction:
+    """phi^T w and phi^T L L^T phi, from the operands `mean`, `sqrt` and `phi`.
+
+    A variance below `floor` is computed again, in the slower way that keeps its digits.
+    """
     mean = operands.number(catalog.PREDICTIVE_MEAN)
+    variance = accurate_covariance(operands, catalog.PREDICTIVE_VARIANCE, floor)
     # This is v^T v, so only rounding can take it below zero.
-    variance = operands.ops.xp.maximum(operands.number(catalog.PREDICTIVE_VARIANCE), 0.0)
-    return Prediction(mean, variance)
+    return Prediction(mean, operands.ops.xp.maximum(variance, 0.0))
 
 
 def operands_at(ops: Backend, optimizer: str, state: State, features: Sites) -> Operands:
@@ -23,20 +27,23 @@ def operands_at(ops: Backend, optimizer: str, state: State, features: Sites) -> 
 
 
 def predict(ops: Backend, optimizer: str, state: State, features: Sites) -> Prediction:
-    return moments(operands_at(ops, optimizer, state, features))
+    operands = operands_at(ops, optimizer, state, features)
+    return moments(operands, PREDICTION_FLOOR * state.peak_variance)
 
 
 def covariance(optimizer: str, state: State, features: Sites) -> Array:
     """The latent covariance between all rows of numpy features: one row against those after it."""
-    v = operands_at(NUMPY, optimizer, state, features).train(catalog.SQRT_FEATURES)
+    all_rows = operands_at(NUMPY, optimizer, state, features)
+    floor = PREDICTION_FLOOR * state.peak_variance
+    accurate_covariance(all_rows, catalog.PREDICTIVE_VARIANCE, floor)
+    v = all_rows.train(catalog.SQRT_FEATURES)
     result = np.empty((len(v[0]),) * 2)
     for row in range(len(result)):
         operands = Operands(
             NUMPY,
             optimizer,
             frozenset({catalog.SQRT_FEATURES.name}),
-            sqrt=state.sqrt,
-            psi=tuple(site[row] for site in features),
+            other_sqrt_features=tuple(core[row] for core in v),
             sqrt_features=tuple(core[row:] for core in v),
         )
         result[row, row:] = result[row:, row] = operands.number(catalog.PREDICTIVE_COVARIANCE)

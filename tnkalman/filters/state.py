@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnkalman.backends import Array, Shape, Sites
+from tnkalman.backends import Array, Number, Shape, Sites
 from tnkalman.bases.protocol import checked_factors
 from tnkalman.graphs.plan import checked_optimizer
 from tnkalman.limits import require_memory
@@ -109,6 +109,8 @@ class State(NamedTuple):
     n_rows: Array
     made_for: dict[str, None] | None = None
     """The `layout` of the settings that made it."""
+    peak_variance: Number = 0.0
+    """The largest variance predicted for a row that was learnt. It sets the scale of rounding."""
 
 
 def scaled(state: State, features: Sequence[Array]) -> Sequence[Array]:
@@ -193,4 +195,5 @@ def init(settings: Settings, prior_factors: Sequence[Array]) -> State:
     mean_cores = kronecker_train(spreads, mean, site)
     mean_cores[site][...] = 0.0
     sqrt_cores = kronecker_train(factors, sqrt, site)
-    return State(mean_cores, sqrt_cores, factors, scales, np.array(0), settings.layout(len(mean)))
+    layout = settings.layout(len(mean))
+    return State(mean_cores, sqrt_cores, factors, scales, np.array(0), layout, np.array(0.0))

@@ -12,11 +12,13 @@ No right side is ever formed. ALS fits a train of the filter's ranks to each.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from tnkalman.backends import Array, Backend, Shape, Sites
 from tnkalman.filters import block_step
+from tnkalman.filters.precision import UPDATE_FLOOR
 from tnkalman.filters.prediction import moments
 from tnkalman.filters.state import Prediction, Settings, State
 from tnkalman.filters.time_update import forget
@@ -24,6 +26,7 @@ from tnkalman.filters.truncation import compress, fit_each
 from tnkalman.graphs import catalog
 from tnkalman.graphs.ladder import Target
 from tnkalman.graphs.operands import Operands
+from tnkalman.trains.canonical import is_full_rank
 
 
 def step(
@@ -38,13 +41,59 @@ def step(
     With blocks, all three have a leading axis over the block's rows.
     """
     if settings.block > 1:
-        return block_step.step(ops, settings, state, block_step.Block(features, y, noise))
+        return step_on_block(ops, settings, state, block_step.Block(features, y, noise))
     operands, prediction = observe(ops, settings, state, features, y, noise)
     mean, sqrt = fit_each(settings, targets(settings), operands, state.n_rows)
     if settings.method == "augmented":
         sqrt = compress(ops, settings, sqrt, like=state.sqrt)
-    after = state._replace(mean=mean, sqrt=sqrt, n_rows=state.n_rows + 1)
+    peak = ops.xp.maximum(state.peak_variance, ops.constant(prediction.variance))
+    after = state._replace(mean=mean, sqrt=sqrt, n_rows=state.n_rows + 1, peak_variance=peak)
     return forget(ops, settings, after) if settings.forgetting < 1 else after, prediction
+
+
+def step_on_block(
+    ops: Backend,
+    settings: Settings,
+    state: State,
+    block: block_step.Block,
+    is_real: Array | None = None,
+) -> tuple[State, Prediction]:
+    """As `step`. Rows that are not real must tell nothing, and are not counted. By default all are.
+
+    The block update forms the rows' covariance, which loses digits if the prior is wide and the
+    rows nearly fix one another. At full rank, single steps give the same posterior and keep them.
+    """
+    count = settings.block if is_real is None else is_real.sum()
+    seen = block_step.see(ops, settings, state, block, is_real)
+    variance = ops.constant(seen.prediction.variance)
+
+    def at_once() -> State:  # a block that took no time would divide by zero
+        return block_step.learn(ops, settings, state, block, seen, count + (count == 0))
+
+    if settings.forgetting == 1 and is_full_rank(ops.shapes(state.sqrt)):
+        loses_digits = (variance + block.noise).min() < UPDATE_FLOOR * variance.max()
+        after = ops.cond(loses_digits, lambda: _row_by_row(ops, settings, state, block), at_once)
+    else:
+        after = at_once()
+    peak = ops.xp.maximum(state.peak_variance, variance.max())
+    return after._replace(n_rows=state.n_rows + count, peak_variance=peak), seen.prediction
+
+
+def _row_by_row(ops: Backend, settings: Settings, state: State, block: block_step.Block) -> State:
+    """Each step moves the trains' centre to the other end, as a block does once. So the number of
+    steps is made odd, by a last row of zeros."""
+    singly, size = replace(settings, block=1), settings.block
+    first, block = ops.constant((state._replace(n_rows=-(-state.n_rows // size)), block))
+    y, noise = ops.xp.asarray(block.y), ops.xp.asarray(block.noise)
+
+    def next_row(carry: tuple[Array, State]) -> tuple[Array, State]:
+        done, before = carry
+        row, weight = done % size, done < size
+        features = ops.map([lambda site: weight * site[row]] * len(state.mean), block.features)
+        return done + 1, step(ops, singly, before, features, y[row], noise[row])[0]
+
+    last = ops.while_loop(lambda carry: carry[0] < (size | 1), next_row, (0, first))[1]
+    return state._replace(mean=last.mean, sqrt=last.sqrt)
 
 
 def arguments(rows: block_step.Block) -> tuple[Sites, Array, Array]:
@@ -59,7 +108,7 @@ def observe(
 ) -> tuple[Operands, Prediction]:
     """The trains and scalars that one row's update reads, and the row's phi^T w and v^T v."""
     operands = Operands(ops, settings.optimizer, mean=state.mean, sqrt=state.sqrt, phi=features)
-    prediction = moments(operands)
+    prediction = moments(operands, UPDATE_FLOOR * state.peak_variance - noise)
     S, noise_std = prediction.variance + noise, noise**0.5
     operands.scalars.update(
         innovation=y - prediction.mean,

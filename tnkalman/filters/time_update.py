@@ -4,7 +4,7 @@ The new square root is [A L, N]: N's columns go beside L's in the centre core, A
 train, and its columns are cut again.
 """
 
-from tnkalman.backends import Backend, Sites
+from tnkalman.backends import Backend, Number, Sites
 from tnkalman.filters.state import Settings, State
 from tnkalman.filters.truncation import compress, fit_each
 from tnkalman.graphs import catalog
@@ -30,7 +30,7 @@ def forget(ops: Backend, settings: Settings, state: State) -> State:
     return wide._replace(sqrt=compress(ops, settings, wide.sqrt, like=state.sqrt))
 
 
-def forgotten_but_wide(ops: Backend, settings: Settings, state: State, a: float) -> State:
+def forgotten_but_wide(ops: Backend, settings: Settings, state: State, a: Number) -> State:
     """With A = sqrt(a) I the mean only shrinks, which needs no sweep."""
     operands = for_forgetting(ops, settings, state, a)
     (wide,) = fit_each(settings, [catalog.FORGETTING], operands, state.n_rows)
@@ -39,7 +39,7 @@ def forgotten_but_wide(ops: Backend, settings: Settings, state: State, a: float)
     return state._replace(mean=mean, sqrt=wide)
 
 
-def for_forgetting(ops: Backend, settings: Settings, state: State, a: float) -> Operands:
+def for_forgetting(ops: Backend, settings: Settings, state: State, a: Number) -> Operands:
     operands = side_by_side(ops, settings, state, state.prior)
     operands.scalars.update(kept=a**0.5, renewed=(1 - a) ** 0.5)
     return operands

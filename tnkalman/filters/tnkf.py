@@ -9,6 +9,7 @@ from tnkalman.backends import NUMPY, Array, Backend
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import DefinitenessWarning, warn
 from tnkalman.filters.networked import NetworkedFilter
+from tnkalman.filters.precision import prior_variance, warn_if_unresolved
 from tnkalman.filters.state import Prediction
 from tnkalman.filters.streaming import Progress, RowByRow
 from tnkalman.graphs import catalog
@@ -21,6 +22,9 @@ from tnkalman.trains.canonical import Cores, canonical, clipped_ranks, flattened
 from tnkalman.trains.rounding import add, rounded
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, integer
+
+RANGE = 1e6
+"""As `precision.COVARIANCE_RANGE`, but rounding a covariance's train loses digits far sooner."""
 
 
 class _CovarianceState(NamedTuple):
@@ -77,6 +81,9 @@ class TNKF(RowByRow, NetworkedFilter):
     ) -> tuple[_CovarianceState, Prediction]:
         after, prediction = self._update(NUMPY, state, features, y, noise)
         _warn_if_negative(prediction.variance)
+        if prediction.variance >= 0:
+            prior = prior_variance(self._prior_factors, features)
+            warn_if_unresolved(prior, prediction.variance + noise, RANGE, "use the TNSRKF")
         return after, prediction
 
     def _update(

@@ -13,7 +13,15 @@ from tnkalman.backends import NUMPY, Backend, by_name
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
-from tnkalman.filters import inspection, losses, smoothing, smoothing_graphs, step, time_update
+from tnkalman.filters import (
+    inspection,
+    losses,
+    precision,
+    smoothing,
+    smoothing_graphs,
+    step,
+    time_update,
+)
 from tnkalman.filters.block_step import Block
 from tnkalman.filters.dynamics import checked_dynamics, for_state
 from tnkalman.filters.networked import NetworkedFilter, StepCost
@@ -115,7 +123,8 @@ class TNSRKF(NetworkedFilter):
         Like `mean` and `sqrt`, it counts the waiting rows: a copy takes them as a short block.
         """
         state = self._progress.state.folded(self._settings)
-        for array in (*state.mean, *state.sqrt, *state.prior, state.scales, state.n_rows):
+        scalars = state.n_rows, state.peak_variance
+        for array in (*state.mean, *state.sqrt, *state.prior, state.scales, *scalars):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
         return state._replace(made_for=self._settings.layout(len(state.mean)))
@@ -240,9 +249,26 @@ class TNSRKF(NetworkedFilter):
             if size == 1 or len(y) == 1:
                 return posterior, NO_ROWS
             return self._advance(posterior, features, y[:1], noise[:1])  # to find the row at fault
+        self._warn_if_unresolved(after.trains, rows, made.variance)
         if not after.n_waiting:
             self._last_step = (posterior.trains, rows) if len(rows.y) == size else None
         return after, Prediction(made.mean[waited:], made.variance[waited:])
+
+    def _warn_if_unresolved(self, trains: State, rows: Block, variance: Floats) -> None:
+        """A block forms the covariance of its rows, which has half the range of a square root."""
+        innovation = variance + rows.noise[: len(variance)]
+        row, peak = innovation.argmin(), trains.peak_variance
+        if self._settings.block == 1:
+            reach, remedy = precision.SQRT_RANGE, ""
+        else:
+            reach, remedy, peak = (
+                precision.COVARIANCE_RANGE,
+                "use block=1",
+                max(peak, variance.max()),
+            )
+        if peak > reach * innovation[row]:  # it spares most rows the cost of the prior's variance
+            prior = precision.prior_variance(trains.prior, [site[row] for site in rows.features])
+            precision.warn_if_unresolved(prior, innovation[row], reach, remedy)
 
     def _run(self, trains: State, rows: Block) -> tuple[State, Prediction]:
         """Take whole steps, and predict the rows of those that left a finite state."""
@@ -295,7 +321,8 @@ class TNSRKF(NetworkedFilter):
 
     def _state_arrays(self) -> dict[str, Any]:
         trains, waiting = self._progress.state
-        arrays = trains._asdict() | {"n_rows": np.array(trains.n_rows), "waiting": tuple(waiting)}
+        arrays = trains._asdict() | {"waiting": tuple(waiting)}
+        arrays |= {name: np.array(arrays[name]) for name in ("n_rows", "peak_variance")}
         del arrays["made_for"]
         return arrays
 

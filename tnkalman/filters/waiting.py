@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array
-from tnkalman.filters import block_step, prediction
+from tnkalman.filters import block_step, prediction, step
 from tnkalman.filters.block_step import Block
+from tnkalman.filters.precision import PREDICTION_FLOOR
 from tnkalman.filters.state import Prediction, Settings, State
 from tnkalman.graphs import catalog
 from tnkalman.graphs.block_catalog import PLAIN, WAITING_COVARIANCE
@@ -49,7 +50,8 @@ class Posterior(NamedTuple):
         if not self.n_waiting:
             return self.trains
         block = filled_up(self.waiting, settings.block)
-        return block_step.step(NUMPY, settings, self.trains, block, self.n_waiting)[0]
+        is_real = np.arange(settings.block) < self.n_waiting
+        return step.step_on_block(NUMPY, settings, self.trains, block, is_real)[0]
 
     def see(self, settings: Settings) -> block_step.Seen:
         return block_step.see(NUMPY, settings, self.trains, filled_up(self.waiting, settings.block))
@@ -57,7 +59,7 @@ class Posterior(NamedTuple):
     def predict(self, settings: Settings, features: Sequence[Floats]) -> Prediction:
         """The trains' prediction, conditioned exactly on the waiting rows."""
         now = prediction.operands_at(NUMPY, settings.optimizer, self.trains, tuple(features))
-        mean, variance = prediction.moments(now)
+        mean, variance = prediction.moments(now, PREDICTION_FLOOR * self.trains.peak_variance)
         if not self.n_waiting:
             return Prediction(mean, variance)
         if (a := settings.forgetting) < 1:
@@ -77,6 +79,7 @@ class Posterior(NamedTuple):
             )
             result = block_step.aged(a, self.n_waiting, self.n_waiting, result, of_prior)
         now = prediction.operands_at(NUMPY, settings.optimizer, self.trains, tuple(features))
+        prediction.moments(now, PREDICTION_FLOOR * self.trains.peak_variance)  # keeps v's digits
         explained, _ = self._explained(settings, now)
         return result - explained.T @ explained
 

@@ -5,7 +5,7 @@ Row b has the features Phi_b, and v_b = L^T Phi_b and g_b = L v_b are each a tra
 
 from typing import NamedTuple
 
-from tnkalman.graphs.catalog import COVARIANCE_TERM_1, L_T, MEAN_PROJECTION, V_T, G, H, L, W
+from tnkalman.graphs.catalog import COVARIANCE_TERM_1, L_T, MEAN_PROJECTION, V_T, G, H, L, Q, W
 from tnkalman.graphs.ladder import Ladder, Row, Scalar, Target
 
 PHI = Row("Phi", ("i",), r"\Phi", "Phi", bonded=False, index="b")
@@ -80,4 +80,10 @@ SQRT_PROBES = Ladder(
 
 WAITING_COVARIANCE = Ladder(
     "waiting_covariance", "phi^T L v_b", (V_T, PLAIN.sqrt_features.as_part("v", "j", "v_b", "b"))
+)
+
+# Where v_b is the small difference of large terms, a sweep of QRs makes its cores orthonormal.
+
+ORTHONORMAL_FEATURES = Ladder(
+    "orthonormal_features", "Q^T v_b", (Q, Row("v", ("i",), "v_b", "train", index="b")), frame=Q
 )

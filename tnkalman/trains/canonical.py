@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,13 @@ def clipped_ranks(rank: Any, sizes: Sequence[int], name: str) -> tuple[int, ...]
     for d, size in reversed(list(enumerate(sizes))):
         ranks[d] = min(ranks[d], size * ranks[d + 1])
     return tuple(ranks)
+
+
+@lru_cache(maxsize=256)
+def is_full_rank(shapes: tuple[Shape, ...]) -> bool:
+    """Whether cores of these shapes can hold any tensor of their legs."""
+    sizes = [prod(shape[1:-1]) for shape in shapes]
+    return all(shapes[d][0] >= min(prod(sizes[:d]), prod(sizes[d:])) for d in range(1, len(shapes)))
 
 
 def inner_ranks(cores: Sequence[Array]) -> tuple[int, ...]:
