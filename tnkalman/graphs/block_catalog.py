@@ -87,3 +87,16 @@ WAITING_COVARIANCE = Ladder(
 ORTHONORMAL_FEATURES = Ladder(
     "orthonormal_features", "Q^T v_b", (Q, Row("v", ("i",), "v_b", "train", index="b")), frame=Q
 )
+
+# A row's design at a site, which is its value's slope in that core: a ladder of one column. One
+# row is the left environment with the site's features, and the other the right environment.
+
+SITE_DESIGN = Ladder(
+    "site_design",
+    "G^T Phi_b",
+    (
+        Row("l", ("k", "i"), "l_b", "left_half", bonded=False, index="b"),
+        Row("r", ("j",), "r_b", "right_side", bonded=False, index="b"),
+    ),
+    legs=("k", "i", "j"),
+)

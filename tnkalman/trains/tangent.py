@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from tnkalman.backends import NUMPY
+from tnkalman.graphs.block_catalog import SITE_DESIGN
 from tnkalman.graphs.column import column
 from tnkalman.graphs.smoothing_catalog import GRADIENT
 from tnkalman.trains.canonical import Cores
@@ -17,8 +18,14 @@ from tnkalman.validation import Floats
 
 def slopes_in_cores(cores: Cores, features: Sequence[Floats]) -> Floats:
     """Shape (rows, the entries of all cores)."""
-    designs = [half[..., None] * far[:, None, None] for half, far in _sides(cores, features)]
+    designs = [_design(half, far) for half, far in _sides(cores, features)]
     return np.hstack([design.reshape(len(design), -1) for design in designs])
+
+
+def _design(half: Floats, far: Floats) -> Floats:
+    shapes = half.shape, far.shape
+    found = column(SITE_DESIGN, SITE_DESIGN.tensors, shapes, None, True, frozenset(), "dp")
+    return NUMPY.bind_tall(found.merge)(half, far)
 
 
 def _sides(cores: Cores, features: Sequence[Floats]) -> Iterator[tuple[Floats, Floats]]:
