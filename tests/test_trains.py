@@ -1,3 +1,5 @@
+from functools import reduce
+
 import numpy as np
 import pytest
 from reference import FULL, assert_close, chain, frame_matrix, hilbert, problem, random_train, vec
@@ -5,6 +7,7 @@ from reference import FULL, assert_close, chain, frame_matrix, hilbert, problem,
 import tnkalman as tk
 from tnkalman.trains.canonical import clipped_ranks, padded
 from tnkalman.trains.rounding import add, rounded
+from tnkalman.trains.tangent import slopes_in_cores
 
 
 def test_dense_forms():
@@ -109,3 +112,32 @@ def test_the_tnkf_is_exact_at_full_rank_at_any_scale(n_dims, n_rows, unit):
     kf.update(X, unit * y)
     exact.update(X, unit * y)
     assert_close(kf.predict(X).mean, exact.predict(X).mean, 1e-8)
+
+
+@pytest.mark.parametrize("size", [5.0, 0.2])
+def test_rounding_a_train_whose_norm_is_beyond_float64(size):
+    """It is twice a product, held at rank 2. Its first entry is compared by its logarithm."""
+    factors = np.c_[np.ones(1500), np.full(1500, size)] / (1 if size > 1 else 2)
+    factors[::2] *= 1e100
+    factors[1::2] /= 1e100
+    product = [factor[None, :, None] for factor in factors]
+    train = tk.TensorTrain(add(product, product, 1.0)).round(1)
+    assert set(train.ranks) == {1}
+    logs = [np.log(abs(core[0, 0, 0])) for core in train.cores]
+    assert sum(logs) == pytest.approx(np.log(2) + np.log(factors[:, 0]).sum(), abs=1e-8)
+
+
+def test_a_canonical_form_needs_only_the_whole_norm_to_fit():
+    factors = [np.array([3.0, 4.0])] * 600 + [np.array([0.12, 0.16])] * 600
+    train = tk.TensorTrain([factor[None, :, None] for factor in factors])
+    assert np.linalg.norm(train.canonical(1199).cores[-1]) == pytest.approx(1.0)
+    with pytest.raises(tk.NonFiniteError, match=r"about 2\^139"):
+        tk.TensorTrain(train.cores[:600]).canonical(0)
+
+
+def test_the_slopes_in_the_cores_are_the_frames_against_the_features():
+    train, random = random_train([(3,), (2,), (4,)], [2, 3]), np.random.default_rng(0)
+    features = [random.normal(size=(5, size)) for size in (3, 2, 4)]
+    dense = np.array([reduce(np.kron, row) for row in zip(*features)])
+    expected = np.hstack([dense @ frame_matrix(train.cores, site) for site in range(3)])
+    assert_close(slopes_in_cores(train.cores, features), expected)

@@ -31,6 +31,30 @@ def rounded(cores: Sequence[Array], ranks: Sequence[int], ops: Backend = NUMPY) 
     return reframe(ops, canonical(cores, 0, ops), range(len(cores) - 1), leading_vectors)
 
 
+def without_scale(cores: Sequence[Array], center: int) -> tuple[Cores, int]:
+    """The train over 2^exponent, canonical at `center`, and that exponent.
+
+    The norm of a long train can pass float64's range although its entries are ordinary. Taking
+    out a power of two at each site is exact, and keeps every number near 1.
+    """
+    result, exponent = list(cores), 0
+
+    def take_out(site: int) -> None:
+        nonlocal exponent
+        power = int(np.frexp(np.abs(result[site]).max())[1])
+        result[site], exponent = np.ldexp(result[site], -power), exponent + power
+
+    for site in range(len(result)):
+        take_out(site)
+    for site in range(center):
+        result[site : site + 2] = canonical(result[site : site + 2], 1)
+        take_out(site + 1)
+    for site in range(len(result) - 1, center, -1):
+        result[site - 1 : site + 1] = canonical(result[site - 1 : site + 1], 0)
+        take_out(site - 1)
+    return tuple(result), exponent
+
+
 def resized(cores: Sequence[Array], ranks: Sequence[int]) -> Cores:
     """The train with exactly these D + 1 bond sizes: cut where they are lower, padded elsewhere."""
     if inner_ranks(cores) == tuple(ranks[1:-1]):

@@ -7,13 +7,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tnkalman.errors import NonFiniteError
 from tnkalman.graphs import catalog
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.wiring import dense
-from tnkalman.trains.canonical import canonical, clipped_ranks, inner_ranks
+from tnkalman.trains.canonical import clipped_ranks, inner_ranks
 from tnkalman.trains.center import fold, unfold
-from tnkalman.trains.rounding import rounded
-from tnkalman.validation import Floats, as_floats, integer
+from tnkalman.trains.rounding import rounded, without_scale
+from tnkalman.validation import Floats, Integers, as_floats, integer
+
+LARGEST_EXPONENT = 1000
+"""Of two, a little inside float64's range."""
 
 
 class TensorTrain:
@@ -45,13 +49,31 @@ class TensorTrain:
         return dense(self.cores)
 
     def canonical(self, site: int) -> "TensorTrain":
-        """The same train in mixed canonical form: all cores but this site's are orthonormal."""
-        return TensorTrain(canonical(self.cores, integer(site, "site", 0, len(self.cores) - 1)))
+        """The same train in mixed canonical form: all cores but this site's are orthonormal.
+
+        That core holds the train's norm. If float64 cannot, this raises `NonFiniteError`.
+        """
+        site = integer(site, "site", 0, len(self.cores) - 1)
+        cores, exponent = without_scale(self.cores, site)
+        if abs(exponent) > LARGEST_EXPONENT and cores[site].any():
+            raise NonFiniteError(
+                f"this train's norm is about 2^{exponent}, which one core cannot hold in float64. "
+                "Scale its cores first"
+            )
+        return _scaled(cores, exponent * (np.arange(len(cores)) == site))
 
     def round(self, rank: int | Sequence[int]) -> "TensorTrain":
-        """A train of at most this rank, by truncated SVDs."""
+        """A train of at most this rank, by truncated SVDs.
+
+        The last core holds its norm. One whose square would overflow or underflow is shared
+        among all cores.
+        """
         sizes = [core[0, ..., 0].size for core in self.cores]
-        return TensorTrain(rounded(self.cores, clipped_ranks(rank, sizes, "rank")))
+        cores, exponent = without_scale(self.cores, 0)
+        cores, sites = rounded(cores, clipped_ranks(rank, sizes, "rank")), np.arange(len(sizes))
+        if abs(exponent) > LARGEST_EXPONENT // 2:
+            return _scaled(cores, (exponent + sites) // len(sites))
+        return _scaled(cores, exponent * (sites == sites[-1]))
 
     def thin_svd(self, site: int) -> "ThinSVD":
         """The thin SVD of a tall TT matrix whose columns are at `site`.
@@ -72,6 +94,10 @@ class TensorTrain:
 
     def __repr__(self) -> str:
         return f"TensorTrain(shape={self.shape}, ranks={self.ranks})"
+
+
+def _scaled(cores: Sequence[Floats], exponents: Integers) -> TensorTrain:
+    return TensorTrain([np.ldexp(core, int(power)) for core, power in zip(cores, exponents)])
 
 
 class ThinSVD(NamedTuple):
