@@ -28,7 +28,7 @@ def hand(filters: list, angles: np.ndarray) -> np.ndarray:
 
 X, X_test = (random.uniform(-0.8, 0.8, (count, N_JOINTS)) for count in (n_rows, 500))
 Y, truth = joints(X)[:, -1] + NOISE * random.normal(size=(n_rows, 2)), joints(X_test)[:, -1]
-basis = tk.MercerBasis(X, lengthscale=1.2, signal_variance=1e4, tolerance=1e-6, max_basis=4)
+basis = tk.MercerBasis(X, lengthscale=1.2, signal_variance=1e4, tolerance=1e-5, max_basis=4)
 trains = [tk.TNSRKF(basis, NOISE**2, 4, 1, method="potter", block=64) for _ in "xy"]
 exact = [tk.ExactFilter(basis, NOISE**2) for _ in "xy"]
 curves = {"tensor train": [], "exact GP": []}

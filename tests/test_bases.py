@@ -1,10 +1,12 @@
 import copy
+import warnings
 
 import numpy as np
 import pytest
 from reference import CosineBasis, assert_close, dense_features, dense_prior, hilbert
 
 import tnkalman as tk
+from tnkalman.bases.mercer import capped_basis
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.uniform(-1, 1, (400, 2))
@@ -41,6 +43,7 @@ def test_volterra_is_the_polynomial_kernel():
         ("matern12", 0.5, 0.1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:With max_basis")
 def test_mercer_matches_scikit_learns_kernels(kernel, nu, error):
     Matern = pytest.importorskip("sklearn.gaussian_process.kernels").Matern
     basis = tk.MercerBasis(X, [0.5, 2.0], 3.0, kernel=kernel, tolerance=1e-7, max_basis=40)
@@ -127,3 +130,29 @@ def test_a_mercer_basis_on_axes_is_one_on_the_projected_inputs(tmp_path):
         assert_close(each.residual_variance(2 * X), plain.residual_variance(2 * X @ axes), 1e-7)
     with pytest.raises(ValueError, match="a row for each of the 4 columns"):
         tk.MercerBasis(X, 1.0, axes=axes.T)
+
+
+@pytest.mark.parametrize(("kernel", "width"), [("squared_exponential", 250), ("matern32", 70)])
+def test_mercer_warns_at_its_cap_and_a_higher_cap_meets_the_tolerance(kernel, width):
+    sample, new = np.random.default_rng(0).uniform(0, width, (2, 3000, 1))
+    with pytest.warns(UserWarning, match="site 0 .* Raise max_basis"):
+        assert tk.MercerBasis(sample, 1.0, kernel=kernel, tolerance=1e-3).n_basis == (32,)
+    with warnings.catch_warnings(action="error"):
+        basis = tk.MercerBasis(sample, 1.0, kernel=kernel, tolerance=1e-3, max_basis=1000)
+    assert basis.n_basis[0] > 200 and basis.residual_variance(new).mean() < 2.5e-3
+
+
+def test_a_capped_basis_is_the_same_without_the_warning():
+    options = {"kernel": "matern12", "tolerance": 1e-6, "max_basis": 5, "axes": None}
+    with pytest.warns(UserWarning, match="max_basis=5"):
+        loud = tk.MercerBasis(X, 0.5, 2.0, **options)
+    with warnings.catch_warnings(action="error"):
+        quiet = capped_basis(X, 0.5, 2.0, **options)
+    assert_close(dense_features(quiet, X), dense_features(loud, X), 0.0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tolerance_below_rounding_needs_no_warning_and_few_landmarks(monkeypatch):
+    monkeypatch.setenv("TNKALMAN_MEMORY_GIB", "0.1")
+    sample = np.random.default_rng(0).normal(size=(20_000, 1))
+    assert tk.MercerBasis(sample, 2.0, tolerance=1e-16).residual_variance(sample).mean() < 1e-10

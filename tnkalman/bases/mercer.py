@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from tnkalman.backends import Array
 from tnkalman.bases import kernels
 from tnkalman.bases.immutable import Immutable, frozen
+from tnkalman.bases.nystrom import LEAST_TOLERANCE, eigenfunctions
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
+from tnkalman.errors import warn
 from tnkalman.validation import (
     Floats,
     Integers,
@@ -25,10 +27,9 @@ from tnkalman.validation import (
     require_finite,
 )
 
-N_LANDMARKS = 200
-SMALLEST_EIGENVALUE = 1e-13
-POWER = 0.25
 FLOATS_IN_CACHE = 2**15
+FAR_SHORT = 5
+"""A dimension that misses this many times its tolerance is worth a warning."""
 
 
 class MercerBasis(Immutable):
@@ -40,7 +41,8 @@ class MercerBasis(Immutable):
         kernel: "squared_exponential", "matern12", "matern32" or "matern52".
         tolerance: Each dimension keeps enough eigenfunctions to miss at most this share of its
             kernel's variance, on average over the sample,
-        max_basis: but no more than this.
+        max_basis: but no more than this. If that leaves it far short of its tolerance, a
+            `UserWarning` says so.
         axes: A matrix with a row for each column of X. Its columns are the sites' directions: the
             sites see `X @ axes`, and `lengthscale` is for the columns of that.
 
@@ -59,6 +61,25 @@ class MercerBasis(Immutable):
         max_basis: int = 32,
         axes: ArrayLike | None = None,
     ) -> None:
+        missed = self._fit(X, lengthscale, signal_variance, kernel, tolerance, max_basis, axes)
+        if missed.max() > FAR_SHORT * max(tolerance, LEAST_TOLERANCE):
+            warn(
+                f"With max_basis={max_basis}, site {missed.argmax()} of this MercerBasis misses "
+                f"{missed.max():.2g} of its kernel's variance, far more than tolerance="
+                f"{tolerance:g}. Raise max_basis, or accept the loss by raising tolerance."
+            )
+
+    def _fit(
+        self,
+        X: ArrayLike,
+        lengthscale: ArrayLike,
+        signal_variance: float,
+        kernel: str,
+        tolerance: float,
+        max_basis: int,
+        axes: ArrayLike | None,
+    ) -> Floats:
+        """Set all attributes, and give the share of its variance that each site misses."""
         X = as_floats(X, "X")
         if X.ndim != 2 or not X.size:
             raise ValueError(f"X must have shape (rows, inputs), not empty, but has {X.shape}")
@@ -71,9 +92,11 @@ class MercerBasis(Immutable):
         self.kernel = choice(kernel, "kernel", kernels.KERNELS)
         limits = fraction(tolerance, "tolerance"), integer(max_basis, "max_basis")
         sites = [
-            _nystrom(X[:, d], self.kernel, self.lengthscale[d], *limits) for d in range(X.shape[1])
+            eigenfunctions(x, self.kernel, scale, *limits)
+            for x, scale in zip(X.T, self.lengthscale)
         ]
-        self._landmarks, self._projections, self._stds = map(list, zip(*sites))
+        self._landmarks, self._projections, self._stds, missed = map(list, zip(*sites))
+        return np.array(missed)
 
     @property
     def n_inputs(self) -> int:
@@ -141,6 +164,22 @@ class MercerBasis(Immutable):
 _SAVED = "lengthscale", "signal_variance", "kernel", "axes", "_landmarks", "_projections", "_stds"
 
 
+def capped_basis(
+    X: ArrayLike,
+    lengthscale: ArrayLike,
+    signal_variance: float,
+    *,
+    kernel: str,
+    tolerance: float,
+    max_basis: int,
+    axes: ArrayLike | None,
+) -> MercerBasis:
+    """A `MercerBasis` that does not warn, for a model that makes up for what `max_basis` cuts."""
+    basis = MercerBasis.__new__(MercerBasis)
+    basis._fit(X, lengthscale, signal_variance, kernel, tolerance, max_basis, axes)
+    return basis
+
+
 def unexpressed_by(basis: MercerBasis, features: Sequence[Floats]) -> Floats:
     """The share of the prior's variance that rows with these features lack."""
     shares = [(site * site) @ (stds * stds) for site, stds in zip(features, basis._stds)]
@@ -166,34 +205,3 @@ def _checked_axes(axes: ArrayLike | None, n_inputs: int) -> Floats | None:
         )
     require_finite(matrix, "axes")
     return matrix
-
-
-def _nystrom(
-    x: Floats, kernel: str, lengthscale: float, tolerance: float, max_basis: int
-) -> tuple[Floats, Floats, Floats]:
-    """Landmarks, the map from their kernel values to features, and the weights' prior stds."""
-    landmarks = _landmarks(x)
-    nearest = np.searchsorted((landmarks[1:] + landmarks[:-1]) / 2, x)
-    roots = np.sqrt(np.bincount(nearest, minlength=len(landmarks)) / len(x))
-    gram = kernels.factor(kernel, landmarks, landmarks, lengthscale) * np.outer(roots, roots)
-    values, vectors = np.linalg.eigh(gram)
-    values, vectors = values[::-1], vectors[:, ::-1]
-    missed_without = np.cumsum(values[::-1])[::-1]
-    wanted = (missed_without > tolerance) & (values > SMALLEST_EIGENVALUE)
-    size = min(max(wanted.sum(), 1), max_basis)
-    values, vectors = values[:size], vectors[:, :size]
-    vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(size)])
-    # Any split of an eigenvalue between feature and prior gives the same kernel, but the split
-    # sets the norm in which trains are truncated. Half on each side does well on most data.
-    stds = values**POWER
-    return landmarks, np.ascontiguousarray(roots[:, None] * vectors / (values**0.5 * stds)), stds
-
-
-def _landmarks(x: Floats) -> Floats:
-    """Values of x: quantiles for where the data are dense, and evenly spread ones for the tails."""
-    distinct = np.unique(x)
-    if len(distinct) <= N_LANDMARKS:
-        return distinct
-    shares = np.linspace(0, 1, N_LANDMARKS // 2)
-    spread = np.searchsorted(distinct[:-1], distinct[0] + shares * np.ptp(distinct))
-    return np.union1d(np.quantile(x, shares, method="nearest"), distinct[spread])

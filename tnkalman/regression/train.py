@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tnkalman.bases.mercer import MercerBasis, feature_slopes
+from tnkalman.bases.mercer import MercerBasis, capped_basis, feature_slopes
 from tnkalman.filters.smoothing import Sweeps
 from tnkalman.filters.tnsrkf import TNSRKF, mean_at, smoothed
 from tnkalman.pauses import Work
@@ -175,7 +175,7 @@ def basis_for(
     sample = np.vstack([even, np.quantile(u, np.linspace(0.02, 0.98, count // 2), axis=0)])
     n_sites = axes.shape[1]
     missed = min(MISSED_SHARE_OF_NOISE, FREEDOM_PER_SQUARED_SITE * n_sites**2 / len(X)) * noise
-    return MercerBasis(
+    return capped_basis(
         center + sample @ np.linalg.pinv(scale[:, None] * axes) * scale,
         1.0,
         kernel.smooth,
