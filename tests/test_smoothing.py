@@ -273,7 +273,7 @@ def half_sweeps(monkeypatch):
 
 def test_how_far_it_sweeps_and_in_what_precision(wide, half_sweeps, monkeypatch):
     copy.copy(wide).smooth(WIDE, WIDE_Y)
-    assert 2 <= len(half_sweeps) < 12 and half_sweeps[0].dtype == np.float32
+    assert 2 <= len(half_sweeps) < 12 and half_sweeps[0].scaling.dtype == np.float32
     monkeypatch.setattr(least_squares, "LEAST_GAIN", -1)
     for rows, is_brisk, count in ((100, False, 2), (101, True, 8), (101, False, 50)):
         half_sweeps.clear()
@@ -333,7 +333,7 @@ def test_a_sites_steps_are_few_unless_they_are_cheap(wide, monkeypatch):
 @pytest.mark.parametrize(("share", "dtype"), [(0.002, np.float64), (0.006, np.float32)])
 def test_single_precision_is_for_noise_that_drowns_its_rounding(share, dtype, half_sweeps):
     learnt(rank=2).smooth(X, Y, noise_variance=share**2 * np.mean(Y**2), sweeps=1)
-    assert half_sweeps[0].dtype == dtype
+    assert half_sweeps[0].scaling.dtype == dtype
 
 
 def test_a_higher_rank_must_gain_enough_to_matter():

@@ -1,5 +1,7 @@
 """The few array operations and loops that plans and sweeps need, for numpy and jax."""
 
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ __all__ = [
     "Sites",
     "backend_of",
     "by_name",
+    "compiled",
     "end_to_end",
 ]
 
@@ -30,6 +33,12 @@ def by_name(name: str) -> Backend:
     from tnkalman.backends.jax_backend import JAX
 
     return JAX
+
+
+@lru_cache(maxsize=4096)
+def compiled(ops: Backend, function: Callable[..., Any], *constants: Any) -> Callable[..., Any]:
+    """`function(*constants, ...)` for concrete arrays, compiled once for each shape."""
+    return ops.compiled(partial(function, *constants))
 
 
 def backend_of(*values: Any) -> Backend:

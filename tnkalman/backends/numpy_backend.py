@@ -16,13 +16,16 @@ def _tall_dot(a: Array, b: Array) -> Array:
 
 
 def _tall_stack(a: Array, b: Array) -> Array:
-    """matmul would call BLAS once for each tiny product. This loops over the stack innermost."""
-    if a.ndim > 3:
-        return np.matmul(a, b)
-    result = np.empty((a.shape[1], b.shape[2], max(len(a), len(b))), a.dtype).transpose(2, 0, 1)
-    if a.shape[2] == 1:
+    """With the rows innermost. If they are the stack's last axis, matmul would call BLAS once for
+    each tiny product, so this loops over them instead."""
+    *stack, count = map(max, a.shape[:-2], b.shape[:-2])
+    height, width = a.shape[-2], b.shape[-1]
+    if count < max(height, width):
+        return np.matmul(b.mT, a.mT).mT if height > width else np.matmul(a, b)
+    result = np.empty((*stack, height, width, count), a.dtype).swapaxes(-1, -2).swapaxes(-2, -3)
+    if a.shape[-1] == 1:
         return np.multiply(a, b, out=result)
-    return np.einsum("nij,njk->nik", a, b, out=result)
+    return np.einsum("...ij,...jk->...ik", a, b, out=result)
 
 
 class NumpyBackend:

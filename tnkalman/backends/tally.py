@@ -20,8 +20,9 @@ class Tally(NumpyBackend):
         contract = super().bind(plan)
 
         def counted(*arrays: Array) -> Array:
-            self.flops[plan.graph] += plan.flops
-            return contract(*arrays)
+            result = contract(*arrays)
+            self.flops[plan.graph] += plan.flops * (len(result) if plan.is_batched else 1)
+            return result
 
         return counted
 

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from tnkalman.backends import Backend
 from tnkalman.backends.tally import Tally
 from tnkalman.filters.checkpoints import Filter
-from tnkalman.graphs.ladder import Ladder
+from tnkalman.graphs.ladder import ROWS, Ladder
 from tnkalman.graphs.network import Network
-from tnkalman.graphs.smoothing_catalog import ROWS
 from tnkalman.tables import table
 from tnkalman.validation import Floats, as_rows, as_targets, choice
 

@@ -1,4 +1,4 @@
-"""Solves a TNSRKF's mean again, for rows that it has learnt, by sweeps on the GP's own objective:
+"""Solves a filter's mean again, for rows that it has learnt, by sweeps on the GP's own objective:
 
     minimise  sum_n (y_n - phi_n^T w)^2 / noise_n  +  |F^+ w|^2,    F the prior's square root
 
@@ -22,23 +22,20 @@ from numpy.typing import ArrayLike
 from tnkalman.backends import Backend
 from tnkalman.filters.aging import as_of_now
 from tnkalman.filters.state import Settings, State, core_shapes, require_room
-from tnkalman.graphs import smoothing_catalog as graphs
-from tnkalman.graphs.ladder import Ladder
-from tnkalman.graphs.operands import Operands
+from tnkalman.filters.whitening import Whitening
 from tnkalman.limits import FLOAT_BYTES, limit_in_bytes, require_memory
 from tnkalman.pauses import Work
 from tnkalman.trains import rank_choice
 from tnkalman.trains.canonical import Cores, canonical, clipped_ranks, inner_ranks
-from tnkalman.trains.least_squares import TILE_ROWS, Problem, converged, values
+from tnkalman.trains.least_squares import Problem, converged, values
 from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.rounding import resized
-from tnkalman.validation import Floats, as_targets, positive_each
+from tnkalman.trains.row_term import TILE_ROWS
+from tnkalman.validation import Floats, as_targets, integer, positive_each
 
 WORKING_FLOATS = 2**25
 """The most that the rows of one pass may take. More rows are taken in turns."""
 FEATURE_ROWS = 4 * TILE_ROWS
-SMALLEST_PRIOR_STD = 1e-6
-"""As a share of a site's largest. Below it, the filter's mean holds only what truncation left."""
 
 
 class Measurements(NamedTuple):
@@ -76,32 +73,10 @@ def checked_rows(
     return Measurements(*columns)
 
 
-class Whitening:
-    """Between a state's weights w and the weights z of a standard normal prior, with w = F z."""
-
-    def __init__(self, ops: Backend, prior: Sequence[Floats]) -> None:
-        self.ops, self.roots, self.inverses = ops, [], []
-        for factor in prior:  # any F with the same F F^T serves, so it is made square
-            vectors, stds, _ = np.linalg.svd(factor)
-            stds = np.pad(stds, (0, len(vectors) - len(stds)))
-            self.roots.append(vectors * stds)
-            gains = stds / (stds**2 + (SMALLEST_PRIOR_STD * stds[0]) ** 2)
-            self.inverses.append((vectors * gains).T)
-
-    def features(self, phi: Sequence[Floats]) -> Cores:
-        merged = self._merged(graphs.FEATURES, prior_root=self.roots, Phi_n=phi)
-        return tuple(core.reshape(each.shape) for core, each in zip(merged, phi))
-
-    def whitened(self, w: Cores) -> Cores:
-        return self._merged(graphs.WHITENED, prior_inverse=self.inverses, mean=w)
-
-    def unwhitened(self, z: Cores) -> Cores:
-        return self._merged(graphs.UNWHITENED, prior_root=self.roots, whitened=z)
-
-    def _merged(self, ladder: Ladder, **trains: Sequence[Floats]) -> Cores:
-        with self.ops.at_top_level():
-            sites = {name: self.ops.sites(cores) for name, cores in trains.items()}
-            return tuple(map(np.asarray, Operands(self.ops, "dp", **sites).train(ladder)))
+def checked_sweeps(rank: str | int | Sequence[int] | None, sweeps: int | None) -> Sweeps:
+    if isinstance(rank, str) and rank != "auto":
+        raise ValueError(f'rank must be a number, one for each bond, or "auto", got {rank!r}')
+    return Sweeps(rank, None if sweeps is None else integer(sweeps, "sweeps"))
 
 
 def smoothed_mean(
@@ -112,36 +87,45 @@ def smoothed_mean(
     rows: Measurements,
     sweeps: Sweeps,
 ) -> Work[Cores]:
-    """The cores of the new mean, canonical where the filter's next step needs them."""
-    whitening, sizes = Whitening(ops, state.prior), [len(factor) for factor in state.prior]
-    is_auto, start = isinstance(sweeps.rank, str), sweeps.start or tuple(state.mean)
-    wanted = inner_ranks(start) if sweeps.rank is None or is_auto else sweeps.rank
-    ranks = clipped_ranks(wanted, sizes, "rank")
-    shapes = [factor.shape for factor in state.prior]
-    require_room(*core_shapes(replace(settings, mean_rank=ranks[1:-1]), shapes), settings.block)
-    z = whitening.whitened(start)
+    """The cores of a TNSRKF's new mean, canonical where its next step needs them."""
+    whitening, n_rows = Whitening(state.prior), int(state.n_rows)
+    z = whitening.whitened(sweeps.start or tuple(state.mean))
+    resizing = replace(settings, mean_rank=ranks_for(z, sweeps)[1:-1])
+    require_room(*core_shapes(resizing, [factor.shape for factor in state.prior]), settings.block)
 
     def whitened_features(X: Floats) -> Work[list[Floats]]:
-        features = [np.empty((len(X), size)) for size in sizes]
-        for first in range(0, len(X), FEATURE_ROWS):
-            part = slice(first, first + FEATURE_ROWS)
-            for whole, new in zip(features, _whitened_features(whitening, features_of(X[part]))):
-                whole[part] = new
-            yield
-        return features
+        return in_pieces(lambda part: whitening.features(features_of(part)), X)
+
+    if (a := settings.forgetting) < 1:
+        center = None if len(rows.y) == n_rows else z
+        aged = yield from as_of_now(ops, a, whitened_features, center, *rows)
+        rows = Measurements(rows.X, *aged)
+    z = yield from solved_again(ops, z, whitened_features, rows, sweeps, n_rows, a)
+    return canonical(whitening.unwhitened(z), settings.canonical_site(len(z), n_rows))
+
+
+def solved_again(
+    ops: Backend,
+    z: Cores,
+    features_of: Callable[[Floats], Work[list[Floats]]],
+    rows: Measurements,
+    sweeps: Sweeps,
+    n_learnt: int,
+    forgetting: float,
+) -> Work[Cores]:
+    """The new whitened mean, from whitened features. With forgetting, the rows' noise must already
+    say how old they are."""
+    sizes, ranks, a = [core.shape[1] for core in z], ranks_for(z, sweeps), forgetting
+    is_auto = isinstance(sweeps.rank, str)
 
     # Each turn's rows join those that the mean stands in for, so every row counts once.
     n_turns = -(-len(rows.y) // _rows_per_turn(sizes, max(*ranks, is_auto * rank_choice.HIGHEST)))
-    masses = (a := settings.forgetting) ** np.arange(len(rows.y), 0.0, -1)
-    is_all = len(rows.y) == state.n_rows
-    remembered = int(state.n_rows) if a == 1 else a * (1 - a ** int(state.n_rows)) / (1 - a)
-    behind = 0.0 if is_all else remembered - masses.sum()
-    if a < 1:
-        aged = yield from as_of_now(ops, a, whitened_features, None if is_all else z, *rows)
-        rows = Measurements(rows.X, *aged)
+    masses = a ** np.arange(len(rows.y), 0.0, -1)
+    remembered = n_learnt if a == 1 else a * (1 - a**n_learnt) / (1 - a)
+    behind = 0.0 if len(rows.y) == n_learnt else remembered - masses.sum()
     for turn in range(n_turns):
         X, y, noise = (column[turn::n_turns] for column in rows)
-        features = yield from whitened_features(X)
+        features = yield from features_of(X)
         problem, mass = Problem(features, y, 1 / noise), masses[turn::n_turns].sum()
         if (share := mass / (mass + max(behind, 0.0))) < 1:
             absent = 0.0 if sweeps.start else 1 - masses.sum() / remembered
@@ -153,16 +137,26 @@ def smoothed_mean(
         z = yield from converged(ops, problem, resized(z, ranks), most, sweeps.is_brisk)
         behind += mass
         del features, problem
-
-    mean = whitening.unwhitened(z)
-    return canonical(mean, settings.canonical_site(len(mean), int(state.n_rows)))
+    return z
 
 
-def _whitened_features(whitening: Whitening, phi: Sequence[Floats]) -> list[Floats]:
-    """Padded to a length of which there are few, since each length has plans of its own."""
-    count = len(phi[0])
-    spare = (0, 2 ** (count - 1).bit_length() - count), (0, 0)
-    return [site[:count] for site in whitening.features([np.pad(site, spare) for site in phi])]
+def ranks_for(z: Cores, sweeps: Sweeps) -> tuple[int, ...]:
+    """All D + 1 bond sizes with which the sweeps start."""
+    stays = sweeps.rank is None or isinstance(sweeps.rank, str)
+    return clipped_ranks(inner_ranks(z) if stays else sweeps.rank, [c.shape[1] for c in z], "rank")
+
+
+def in_pieces(features_of: Callable[[Floats], Sequence[Floats]], X: Floats) -> Work[list[Floats]]:
+    """The features of many rows, with a pause after each few thousand."""
+    features: list[Floats] = []
+    for first in range(0, len(X), FEATURE_ROWS):
+        part = slice(first, first + FEATURE_ROWS)
+        new = features_of(X[part])
+        features = features or [np.empty((len(X), site.shape[1])) for site in new]
+        for whole, site in zip(features, new):
+            whole[part] = site
+        yield
+    return features
 
 
 def _with_stand_in(
@@ -171,7 +165,7 @@ def _with_stand_in(
     """`absent` is the share of rows that are in no turn. They may lie where the given ones do not,
     and a correction must not run free there. So its prior variance is less than the function's:
     halfway, on a log scale, to that of the present errors."""
-    features, y, weights, _ = problem
+    features, y, weights = problem[:3]
     present = values(ops, z, features)
     prior = float(weights @ squared_norms(features))
     errors = max(float(weights @ (y - present) ** 2), len(y))

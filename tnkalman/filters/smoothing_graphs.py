@@ -7,15 +7,16 @@ import numpy as np
 from tnkalman.backends import NUMPY, Array, Shape
 from tnkalman.backends.tally import Tally
 from tnkalman.filters.networked import StepCost
-from tnkalman.filters.smoothing import Whitening
 from tnkalman.filters.state import Settings, State, site_or_center
+from tnkalman.filters.whitening import Whitening
 from tnkalman.graphs import smoothing_catalog as graphs
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.wiring import placeholder
 from tnkalman.pauses import finished
 from tnkalman.trains.canonical import canonical
-from tnkalman.trains.least_squares import TILE_ROWS, Problem, converged, values
+from tnkalman.trains.least_squares import Problem, converged, values
+from tnkalman.trains.row_term import TILE_ROWS
 from tnkalman.validation import Floats, integer
 
 TRIED_ROWS = 8 * TILE_ROWS
@@ -31,7 +32,7 @@ def live_network(
     backend: str,
 ) -> Network:
     """The Gram matrix is that of the site's features, and the rotation is shown with U = I."""
-    site, whitening = site_or_center(settings, site, len(features)), Whitening(NUMPY, state.prior)
+    site, whitening = site_or_center(settings, site, len(features)), Whitening(state.prior)
     z, psi = whitening.whitened(tuple(state.mean)), whitening.features(features)
     errors = np.ones(len(psi[0])) if y is None else y - values(NUMPY, z, psi)
     trains = {
@@ -74,11 +75,13 @@ def cost(state: State, n_rows: int) -> StepCost:
 
     def counted(count: int) -> dict[str, int]:
         tally, random = Tally(), np.random.RandomState(0)
-        whitening = Whitening(tally, state.prior)
+        whitening = Whitening(state.prior)
         phi = [random.standard_normal((count, len(factor))) for factor in state.prior]
-        problem = Problem(whitening.features(phi), random.standard_normal(count), np.ones(count))
-        start = whitening.whitened(tuple(state.mean))
-        whitening.unwhitened(finished(converged(tally, problem, start, 1)))
+        problem = Problem(
+            whitening.features(phi, tally), random.standard_normal(count), np.ones(count)
+        )
+        start = whitening.whitened(tuple(state.mean), tally)
+        whitening.unwhitened(finished(converged(tally, problem, start, 1)), tally)
         return dict(tally.flops.most_common())
 
     by_row = {ladder.name for ladder in graphs.LADDERS if ladder.indices}

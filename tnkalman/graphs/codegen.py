@@ -113,9 +113,12 @@ class _SourceWriter:
         result = Factor(f"({a.name} {b.name})", f"t{len(program.lines)}", (*stack, rows, columns))
         shape = tuple(self.sizes[x] for x in result.axes if x != BATCH)
         done = Product(a.name, b.name, summed, shape, 2 * prod(shape) * self.size(summed))
+        code = f"{'matmul' if stack else 'dot'}({left}, {right})"
+        if stack and self.size(rows + summed + columns) == 1:  # a stack of numbers
+            code = f"{left} * {right}"
         return Program(
             (*program.operands, result),
-            (*program.lines, f"{result.code} = {'matmul' if stack else 'dot'}({left}, {right})"),
+            (*program.lines, f"{result.code} = {code}"),
             (*program.products, done),
             program.cost + left_cost + right_cost + STACKED_PRODUCT_COST * self.size(leading),
         )

@@ -11,14 +11,14 @@ for each index. `near` is the one on the side that a sweep comes from, and `far`
     close    half + other rows + far   -> the number, of a ladder without a frame
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from math import prod
 from typing import Any
 
-from tnkalman.backends import Shape
+from tnkalman.backends import Array, Backend, Shape
 from tnkalman.graphs.codegen import BATCH
-from tnkalman.graphs.ladder import Ladder, Row
+from tnkalman.graphs.ladder import ROWS, Ladder, Row
 from tnkalman.graphs.plan import Plan, compile_plan
 from tnkalman.graphs.wiring import placeholder, wire
 
@@ -151,6 +151,22 @@ column = lru_cache(maxsize=4096)(Column)
 """Columns of equal shapes are one object, so each slice is planned once."""
 
 
+@lru_cache(maxsize=8192)
+def slice_function(
+    ops: Backend,
+    ladder: Ladder,
+    name: str,
+    shapes: tuple[Shape, ...],
+    frame: Shape | None = None,
+    rightward: bool = True,
+) -> Callable[..., Array]:
+    """The function that runs the slice of this name, for a core of each of the ladder's tensors."""
+    plan = getattr(
+        column(ladder, ladder.tensors, shapes, frame, rightward, frozenset(), "dp"), name
+    )
+    return ops.bind_tall(plan) if ROWS in ladder.indices else ops.bind(plan)
+
+
 def environment_axes(ladder: Ladder, side: str) -> list[str]:
     """With indices, the last row's index and bond come first: that row is contracted first."""
     if not ladder.indices:
@@ -165,8 +181,7 @@ def _bonds(rows: Sequence[Row], side: str) -> list[str]:
 
 
 def _core_axes(row: Row) -> list[str]:
-    index = [row.index] if row.index else []
-    return [*index, *_bonds([row], LEFT), *row.legs, *_bonds([row], RIGHT)]
+    return [*row.index, *_bonds([row], LEFT), *row.legs, *_bonds([row], RIGHT)]
 
 
 def _apart(axes: Sequence[str]) -> list[list[str]]:

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+ROWS = "n"
+"""The index over the rows of a sweep, which are many."""
+
 
 @dataclass(frozen=True)
 class Row:
@@ -18,9 +21,9 @@ class Row:
     product, as the features are."""
     part: "Ladder | None" = None
     """The ladder whose result this row is. It is computed once and shared."""
-    index: str | None = None
-    """If there is one such train for each row of a block of data: the name of the index over
-    them. It is each core's first axis, and takes the same value at all sites."""
+    index: str = ""
+    """If there are many such trains, as one for each row of data: a letter for each index over
+    them. These are each core's first axes, and take the same values at all sites."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class Ladder:
     - A core, if a row is its `frame`: that row's node is left out at one site.
     - A number, otherwise.
 
-    A core is summed over the ladder's indices. Of trains and numbers there is one for each value.
+    A core is summed over the indices that its frame lacks. Of trains and numbers there is one for
+    each value of the indices.
     """
 
     name: str
@@ -51,7 +55,7 @@ class Ladder:
     frame: Row | None = None
     scalars: tuple[Scalar, ...] = ()
 
-    def as_part(self, name: str, legs: str, label: str, index: str | None = None) -> Row:
+    def as_part(self, name: str, legs: str, label: str, index: str = "") -> Row:
         return Row(name, tuple(legs), label, tensor=self.name, part=self, index=index)
 
     @cached_property
@@ -62,7 +66,7 @@ class Ladder:
     @cached_property
     def indices(self) -> tuple[str, ...]:
         """From the last row up, which is the order in which a column is contracted."""
-        return tuple(dict.fromkeys(row.index for row in self.rows[::-1] if row.index))
+        return tuple(dict.fromkeys(index for row in self.rows[::-1] for index in row.index))
 
     @cached_property
     def parts(self) -> tuple["Ladder", ...]:

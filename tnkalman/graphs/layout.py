@@ -104,7 +104,8 @@ class _Sheet:
                 size = self.sizes[index_name(row.index, node_name(row, site))]
                 self.lines.append(Line(*ends, dangling=self.ladder.frame is None, is_index=True))
                 self.labels.append(Label((middle, y + 0.13), f"{row.index}: {size}", "size"))
-        label = f"{row.label}_{row.index}" if row.index else row.label
+        subscript = row.index if len(row.index) == 1 else f"{{{row.index}}}"
+        label = f"{row.label}_{subscript}" if row.index else row.label
         self.labels.append(Label((-MARGIN, y), f"${label}$", "row", "right"))
 
     def add_leg(self, route: _Route) -> None:

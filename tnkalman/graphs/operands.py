@@ -79,7 +79,8 @@ class Operands:
         """The number of values of each of the ladder's indices."""
         if not ladder.indices:
             return ()
-        counts = {row.index: self.shapes(row.tensor)[0][0] for row in ladder.rows if row.index}
+        indexed = [row for row in ladder.rows if row.index]
+        counts = {i: n for row in indexed for i, n in zip(row.index, self.shapes(row.tensor)[0])}
         return tuple([counts[index] for index in ladder.indices])
 
     def _prepare(self, ladder: Ladder, make: Callable[..., Any]) -> tuple[Any, list[Sites]]:

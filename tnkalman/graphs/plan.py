@@ -8,7 +8,7 @@ from typing import Any
 import opt_einsum
 
 from tnkalman.backends import Array
-from tnkalman.graphs.codegen import Axes, Factor, Product, cheapest_program
+from tnkalman.graphs.codegen import BATCH, Axes, Factor, Product, cheapest_program
 from tnkalman.graphs.wiring import Graph
 
 MOST_FOR_DP = 9
@@ -29,6 +29,11 @@ class Plan:
     @property
     def flops(self) -> int:
         return sum(product.flops for product in self.products)
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether its result has a leading axis of any length. `flops` is then for each entry."""
+        return BATCH in self.axes
 
     def function(self, **products: Callable[..., Array]) -> Callable[..., Array]:
         """`products` are the backend's `dot` for matrices and `matmul` for stacks of them."""

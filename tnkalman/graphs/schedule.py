@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from tnkalman.backends import Array, Shape
 from tnkalman.graphs.column import LEFT, RIGHT, Column, column
 from tnkalman.graphs.ladder import Ladder, Row
@@ -50,7 +52,9 @@ def contracted(ladder: Ladder, operands: Operands, schedule: Sequence[Stage]) ->
         cores = list(operands.train(ladder))
         if not ladder.indices:
             return operands.factor(ladder) * dense(cores, ops)
-        return operands.factor(ladder) * ops.xp.stack([dense(one, ops) for one in zip(*cores)])
+        counts = cores[0].shape[: len(ladder.indices)]
+        each = [dense([core[index] for core in cores], ops) for index in np.ndindex(counts)]
+        return operands.factor(ladder) * ops.xp.stack(each).reshape(counts + each[0].shape)
     if ladder.frame is None:
         return operands.number(ladder)
     operands.compute_parts(ladder)

@@ -7,9 +7,8 @@ N(0, I), and row n has the features Psi_n = F^T Phi_n.
 from dataclasses import replace
 
 from tnkalman.graphs.catalog import G, W
-from tnkalman.graphs.ladder import Ladder, Row, Scalar
+from tnkalman.graphs.ladder import ROWS, Ladder, Row, Scalar
 
-ROWS = "n"
 Z = Row("z", ("i",), "z", "whitened")
 PSI = Row("Psi", ("i",), r"\Psi", "Psi", bonded=False, index=ROWS)
 

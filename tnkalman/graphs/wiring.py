@@ -77,18 +77,18 @@ def whole_graph(
         axes = [index_name(index, scalar.name) for index in ladder.indices if scalar.indexed]
         tensors.append((scalar.name, np.array(scalars[scalar.name]), axes))
     for index in ladder.indices:
-        rows = [row for row in ladder.expanded if row.index == index]
+        rows = [row for row in ladder.expanded if index in row.index]
         cores = trains[rows[0].tensor]
         users = [scalar.name for scalar in ladder.scalars if scalar.indexed]
         users += [node_name(row, site) for site in range(len(cores)) for row in rows]
         ends = [index_name(index, user) for user in users] + [index] * (ladder.frame is None)
-        tensors += _copies(index, ends, len(cores[0]))
+        tensors += _copies(index, ends, cores[0].shape[rows[0].index.index(index)])
     return wire(tensors, backend=backend)
 
 
 def _trimmed(row: Row, cores: Sequence[Array], site: int) -> tuple[Array, list[str]]:
     """A core without its end bonds, and the names of its edges."""
-    index = [index_name(row.index, node_name(row, site))] if row.index else []
+    index = [index_name(each, node_name(row, site)) for each in row.index]
     core, legs = cores[site], [leg_name(leg, site) for leg in row.legs]
     if not row.bonded:
         return core, index + legs

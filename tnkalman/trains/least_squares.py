@@ -1,37 +1,33 @@
 """Fits a train z to rows of data by alternating least squares:
 
-    minimise  sum_n weight_n (y_n - Psi_n^T z)^2  +  |z - center|^2
+    minimise  sum_n weight_n (y_n - Psi_n^T z)^2  +  |z - center|^2  +  (terms of information)
 
-Psi_n is a Kronecker product. With all other cores orthonormal, the last term is a plain ridge on
+Psi_n is a Kronecker product. With all other cores orthonormal, the second term is a plain ridge on
 the open core, which `site_solver` then finds.
 """
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from tnkalman.backends import Array, Backend, Sites
-from tnkalman.errors import NonFiniteError
-from tnkalman.graphs import smoothing_catalog as graphs
+from tnkalman.backends import Array, Backend, compiled
 from tnkalman.graphs.catalog import PREDICTIVE_MEAN
-from tnkalman.graphs.column import column
+from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.operands import Operands
-from tnkalman.graphs.plan import Plan
+from tnkalman.graphs.smoothing_catalog import CENTER
 from tnkalman.pauses import Work
 from tnkalman.trains.canonical import Cores, canonical, moved_center
-from tnkalman.trains.site_solver import Design, SiteSolver, site_solver
+from tnkalman.trains.information_term import Information, InformationTerm
+from tnkalman.trains.row_term import RowTerm, Scaling, row_sums, tile_for
+from tnkalman.trains.site_solver import Limits, Site, SiteTerm, Term, solve_site
 from tnkalman.validation import Floats, Mask
 
-TILE_ROWS = 1024
 MOST_SWEEPS, BRISK_SWEEPS, LEAST_GAIN = 25, 4, 0.01
 """Sweeping ends when a pass in one direction lowers the objective by less than that share."""
 STEPS, SMALL_PROBLEM_STEPS, SMALL_PROBLEM_FLOATS = 4, 20, 2_000_000
 """Of conjugate gradients at a site: more where the design is so small that they cost little."""
-FLOAT32_SIGNAL_TO_NOISE = 1e5
-"""In variance. Below it the rounding of the tall products drowns in the noise."""
 
 
 class Problem(NamedTuple):
@@ -41,10 +37,36 @@ class Problem(NamedTuple):
     weights: Floats
     center: Cores | None = None
     """None stands for zero."""
+    information: Sequence[Information] = ()
 
     def take(self, rows: Mask) -> "Problem":
         features = [site[rows] for site in self.features]
-        return Problem(features, self.y[rows], self.weights[rows], self.center)
+        return self._replace(features=features, y=self.y[rows], weights=self.weights[rows])
+
+
+class Objective(NamedTuple):
+    """A problem as a sweep holds it."""
+
+    terms: Sequence[Term]
+    center: Cores | None
+    scaling: Scaling
+    n_rows: int
+    """That a step of conjugate gradients reads, padding included."""
+
+    @classmethod
+    def of(cls, ops: Backend, problem: Problem, start: Cores, tile: int = 0) -> "Objective":
+        """`tile` is the number of rows in a tile. By default it suits the problem."""
+        features, y, weights, center, information = problem
+        scaling = Scaling.of(row_sums(features, y, weights), may_round=not is_complete(start))
+        tile = tile or tile_for(len(y))
+        terms: list[Term] = [RowTerm.of(ops, *problem[:3], scaling, tile)] if len(y) else []
+        terms += [InformationTerm.of(each, scaling) for each in information]
+        return cls(terms, center, scaling, tile * -(-len(y) // tile))
+
+
+def is_complete(cores: Cores) -> bool:
+    """Whether one core can hold any vector. One exact solve then gives the minimum."""
+    return max(core.size for core in cores) >= prod(core.shape[1] for core in cores)
 
 
 def converged(
@@ -55,14 +77,11 @@ def converged(
     Work that `is_brisk` has few sweeps, and no site that is solved to the end, so each piece of it
     is short.
     """
-    sweeper = Sweeper(ops, problem, canonical(start, 0))
-    sweeper.is_complete &= not is_brisk
+    start = canonical(start, 0)
+    sweeper = Sweeper(ops, Objective.of(ops, problem, start), start)
+    sweeper.is_exact &= not is_brisk
     yield
-    for _ in range(2 * (sweeps or (BRISK_SWEEPS if is_brisk else MOST_SWEEPS))):
-        gained = yield from sweeper.half_sweep()
-        if sweeps is None and (gained < LEAST_GAIN or sweeper.is_complete):
-            break
-    return sweeper.cores
+    return (yield from sweeper.converge(sweeps, BRISK_SWEEPS if is_brisk else MOST_SWEEPS))
 
 
 def values(ops: Backend, cores: Cores, features: Sequence[Floats]) -> Floats:
@@ -72,122 +91,104 @@ def values(ops: Backend, cores: Cores, features: Sequence[Floats]) -> Floats:
         return np.asarray(Operands(ops, "dp", frozenset({"phi"}), **trains).number(PREDICTIVE_MEAN))
 
 
-def tile_for(n_rows: int) -> int:
-    """Rows are padded to whole tiles of few sizes, so that plans serve again."""
-    return min(max(2 ** (n_rows - 1).bit_length(), 16), TILE_ROWS)
-
-
 class Sweeper:
-    """A train on its way to the minimum, with the rows' environments around its open site."""
+    """A train on its way to the minimum, with the terms' environments around its open site."""
 
-    def __init__(self, ops: Backend, problem: Problem, start: Cores) -> None:
-        """`start` is canonical at the first site."""
-        features, y, weights, center = problem
-        self.ops, self.site, self.tile = ops, 0, tile_for(len(y))
-        self.is_complete = max(c.size for c in start) >= prod(c.shape[1] for c in start)
-        """Whether one core can hold any vector. One exact solve then gives the minimum."""
-        is_noisy = np.mean(weights * y * y) < FLOAT32_SIGNAL_TO_NOISE
-        self.dtype = np.float32 if is_noisy and not self.is_complete else np.float64
-
-        # Everything tall is scaled to about 1, and the ridge takes up the difference.
-        sizes = [np.sqrt(np.mean(np.vecdot(each, each))) or 1.0 for each in features]
-        roots = np.sqrt(weights / weights.mean())
-        y_size = np.sqrt(np.mean((roots * y) ** 2)) or 1.0
-        if not np.isfinite(y_size * weights.mean() * np.sum(sizes)):
-            raise NonFiniteError("these rows are so large that a sweep would overflow")
-        self.scale = float(np.exp(np.log(sizes).sum() - np.log(y_size)))
-        self.ridge = float(1 / (weights.mean() * (y_size * self.scale) ** 2))
-        self.features = [self._tiled(each / size) for each, size in zip(features, sizes)]
-        self.targets = self._tiled(roots * y / y_size)
-        self._cores, self.center = _scaled(start, 0, self.scale), center
-
-        # Bond d lies to the left of site d. It holds the environment away from the open site.
-        self.bonds: list[Sites] = [self._tiled(roots[:, None]), *[()] * len(start)]
-        self.bonds[-1] = self._tiled(np.ones((len(y), 1)))
-        self.center_bonds = [np.ones((1, 1))] * len(self.bonds)
-        for d in range(len(start) - 1, 0, -1):
-            self._pass(d, self._halves(d, rightward=False), rightward=False)
+    def __init__(
+        self, ops: Backend, objective: Objective, start: Cores, n_steps: int | None = None
+    ) -> None:
+        """`start` is canonical at the first site. `n_steps` is the most steps of conjugate
+        gradients at a site; by default it suits the problem's size."""
+        self.ops, self.site, self.n_steps = ops, 0, n_steps
+        self.terms, self.center, self.scaling, self.n_rows = objective
+        self.scale, self.ridge = self.scaling.train, self.scaling.ridge
+        self.is_exact = is_complete(start)
+        """Whether each site is solved to the end."""
+        self._cores = _scaled(start, 0, self.scale)
+        self.center_bonds = [np.ones((1, 1))] * (len(start) + 1)
+        for index in range(len(start) - 1, 0, -1):
+            self._extend(index, False, [None] * len(self.terms))
 
     @property
     def cores(self) -> Cores:
         """Canonical at `site`."""
         return _scaled(self._cores, self.site, 1 / self.scale)
 
+    def converge(self, sweeps: int | None = None, most: int = MOST_SWEEPS) -> Work[Cores]:
+        """Sweep this often; or with None, up to `most` times while it pays."""
+        for _ in range(2 * (sweeps or most)):
+            gained = yield from self.half_sweep()
+            if sweeps is None and (gained < LEAST_GAIN or self.is_exact):
+                break
+        return self.cores
+
     def half_sweep(self) -> Work[float]:
         """Solve each site on the way to the other end, pausing after each. It returns the share by
         which the objective fell."""
         last, rightward = len(self._cores) - 1, self.site == 0
-        sites = range(last + 1) if rightward else range(last, -1, -1)
+        indices = range(last + 1) if rightward else range(last, -1, -1)
         before, gained = 0.0, 0.0
-        for site in sites:
-            halves = self._halves(site, rightward)
-            objective, gain = self._solve(site, halves, rightward)
+        for index in indices:
+            site = Site(self.ops, self._cores[index].shape, rightward)
+            opened = [term.opened(index, site) for term in self.terms]
+            objective, gain = self._solve(index, site, opened)
             before, gained = before or objective, gained + gain
-            if site != sites[-1]:
-                self.site = site + sites.step
-                self._cores = moved_center(self._cores, site, self.site)
-                self._pass(site, halves, rightward)
+            if index != indices[-1]:
+                self.site = index + indices.step
+                self._cores = moved_center(self._cores, index, self.site)
+                self._extend(index, rightward, opened)
             yield
         return gained / before if before > 0 else 0.0
 
-    def _solve(self, site: int, halves: Sites, rightward: bool) -> tuple[float, float]:
+    def _solve(self, index: int, site: Site, opened: Sequence[SiteTerm]) -> tuple[float, float]:
         """The objective before, and what it lost."""
-        core, center = self._cores[site], self._center_at(site)
-        near, far = self.bonds[site + (not rightward)], self.bonds[site + rightward]
-        n_steps, tolerance = SMALL_PROBLEM_FLOATS // (core.size * self.tile * len(near)), 1e-4
-        n_steps = min(max(STEPS * n_steps, STEPS), SMALL_PROBLEM_STEPS)
-        if self.is_complete:
-            n_steps, tolerance = 10 * core.size, 1e-20
-        design = Design(halves, near, self.features[site], far)
-        found = self._solver(site, rightward).solve(
-            design, self.targets, core, center, self.ridge, n_steps, tolerance
-        )
-        self._cores = (*self._cores[:site], np.asarray(found.core), *self._cores[site + 1 :])
+        core, center = self._cores[index], self._center_at(index)
+        solve = compiled(self.ops, solve_site, site)
+        found = solve(opened, core, center, self.ridge, self._limits(core))
+        self._cores = (*self._cores[:index], np.asarray(found.core), *self._cores[index + 1 :])
         penalty = self.ridge * np.sum((core - center) ** 2)
-        return float(found.squared_error) + float(penalty), float(found.gain)
+        return float(found.value) + float(penalty), float(found.gain)
 
-    def _center_at(self, site: int) -> Array:
+    def _limits(self, core: Array) -> Limits:
+        rounding = float(np.finfo(self.scaling.dtype).eps)
+        if self.is_exact:
+            return Limits(min(10 * core.size, self.n_steps or 10 * core.size), 1e-20, rounding)
+        cheapness = SMALL_PROBLEM_FLOATS // max(core.size * self.n_rows, 1)
+        n_steps = min(max(STEPS * cheapness, STEPS), SMALL_PROBLEM_STEPS)
+        return Limits(self.n_steps or n_steps, 1e-4, rounding)
+
+    def _center_at(self, index: int) -> Array:
         if self.center is None:
-            return np.zeros_like(self._cores[site])
-        half = self._center_slice("half", site, True)(self.center_bonds[site], self.center[site])
-        solve = self._center_slice("solve", site, True)
-        return self.scale * np.asarray(solve(half, self.center_bonds[site + 1], self.center[site]))
+            return np.zeros_like(self._cores[index])
+        site = Site(self.ops, self._cores[index].shape, True)
+        projected = compiled(self.ops, _projected_center, site)
+        bonds = self.center_bonds[index : index + 2]
+        return self.scale * np.asarray(projected(*bonds, self.center[index]))
 
-    def _halves(self, site: int, rightward: bool) -> Sites:
-        near = self.bonds[site + (not rightward)]
-        return self._solver(site, rightward).halves(near, self.features[site])
-
-    def _pass(self, site: int, halves: Sites, rightward: bool) -> None:
-        """Extend the environments over a site whose core is orthonormal."""
-        frame, behind, ahead = self._cores[site], site + (not rightward), site + rightward
-        solver = self._solver(site, rightward)
-        self.bonds[ahead] = solver.advanced(halves, frame, self.features[site])
+    def _extend(self, index: int, rightward: bool, opened: Sequence[SiteTerm | None]) -> None:
+        """Carry the environments over a site whose core is orthonormal."""
+        frame = self._cores[index]
+        site = Site(self.ops, frame.shape, rightward)
+        self.terms = [
+            term.extended(index, site, frame, each) for term, each in zip(self.terms, opened)
+        ]
         if self.center is not None:
-            extend = self._center_slice("extend", site, rightward)
-            self.center_bonds[ahead] = extend(self.center_bonds[behind], frame, self.center[site])
-
-    def _solver(self, site: int, rightward: bool) -> SiteSolver:
-        return site_solver(self.ops, self._cores[site].shape, self.tile, rightward)
-
-    def _center_slice(self, name: str, site: int, rightward: bool) -> Callable[..., Array]:
-        assert self.center is not None
-        shapes, ladder = ((self.center[site].shape,), self._cores[site].shape), graphs.CENTER
-        plans = column(ladder, ladder.tensors, *shapes, rightward, frozenset(), "dp")
-        return _compiled(self.ops, getattr(plans, name))
-
-    def _tiled(self, rows: Floats) -> Sites:
-        """In tiles, padded with zeros. Rows lie innermost, where numpy's loops are quickest."""
-        n_tiles = -(-len(rows) // self.tile)
-        tiles = np.zeros((n_tiles, *rows.shape[1:], self.tile), dtype=self.dtype)
-        for k, tile in enumerate(tiles):
-            part = rows[k * self.tile : (k + 1) * self.tile]
-            tile[..., : len(part)] = part.T
-        return self.ops.on_device([tile.T for tile in tiles])
+            extend = compiled(self.ops, _extended_center, site)
+            near = self.center_bonds[index + (not rightward)]
+            self.center_bonds[index + rightward] = extend(near, frame, self.center[index])
 
 
-@lru_cache(maxsize=512)
-def _compiled(ops: Backend, plan: Plan) -> Callable[..., Array]:
-    return ops.compiled(ops.bind(plan))
+def _projected_center(site: Site, left: Array, right: Array, core: Array) -> Array:
+    half, solve = (
+        slice_function(site.ops, CENTER, name, (core.shape,), site.shape)
+        for name in ("half", "solve")
+    )
+    return solve(half(left, core), right, core)
+
+
+def _extended_center(site: Site, near: Array, frame: Array, core: Array) -> Array:
+    extend = slice_function(site.ops, CENTER, "extend", (core.shape,), site.shape, site.rightward)
+    return extend(near, frame, core)
 
 
 def _scaled(cores: Cores, site: int, factor: float) -> Cores:

@@ -1,159 +1,122 @@
-"""Ridge regression for one core of a train, by conjugate gradients.
+"""Solves for one core of a train, by conjugate gradients. The core c minimises
 
-Row n's design is a_n (x) p_n (x) b_n: its near environment, its features and its far environment.
-With A the matrix of those designs, the core c minimises
+    (a sum of quadratic terms in c)  +  ridge |c - center|^2
 
-    |y - A c|^2 + ridge |c - center|^2
-
-A^T A is never formed. Each step applies it to a core by two tall products, a tile of rows at a
-time, so that the second finds the tile still in the cache. The preconditioner is the Kronecker
-product of the three factors' Gram matrices, which makes a few steps enough.
+A term is rows of data, or information that earlier rows left. Its matrix is never formed. Each
+term is a sum of Kronecker products of three factors, for the core's left bond, its features and
+its right bond. The preconditioner is the Kronecker product of those factors' Gram matrices, which
+makes a few steps enough.
 """
 
-from collections.abc import Callable
-from functools import lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple, Protocol, Self
 
-from tnkalman.backends import Array, Backend, Shape, Sites
-from tnkalman.graphs import smoothing_catalog as graphs
-from tnkalman.graphs.column import Column, column
-from tnkalman.graphs.ladder import Ladder
+from tnkalman.backends import Array, Backend, Shape
+from tnkalman.graphs.column import slice_function
+from tnkalman.graphs.smoothing_catalog import ROTATION
 
 
-class Design(NamedTuple):
-    """Each field lists tiles of rows."""
+class Site(NamedTuple):
+    """All that decides the plans at an open site."""
 
-    halves: Sites
-    """a_n (x) p_n."""
-    near: Sites
-    features: Sites
-    far: Sites
+    ops: Backend
+    shape: Shape
+    """Of its core."""
+    rightward: bool
+    """The direction of the sweep."""
+
+
+class SiteTerm(Protocol):
+    """A term |A c - y|^2, as a function of the open core c alone."""
+
+    def grams(self, site: Site) -> Sequence[Array]:
+        """A^T A with two of a core's three axes traced out, for each axis."""
+
+    def gradient(self, site: Site, core: Array) -> tuple[Array, Array]:
+        """A^T (A c - y), and the term's value."""
+
+    def product(self, site: Site, direction: Array) -> Array:
+        """A^T A times a core."""
+
+
+class Term(Protocol):
+    """A term of the whole train's objective, with its environments around the open site."""
+
+    def opened(self, index: int, site: Site) -> SiteTerm:
+        """The term at the site of this index, which must be the open one."""
+
+    def extended(self, index: int, site: Site, frame: Array, opened: Any = None) -> Self:
+        """The term with its environments carried over that site, whose core is now the orthonormal
+        `frame`. It can reuse the work in what `opened` gave."""
+
+
+class Limits(NamedTuple):
+    n_steps: int
+    tolerance: float
+    """The share of its first value at which the gradient's squared norm is small enough."""
+    rounding: float
+    """The relative precision of the Gram matrices."""
 
 
 class Solution(NamedTuple):
     core: Array
-    squared_error: Array
-    """|y - A c|^2 before the first step."""
+    value: Array
+    """The sum of the terms, before the first step."""
     gain: Array
     """By how much the steps lowered the objective."""
 
 
-class SiteSolver:
-    """For cores of one shape and a sweep in one direction. Its functions are compiled once."""
+def solve_site(
+    site: Site, terms: Sequence[SiteTerm], core: Array, center: Array, ridge: float, limits: Limits
+) -> Solution:
+    """Take steps from `core` until one of the limits is reached."""
+    xp, precondition = site.ops.xp, _preconditioner(site, terms, ridge, limits.rounding)
+    gradient, value = _sums([term.gradient(site, core) for term in terms])
+    residual = -gradient - ridge * (core - center)
+    direction = precondition(residual)
+    first = xp.vdot(residual, direction)
 
-    def __init__(self, ops: Backend, shape: Shape, tile: int, rightward: bool) -> None:
-        self.ops, self.shape, self.rightward = ops, shape, rightward
-        features, size = (tile, shape[1]), shape[1]
-        gradient = _column(graphs.GRADIENT, (features,), shape, rightward)
-        values = _column(graphs.VALUES, (shape, features), None, rightward)
-        rotation = _column(graphs.ROTATION, ((size, size), shape), shape, True)
-        self._half, self._advance = ops.bind_tall(gradient.half), ops.bind_tall(gradient.advance)
-        self._project, self._close = ops.bind_tall(gradient.solve), ops.bind_tall(values.close)
-        self._rotation = ops.bind(rotation.half), ops.bind(rotation.solve)
-        self._grams = [
-            _gram_function(ops, _column(graphs.GRAM, ((tile, k),), (k, k), True)) for k in shape
-        ]
-        self.halves, self.advanced = ops.compiled(self._halves), ops.compiled(self._advanced)
-        self.solve = ops.compiled(self._solve)
+    def step(carry: Any) -> Any:
+        done, core, residual, direction, size, gain = carry
+        norm = xp.sqrt(xp.vdot(direction, direction))  # so that float32 cannot underflow
+        product = reduce(add, [term.product(site, direction / norm) for term in terms])
+        product = norm * product + ridge * direction
+        length = size / xp.vdot(direction, product)
+        residual = residual - length * product
+        preconditioned = precondition(residual)
+        new_size = xp.vdot(residual, preconditioned)
+        core, direction = core + length * direction, preconditioned + new_size / size * direction
+        return done + 1, core, residual, direction, new_size, gain + length * size
 
-    def _halves(self, near: Sites, features: Sites) -> Sites:
-        return self._each_tile(self._half, near, features)
+    def goes_on(carry: Any) -> Array:
+        return (carry[0] < limits.n_steps) & (carry[4] > limits.tolerance * first)
 
-    def _advanced(self, halves: Sites, frame: Array, features: Sites) -> Sites:
-        """The near environments of the next site."""
-        frame = frame.astype(features[0].dtype)
-        return self._each_tile(lambda half, own: self._advance(half, frame, own), halves, features)
-
-    def _solve(
-        self,
-        design: Design,
-        targets: Sites,
-        core: Array,
-        center: Array,
-        ridge: float,
-        n_steps: int,
-        tolerance: float,
-    ) -> Solution:
-        """From `core`, until the gradient's squared norm falls to `tolerance` of the first."""
-        xp, precondition = self.ops.xp, self._preconditioner(design, ridge)
-        gradient, squared_error = self._through_rows(design, core, targets)
-        downhill = -gradient - ridge * (core - center)
-        direction = precondition(downhill)
-        first = xp.vdot(downhill, direction)
-
-        def step(carry: Any) -> Any:
-            done, core, downhill, direction, size, gain = carry
-            norm = xp.sqrt(xp.vdot(direction, direction))  # so that float32 cannot underflow
-            bent = norm * self._through_rows(design, direction / norm)[0] + ridge * direction
-            length = size / xp.vdot(direction, bent)
-            downhill = downhill - length * bent
-            turned = precondition(downhill)
-            new_size = xp.vdot(downhill, turned)
-            core, direction = core + length * direction, turned + new_size / size * direction
-            return done + 1, core, downhill, direction, new_size, gain + length * size
-
-        def goes_on(carry: Any) -> Array:
-            return (carry[0] < n_steps) & (carry[4] > tolerance * first)
-
-        last = self.ops.while_loop(goes_on, step, (0, core, downhill, direction, first, 0 * first))
-        return Solution(last[1], squared_error, last[-1])
-
-    def _through_rows(
-        self, design: Design, core: Array, targets: Sites | None = None
-    ) -> tuple[Array, Array]:
-        """A^T r and r^T r, for r = A c - targets."""
-        xp, tall = self.ops.xp, core.astype(design.far[0].dtype)
-
-        def add_tile(total: Any, half: Array, own: Array, far: Array, *target: Array) -> Any:
-            r = self._close(half, far, tall, own)
-            r = r - target[0] if target else r
-            return (total[0] + self._project(half, far * r[:, None], own), total[1] + r @ r), None
-
-        tiles = design.halves, design.features, design.far, *([targets] if targets else [])
-        zeros = xp.zeros(self.shape), xp.zeros(())
-        return self.ops.scan([add_tile] * len(design.far), zeros, *tiles)[0]
-
-    def _preconditioner(self, design: Design, ridge: float) -> Callable[[Array], Array]:
-        xp = self.ops.xp
-
-        def add_tile(grams: list[Array], *factors: Array) -> Any:
-            """In one factor's Gram matrix, a row weighs as much as its other two factors."""
-            a, p, b = [(factor * factor).sum(axis=1) for factor in factors]
-            parts = zip(grams, self._grams, (p * b, a * b, a * p), factors)
-            return [
-                gram + gram_of(weights, factor) for gram, gram_of, weights, factor in parts
-            ], None
-
-        factors = design[1:] if self.rightward else design[:0:-1]
-        zeros = [xp.zeros((size, size)) for size in self.shape]
-        grams = self.ops.scan([add_tile] * len(design.far), zeros, *factors)[0]
-        trace = xp.maximum(xp.trace(grams[0]), 1e-300)  # each one's is that of A^T A
-        values, (left, middle, right) = zip(*(xp.linalg.eigh(gram / trace) for gram in grams))
-        a, p, b = (xp.maximum(each, xp.finfo(design.far[0].dtype).eps) for each in values)
-        inverse = 1 / (trace * a[:, None, None] * p[:, None] * b + ridge)
-        half, solve = self._rotation
-
-        def rotated(core: Array, left: Array, middle: Array, right: Array) -> Array:
-            return solve(half(left, middle, core), right, middle, core)
-
-        return lambda core: rotated(
-            inverse * rotated(core, left.T, middle.T, right.T), left, middle, right
-        )
-
-    def _each_tile(self, function: Callable[..., Array], *tiles: Sites) -> Sites:
-        functions = [lambda _, *arrays: (None, function(*arrays))] * len(tiles[0])
-        return self.ops.scan(functions, None, *tiles)[1]
+    last = site.ops.while_loop(goes_on, step, (0, core, residual, direction, first, 0 * first))
+    return Solution(last[1], value, last[-1])
 
 
-site_solver = lru_cache(maxsize=512)(SiteSolver)
+def _preconditioner(
+    site: Site, terms: Sequence[SiteTerm], ridge: float, rounding: float
+) -> Callable[[Array], Array]:
+    xp, grams = site.ops.xp, _sums([term.grams(site) for term in terms])
+    trace = xp.maximum(xp.trace(grams[0]), 1e-300)  # each one's is that of A^T A
+    values, (left, middle, right) = zip(*(xp.linalg.eigh(gram / trace) for gram in grams))
+    a, p, b = (xp.maximum(each, rounding) for each in values)
+    inverse = 1 / (trace * a[:, None, None] * p[:, None] * b + ridge)
+    half, solve = (
+        slice_function(site.ops, ROTATION, name, (middle.shape, site.shape), site.shape)
+        for name in ("half", "solve")
+    )
+
+    def rotated(core: Array, left: Array, middle: Array, right: Array) -> Array:
+        return solve(half(left, middle, core), right, middle, core)
+
+    return lambda core: rotated(
+        inverse * rotated(core, left.T, middle.T, right.T), left, middle, right
+    )
 
 
-def _column(
-    ladder: Ladder, shapes: tuple[Shape, ...], frame: Shape | None, rightward: bool
-) -> Column:
-    return column(ladder, ladder.tensors, shapes, frame, rightward, frozenset(), "dp")
-
-
-def _gram_function(ops: Backend, plans: Column) -> Callable[[Array, Array], Array]:
-    half, solve = ops.bind_tall(plans.half), ops.bind_tall(plans.solve)
-    return lambda weights, factor: solve(half(weights, factor), ops.xp.ones_like(weights), factor)
+def _sums(each_terms: Sequence[Sequence[Array]]) -> list[Array]:
+    return [reduce(add, values) for values in zip(*each_terms)]

@@ -1,0 +1,45 @@
+"""Between a filter's weights w and the weights z of a standard normal prior, with w = F z."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tnkalman.backends import NUMPY, NumpyBackend
+from tnkalman.graphs import smoothing_catalog as graphs
+from tnkalman.graphs.ladder import Ladder
+from tnkalman.graphs.operands import Operands
+from tnkalman.trains.canonical import Cores
+from tnkalman.validation import Floats
+
+SMALLEST_PRIOR_STD = 1e-6
+"""As a share of a site's largest. Below it, the filter's mean holds only what truncation left."""
+
+
+class Whitening:
+    def __init__(self, prior: Sequence[Floats]) -> None:
+        self.roots, self.inverses = [], []
+        for factor in prior:  # any F with the same F F^T serves, so it is made square
+            vectors, stds, _ = np.linalg.svd(factor)
+            stds = np.pad(stds, (0, len(vectors) - len(stds)))
+            self.roots.append(vectors * stds)
+            gains = stds / (stds**2 + (SMALLEST_PRIOR_STD * stds[0]) ** 2)
+            self.inverses.append((vectors * gains).T)
+
+    def features(self, phi: Sequence[Floats], ops: NumpyBackend = NUMPY) -> list[Floats]:
+        """Row by row, so that a row's features do not depend on the length of its batch."""
+        trains = {
+            "prior_root": [np.broadcast_to(F, (len(phi[0]), *F.shape)) for F in self.roots],
+            "Phi_n": [site[:, None] for site in phi],
+        }
+        merged = Operands(ops, "dp", frozenset(trains), **trains).train(graphs.FEATURES)
+        return [core.reshape(site.shape) for core, site in zip(merged, phi)]
+
+    def whitened(self, w: Cores, ops: NumpyBackend = NUMPY) -> Cores:
+        return _merged(ops, graphs.WHITENED, prior_inverse=self.inverses, mean=w)
+
+    def unwhitened(self, z: Cores, ops: NumpyBackend = NUMPY) -> Cores:
+        return _merged(ops, graphs.UNWHITENED, prior_root=self.roots, whitened=z)
+
+
+def _merged(ops: NumpyBackend, ladder: Ladder, **trains: Sequence[Floats]) -> Cores:
+    return tuple(Operands(ops, "dp", **trains).train(ladder))

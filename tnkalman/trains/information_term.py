@@ -1,0 +1,112 @@
+"""Information about a train as a term of a sweep's objective:
+
+    (z - mean)^T (sum_k m_k  M_k1 (x) ... (x) M_kD) (z - mean)
+
+The components k are a batch index, as rows are. At a site, component k is A_k (x) M_kd (x) B_k,
+with A_k and B_k its environments between the frames.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import Array, Shape, compiled
+from tnkalman.graphs.column import slice_function
+from tnkalman.graphs.information_catalog import GRAM, PRODUCT
+from tnkalman.trains.canonical import Cores
+from tnkalman.trains.row_term import Scaling
+from tnkalman.trains.site_solver import Site
+from tnkalman.validation import Floats
+
+
+class Components(NamedTuple):
+    """A sum of Kronecker products. Each stands for a cluster of rows."""
+
+    masses: Floats
+    """Shape (components,)."""
+    moments: tuple[Floats, ...]
+    """For each site, shape (components, I_d, I_d). Each has unit trace, or is zero if unused."""
+
+    def discounted(self, factor: float) -> "Components":
+        return Components(factor * self.masses, self.moments)
+
+
+class Information(NamedTuple):
+    components: Components
+    mean: Cores
+
+
+class SiteInformation(NamedTuple):
+    near: Array
+    moments: Array
+    far: Array
+    right_hand_side: Array
+
+    def grams(self, site: Site) -> Sequence[Array]:
+        ops, factors = site.ops, (self.near, self.moments, self.far)
+
+        def gram(weights: Array, factor: Array) -> Array:
+            shapes = (factor.shape,), factor.shape[1:]
+            half, solve = (slice_function(ops, GRAM, name, *shapes) for name in ("half", "solve"))
+            return solve(half(weights, factor), ops.xp.ones_like(weights), factor)
+
+        a, p, b = [factor.trace(axis1=1, axis2=2) for factor in factors]
+        grams = [gram(*pair) for pair in zip((p * b, a * b, a * p), factors)]
+        return grams if site.rightward else grams[::-1]
+
+    def gradient(self, site: Site, core: Array) -> tuple[Array, Array]:
+        """The value counts as zero, since it is known only up to a constant."""
+        return self.product(site, core) - self.right_hand_side, site.ops.xp.zeros(())
+
+    def product(self, site: Site, direction: Array) -> Array:
+        return _projected(site, self.near, self.moments, self.far, direction)
+
+
+class InformationTerm(NamedTuple):
+    moments: tuple[Floats, ...]
+    mean: Cores
+    bonds: tuple[Any, ...]
+    """For each bond, the environments away from the open site: between the frames and themselves,
+    and between the frames and the mean."""
+
+    @classmethod
+    def of(cls, information: Information, scaling: Scaling) -> "InformationTerm":
+        """The term before any environment is extended."""
+        (masses, moments), mean = information
+        left = scaling.ridge * masses[:, None, None]
+        right = np.ones_like(left)
+        bonds = (left, scaling.train * left), *[()] * (len(mean) - 1), (right, right)
+        return cls(moments, mean, bonds)
+
+    def opened(self, index: int, site: Site) -> SiteInformation:
+        near, far = self.bonds[index + (not site.rightward)], self.bonds[index + site.rightward]
+        moments, projected = self.moments[index], compiled(site.ops, _projected, site)
+        right_hand_side = projected(near[1], moments, far[1], self.mean[index])
+        return SiteInformation(near[0], moments, far[0], right_hand_side)
+
+    def extended(
+        self, index: int, site: Site, frame: Array, opened: Any = None
+    ) -> "InformationTerm":
+        bonds, extend = list(self.bonds), compiled(site.ops, extended_environment, site)
+        bonds[index + site.rightward] = tuple(
+            extend(near, frame, self.moments[index], core)
+            for near, core in zip(bonds[index + (not site.rightward)], (frame, self.mean[index]))
+        )
+        return self._replace(bonds=tuple(bonds))
+
+
+def extended_environment(
+    site: Site, near: Array, frame: Array, moments: Array, core: Array
+) -> Array:
+    """Each component's environment between a train and the frames, carried over one more site."""
+    return _slice(site, "extend", moments.shape, core.shape)(near, frame, moments, core)
+
+
+def _projected(site: Site, near: Array, moments: Array, far: Array, core: Array) -> Array:
+    half = _slice(site, "half", moments.shape, core.shape)(near, moments, core)
+    return _slice(site, "solve", moments.shape, core.shape)(half, far, moments, core)
+
+
+def _slice(site: Site, name: str, *shapes: Shape) -> Callable[..., Array]:
+    return slice_function(site.ops, PRODUCT, name, shapes, site.shape, site.rightward)

@@ -1,0 +1,177 @@
+"""Rows of data as a term of a sweep's objective: sum_n weight_n (y_n - Psi_n^T z)^2.
+
+At a site, row n's design is a_n (x) p_n (x) b_n: its near environment, its features and its far
+environment. The normal matrix is applied by two tall products, a tile of rows at a time, so that
+the second finds the tile still in the cache.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import Array, Backend, Sites, compiled
+from tnkalman.errors import NonFiniteError
+from tnkalman.graphs.column import slice_function
+from tnkalman.graphs.smoothing_catalog import GRADIENT, GRAM, VALUES
+from tnkalman.trains.site_solver import Site
+from tnkalman.validation import Floats
+
+TILE_ROWS = 1024
+FLOAT32_SIGNAL_TO_NOISE = 1e5
+"""In variance. Below it the rounding of the tall products drowns in the noise."""
+
+
+def tile_for(n_rows: int) -> int:
+    """Rows are padded to whole tiles of few sizes, so that plans serve again."""
+    return min(max(2 ** (n_rows - 1).bit_length(), 16), TILE_ROWS)
+
+
+def row_sums(features: Sequence[Floats], y: Floats, weights: Floats) -> Floats:
+    """What `Scaling.of` needs to know of rows. The sums of several parts of a table add up."""
+    squares = [np.vdot(site, site) for site in features]
+    return np.array([len(y), weights.sum(), weights @ y**2, *squares])
+
+
+class Scaling(NamedTuple):
+    """Everything tall is scaled to about 1, and the ridge takes up the difference."""
+
+    features: Floats
+    """The divisor of each site's features."""
+    weight: float
+    y: float
+    dtype: Any
+
+    @classmethod
+    def of(cls, sums: Floats, may_round: bool = True) -> "Scaling":
+        """With `may_round`, the tall products are in float32 if the rows are noisy enough."""
+        weight, weighted_squares, *squares = sums[1:] / max(sums[0], 1)
+        sizes = np.array([np.sqrt(each) or 1.0 for each in squares])
+        y_size = np.sqrt(weighted_squares / (weight or 1.0)) or 1.0
+        if not np.isfinite(y_size * weight * np.sum(sizes)):
+            raise NonFiniteError("these rows are so large that a sweep would overflow")
+        is_noisy = may_round and weighted_squares < FLOAT32_SIGNAL_TO_NOISE
+        return cls(sizes, weight or 1.0, y_size, np.float32 if is_noisy else np.float64)
+
+    @property
+    def train(self) -> float:
+        """The factor on the train that goes with the scaled rows."""
+        return float(np.exp(np.log(self.features).sum() - np.log(self.y)))
+
+    @property
+    def ridge(self) -> float:
+        return float(1 / (self.weight * (self.y * self.train) ** 2))
+
+
+class Design(NamedTuple):
+    """The rows at an open site. Each field lists tiles."""
+
+    halves: Sites
+    """a_n (x) p_n."""
+    near: Sites
+    features: Sites
+    far: Sites
+    targets: Sites
+
+    def grams(self, site: Site) -> Sequence[Array]:
+        ops, tile = site.ops, site.ops.shapes(self.far)[0][0]
+
+        def gram(weights: Array, factor: Array) -> Array:
+            shapes = ((tile, size := factor.shape[1]),), (size, size)
+            half, solve = (slice_function(ops, GRAM, name, *shapes) for name in ("half", "solve"))
+            return solve(half(weights, factor), ops.xp.ones_like(weights), factor)
+
+        def add_tile(totals: list[Array], *factors: Array) -> Any:
+            """In one factor's Gram matrix, a row weighs as much as its other two factors."""
+            a, p, b = [(factor * factor).sum(axis=1) for factor in factors]
+            parts = zip(totals, (p * b, a * b, a * p), factors)
+            return [total + gram(weights, factor) for total, weights, factor in parts], None
+
+        factors = (self.near, self.features, self.far)[:: 1 if site.rightward else -1]
+        zeros = [ops.xp.zeros((size, size)) for size in site.shape]
+        return ops.scan([add_tile] * len(self.far), zeros, *factors)[0]
+
+    def gradient(self, site: Site, core: Array) -> tuple[Array, Array]:
+        return self._through_rows(site, core, self.targets)
+
+    def product(self, site: Site, direction: Array) -> Array:
+        return self._through_rows(site, direction)[0]
+
+    def _through_rows(self, site: Site, core: Array, *targets: Sites) -> tuple[Array, Array]:
+        """A^T r and r^T r, for r = A c - targets."""
+        ops, first = site.ops, self.features[0]
+        close = slice_function(
+            ops, VALUES, "close", (site.shape, first.shape), None, site.rightward
+        )
+        project, tall = _gradient_slice(site, "solve", first), core.astype(first.dtype)
+
+        def add_tile(total: Any, half: Array, own: Array, far: Array, *target: Array) -> Any:
+            r = close(half, far, tall, own)
+            r = r - target[0] if target else r
+            return (total[0] + project(half, far * r[:, None], own), total[1] + r @ r), None
+
+        tiles = self.halves, self.features, self.far, *targets
+        zeros = ops.xp.zeros(site.shape), ops.xp.zeros(())
+        return ops.scan([add_tile] * len(self.far), zeros, *tiles)[0]
+
+
+class RowTerm(NamedTuple):
+    features: tuple[Sites, ...]
+    targets: Sites
+    bonds: tuple[Sites, ...]
+    """Bond d lies to the left of site d. It holds the environment away from the open site."""
+
+    @classmethod
+    def of(
+        cls,
+        ops: Backend,
+        features: Sequence[Floats],
+        y: Floats,
+        weights: Floats,
+        scaling: Scaling,
+        tile: int,
+    ) -> "RowTerm":
+        """The term before any environment is extended."""
+
+        def tiled(rows: Floats) -> Sites:
+            """Padded with zeros. Rows lie innermost, where numpy's loops are quickest."""
+            tiles = np.zeros((-(-len(rows) // tile), *rows.shape[1:], tile), dtype=scaling.dtype)
+            for k, each in enumerate(tiles):
+                part = rows[k * tile : (k + 1) * tile]
+                each[..., : len(part)] = part.T
+            return ops.on_device([each.T for each in tiles])
+
+        roots = np.sqrt(weights / scaling.weight)
+        bonds = tiled(roots[:, None]), *[()] * (len(features) - 1), tiled(np.ones((len(y), 1)))
+        scaled = [tiled(each / size) for each, size in zip(features, scaling.features)]
+        return cls(tuple(scaled), tiled(roots * y / scaling.y), bonds)
+
+    def opened(self, index: int, site: Site) -> Design:
+        near, far = self.bonds[index + (not site.rightward)], self.bonds[index + site.rightward]
+        halves = compiled(site.ops, _halves, site)(near, self.features[index])
+        return Design(halves, near, self.features[index], far, self.targets)
+
+    def extended(self, index: int, site: Site, frame: Array, opened: Any = None) -> "RowTerm":
+        design, bonds = opened or self.opened(index, site), list(self.bonds)
+        advanced = compiled(site.ops, _advanced, site)
+        bonds[index + site.rightward] = advanced(design.halves, frame, design.features)
+        return self._replace(bonds=tuple(bonds))
+
+
+def _halves(site: Site, near: Sites, features: Sites) -> Sites:
+    return _each_tile(site.ops, _gradient_slice(site, "half", features[0]), near, features)
+
+
+def _advanced(site: Site, halves: Sites, frame: Array, features: Sites) -> Sites:
+    """The near environments of the next site."""
+    advance, tall = _gradient_slice(site, "advance", features[0]), frame.astype(features[0].dtype)
+    return _each_tile(site.ops, lambda half, own: advance(half, tall, own), halves, features)
+
+
+def _gradient_slice(site: Site, name: str, tile: Array) -> Callable[..., Array]:
+    return slice_function(site.ops, GRADIENT, name, (tile.shape,), site.shape, site.rightward)
+
+
+def _each_tile(ops: Backend, function: Callable[..., Array], *tiles: Sites) -> Sites:
+    functions = [lambda _, *arrays: (None, function(*arrays))] * len(tiles[0])
+    return ops.scan(functions, None, *tiles)[1]
