@@ -5,6 +5,8 @@ from tnkalman.bases import Basis, HilbertBasis, MercerBasis, VolterraBasis
 from tnkalman.errors import CheckpointError, DefinitenessWarning, MemoryLimitError, NonFiniteError
 from tnkalman.filters.dense import KalmanFilter
 from tnkalman.filters.exact import ExactFilter
+from tnkalman.filters.information.fleet import merge
+from tnkalman.filters.information.tnif import TNIF
 from tnkalman.filters.inspection import network_from_shapes
 from tnkalman.filters.state import Prediction
 from tnkalman.filters.tnkf import TNKF
@@ -18,6 +20,7 @@ from tnkalman.trains.train import TensorTrain
 __version__ = "0.1.0"
 
 __all__ = [
+    "TNIF",
     "TNKF",
     "TNSRKF",
     "Basis",
@@ -39,6 +42,7 @@ __all__ = [
     "functional",
     "ladder",
     "load",
+    "merge",
     "network_from_shapes",
     "nll",
     "plotting",

@@ -14,7 +14,7 @@ from tnkalman.graphs.network import Network
 from tnkalman.tables import table
 from tnkalman.validation import Floats, as_rows, as_targets, choice
 
-ROW_TENSORS = "phi", "psi", "Phi", "Phi_n", "Psi", "factor"
+ROW_TENSORS = "phi", "psi", "Phi"
 SHOWN_ROWS = 128
 """The most in a graph of a sweep, whose nodes grow with their cube."""
 
@@ -49,7 +49,7 @@ class NetworkedFilter(Filter):
         """
         ladder = self._ladders()[choice(name, "name", self._ladders())]
         features = self._typical_features()
-        if any(row.tensor in ROW_TENSORS for row in ladder.expanded):
+        if ROWS in ladder.indices or any(row.tensor in ROW_TENSORS for row in ladder.expanded):
             if x is None:
                 raise ValueError(f"the network {name!r} needs an input row x")
             X = as_rows(x, self.basis.n_inputs, "x")

@@ -14,7 +14,7 @@ from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.wiring import placeholder
 from tnkalman.pauses import finished
-from tnkalman.trains.canonical import canonical
+from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.least_squares import Problem, converged, values
 from tnkalman.trains.row_term import TILE_ROWS
 from tnkalman.validation import Floats, integer
@@ -31,15 +31,29 @@ def live_network(
     site: int | None,
     backend: str,
 ) -> Network:
-    """The Gram matrix is that of the site's features, and the rotation is shown with U = I."""
+    """With a TNSRKF's tensors."""
     site, whitening = site_or_center(settings, site, len(features)), Whitening(state.prior)
-    z, psi = whitening.whitened(tuple(state.mean)), whitening.features(features)
+    z = whitening.whitened(tuple(state.mean))
+    return whitened_network(whitening, z, ladder, features, y, site, backend)
+
+
+def whitened_network(
+    whitening: Whitening,
+    z: Cores,
+    ladder: Ladder,
+    features: Sequence[Floats],
+    y: Floats | None,
+    site: int,
+    backend: str,
+) -> Network:
+    """The Gram matrix is that of the site's features, and the rotation is shown with U = I."""
+    psi = whitening.features(features)
     errors = np.ones(len(psi[0])) if y is None else y - values(NUMPY, z, psi)
     trains = {
         "prior_root": whitening.roots,
         "prior_inverse": whitening.inverses,
         "rotation": [np.eye(len(root)) for root in whitening.roots],
-        "mean": state.mean,
+        "mean": whitening.unwhitened(z),
         "mean_frame": canonical(z, site),
         "whitened": z,
         "center": z,

@@ -32,6 +32,8 @@ class Progress(NamedTuple):
 
 class StreamingFilter(ABC):
     _progress: Progress
+    _takes_whole_batches = False
+    """Whether an update that is cut short is undone."""
 
     def __init__(self, basis: Basis, noise_variance: float) -> None:
         self._prior_factors = checked_basis(basis)
@@ -80,7 +82,7 @@ class StreamingFilter(ABC):
         `noise_variance` overrides the filter's for these rows: a number, or one for each row.
         With `skip_missing`, a row whose y is NaN is predicted and not learnt. Bad input
         anywhere leaves the filter as it was. After an interrupt or a `NonFiniteError`, it
-        holds the rows before that point, and `n_rows` counts them.
+        holds the rows before that point, and `n_rows` counts them; a TNIF is then as it was.
         """
         X = as_rows(X, self.basis.n_inputs)
         y = as_targets(y, len(X), allow_nan=skip_missing)
@@ -89,7 +91,7 @@ class StreamingFilter(ABC):
         self._require_room(len(X))
         chunks = self._checked_chunks(X)
 
-        result, before = Prediction(np.empty(len(X)), np.empty(len(X))), self.n_rows
+        result, before = Prediction(np.empty(len(X)), np.empty(len(X))), self._progress
         bar = tqdm(total=len(X), unit="row") if progress else None
         try:
             with np.errstate(all="ignore"):
@@ -97,8 +99,11 @@ class StreamingFilter(ABC):
                     for done in self._learn(features, y, noise, rows, result):
                         if bar is not None:
                             bar.update(done - bar.n)
-        except (KeyboardInterrupt, NonFiniteError) as error:
-            error.add_note(f"The filter took {self.n_rows - before} of this batch's {len(X)} rows.")
+        except BaseException as error:
+            if self._takes_whole_batches:
+                self._progress = before
+            taken = self.n_rows - before.n_rows
+            error.add_note(f"The filter took {taken} of this batch's {len(X)} rows.")
             raise
         finally:
             if bar is not None:
@@ -114,15 +119,21 @@ class StreamingFilter(ABC):
             result.mean[rows], result.variance[rows] = self._predict(state, features)
         return result
 
+    @property
+    def _chunk_rows(self) -> int:
+        """The rows of an update whose features are computed together."""
+        return CHUNK_ROWS
+
     def _checked_chunks(self, X: Floats) -> Iterator[tuple[slice, list[Floats]]]:
         """A row that the basis refuses must come to light before any row is learnt. So all
         features are computed now, and those that are too many to keep are computed again."""
-        n_kept = max(KEPT_FEATURES // (CHUNK_ROWS * sum(map(len, self._prior_factors))), 1)
-        chunks = self._chunks(X, CHUNK_ROWS)
+        size = self._chunk_rows
+        n_kept = max(KEPT_FEATURES // (size * sum(map(len, self._prior_factors))), 1)
+        chunks = self._chunks(X, size)
         kept = list(islice(chunks, n_kept))
         for _ in chunks:
             pass
-        return chain(kept, self._chunks(X, CHUNK_ROWS, start=n_kept * CHUNK_ROWS))
+        return chain(kept, self._chunks(X, size, start=n_kept * size))
 
     def _chunks(self, X: Floats, size: int, start: int = 0) -> Iterator[tuple[slice, list[Floats]]]:
         for first in range(start, len(X), size):

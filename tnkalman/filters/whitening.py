@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnkalman.backends import NUMPY, NumpyBackend
+from tnkalman.backends import NUMPY, Backend
 from tnkalman.graphs import smoothing_catalog as graphs
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.operands import Operands
@@ -25,7 +25,7 @@ class Whitening:
             gains = stds / (stds**2 + (SMALLEST_PRIOR_STD * stds[0]) ** 2)
             self.inverses.append((vectors * gains).T)
 
-    def features(self, phi: Sequence[Floats], ops: NumpyBackend = NUMPY) -> list[Floats]:
+    def features(self, phi: Sequence[Floats], ops: Backend = NUMPY) -> list[Floats]:
         """Row by row, so that a row's features do not depend on the length of its batch."""
         trains = {
             "prior_root": [np.broadcast_to(F, (len(phi[0]), *F.shape)) for F in self.roots],
@@ -34,12 +34,12 @@ class Whitening:
         merged = Operands(ops, "dp", frozenset(trains), **trains).train(graphs.FEATURES)
         return [core.reshape(site.shape) for core, site in zip(merged, phi)]
 
-    def whitened(self, w: Cores, ops: NumpyBackend = NUMPY) -> Cores:
+    def whitened(self, w: Cores, ops: Backend = NUMPY) -> Cores:
         return _merged(ops, graphs.WHITENED, prior_inverse=self.inverses, mean=w)
 
-    def unwhitened(self, z: Cores, ops: NumpyBackend = NUMPY) -> Cores:
+    def unwhitened(self, z: Cores, ops: Backend = NUMPY) -> Cores:
         return _merged(ops, graphs.UNWHITENED, prior_root=self.roots, whitened=z)
 
 
-def _merged(ops: NumpyBackend, ladder: Ladder, **trains: Sequence[Floats]) -> Cores:
+def _merged(ops: Backend, ladder: Ladder, **trains: Sequence[Floats]) -> Cores:
     return tuple(Operands(ops, "dp", **trains).train(ladder))

@@ -67,13 +67,14 @@ ROTATION = Ladder(
 )
 _LEFT = _kronecker("a", "i", "a", "left_squares", "k" + ROWS)
 _RIGHT = _kronecker("b", "h", "b", "right_squares", "k" + ROWS)
+_FEATURES = _kronecker("p", "j", "p", "feature_squares", "k" + ROWS)
 SITE_VARIANCE = Ladder(
     "site_variance",
     "sum_i sum_j sum_h W_k a_kn p_kn b_kn",
     (
         _LEFT,
         _kronecker("W", "ijh", "W", "site_inverses", "k"),
-        _kronecker("p", "j", "p", "feature_squares", "k" + ROWS),
+        _FEATURES,
         _RIGHT,
     ),
 )
@@ -86,6 +87,11 @@ BOND_VARIANCE = Ladder(
         _RIGHT,
     ),
 )
+FEATURE_VARIANCE = Ladder(
+    "feature_variance",
+    "W_k^T p_kn",
+    (_kronecker("W", "j", "W", "feature_inverses", "k"), _FEATURES),
+)
 
 # A prediction counts the rows that wait for their block, through its covariance with them.
 
@@ -95,5 +101,5 @@ WAITING_KERNEL = Ladder(
 
 LADDERS = (
     *(PRODUCT, GRAM, FIT, OVERLAP, MOMENTS),
-    *(ROTATION, SITE_VARIANCE, BOND_VARIANCE, WAITING_KERNEL),
+    *(ROTATION, SITE_VARIANCE, BOND_VARIANCE, FEATURE_VARIANCE, WAITING_KERNEL),
 )

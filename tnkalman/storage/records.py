@@ -18,6 +18,7 @@ TYPES = {
     "VolterraBasis": "tnkalman.bases.volterra",
     "ExactFilter": "tnkalman.filters.exact",
     "KalmanFilter": "tnkalman.filters.dense",
+    "TNIF": "tnkalman.filters.information.tnif",
     "TNKF": "tnkalman.filters.tnkf",
     "TNSRKF": "tnkalman.filters.tnsrkf",
     "NARX": "tnkalman.estimators.narx",

@@ -1,0 +1,1 @@
+"""The tensor network information filter. Start reading at `step.py`."""

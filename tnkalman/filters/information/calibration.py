@@ -1,0 +1,99 @@
+"""Scales the tangent space's variance to the errors that the filter made before learning each row.
+
+With t the prior's variance inside the tangent space, o the rest of it, and u the share of t that
+the information leaves:
+
+    variance = u t + u^2 o  +  (1 - u) (c_1 u t  +  c_2 (1 + u) o  +  c_3 (t + o))
+
+Far from all rows u is 1, and this is the prior's variance. The scales c are not negative. The first
+takes up the approximations in u, the second a rank that is too low, and the third a noise that is
+set too low.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+from scipy.special import roots_hermitenorm
+
+from tnkalman.filters.information.tangent_space import VarianceParts
+from tnkalman.validation import Floats
+
+DEGREES_OF_FREEDOM = 8
+"""Of the errors' Student-t likelihood, which keeps an outlier from setting the scales."""
+N_ITERATIONS = 6
+
+_POINTS, _WEIGHTS = roots_hermitenorm(20)
+_MEAN_IF_NORMAL = np.average(_POINTS**2 / (DEGREES_OF_FREEDOM + _POINTS**2), weights=_WEIGHTS)
+
+
+class ErrorHistory(NamedTuple):
+    """Each field has a value for each of the latest rows."""
+
+    errors: Floats
+    noise: Floats
+    inside: Floats
+    outside: Floats
+    unexplained: Floats
+
+    @classmethod
+    def blank(cls, count: int = 0) -> "ErrorHistory":
+        return cls(*np.ones((5, count)))
+
+    def followed_by(self, later: "ErrorHistory", count: int) -> "ErrorHistory":
+        """The last `count` errors of the two."""
+        return ErrorHistory(*(np.concatenate(pair)[-count:] for pair in zip(self, later)))
+
+
+class Marginals(NamedTuple):
+    """Each row's prediction. Its variance is the sum of two parts."""
+
+    mean: Floats
+    correlated: Floats
+    independent: Floats
+
+
+def fitted_scales(history: ErrorHistory) -> Floats:
+    """The three scales of the most likelihood, by Fisher scoring."""
+    squares, (base, terms) = history.errors**2, _terms(VarianceParts(*history[2:]))
+    scales, base = np.zeros(3), base + history.noise
+    if not len(squares):
+        return scales
+    variances = base + np.median(squares)
+    for _ in range(N_ITERATIONS):
+        design = terms / variances
+        norms = np.linalg.norm(design, axis=1) + np.finfo(float).tiny
+        targets = _tempered(squares / variances) - base / variances
+        scales = nnls(design.T / norms, targets)[0] / norms
+        variances = base + scales @ terms
+    return scales
+
+
+def marginals(mean: Floats, parts: VarianceParts, scales: Floats, share: float) -> Marginals:
+    """`share` of what the scales add is independent between rows. None passes the prior's."""
+    base, terms = _terms(parts)
+    added = np.minimum((scales[:, None] * terms).sum(axis=0), parts.inside + parts.outside - base)
+    added = np.maximum(added, 0.0)
+    return Marginals(mean, base + (1 - share) * added, share * added)
+
+
+def updated_share(
+    share: float, whitened: Floats, variances: Floats, parts: VarianceParts, scales: Floats
+) -> float:
+    """Half a scoring step on a block's errors, each predicted from the block's earlier rows with
+    this variance. Those rows explain only what is correlated, so larger errors ask for more."""
+    slopes = marginals(whitened, parts, scales, 1.0).independent / variances
+    gradient = slopes @ (_tempered(whitened**2) - 1)
+    return float(np.clip(share + gradient / (2 * slopes @ slopes + len(slopes) * 0.01), 0.0, 1.0))
+
+
+def _terms(parts: VarianceParts) -> tuple[Floats, Floats]:
+    """The variance if all scales are zero, and what each scale multiplies."""
+    t, o, u = parts
+    return u * t + u * u * o, (1 - u) * np.array([u * t, (1 + u) * o, t + o])
+
+
+def _tempered(ratios: Floats) -> Floats:
+    """Squared errors over their variances, as the Student-t likelihood weighs them. For normal
+    errors their mean is 1."""
+    return ratios / (DEGREES_OF_FREEDOM + ratios) / _MEAN_IF_NORMAL

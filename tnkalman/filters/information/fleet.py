@@ -1,0 +1,126 @@
+"""`merge`, and its checks that the filters model one function and share no rows."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnkalman.backends import by_name
+from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.errors import NonFiniteError
+from tnkalman.filters.information.merging import merged_estimate
+from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.streaming import Progress
+from tnkalman.limits import require_memory
+from tnkalman.trains.canonical import inner_ranks
+
+
+@on_one_blas_thread
+def merge(filters: Iterable[TNIF]) -> TNIF:
+    """One TNIF that knows what all of these have learnt, waiting rows included.
+
+    It needs none of the data, and leaves the filters as they were. The result has their highest
+    ranks and their most components. Its noise, block and backend are those of the first.
+
+    Args:
+        filters: One or more TNIFs with the same basis and forgetting, which learnt different rows.
+            To merge in rounds, give each round new filters, and merge those with the last result.
+
+    Returns:
+        A new filter, which can go on learning.
+
+    Raises:
+        TypeError: If one of them is not a TNIF.
+        ValueError: If their bases, priors or forgetting differ; or if two of them hold the same
+            rows, as copies of a filter that had already learnt some do.
+
+    Example:
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> X = np.linspace(-3, 3, 200)[:, None]
+        >>> basis = tk.MercerBasis(X, lengthscale=1.0)
+        >>> west, east = tk.TNIF(basis, 1e-4), tk.TNIF(basis, 1e-4)
+        >>> _ = west.update(X[:100], np.sin(X[:100]))
+        >>> _ = east.update(X[100:], np.sin(X[100:]))
+        >>> print(tk.merge([west, east]).predict([-2.0, 2.0]).mean.round(2))
+        [-0.91  0.91]
+    """
+    if not isinstance(filters, Iterable):
+        raise TypeError(f"merge takes a list of TNIFs, but got one {type(filters).__name__}")
+    filters = list(filters)
+    _require_mergeable(filters)
+    first, parts = filters[0], [kf._posterior for kf in filters]
+    ranks = tuple(map(max, zip(*(inner_ranks(part.estimate.mean) for part in parts))))
+    options = first._options() | {"components": max(kf._settings.components for kf in filters)}
+    if any(kf.ranks != first.ranks for kf in filters):
+        options["mean_rank"] = ranks
+    result = TNIF(first.basis, first.noise_variance, **options)
+    held = sum(len(part.estimate.kept.y) + len(part.waiting.y) for part in parts)
+    size = 3 * held * (sum(result._sizes) + sum(ranks)) + len(filters) * result.nbytes
+    require_memory(size, f"Merging {len(filters):,} filters", "Merge a few at a time")
+
+    ops = by_name(result.backend)
+    with np.errstate(all="ignore"):
+        estimate = merged_estimate(ops, result._settings, result._posterior.estimate, parts)
+    if not estimate.is_finite:
+        raise NonFiniteError("merging these filters would make the mean overflow")
+    origins = [origin for part in parts for origin in part.origins]
+    innovations = sum(kf.n_rows * kf._progress.normalized_innovation for kf in filters)
+    posterior = InformationPosterior.of(ops, estimate, origins)
+    result._progress = Progress(posterior, estimate.n_rows, innovations / max(estimate.n_rows, 1))
+    return result
+
+
+def _require_mergeable(filters: Sequence[Any]) -> None:
+    if not filters:
+        raise ValueError("there is no filter to merge")
+    holders: dict[str | int, int] = {}
+    for k, kf in enumerate(filters):
+        if not isinstance(kf, TNIF):
+            raise TypeError(f"only TNIFs can be merged, but filter {k} is a {type(kf).__name__}")
+        if difference := _difference(filters[0], kf):
+            raise ValueError(f"filters 0 and {k} cannot be merged: {difference}")
+        if (earlier := holders.setdefault(id(kf), k)) != k:
+            raise ValueError(
+                f"filters {earlier} and {k} are the same filter, whose rows would count twice"
+            )
+        for origin in kf._posterior.origins:
+            if (earlier := holders.setdefault(origin, k)) != k:
+                raise ValueError(
+                    f"filters {earlier} and {k} share an ancestor, whose rows would count twice. "
+                    "Learn new rows in new filters, and merge those with the ancestor once"
+                )
+
+
+def _difference(first: TNIF, other: TNIF) -> str | None:
+    a, b = first._settings.forgetting, other._settings.forgetting
+    if a != b:
+        return f"their forgetting differs, {a!r} and {b!r}"
+    kinds = [type(kf.basis).__name__ for kf in (first, other)]
+    if type(first.basis) is not type(other.basis):
+        return f"their bases differ, a {kinds[0]} and a {kinds[1]}"
+    ours, theirs = _fields(first.basis), _fields(other.basis)
+    names = [name for name in ours | theirs if not _is_equal(ours.get(name), theirs.get(name))]
+    is_same_prior = _is_equal(first._prior_factors, other._prior_factors)
+    if names:
+        what = "bases" if is_same_prior else "bases and priors"
+        return f"their {what} differ in {', '.join(names)}. Make one basis, and give it to them all"
+    return None if is_same_prior else "their priors differ"
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    return value._record() if hasattr(value, "_record") else getattr(value, "__dict__", {})
+
+
+def _is_equal(a: Any, b: Any) -> bool:
+    """By value, since a filter that was loaded or sent from elsewhere has a basis of its own."""
+    if a is b:
+        return True
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_is_equal(a[key], b[key]) for key in a)
+    if isinstance(a, list | tuple) and isinstance(b, list | tuple):
+        return len(a) == len(b) and all(map(_is_equal, a, b))
+    if type(a) is type(b) and _fields(a):
+        return _is_equal(_fields(a), _fields(b))
+    return np.array_equal(a, b)

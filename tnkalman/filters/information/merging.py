@@ -1,0 +1,100 @@
+"""Joins what several TNIFs have learnt. Information adds, so with D_p the components of filter p
+and z_p its mean, the merged mean solves
+
+    (I + sum_p D_p) z = sum_p (I + D_p) z_p
+
+Rows that a filter still holds enter as rows, which is exact.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import Backend
+from tnkalman.filters.information.calibration import ErrorHistory
+from tnkalman.filters.information.components import pooled, with_rows
+from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.rows import WhitenedRows, concatenated
+from tnkalman.filters.information.settings import MOST_ERRORS, InformationSettings
+from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
+from tnkalman.pauses import finished
+from tnkalman.trains.canonical import Cores, canonical
+from tnkalman.trains.information_term import Information
+from tnkalman.trains.least_squares import Problem, converged, values
+from tnkalman.trains.rounding import add, resized, rounded
+from tnkalman.validation import Floats
+
+N_SWEEPS = 3
+SUM_RANK_RATIO = 3
+"""A sum of many means is rounded as it grows, to this many times the merged rank."""
+
+
+class Knowledge(NamedTuple):
+    """What one filter brings."""
+
+    rows: WhitenedRows
+    """Those that it still holds."""
+    weights: Floats
+    information: list[Information]
+    """What its other rows left, if it has had any."""
+
+    @classmethod
+    def of(cls, ops: Backend, forgetting: float, posterior: InformationPosterior) -> "Knowledge":
+        estimate, waiting = posterior.estimate, posterior.waiting
+        kept, fading = estimate.kept, forgetting ** len(waiting.y)
+        rows = concatenated(kept._replace(fading=fading * kept.fading), waiting.aged(forgetting))
+        residuals = rows.y - values(ops, estimate.mean, rows.features) if len(rows.y) else rows.y
+        weights = row_weights(rows, residuals, excess_error(estimate.history), estimate.mean)
+        information = Information(estimate.components.discounted(fading), estimate.mean)
+        return cls(rows, weights, [] if estimate.keeps_rows else [information])
+
+
+def merged_estimate(
+    ops: Backend,
+    settings: InformationSettings,
+    prior: Estimate,
+    parts: Sequence[InformationPosterior],
+) -> Estimate:
+    """`prior` is a new filter's estimate, with the ranks and the number of components wanted."""
+    counts = np.array([part.estimate.n_rows + len(part.waiting.y) for part in parts])
+    n_rows, ranks = int(counts.sum()), [1, *(core.shape[-1] for core in prior.mean)]
+    if not n_rows:
+        return prior
+    known = [Knowledge.of(ops, settings.forgetting, part) for part in parts]
+    rows = concatenated(*(each.rows for each in known))
+    weights = np.concatenate([each.weights for each in known])
+    information = [one for each in known for one in each.information]
+
+    center, start = None, start_for(rows, prior.mean) if len(rows.y) else prior.mean
+    if any(part.estimate.n_rows for part in parts):
+        means = [part.estimate.mean for part in parts]
+        start = resized(weighted_sum(means, counts / n_rows, ranks), ranks)
+    if information:
+        center = weighted_sum([each.mean for each in information], np.ones(len(information)), ranks)
+    problem = Problem(rows.features, rows.y, weights, center, information)
+    mean = canonical(finished(converged(ops, problem, start, N_SWEEPS)), 0)
+
+    keeps_rows = not information and n_rows < settings.most_kept
+    components = pooled(ops, [prior.components, *(each.components for each in information)])
+    for first in range(0, len(rows.y), tile := settings.tile(1)):
+        features = [site[first : first + tile] for site in rows.features]
+        components = with_rows(ops, components, features, weights[first : first + tile], tile)
+    history = _pooled_history([part.estimate.history for part in parts])
+    share = float(np.average([part.estimate.independent_share for part in parts], weights=counts))
+    return Estimate(mean, components, rows if keeps_rows else prior.kept, history, n_rows, share)
+
+
+def weighted_sum(trains: Sequence[Cores], weights: Floats, ranks: Sequence[int]) -> Cores:
+    total = (weights[0] * trains[0][0], *trains[0][1:])
+    for train, weight in zip(trains[1:], weights[1:]):
+        total = rounded(add(total, train, weight), [SUM_RANK_RATIO * rank for rank in ranks])
+    return total
+
+
+def _pooled_history(histories: Sequence[ErrorHistory]) -> ErrorHistory:
+    """Each filter's latest errors."""
+    count = max(MOST_ERRORS // len(histories), 1)
+    return ErrorHistory(
+        *(np.concatenate([one[-count:] for one in each]) for each in zip(*histories))
+    )

@@ -1,0 +1,96 @@
+"""Solves a TNIF's mean again for rows that it has learnt, and calibrates its variance anew."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from tnkalman.backends import Backend
+from tnkalman.filters.information.calibration import ErrorHistory
+from tnkalman.filters.information.components import with_rows
+from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.filters.information.settings import MOST_ERRORS, InformationSettings
+from tnkalman.filters.information.step import Estimate, excess_error, row_weights
+from tnkalman.filters.information.tangent_space import TangentSpace
+from tnkalman.filters.smoothing import Measurements, Sweeps, in_pieces, solved_again
+from tnkalman.pauses import Work
+from tnkalman.trains.canonical import Cores, canonical, inner_ranks
+from tnkalman.trains.information_term import Components
+from tnkalman.trains.least_squares import values
+from tnkalman.trains.row_term import TILE_ROWS
+from tnkalman.validation import Floats, Integers
+
+HELD_OUT_EVERY, LEAST_HELD_OUT = 8, 8
+FAINTEST = 1e-30
+
+Features = Callable[[Floats], Sequence[Floats]]
+
+
+def smoothed(
+    ops: Backend,
+    settings: InformationSettings,
+    before: Estimate,
+    features_of: Features,
+    rows: Measurements,
+    sweeps: Sweeps,
+) -> Work[Estimate]:
+    """The errors that the filter made no longer describe the mean. So a trial solution leaves some
+    rows out, and its errors on those take their place."""
+    a, is_all = settings.forgetting, len(rows.y) == before.n_rows
+    fading = np.maximum(a ** np.arange(len(rows.y), 0.0, -1), FAINTEST)
+
+    def solved(start: Cores, fading: Floats, sweeps: Sweeps) -> Work[Cores]:
+        aged = rows._replace(noise=rows.noise / fading)
+        mean = yield from solved_again(
+            ops, start, lambda X: in_pieces(features_of, X), aged, sweeps, before.n_rows, a
+        )
+        return canonical(mean, 0)
+
+    start, history, components = before.mean, before.history, before.components
+    held = held_out(len(rows.y), min(len(rows.y), settings.most_kept if a < 1 else len(rows.y)))
+    if not len(held):
+        return before._replace(mean=(yield from solved(start, fading, sweeps)))
+
+    without = fading.copy()
+    without[held] = FAINTEST
+    trial = yield from solved(start, without, sweeps)
+    if is_all and sweeps.most is None:  # else the given rows would count twice, or sweep too often
+        start = trial
+    mean = yield from solved(start, fading, sweeps._replace(rank=inner_ranks(trial)))
+
+    features = features_of(rows.X[held])
+    errors = rows.y[held] - values(ops, trial, features)
+    if is_all:  # their noise was inflated for a poorer fit
+        excess = excess_error(
+            history.blank(len(held))._replace(errors=errors, noise=rows.noise[held])
+        )
+        components = yield from clustered(ops, components, mean, features_of, rows, fading, excess)
+    parts = TangentSpace.of(ops, trial, components).at(ops, features)[1]
+    history = ErrorHistory(errors, rows.noise[held], *parts)
+    return before._replace(mean=mean, components=components, history=history)
+
+
+def held_out(n_rows: int, among: int) -> Integers:
+    """Rows on which to measure errors, out of the last `among`. None, if they would be too few."""
+    count = min(among // HELD_OUT_EVERY, MOST_ERRORS)
+    chosen = np.random.RandomState(1).permutation(among)[: count * (count >= LEAST_HELD_OUT)]
+    return np.sort(chosen) + n_rows - among
+
+
+def clustered(
+    ops: Backend,
+    seeds: Components,
+    mean: Cores,
+    features_of: Features,
+    rows: Measurements,
+    fading: Floats,
+    excess: float,
+) -> Work[Components]:
+    """The components of these rows alone."""
+    components = seeds.discounted(0.0)
+    for first in range(0, len(rows.y), TILE_ROWS):
+        X, y, noise, own = (column[first : first + TILE_ROWS] for column in (*rows, fading))
+        part = WhitenedRows(features_of(X), y, noise, own)
+        weights = row_weights(part, y - values(ops, mean, part.features), excess, mean)
+        components = with_rows(ops, components, part.features, weights, TILE_ROWS)
+        yield
+    return components

@@ -1,0 +1,264 @@
+"""The tensor network information filter: the pure step, with a state kept for it."""
+
+import uuid
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from tnkalman.backends import Backend, by_name
+from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.bases.protocol import Basis
+from tnkalman.errors import NonFiniteError
+from tnkalman.filters.information import checkpoints, inspection
+from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.smoothing import smoothed
+from tnkalman.filters.information.step import prior_estimate
+from tnkalman.filters.networked import NetworkedFilter
+from tnkalman.filters.smoothing import checked_rows, checked_sweeps, ranks_for
+from tnkalman.filters.state import Prediction
+from tnkalman.filters.streaming import CHUNK_ROWS, NO_ROWS, Progress
+from tnkalman.filters.whitening import Whitening
+from tnkalman.graphs.ladder import Ladder
+from tnkalman.graphs.network import Network
+from tnkalman.limits import require_memory
+from tnkalman.pauses import finished
+from tnkalman.trains.canonical import inner_ranks
+from tnkalman.trains.train import TensorTrain
+from tnkalman.validation import Floats, as_rows, integer
+
+CHUNK_FLOATS = 2**19
+
+
+class TNIF(NetworkedFilter):
+    """Online GP regression in information form, with the weights' mean as a tensor train.
+
+    The information matrix is the prior's plus a few Kronecker products, each of which stands for
+    a cluster of rows. The variance is calibrated on the errors that the filter has made. This
+    filter is the library's own, and is not in the paper.
+
+    Args:
+        basis: The features and their prior.
+        noise_variance: The variance of the noise on y.
+        mean_rank: A number or one for each bond, clipped to what the sizes allow.
+        components: The number of Kronecker products. Inputs that depend on each other need more.
+        block: The most rows that one step takes. Rows wait until their block is full, and
+            predictions count them meanwhile. The first eight blocks' worth of rows are kept and
+            fitted together, and after that no row outlives its block.
+        forgetting: Each row multiplies the information of those before it by this. With 1,
+            nothing is forgotten.
+        backend: "numpy" or "jax".
+
+    Raises:
+        ValueError: If an argument is out of range.
+        MemoryLimitError: If a step would pass the memory limit.
+
+    Example:
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> X = np.random.default_rng(0).uniform(-1, 1, (500, 3))
+        >>> kf = tk.TNIF(tk.MercerBasis(X, lengthscale=1.0), noise_variance=1e-4, mean_rank=2)
+        >>> _ = kf.update(X, np.sin(X.sum(axis=1)))
+        >>> print(kf.predict([0.5, 0.5, 0.0]).mean.round(2))
+        [0.84]
+    """
+
+    _takes_whole_batches = True
+
+    def __init__(
+        self,
+        basis: Basis,
+        noise_variance: float,
+        mean_rank: int | Sequence[int] = 10,
+        *,
+        components: int = 16,
+        block: int = 256,
+        forgetting: float = 1.0,
+        backend: str = "numpy",
+    ) -> None:
+        super().__init__(basis, noise_variance)
+        self._settings = InformationSettings(mean_rank, components, block, forgetting)
+        self.backend = backend
+        self._settings.require_room(self._sizes)
+        self._whitening = Whitening(self._prior_factors)
+        estimate = prior_estimate(self._settings, self._sizes)
+        self._progress = Progress(InformationPosterior.of(by_name("numpy"), estimate, ()))
+
+    @property
+    def backend(self) -> str:
+        """Set it at any time: the state is held as numpy arrays between calls."""
+        return self._backend
+
+    @backend.setter
+    def backend(self, name: str) -> None:
+        by_name(name)
+        self._backend = name
+
+    @property
+    def n_waiting(self) -> int:
+        """Of the `n_rows` learnt, those that wait for their block to fill."""
+        return len(self._posterior.waiting.y)
+
+    @property
+    @on_one_blas_thread
+    def mean(self) -> TensorTrain:
+        """The posterior mean of the weights. A copy takes the waiting rows as a short block."""
+        estimate = self._posterior.folded(self._ops, self._settings)
+        return TensorTrain(self._whitening.unwhitened(estimate.mean))
+
+    @property
+    def ranks(self) -> dict[str, tuple[int, ...]]:
+        """The sizes of the mean's bonds after clipping, under the key "mean"."""
+        return {"mean": inner_ranks(self._posterior.estimate.mean)}
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the mean and the components take."""
+        mean, (masses, moments), *_ = self._posterior.estimate
+        return sum(array.nbytes for array in (*mean, masses, *moments))
+
+    @on_one_blas_thread
+    def predict_covariance(self, X: ArrayLike) -> Floats:
+        """The latent function's covariance between the rows of X.
+
+        Its diagonal is the variance of `predict`. The correlations are the prior's, conditioned
+        on the waiting rows, so those between distant rows are too high.
+
+        Args:
+            X: Shape (rows, n_inputs).
+
+        Returns:
+            Shape (rows, rows).
+
+        Raises:
+            MemoryLimitError: If the matrix would pass the memory limit.
+        """
+        X = as_rows(X, self.basis.n_inputs)
+        size = len(X) * (16 * len(X) + 4 * self._floats_per_prediction())
+        require_memory(size, f"The covariance of {len(X):,} rows", "Ask for fewer rows")
+        if not len(X):
+            return np.empty((0, 0))
+        return self._posterior.covariance(self._ops, self._whitened_features(X))
+
+    @on_one_blas_thread
+    def smooth(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        noise_variance: ArrayLike | None = None,
+        rank: int | Sequence[int] | str | None = None,
+        sweeps: int | None = None,
+        skip_missing: bool = False,
+        progress: bool = False,
+    ) -> None:
+        """Solve the mean again for rows that the filter has learnt: all of them, or some.
+
+        The present mean stands in for the rows that are not given, and no row is counted twice.
+        The variance is calibrated anew, on rows that a trial solution leaves out. An error or an
+        interrupt leaves the filter as it was.
+
+        Args:
+            X, y: Shapes (rows, n_inputs) and (rows,). With forgetting, they must be the latest
+                rows, in their order.
+            noise_variance, skip_missing: As they were for `update`.
+            rank: A new mean rank, for all bonds or for each; or "auto", to choose each bond's.
+            sweeps: How often to go over the sites and back. Default: until more would not pay.
+            progress: Whether to show a progress bar.
+
+        Raises:
+            ValueError: If a row is bad, or there are more rows than the filter has learnt.
+        """
+        chosen, noise = checked_sweeps(rank, sweeps), noise_variance
+        noise = self.noise_variance if noise is None else noise
+        rows = checked_rows(as_rows(X, self.basis.n_inputs), y, noise, skip_missing, self.n_rows)
+        ops, settings, before = self._ops, self._settings, self._posterior
+        replace(settings, mean_rank=ranks_for(before.estimate.mean, chosen)[1:-1]).require_room(
+            self._sizes
+        )
+        with np.errstate(all="ignore"), tqdm(unit="site", disable=not progress) as bar:
+            estimate = before.folded(ops, settings)
+            work = smoothed(ops, settings, estimate, self._whitened_features, rows, chosen)
+            estimate = finished(work, bar.update)
+            if not estimate.is_finite:
+                raise NonFiniteError("smoothing these rows would make the filter's mean overflow")
+            posterior = InformationPosterior.of(ops, estimate, before.origins)
+        if rank is not None:
+            ranks = inner_ranks(estimate.mean) if isinstance(rank, str) else rank
+            settings = replace(settings, mean_rank=ranks)
+        vars(self).update(_settings=settings, _progress=self._progress._replace(state=posterior))
+
+    @property
+    def _posterior(self) -> InformationPosterior:
+        return self._progress.state
+
+    @property
+    def _ops(self) -> Backend:
+        return by_name(self._backend)
+
+    @property
+    def _sizes(self) -> list[int]:
+        return [len(factor) for factor in self._prior_factors]
+
+    @property
+    def _chunk_rows(self) -> int:
+        """Long, since a block that spans two chunks is predicted twice."""
+        return max(CHUNK_FLOATS // sum(self._sizes), CHUNK_ROWS)
+
+    def _whitened_features(self, X: Floats) -> list[Floats]:
+        return self._whitening.features(self._features(X))
+
+    def _advance(
+        self, posterior: InformationPosterior, features: list[Floats], y: Floats, noise: Floats
+    ) -> tuple[InformationPosterior, Prediction]:
+        rows = WhitenedRows.new(features, y, noise).first(self._settings.full_block)
+        rows = rows._replace(features=self._whitening.features(rows.features))
+        is_safe = rows.are_within_range
+        if not is_safe[0]:
+            return posterior, NO_ROWS
+        rows = rows if is_safe.all() else rows.first(int(is_safe.argmin()))
+        posterior = posterior._replace(origins=posterior.origins or (uuid.uuid4().hex,))
+        return posterior.advanced(self._ops, self._settings, rows)
+
+    def _is_finite(self, posterior: InformationPosterior) -> bool:
+        return posterior.estimate.is_finite
+
+    def _predict(self, posterior: InformationPosterior, features: list[Floats]) -> Prediction:
+        return posterior.predict(self._ops, self._whitening.features(features))
+
+    def _floats_per_prediction(self) -> int:
+        return 2 * (sum(self._sizes) + self._settings.full_block + self._settings.components)
+
+    def _predict_rows(self) -> int:
+        """Whole tiles."""
+        return 2 ** (super()._predict_rows().bit_length() - 1)
+
+    def _ladders(self) -> dict[str, Ladder]:
+        return inspection.LADDERS
+
+    def _network(
+        self, ladder: Ladder, features: Sequence[Floats], y: Floats | None, site: int | None
+    ) -> Network:
+        last = len(features) - 1
+        site = len(features) // 2 if site is None else integer(site, "site", 0, last)
+        estimate = self._posterior.folded(self._ops, self._settings)
+        return inspection.live_network(
+            estimate, self._whitening, ladder, features, y, site, self._backend
+        )
+
+    def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:
+        inspection.trial_step(ops, self._settings, self._posterior, self._whitening)
+
+    def _options(self) -> dict[str, Any]:
+        return asdict(self._settings) | {"backend": self._backend}
+
+    def _state_arrays(self) -> dict[str, Any]:
+        return checkpoints.to_arrays(self._posterior)
+
+    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> InformationPosterior:
+        return checkpoints.from_arrays(self._ops, self._settings, self._posterior, arrays, n_rows)
