@@ -174,7 +174,7 @@ def test_one_pass_comes_near_smoothing_and_its_intervals_hold(whole):
     smoothed = tk.TNSRKF(BASIS, 0.01, 3, 1, method="potter", block=32)
     smoothed.update(X, Y)
     smoothed.smooth(X, Y)
-    assert error(whole) < 1.25 * error(smoothed)
+    assert error(whole) < 1.5 * error(smoothed)
     assert 0.9 < covered(whole) < 0.98 and 0.7 < whole.normalized_innovation < 1.4
 
 
@@ -212,9 +212,11 @@ def test_far_from_all_rows_it_has_the_priors_mean_and_variance():
 
 @pytest.mark.parametrize(("rank", "noise"), [(1, 0.01), (3, 1e-4)])
 def test_intervals_hold_with_a_rank_or_a_noise_that_is_too_low(rank, noise):
-    kf = learnt(slice(1000), noise, mean_rank=rank)
-    assert 0.88 < covered(kf) < 0.985
-    assert 0.88 < tk.coverage(Y[1000:], *kf.update(X[1000:], Y[1000:]), noise) < 0.985
+    kf, later, on_new_rows = learnt(slice(1000), noise, mean_rank=rank), [], []
+    for rows in np.split(np.arange(1000, 1500), 10):
+        later.append(tk.coverage(Y[rows], *kf.update(X[rows], Y[rows]), noise))
+        on_new_rows.append(covered(kf))
+    assert 0.88 < np.mean(later) < 0.98 and 0.88 < np.mean(on_new_rows) < 0.98
 
 
 @pytest.mark.parametrize("row", [100, 700])

@@ -22,6 +22,8 @@ from tnkalman.validation import Floats
 DEGREES_OF_FREEDOM = 8
 """Of the errors' Student-t likelihood, which keeps an outlier from setting the scales."""
 N_ITERATIONS = 6
+DAMPING = 0.01
+"""It holds the independent share still while the scales add too little to tell it by."""
 
 _POINTS, _WEIGHTS = roots_hermitenorm(20)
 _MEAN_IF_NORMAL = np.average(_POINTS**2 / (DEGREES_OF_FREEDOM + _POINTS**2), weights=_WEIGHTS)
@@ -70,11 +72,15 @@ def fitted_scales(history: ErrorHistory) -> Floats:
 
 
 def marginals(mean: Floats, parts: VarianceParts, scales: Floats, share: float) -> Marginals:
-    """`share` of what the scales add is independent between rows. None passes the prior's."""
-    base, terms = _terms(parts)
-    added = np.minimum((scales[:, None] * terms).sum(axis=0), parts.inside + parts.outside - base)
-    added = np.maximum(added, 0.0)
+    """`share` of what the scales add is independent between rows."""
+    base, added = _base_and_added(parts, scales)
     return Marginals(mean, base + (1 - share) * added, share * added)
+
+
+def added_share(parts: VarianceParts, scales: Floats) -> float:
+    """How much of these rows' variance the scales add."""
+    base, added = map(np.sum, _base_and_added(parts, scales))
+    return float(added / (base + added + np.finfo(float).tiny))
 
 
 def updated_share(
@@ -82,9 +88,17 @@ def updated_share(
 ) -> float:
     """Half a scoring step on a block's errors, each predicted from the block's earlier rows with
     this variance. Those rows explain only what is correlated, so larger errors ask for more."""
-    slopes = marginals(whitened, parts, scales, 1.0).independent / variances
+    slopes = _base_and_added(parts, scales)[1] / variances
     gradient = slopes @ (_tempered(whitened**2) - 1)
-    return float(np.clip(share + gradient / (2 * slopes @ slopes + len(slopes) * 0.01), 0.0, 1.0))
+    curvature = 2 * slopes @ slopes + DAMPING * len(slopes)
+    return float(np.clip(share + gradient / curvature, 0.0, 1.0))
+
+
+def _base_and_added(parts: VarianceParts, scales: Floats) -> tuple[Floats, Floats]:
+    """Their sum is at most the prior's variance."""
+    base, terms = _terms(parts)
+    room = np.maximum(parts.inside + parts.outside - base, 0.0)
+    return base, np.minimum((scales[:, None] * terms).sum(axis=0), room)
 
 
 def _terms(parts: VarianceParts) -> tuple[Floats, Floats]:

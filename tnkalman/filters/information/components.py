@@ -16,9 +16,6 @@ from tnkalman.graphs.operands import Operands
 from tnkalman.trains.information_term import Components
 from tnkalman.validation import Floats
 
-EAGERNESS = 30.0
-"""A new component replaces two merged ones unless that costs this many times what it gains."""
-
 
 def no_components(count: int, sizes: Sequence[int]) -> Components:
     return Components(np.zeros(count), tuple(np.zeros((count, size, size)) for size in sizes))
@@ -66,8 +63,8 @@ def pooled(ops: Backend, parts: Sequence[Components]) -> Components:
 def _with_new_component(
     ops: Backend, components: Components, units: Sequence[Floats], masses: Floats
 ) -> tuple[Components, Floats]:
-    """The row that fits worst founds a component, if room is cheap. Also gives each row's fit to
-    each component."""
+    """The row that fits worst founds a component, if that gains more than merging two others
+    loses. Also gives each row's fit to each component."""
     fits = _fits(ops, components.moments, units)
     if fits.shape[1] == 1:
         return components, fits
@@ -79,7 +76,7 @@ def _with_new_component(
         fits.argmax(axis=1), masses * (best > 0), fits.shape[1]
     )
     cost, kept, freed = _cheapest_merger(ops, components.moments, expected)
-    if not cost < EAGERNESS * (masses @ np.maximum(new_fits - best, 0.0)):
+    if not cost < masses @ np.maximum(new_fits - best, 0.0):
         return components, fits
     has_mass = components.masses[[kept, freed]].any()
     merged = _merged(components, components.masses if has_mass else expected, kept, freed)

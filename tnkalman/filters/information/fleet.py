@@ -52,7 +52,8 @@ def merge(filters: Iterable[TNIF]) -> TNIF:
     _require_mergeable(filters)
     first, parts = filters[0], [kf._posterior for kf in filters]
     ranks = tuple(map(max, zip(*(inner_ranks(part.estimate.mean) for part in parts))))
-    options = first._options() | {"components": max(kf._settings.components for kf in filters)}
+    options = first._options()
+    options["components"] = max(kf._settings.components for kf in filters)
     if any(kf.ranks != first.ranks for kf in filters):
         options["mean_rank"] = ranks
     result = TNIF(first.basis, first.noise_variance, **options)

@@ -71,7 +71,7 @@ class InformationPosterior(NamedTuple):
             predicted = marginals(mean, parts, self.scales, share)
             root, whitened = _factorized(ops, rows, predicted)
             share = updated_share(share, whitened, root.diagonal() ** 2, parts, self.scales)
-            estimate = step(ops, settings, self.estimate, rows, mean, parts)
+            estimate = step(ops, settings, self.estimate, rows, mean, parts, self.scales)
             after = self.of(ops, estimate._replace(independent_share=share), self.origins)
         own = Marginals(*(each[waited:] for each in predicted))
         return after, _conditioned(own, np.tril(root, -1)[waited:].T, whitened)
@@ -81,7 +81,7 @@ class InformationPosterior(NamedTuple):
         if not len(self.waiting.y):
             return self.estimate
         predicted = self.tangent_space.at(ops, self.waiting.features)
-        return step(ops, settings, self.estimate, self.waiting, *predicted)
+        return step(ops, settings, self.estimate, self.waiting, *predicted, self.scales)
 
     def predict(self, ops: Backend, features: Sequence[Floats]) -> Prediction:
         own = self._marginals(ops, features)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import Backend
-from tnkalman.filters.information.calibration import ErrorHistory, fitted_scales, marginals
+from tnkalman.filters.information.calibration import ErrorHistory, added_share
 from tnkalman.filters.information.components import no_components, with_rows
 from tnkalman.filters.information.rows import WhitenedRows, concatenated
 from tnkalman.filters.information.settings import InformationSettings
@@ -22,9 +22,9 @@ from tnkalman.trains.information_term import Components, Information
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper, is_complete, values
 from tnkalman.validation import Floats
 
-DISCOUNT_POWER = 1.5
-"""After n rows, row i counts (i / n) to this power, as a poorer train absorbed early rows."""
-ADAPT = 0
+DISCOUNT_POWER = 2.0
+"""After n rows, row i counts (i / n) to at most this power, as a poorer train absorbed early rows.
+The power falls to zero as the errors come down to what the information implies."""
 INFLATION = 0.05
 """The share of the squared error beyond the noise that counts as noise."""
 OUTLIER_RATIO = 10.0
@@ -70,8 +70,9 @@ def step(
     block: WhitenedRows,
     predicted: Floats,
     parts: VarianceParts,
+    scales: Floats,
 ) -> Estimate:
-    """The estimate after a block, of which `before` predicted these means and parts."""
+    """The estimate after a block, of which `before` predicted these means, parts and scales."""
     errors = ErrorHistory(block.y - predicted, block.noise, *parts)
     n_rows, fading = before.n_rows + len(block.y), settings.forgetting ** len(block.y)
     rows, start, residuals = block.aged(settings.forgetting), before.mean, errors.errors
@@ -85,12 +86,8 @@ def step(
         components = before.components.discounted(0.0)
         problem = Problem(rows.features, rows.y, weights)
     else:
-        m = marginals(predicted, parts, fitted_scales(before.history), 1.0)
-        lack = m.independent.sum() / (m.independent.sum() + m.correlated.sum()) if ADAPT else 1
-        discount = (
-            1.0 if is_complete(start) else (before.n_rows / n_rows) ** (DISCOUNT_POWER * lack)
-        )
-        components = before.components.discounted(fading * discount)
+        power = 0.0 if is_complete(start) else DISCOUNT_POWER * added_share(parts, scales)
+        components = before.components.discounted(fading * (before.n_rows / n_rows) ** power)
         center, information = (fading * start[0], *start[1:]), [Information(components, start)]
         problem = Problem(rows.features, rows.y, weights, center, information)
     n_steps = MOST_EXACT_STEPS if is_complete(start) else MOST_STEPS
