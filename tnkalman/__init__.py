@@ -1,7 +1,7 @@
 """Online Gaussian process regression with a tensor network square-root Kalman filter."""
 
 from tnkalman import datasets, functional, plotting
-from tnkalman.bases import Basis, HilbertBasis, MercerBasis, VolterraBasis
+from tnkalman.bases import Basis, DerivativeBasis, HilbertBasis, MercerBasis, VolterraBasis
 from tnkalman.errors import CheckpointError, DefinitenessWarning, MemoryLimitError, NonFiniteError
 from tnkalman.filters.dense import KalmanFilter
 from tnkalman.filters.exact import ExactFilter
@@ -13,6 +13,7 @@ from tnkalman.filters.tnkf import TNKF
 from tnkalman.filters.tnsrkf import TNSRKF
 from tnkalman.graphs.network import Network
 from tnkalman.metrics import coverage, nll, rmse
+from tnkalman.regression.basis_fitting import fit_basis
 from tnkalman.storage import load
 from tnkalman.trains.declare import fit_train, ladder
 from tnkalman.trains.train import TensorTrain
@@ -26,6 +27,7 @@ __all__ = [
     "Basis",
     "CheckpointError",
     "DefinitenessWarning",
+    "DerivativeBasis",
     "ExactFilter",
     "HilbertBasis",
     "KalmanFilter",
@@ -38,6 +40,7 @@ __all__ = [
     "VolterraBasis",
     "coverage",
     "datasets",
+    "fit_basis",
     "fit_train",
     "functional",
     "ladder",

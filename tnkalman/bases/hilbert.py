@@ -10,7 +10,7 @@ from tnkalman.backends import Array
 from tnkalman.bases.immutable import Immutable
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
 from tnkalman.limits import require_memory
-from tnkalman.validation import Floats, integer, integer_each, positive, positive_each
+from tnkalman.validation import Floats, Mask, integer, integer_each, positive, positive_each
 
 
 class HilbertBasis(Immutable):
@@ -51,6 +51,10 @@ class HilbertBasis(Immutable):
 
     def features(self, X: Array) -> list[Array]:
         """Outside the box the sines would mirror: that is an error, or NaN for a jax array."""
+        phases, xp = self._phases(X)
+        return self._by_site(xp.sin(phases) / np.sqrt(self.half_width)[:, None])
+
+    def _phases(self, X: Array) -> tuple[Array, Any]:
         X, xp = inputs_and_namespace(X, self.n_dims)
         half_width, frequencies = (
             for_namespace(xp, a) for a in (self.half_width, self._frequencies)
@@ -65,9 +69,19 @@ class HilbertBasis(Immutable):
                 f"[-{self.half_width[d]:g}, {self.half_width[d]:g}]. "
                 "Scale the inputs or raise half_width."
             )
-        phases = frequencies * (X + half_width)[..., None]
-        sines = xp.sin(phases) / np.sqrt(self.half_width)[:, None]
-        return [sines[..., d, :size] for d, size in enumerate(self.n_basis)]
+        return frequencies * (X + half_width)[..., None], xp
+
+    def _slopes(self, X: Array, direction: Array) -> list[Array]:
+        """The derivative of each site's features along each row's `direction`."""
+        phases, xp = self._phases(X)
+        heights = self._frequencies / np.sqrt(self.half_width)[:, None]
+        return self._by_site(xp.cos(phases) * heights * direction[..., None])
+
+    def _inputs_of_sites(self) -> Mask:
+        return np.eye(self.n_dims, dtype=bool)
+
+    def _by_site(self, values: Array) -> list[Array]:
+        return [values[..., d, :size] for d, size in enumerate(self.n_basis)]
 
     def prior_factors(self) -> list[Floats]:
         variance = self.signal_variance

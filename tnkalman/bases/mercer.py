@@ -1,6 +1,6 @@
 """A basis fitted to the data: each kernel factor's eigenfunctions under that input's marginal."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, Self
@@ -17,6 +17,7 @@ from tnkalman.errors import warn
 from tnkalman.validation import (
     Floats,
     Integers,
+    Mask,
     as_floats,
     as_rows,
     choice,
@@ -108,14 +109,29 @@ class MercerBasis(Immutable):
         return tuple(map(len, self._stds))
 
     def features(self, X: Array) -> list[Array]:
+        return self._projected(kernels.at_offsets, X)
+
+    def _slopes(self, X: Array, direction: Array) -> list[Array]:
+        """The derivative of each site's features along each row's `direction`."""
+        direction, xp = inputs_and_namespace(direction, self.n_inputs)
+        rates = self._along_axes(direction, xp) / for_namespace(xp, self.lengthscale)
+        slopes = self._projected(kernels.slope_at_offsets, X)
+        return [slope * rates[..., site, None] for site, slope in enumerate(slopes)]
+
+    def _inputs_of_sites(self) -> Mask:
+        return np.eye(self.n_inputs, dtype=bool) if self.axes is None else self.axes.T != 0
+
+    def _projected(self, of_offsets: Callable[..., Array], X: Array) -> list[Array]:
+        """For each site, a function of the offsets from its landmarks, times its projection."""
         X, xp = inputs_and_namespace(X, self.n_inputs)
         columns, landmarks, bounds = self._side_by_side
         if xp is np and X.ndim == 2 and len(X) > (size := max(FLOATS_IN_CACHE // len(columns), 1)):
-            pieces = [self.features(X[start : start + size]) for start in range(0, len(X), size)]
+            starts = range(0, len(X), size)
+            pieces = [self._projected(of_offsets, X[start : start + size]) for start in starts]
             return [np.concatenate(site) for site in zip(*pieces)]
         along = xp.take(self._along_axes(X, xp), for_namespace(xp, columns), axis=-1)
         offsets = (along - for_namespace(xp, landmarks)) / self.lengthscale[columns]
-        near = kernels.at_offsets(self.kernel, offsets, xp)
+        near = of_offsets(self.kernel, offsets, xp)
         # Row by row, so that a row's features do not depend on the length of its batch.
         return [
             (near[..., None, start:stop] @ for_namespace(xp, projection))[..., 0, :]

@@ -9,7 +9,7 @@ from tnkalman.backends import Array
 from tnkalman.bases.immutable import Immutable
 from tnkalman.bases.protocol import inputs_and_namespace
 from tnkalman.limits import require_memory
-from tnkalman.validation import Floats, integer, positive_each
+from tnkalman.validation import Floats, Mask, integer, positive_each
 
 
 class VolterraBasis(Immutable):
@@ -29,6 +29,14 @@ class VolterraBasis(Immutable):
     def features(self, X: Array) -> list[Array]:
         X, xp = inputs_and_namespace(X, self.n_inputs)
         return [xp.concatenate([xp.ones_like(X[..., :1]), X], axis=-1)] * self.degree
+
+    def _slopes(self, X: Array, direction: Array) -> list[Array]:
+        """The derivative of each site's features along each row's `direction`."""
+        direction, xp = inputs_and_namespace(direction, self.n_inputs)
+        return [xp.concatenate([xp.zeros_like(X[..., :1]), direction], axis=-1)] * self.degree
+
+    def _inputs_of_sites(self) -> Mask:
+        return np.ones((self.degree, self.n_inputs), dtype=bool)
 
     def prior_factors(self) -> list[Floats]:
         return [np.sqrt(variance) * np.eye(self.n_inputs + 1) for variance in self.prior_variance]

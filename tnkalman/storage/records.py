@@ -13,6 +13,7 @@ from tnkalman.validation import choice
 
 # The only classes that a file can name, and where each lives. The names are part of the format.
 TYPES = {
+    "DerivativeBasis": "tnkalman.bases.derivative",
     "HilbertBasis": "tnkalman.bases.hilbert",
     "MercerBasis": "tnkalman.bases.mercer",
     "VolterraBasis": "tnkalman.bases.volterra",

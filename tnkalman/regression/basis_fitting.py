@@ -1,0 +1,100 @@
+"""A basis and a noise variance for the bare filters, by the regressor's likelihood search."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.bases.kernels import KERNELS
+from tnkalman.bases.mercer import MercerBasis
+from tnkalman.errors import warn
+from tnkalman.pauses import finished
+from tnkalman.validation import Floats, as_floats, as_rows, as_targets, choice, integer
+
+SEARCH_ROWS, REFINING_ROWS, BASIS_ROWS = 500, 1500, 20_000
+"""The most rows on which the search starts, on which it ends, and which place the features."""
+MISSED_SHARE_OF_NOISE = 0.05
+TOLERANCES = 1e-10, 1e-3
+FAR_FROM_ZERO = 30.0
+"""In standard deviations of y."""
+
+
+@on_one_blas_thread
+def fit_basis(
+    X: ArrayLike, y: ArrayLike, *, kernel: str = "squared_exponential", max_basis: int = 64
+) -> tuple[MercerBasis, float]:
+    """Fit a kernel to data, for any of the filters.
+
+    The length scales, the signal variance and the noise variance maximise the exact GP's marginal
+    likelihood, under weak priors. That uses at most 1,500 rows from all over the table, so more
+    rows cost hardly any more time. The same data always give the same result.
+
+    Args:
+        X: Shape (rows, inputs), in any units. A vector is one input.
+        y: Shape (rows,). A filter's prior mean is zero, so subtract a large mean first.
+        kernel, max_basis: As for `MercerBasis`.
+
+    Returns:
+        A `MercerBasis` with enough features to miss little beside the noise, and the noise
+        variance, which includes that little. Both are in the data's own units.
+
+    Raises:
+        ValueError: If there are fewer than two rows, the shapes do not agree, or a value is not
+            finite.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> random = np.random.default_rng(0)
+        >>> X = random.uniform(-3, 3, (200, 2))
+        >>> y = np.sin(X[:, 0]) + 0.1 * random.normal(size=200)
+        >>> basis, noise_variance = tk.fit_basis(X, y)
+        >>> round(noise_variance**0.5, 1)
+        0.1
+        >>> bool(basis.lengthscale[1] > 10 * basis.lengthscale[0])  # y ignores the second input
+        True
+        >>> kf = tk.TNSRKF(basis, noise_variance)
+    """
+    X = as_floats(X, "X")
+    if X.ndim not in (1, 2) or len(X) < 2 or not X.size:
+        raise ValueError(
+            f"X must have shape (rows, inputs), with at least two rows, but has shape {X.shape}"
+        )
+    X = as_rows(X, X.size // len(X))
+    y, max_basis = as_targets(y, len(X)), integer(max_basis, "max_basis")
+    lengthscale, signal, noise = _search_kernel(X, y, choice(kernel, "kernel", KERNELS))
+
+    sample = X[np.random.RandomState(0).permutation(len(X))[:BASIS_ROWS]]
+    if len(sample) < len(X):
+        sample = np.vstack([sample, X.min(axis=0), X.max(axis=0)])
+    tolerance = float(np.clip(MISSED_SHARE_OF_NOISE * noise / signal / X.shape[1], *TOLERANCES))
+    basis = MercerBasis(
+        sample, lengthscale, signal, kernel=kernel, tolerance=tolerance, max_basis=max_basis
+    )
+    return basis, noise + float(basis.residual_variance(sample[:REFINING_ROWS]).mean())
+
+
+def _search_kernel(X: Floats, y: Floats, form: str) -> tuple[Floats, float, float]:
+    """The length scales, the signal variance and the noise variance."""
+    # These bring in scipy.optimize, which `import tnkalman` does without.
+    from tnkalman.regression.encoding import center_and_scale
+    from tnkalman.regression.hyperparameters import Hyperparameters, Units
+    from tnkalman.regression.kernel import Points
+    from tnkalman.regression.likelihood import Likelihood, sample_of
+
+    (center, scale), ((mean,), (spread,)) = center_and_scale(X), center_and_scale(y[:, None])
+    if abs(mean) > FAR_FROM_ZERO * spread:
+        warn(
+            f"The mean of y is {abs(mean) / spread:.0f} times its standard deviation, and a "
+            "filter's prior mean is zero, so the kernel may fit poorly. Subtract the mean from y."
+        )
+    # A product kernel has none of the regressor's other terms.
+    absent = dict.fromkeys(("rough", "level", "slope", "drift", "speed"), 0.0)
+    space = Hyperparameters(form, Units(scale, float(spread**2 + mean**2), 1.0, 0.0), absent)
+
+    def likelihood_on(most_rows: int) -> Likelihood:
+        rows = sample_of(len(y), most_rows)
+        return Likelihood(space, "marginal_likelihood", Points.plain(X[rows] - center, y[rows]))
+
+    found = finished(likelihood_on(SEARCH_ROWS).best(may_drop_slope=False)).kernel
+    if len(y) > SEARCH_ROWS:
+        found = finished(likelihood_on(REFINING_ROWS).descend(found)).kernel
+    return 1 / found.axes.diagonal(), found.smooth, found.noise
