@@ -2,6 +2,10 @@ import os
 
 # Before numpy loads: parallel test workers would fight over the cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# An example runs in a process of its own, which pytest's filters of warnings do not reach.
+os.environ.setdefault(
+    "PYTHONWARNINGS", "error::DeprecationWarning:__main__,error::FutureWarning:__main__"
+)
 
 from contextlib import contextmanager
 from pathlib import Path

@@ -17,7 +17,7 @@ PAGES = {
 @pytest.mark.parametrize("page", [page for page in PAGES if "```python" in PAGES[page]])
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {}
+    namespace = {"__name__": "__main__"}
     for snippet in re.findall(r"```python\n(.*?)```", PAGES[page], re.S):
         exec(compile(snippet, page, "exec"), namespace)
 
