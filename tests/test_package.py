@@ -10,9 +10,18 @@ import pytest
 
 import tnkalman as tk
 
-LAYERS = ["migrations", "estimators", "plants", "regression", "functional", "filters", "bases"]
+LAYERS = [
+    "migrations",
+    "distributed",
+    "estimators",
+    "plants",
+    "regression",
+    "functional",
+    "filters",
+    "bases",
+]
 LAYERS += ["trains", "graphs", "backends"]
-EXTRAS = "jax", "matplotlib", "sklearn", "river"
+EXTRAS = "jax", "matplotlib", "sklearn", "river", "dask"
 
 
 def python(code):
@@ -33,6 +42,7 @@ def test_the_filter_imports_no_extra():
     [
         ("jax", "tk.TNSRKF(tk.VolterraBasis(1, 2), 1.0, backend='jax')"),
         ("plot", "tk.network_from_shapes('predictive_mean', [2], 1, 1).draw()"),
+        ("dask", "import tnkalman.distributed"),
         ("sklearn", "import tnkalman.estimators"),
     ],
 )

@@ -56,8 +56,12 @@ class Objective(NamedTuple):
     @classmethod
     def of(cls, ops: Backend, problem: Problem, start: Cores, tile: int = 0) -> "Objective":
         """`tile` is the number of rows in a tile. By default it suits the problem."""
-        features, y, weights, center, information = problem
-        scaling = Scaling.of(row_sums(features, y, weights), may_round=not is_complete(start))
+        scaling = Scaling.of(row_sums(*problem[:3]), may_round=not is_complete(start))
+        return cls.scaled(ops, problem, scaling, tile)
+
+    @classmethod
+    def scaled(cls, ops: Backend, problem: Problem, scaling: Scaling, tile: int = 0) -> "Objective":
+        _, y, _, center, information = problem
         tile = tile or tile_for(len(y))
         terms: list[Term] = [RowTerm.of(ops, *problem[:3], scaling, tile)] if len(y) else []
         terms += [InformationTerm.of(each, scaling) for each in information]
@@ -81,7 +85,9 @@ def converged(
     sweeper = Sweeper(ops, Objective.of(ops, problem, start), start)
     sweeper.is_exact &= not is_brisk
     yield
-    return (yield from sweeper.converge(sweeps, BRISK_SWEEPS if is_brisk else MOST_SWEEPS))
+    return (
+        yield from sweeper.converge(sweeps, BRISK_SWEEPS if is_brisk else MOST_SWEEPS, LEAST_GAIN)
+    )
 
 
 def values(ops: Backend, cores: Cores, features: Sequence[Floats]) -> Floats:
@@ -114,11 +120,11 @@ class Sweeper:
         """Canonical at `site`."""
         return _scaled(self._cores, self.site, 1 / self.scale)
 
-    def converge(self, sweeps: int | None = None, most: int = MOST_SWEEPS) -> Work[Cores]:
-        """Sweep this often; or with None, up to `most` times while it pays."""
+    def converge(self, sweeps: int | None, most: int, least_gain: float) -> Work[Cores]:
+        """Sweep this often; or with None, up to `most` times while a pass gains that share."""
         for _ in range(2 * (sweeps or most)):
             gained = yield from self.half_sweep()
-            if sweeps is None and (gained < LEAST_GAIN or self.is_exact):
+            if sweeps is None and (gained < least_gain or self.is_exact):
                 break
         return self.cores
 

@@ -6,6 +6,7 @@ the second finds the tile still in the cache.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,23 +147,34 @@ class RowTerm(NamedTuple):
         scaled = [tiled(each / size) for each, size in zip(features, scaling.features)]
         return cls(tuple(scaled), tiled(roots * y / scaling.y), bonds)
 
+    @classmethod
+    def joined(cls, parts: Sequence["RowTerm"]) -> "RowTerm":
+        """The tiles of several terms on numpy, as one term."""
+        features, targets, bonds = zip(*parts)
+
+        def join(each: Sequence[Sites]) -> Sites:
+            return tuple(chain(*each))
+
+        return cls(tuple(map(join, zip(*features))), join(targets), tuple(map(join, zip(*bonds))))
+
     def opened(self, index: int, site: Site) -> Design:
         near, far = self.bonds[index + (not site.rightward)], self.bonds[index + site.rightward]
-        halves = compiled(site.ops, _halves, site)(near, self.features[index])
+        halves = compiled(site.ops, halves_of, site)(near, self.features[index])
         return Design(halves, near, self.features[index], far, self.targets)
 
     def extended(self, index: int, site: Site, frame: Array, opened: Any = None) -> "RowTerm":
         design, bonds = opened or self.opened(index, site), list(self.bonds)
-        advanced = compiled(site.ops, _advanced, site)
-        bonds[index + site.rightward] = advanced(design.halves, frame, design.features)
+        advance = compiled(site.ops, advanced, site)
+        bonds[index + site.rightward] = advance(design.halves, frame, design.features)
         return self._replace(bonds=tuple(bonds))
 
 
-def _halves(site: Site, near: Sites, features: Sites) -> Sites:
+def halves_of(site: Site, near: Sites, features: Sites) -> Sites:
+    """Each row's near environment times its features."""
     return _each_tile(site.ops, _gradient_slice(site, "half", features[0]), near, features)
 
 
-def _advanced(site: Site, halves: Sites, frame: Array, features: Sites) -> Sites:
+def advanced(site: Site, halves: Sites, frame: Array, features: Sites) -> Sites:
     """The near environments of the next site."""
     advance, tall = _gradient_slice(site, "advance", features[0]), frame.astype(features[0].dtype)
     return _each_tile(site.ops, lambda half, own: advance(half, tall, own), halves, features)

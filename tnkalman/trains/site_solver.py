@@ -73,7 +73,7 @@ def solve_site(
 ) -> Solution:
     """Take steps from `core` until one of the limits is reached."""
     xp, precondition = site.ops.xp, _preconditioner(site, terms, ridge, limits.rounding)
-    gradient, value = _sums([term.gradient(site, core) for term in terms])
+    gradient, value = sums_of([term.gradient(site, core) for term in terms])
     residual = -gradient - ridge * (core - center)
     direction = precondition(residual)
     first = xp.vdot(residual, direction)
@@ -100,7 +100,7 @@ def solve_site(
 def _preconditioner(
     site: Site, terms: Sequence[SiteTerm], ridge: float, rounding: float
 ) -> Callable[[Array], Array]:
-    xp, grams = site.ops.xp, _sums([term.grams(site) for term in terms])
+    xp, grams = site.ops.xp, sums_of([term.grams(site) for term in terms])
     trace = xp.maximum(xp.trace(grams[0]), 1e-300)  # each one's is that of A^T A
     values, (left, middle, right) = zip(*(xp.linalg.eigh(gram / trace) for gram in grams))
     a, p, b = (xp.maximum(each, rounding) for each in values)
@@ -118,5 +118,6 @@ def _preconditioner(
     )
 
 
-def _sums(each_terms: Sequence[Sequence[Array]]) -> list[Array]:
+def sums_of(each_terms: Sequence[Sequence[Array]]) -> list[Array]:
+    """Each of several arrays, summed over the terms."""
     return [reduce(add, values) for values in zip(*each_terms)]

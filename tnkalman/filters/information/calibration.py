@@ -77,6 +77,12 @@ def marginals(mean: Floats, parts: VarianceParts, scales: Floats, share: float) 
     return Marginals(mean, base + (1 - share) * added, share * added)
 
 
+def normalized_error(history: ErrorHistory, scales: Floats) -> float:
+    """The mean of the squared errors over their variances."""
+    base, added = _base_and_added(VarianceParts(*history[2:]), scales)
+    return float(np.mean(history.errors**2 / (base + added + history.noise)))
+
+
 def added_share(parts: VarianceParts, scales: Floats) -> float:
     """How much of these rows' variance the scales add."""
     base, added = map(np.sum, _base_and_added(parts, scales))

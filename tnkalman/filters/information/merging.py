@@ -20,7 +20,7 @@ from tnkalman.filters.information.settings import MOST_ERRORS, InformationSettin
 from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
 from tnkalman.pauses import finished
 from tnkalman.trains.canonical import Cores, canonical
-from tnkalman.trains.information_term import Information
+from tnkalman.trains.information_term import Components, Information
 from tnkalman.trains.least_squares import Problem, converged, values
 from tnkalman.trains.rounding import add, resized, rounded
 from tnkalman.validation import Floats
@@ -38,16 +38,24 @@ class Knowledge(NamedTuple):
     weights: Floats
     information: list[Information]
     """What its other rows left, if it has had any."""
+    components: Components
+    """Of all its rows."""
 
     @classmethod
-    def of(cls, ops: Backend, forgetting: float, posterior: InformationPosterior) -> "Knowledge":
-        estimate, waiting = posterior.estimate, posterior.waiting
+    def of(
+        cls, ops: Backend, settings: InformationSettings, posterior: InformationPosterior
+    ) -> "Knowledge":
+        estimate, waiting, forgetting = posterior.estimate, posterior.waiting, settings.forgetting
         kept, fading = estimate.kept, forgetting ** len(waiting.y)
         rows = concatenated(kept._replace(fading=fading * kept.fading), waiting.aged(forgetting))
         residuals = rows.y - values(ops, estimate.mean, rows.features) if len(rows.y) else rows.y
         weights = row_weights(rows, residuals, excess_error(estimate.history), estimate.mean)
-        information = Information(estimate.components.discounted(fading), estimate.mean)
-        return cls(rows, weights, [] if estimate.keeps_rows else [information])
+        components = estimate.components.discounted(fading)
+        information = [] if estimate.keeps_rows else [Information(components, estimate.mean)]
+        if len(waiting.y):
+            own = weights[len(kept.y) :]
+            components = with_rows(ops, components, waiting.features, own, settings.tile(len(own)))
+        return cls(rows, weights, information, components)
 
 
 def merged_estimate(
@@ -61,7 +69,7 @@ def merged_estimate(
     n_rows, ranks = int(counts.sum()), [1, *(core.shape[-1] for core in prior.mean)]
     if not n_rows:
         return prior
-    known = [Knowledge.of(ops, settings.forgetting, part) for part in parts]
+    known = [Knowledge.of(ops, settings, part) for part in parts]
     rows = concatenated(*(each.rows for each in known))
     weights = np.concatenate([each.weights for each in known])
     information = [one for each in known for one in each.information]
@@ -76,10 +84,7 @@ def merged_estimate(
     mean = canonical(finished(converged(ops, problem, start, N_SWEEPS)), 0)
 
     keeps_rows = not information and n_rows < settings.most_kept
-    components = pooled(ops, [prior.components, *(each.components for each in information)])
-    for first in range(0, len(rows.y), tile := settings.tile(1)):
-        features = [site[first : first + tile] for site in rows.features]
-        components = with_rows(ops, components, features, weights[first : first + tile], tile)
+    components = pooled(ops, [prior.components, *(each.components for each in known)])
     history = _pooled_history([part.estimate.history for part in parts])
     share = float(np.average([part.estimate.independent_share for part in parts], weights=counts))
     return Estimate(mean, components, rows if keeps_rows else prior.kept, history, n_rows, share)

@@ -72,7 +72,7 @@ def smoothed(
 def held_out(n_rows: int, among: int) -> Integers:
     """Rows on which to measure errors, out of the last `among`. None, if they would be too few."""
     count = min(among // HELD_OUT_EVERY, MOST_ERRORS)
-    chosen = np.random.RandomState(1).permutation(among)[: count * (count >= LEAST_HELD_OUT)]
+    chosen = np.random.default_rng(0).choice(among, count * (count >= LEAST_HELD_OUT), False)
     return np.sort(chosen) + n_rows - among
 
 

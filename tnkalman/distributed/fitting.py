@@ -1,0 +1,150 @@
+"""The course of a fit: merged filters as a start, exact sweeps, and then the variance."""
+
+import uuid
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from tnkalman.backends import NUMPY
+from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.distributed import tasks
+from tnkalman.distributed.partitioned_term import PartitionedTerm
+from tnkalman.distributed.partitions import partition_tasks
+from tnkalman.distributed.workers import Held, Workers, current_workers
+from tnkalman.errors import NonFiniteError
+from tnkalman.filters.information.calibration import ErrorHistory, normalized_error
+from tnkalman.filters.information.components import pooled
+from tnkalman.filters.information.merging import Knowledge, merged_estimate
+from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.smoothing import held_out
+from tnkalman.filters.information.step import MOST_EXACT_STEPS, Estimate, prior_estimate
+from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.streaming import Progress
+from tnkalman.pauses import finished
+from tnkalman.trains.canonical import Cores, canonical, inner_ranks
+from tnkalman.trains.least_squares import LEAST_GAIN, Objective, Problem, Sweeper, is_complete
+from tnkalman.trains.row_term import Scaling
+from tnkalman.validation import Integers
+
+MOST_STARTS = 8
+"""Filters that learn a sample of a partition each."""
+MOST_SWEEPS = 10
+
+
+@on_one_blas_thread
+def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
+    """Learn a table on Dask, by exact sweeps over all its partitions.
+
+    It runs on the current `dask.distributed.Client`, or else on Dask's local scheduler. Each
+    partition stays on its worker, and the workers use numpy. What the filter had learnt before
+    still counts. An error or an interrupt leaves it as it was.
+
+    Args:
+        kf: A TNIF without forgetting.
+        X: A Dask array or frame of shape (rows, n_inputs).
+        y: A Dask array, series or frame with one value for each row.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        `kf` itself.
+
+    Raises:
+        TypeError: If `kf` is not a TNIF, or X or y is not on Dask.
+        ValueError: If a row is bad. The message names its partition, and its row in that.
+
+    Example:
+        >>> import dask.array as da
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> from tnkalman import distributed
+        >>> rows = np.random.default_rng(0).uniform(-1, 1, (600, 2))
+        >>> X = da.from_array(rows, chunks=(200, 2))
+        >>> kf = tk.TNIF(tk.MercerBasis(rows, lengthscale=1.0), noise_variance=1e-4, mean_rank=2)
+        >>> kf = distributed.fit(kf, X, da.sin(X.sum(axis=1)))
+        >>> print(kf.n_rows, kf.predict([0.5, 0.5]).mean.round(2))
+        600 [0.84]
+    """
+    if not isinstance(kf, TNIF):
+        raise TypeError(f"only a TNIF can be fitted on Dask, got a {type(kf).__name__}")
+    if kf._settings.forgetting < 1:
+        raise ValueError("a table on Dask has no order of time, so forgetting must be 1")
+    workers = current_workers()
+    partitions = workers.hold(partition_tasks(X, y, kf.basis.n_inputs))
+    with tqdm(unit="site", disable=not progress) as bar:
+        estimate = _fitted(kf, workers, partitions, bar.update)
+    if estimate is not None:
+        if not estimate.is_finite:
+            raise NonFiniteError("these rows would make the filter's mean overflow")
+        origins = *kf._posterior.origins, uuid.uuid4().hex
+        posterior = InformationPosterior.of(kf._ops, estimate, origins)
+        innovation = normalized_error(estimate.history, posterior.scales)
+        kf._progress = Progress(posterior, estimate.n_rows, innovation)
+    return kf
+
+
+def _fitted(
+    kf: TNIF, workers: Workers, partitions: Held, at_each_site: Callable[[], object]
+) -> Estimate | None:
+    """None if the table is empty."""
+    options = kf._options() | {"backend": "numpy"}
+    work = tasks.PartitionTasks(kf.basis, kf._whitening, kf.noise_variance, options)
+    sums = np.array(workers.gather(workers.map(work.sums, partitions)))
+    partitions = [each for each, count in zip(partitions, sums[:, 0]) if count]
+    counts = sums[sums[:, 0] > 0, 0].astype(np.int64)
+    if not partitions:
+        return None
+
+    start = _merged_start(kf, workers, work, partitions)
+    scaling = Scaling.of(sums.sum(axis=0), may_round=not is_complete(start.mean))
+    places, ranks = _held_out_places(counts), inner_ranks(start.mean) or (1,)
+    load = partial(work.load, scaling, start.components.discounted(0.0), ranks)
+    loaded = workers.map(load, partitions, places)
+    own = Knowledge.of(NUMPY, kf._settings, kf._posterior)
+    components = pooled(
+        NUMPY, [own.components, *workers.gather(workers.map(tasks.components_of, loaded))]
+    )
+
+    n_rows = kf.n_rows + int(counts.sum())
+    # What the train can still gain is about the noise that its entries absorb.
+    least_gain = min(LEAST_GAIN, sum(core.size for core in start.mean) / n_rows)
+
+    def swept(mean: Cores, holds_out: bool, sweeps: int | None) -> Cores:
+        table = PartitionedTerm.of(workers, loaded, len(mean), holds_out)
+        center = own.information[0].mean if own.information else None
+        known = Problem(own.rows.features, own.rows.y, own.weights, center, own.information)
+        objective = Objective.scaled(NUMPY, known, scaling)
+        objective = objective._replace(terms=[table, *objective.terms], n_rows=n_rows)
+        sweeper = Sweeper(NUMPY, objective, mean, MOST_EXACT_STEPS if is_complete(mean) else None)
+        return canonical(
+            finished(sweeper.converge(sweeps, MOST_SWEEPS, least_gain), at_each_site), 0
+        )
+
+    # The variance is calibrated on rows that the sweeps leave out until the last.
+    trial, history = swept(start.mean, True, None), start.history
+    if tested := [each for each, held in zip(loaded, places) if len(held)]:
+        errors = workers.gather(
+            workers.map(partial(tasks.held_out_errors, trial, components), tested)
+        )
+        history = ErrorHistory(*map(np.concatenate, zip(*errors)))
+    mean = swept(trial, False, 1)
+    return Estimate(mean, components, own.rows.first(0), history, n_rows, start.independent_share)
+
+
+def _merged_start(
+    kf: TNIF, workers: Workers, work: tasks.PartitionTasks, partitions: Held
+) -> Estimate:
+    chosen = partitions[:: -(-len(partitions) // MOST_STARTS)]
+    starts = workers.gather(workers.map(work.start, chosen))
+    parts = [kf._posterior, *(InformationPosterior.of(NUMPY, start, ()) for start in starts)]
+    return merged_estimate(NUMPY, kf._settings, prior_estimate(kf._settings, kf._sizes), parts)
+
+
+def _held_out_places(counts: Integers) -> list[Integers]:
+    """For each partition, counted from its own start."""
+    ends = np.cumsum(counts)
+    held = held_out(int(ends[-1]), int(ends[-1]))
+    pieces = np.split(held, np.searchsorted(held, ends[:-1]))
+    return [piece - first for piece, first in zip(pieces, ends - counts)]

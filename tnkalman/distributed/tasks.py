@@ -1,0 +1,127 @@
+"""What a worker does with its partitions, before and after the sweeps."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import NUMPY
+from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.bases.protocol import Basis, checked_features
+from tnkalman.distributed.partitions import Partition, naming_partition
+from tnkalman.errors import NonFiniteError
+from tnkalman.filters.information.calibration import ErrorHistory
+from tnkalman.filters.information.components import with_rows
+from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.filters.information.step import Estimate
+from tnkalman.filters.information.tangent_space import TangentSpace
+from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.whitening import Whitening
+from tnkalman.limits import require_memory
+from tnkalman.trains.canonical import Cores
+from tnkalman.trains.information_term import Components
+from tnkalman.trains.row_term import TILE_ROWS, RowTerm, Scaling, row_sums, tile_for
+from tnkalman.validation import Floats, Integers
+
+START_ROWS = 8192
+"""The most rows of a partition that a starting filter learns."""
+
+
+class Loaded(NamedTuple):
+    """A partition as the sweeps need it. It stays on its worker."""
+
+    rows: RowTerm
+    components: Components
+    held_out: WhitenedRows
+    places: Integers
+    """Of the held-out rows in the partition."""
+
+
+class PartitionTasks(NamedTuple):
+    """It holds what a task needs of the filter, and is sent with each."""
+
+    basis: Basis
+    whitening: Whitening
+    noise: float
+    options: dict[str, Any]
+
+    @on_one_blas_thread
+    def sums(self, partition: Partition) -> Floats:
+        """`row_sums`, estimated from a sample. They only set scales, but the count is exact."""
+        count = len(partition.y)
+        if not count:
+            return np.zeros(3 + len(self.whitening.roots))
+        self._rows(partition, np.abs(partition.y).argmax(keepdims=True))  # it could overflow a sum
+        features, y, noise, _ = self._rows(partition, _spread(count, TILE_ROWS))
+        sums = row_sums(features, y, 1 / noise) * (count / len(y))
+        sums[0], sums[2] = count, partition.y @ partition.y / self.noise
+        return sums
+
+    def start(self, partition: Partition) -> Estimate:
+        """What a new filter learns from a sample of the partition, without the rows."""
+        sample, kf = (
+            _spread(len(partition.y), START_ROWS),
+            TNIF(self.basis, self.noise, **self.options),
+        )
+        self._rows(partition, sample)  # names a bad row by its place in the partition
+        kf.update(partition.X[sample], partition.y[sample])
+        estimate = kf._posterior.folded(NUMPY, kf._settings)
+        return estimate._replace(kept=estimate.kept.first(0))
+
+    @on_one_blas_thread
+    def load(
+        self,
+        scaling: Scaling,
+        seeds: Components,
+        ranks: Sequence[int],
+        partition: Partition,
+        places: Integers,
+    ) -> Loaded:
+        count, sizes = len(partition.y), [len(root) for root in self.whitening.roots]
+        per_row = sum(sizes) + sum(ranks) + max(ranks) * max(sizes)
+        with naming_partition(partition.number):
+            floats = count * per_row * np.dtype(scaling.dtype).itemsize // 8
+            require_memory(floats, f"sweeping {count:,} rows", "Use smaller partitions")
+        tile, components, tiles = tile_for(count), seeds, []
+        for first in range(0, count, tile):
+            features, y, noise, _ = self._rows(
+                partition, np.arange(first, min(first + tile, count))
+            )
+            components = with_rows(NUMPY, components, features, 1 / noise, tile)
+            tiles.append(RowTerm.of(NUMPY, features, y, 1 / noise, scaling, tile))
+        held_out = self._rows(partition, places) if len(places) else WhitenedRows.blank(sizes)
+        return Loaded(RowTerm.joined(tiles), components, held_out, places)
+
+    def _rows(self, partition: Partition, places: Integers) -> WhitenedRows:
+        X, sizes = partition.X[places], [len(root) for root in self.whitening.roots]
+        with naming_partition(partition.number), np.errstate(all="ignore"):
+            try:
+                features = self.whitening.features(checked_features(self.basis, X, sizes))
+            except ValueError:
+                for place, x in zip(places, X):  # the basis does not say which row it refused
+                    try:
+                        checked_features(self.basis, x[None], sizes)
+                    except ValueError as error:
+                        raise ValueError(f"row {place} was refused: {error}") from None
+                raise
+            rows = WhitenedRows.new(features, partition.y[places], np.full(len(X), self.noise))
+            if not (is_safe := rows.are_within_range).all():
+                place = places[is_safe.argmin()]
+                raise NonFiniteError(f"row {place} would make the filter's state overflow")
+        return rows
+
+
+def components_of(loaded: Loaded) -> Components:
+    return loaded.components
+
+
+@on_one_blas_thread
+def held_out_errors(mean: Cores, components: Components, loaded: Loaded) -> ErrorHistory:
+    features, y, noise, _ = loaded.held_out
+    predicted, parts = TangentSpace.of(NUMPY, mean, components).at(NUMPY, features)
+    return ErrorHistory(y - predicted, noise, *parts)
+
+
+def _spread(count: int, most: int) -> Integers:
+    """Evenly spaced places in a partition of this many rows."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)
