@@ -65,7 +65,7 @@ def _on_landmarks(
     values, vectors = values[::-1], vectors[:, ::-1]
     missed_without = np.cumsum(values[::-1])[::-1]
     wanted = (missed_without > tolerance) & (values > SMALLEST_EIGENVALUE)
-    size = min(max(wanted.sum(), 1), max_basis)
+    size = min(max(int(wanted.sum()), 1), max_basis)
     values, vectors, missed = values[:size], vectors[:, :size], float(values[size:].sum())
     vectors = vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(size)])
     # Any split of an eigenvalue between feature and prior gives the same kernel, but the split
