@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from reference import FULL, CosineBasis, assert_close, assert_same, hilbert, problem
+from reference import FULL, CosineBasis, assert_close, hilbert, problem
 
 import tnkalman as tk
 
@@ -73,7 +73,16 @@ FILTERS = {
     "TNKF": with_options(tk.TNKF, mean_rank=RANKS, cov_rank=st.just(FULL)),
     "KalmanFilter": with_options(tk.KalmanFilter, square_root=st.booleans(), forgetting=FORGETTING),
     "ExactFilter": with_options(tk.ExactFilter),
+    "TNIF": with_options(
+        tk.TNIF,
+        mean_rank=RANKS,
+        components=st.sampled_from([2, 16]),
+        block=st.sampled_from([4, 256]),
+        forgetting=FORGETTING,
+    ),
 }
+BATCHING_MOVES_BITS = (tk.TNIF,)
+"""The other filters agree with their twins bit for bit."""
 SEEDS = st.integers(0, 1000)
 PROPERTIES = "mean", "sqrt", "covariance", "state", "ranks", "nbytes", "discarded", "n_waiting"
 
@@ -89,6 +98,10 @@ class Calls(RuleBasedStateMachine):
         self.kf, self.twin = make(basis, noise), make(basis, noise)
         self.asked = problem(basis.n_inputs, 5, seed=1001)[0]
         self.learnt = np.empty((0, basis.n_inputs + 2))
+
+    def assert_equal(self, actual, expected):
+        tolerance = 1e-8 if isinstance(self.kf, BATCHING_MOVES_BITS) else 0.0
+        np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
 
     def rows(self, count, seed):
         return problem(self.kf.basis.n_inputs, count, seed)
@@ -112,7 +125,7 @@ class Calls(RuleBasedStateMachine):
         noise = np.full(count, self.twin.noise_variance) if noise is None else noise
         for row in np.flatnonzero(~np.isnan(y)):
             alone = self.twin.update(X[row], y[row], noise_variance=noise[row])
-            assert_same(np.ravel(alone), np.array(made)[:, row])
+            self.assert_equal(np.ravel(alone), np.array(made)[:, row])
         assert np.isfinite(made).all() and (made.variance >= 0).all()
         self.learnt = np.vstack([self.learnt, np.c_[X, y, noise][~np.isnan(y)]])
 
@@ -184,9 +197,9 @@ class Calls(RuleBasedStateMachine):
     def agrees_with_its_twin(self):
         made, twin = self.kf.predict(self.asked), copy.deepcopy(self.twin)
         assert np.isfinite(made).all() and (made.variance >= 0).all()
-        assert_same(made, twin.predict(self.asked))
+        self.assert_equal(made, twin.predict(self.asked))
         assert self.kf.n_rows == twin.n_rows == len(self.learnt)
-        assert_same(self.kf.normalized_innovation, twin.normalized_innovation)
+        self.assert_equal(self.kf.normalized_innovation, twin.normalized_innovation)
 
 
 @pytest.mark.parametrize("name", FILTERS)
