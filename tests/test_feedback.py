@@ -87,6 +87,12 @@ def test_dynamics_are_those_of_an_unstable_plant(pole, lags):
     assert largest_pole(model) == pytest.approx(pole, abs=0.015)
 
 
+@pytest.mark.parametrize(("sensor_noise", "n_samples"), [(0.02, 300), (0.0, 100)])
+def test_a_noisy_sensor_or_a_short_record_does_not_move_the_pole(sensor_noise, n_samples):
+    model = NARX(1, 2).fit(*unstable(1.15, sensor_noise, n_samples))
+    assert largest_pole(model) == pytest.approx(1.15, abs=0.02)
+
+
 def test_one_unstable_output_among_stable_ones_and_one_free_input():
     u, y = unstable(1.15, n_samples=200)
     load, noise = np.random.default_rng(1).normal(size=(2, 200))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tnkalman.plants.coloured_noise import whitened_variances
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags
@@ -68,11 +69,13 @@ class TrainCandidate(NamedTuple):
 
 
 class CrossValidation:
-    def __init__(self, samples: Samples, window: int, by_one_step: bool = False) -> None:
+    def __init__(
+        self, samples: Samples, window: int, by_one_step: bool = False, whitens: bool = False
+    ) -> None:
         """In a closed loop the input gives the noise away, which flatters a wrong model's free run,
         and an unstable plant's run leaves the record. Trials are then scored `by_one_step`, and not
-        tuned to runs."""
-        self.by_one_step = by_one_step
+        tuned to runs. With `whitens`, those errors count only as far as their past leaves them."""
+        self.by_one_step, self.whitens = by_one_step, whitens
         self.samples, self.times = samples, np.flatnonzero(samples.usable(window))
         measured = samples.y[self.times]
         extent = Range(measured.min(axis=0), measured.max(axis=0))
@@ -217,13 +220,19 @@ class CrossValidation:
     def _error(self, trainer: Trainer, model: Simulator | TrainSimulator) -> float:
         if self.by_one_step:
             X, y = trainer.table(model.lags)
-            squares = (y - model.stepper()(X)) ** 2
+            errors = y - model.stepper()(X)
         else:
-            squares = trainer.errors(model)[trainer.stretches.inside] ** 2
-        return float(np.mean(np.sqrt(squares.mean(axis=0)) / self.spread))
+            errors = trainer.errors(model)[trainer.stretches.inside]
+        squares = (
+            whitened_variances(errors, trainer.times)
+            if self.whitens
+            else np.mean(errors**2, axis=0)
+        )
+        return float(np.mean(np.sqrt(squares) / self.spread))
 
     def _trainer_on(self, parts: list[Stretches]) -> Trainer:
-        return Trainer(self.samples, Stretches(*map(np.concatenate, zip(*parts))), self.limits)
+        stretches = Stretches(*map(np.concatenate, zip(*parts)))
+        return Trainer(self.samples, stretches, self.limits, self.whitens)
 
 
 def error_of(candidate: Candidate | TrainCandidate) -> float:

@@ -4,8 +4,9 @@ import numpy as np
 from scipy.linalg import lstsq
 
 from tnkalman.backends import NUMPY
+from tnkalman.plants.free_runs import Range
 from tnkalman.plants.lags import Lags
-from tnkalman.plants.samples import Samples, evenly_spaced
+from tnkalman.plants.samples import Samples, Stretches, evenly_spaced
 from tnkalman.plants.simulator import Features
 from tnkalman.plants.training import Trainer
 from tnkalman.validation import Floats, Integers
@@ -21,6 +22,7 @@ SMOOTH, NOISELESS = 0.03, 1e-6
 INCOHERENT = 0.3
 HIGH_FREQUENCIES = np.linspace(np.pi / 2, np.pi, 32)
 ARX_ORDERS = 1, 2, 3, 4, 6, 10
+LONGEST_RUN = 1000
 TOO_FEW_LAGS = 30.0
 """A model has too few lags if its error one step ahead is this many times the least."""
 POOR_RUN, RUNAWAY = 0.7, 1.5
@@ -58,19 +60,19 @@ def is_noise_fed_back(samples: Samples, times: Integers, window: int) -> bool:
     return True
 
 
-def is_held_down(trainer: Trainer, window: int) -> bool:
+def is_held_down(samples: Samples, window: int, limits: Range) -> bool:
     """Whether the outputs stay in their range only by feedback, as an unstable plant's do. A free
     run lacks that feedback, so even the true model's run leaves the record.
 
     The sign is that most linear models which predict one step well run away, and none runs well.
     """
-    samples = trainer.samples
     inputs = range(samples.u.shape[1])
     if not any(_is_foretold_by_outputs(samples, k) for k in inputs):
         return False
     follows = [follows_the_outputs(samples, k) for k in inputs]
     longest, times = _long_past(samples, len(follows) + samples.y.shape[1])
-    spread = np.maximum(samples.y[times].std(axis=0), 1e-9 * trainer.limits.width)
+    spread = np.maximum(samples.y[times].std(axis=0), 1e-9 * limits.width)
+    trainer = Trainer(samples, Stretches.within(samples.usable(window), LONGEST_RUN), limits)
     errors, noises = [], []
     for past in (longest[:order] for order in ARX_ORDERS if order <= min(window, len(longest))):
         lags = Lags(past, tuple(past if is_late else (0, *past) for is_late in follows))
@@ -78,7 +80,9 @@ def is_held_down(trainer: Trainer, window: int) -> bool:
         squares = trainer.errors(model)[trainer.stretches.inside] ** 2
         errors.append(np.max(np.sqrt(squares.mean(axis=0)) / spread))
         noises.append(np.max(np.sqrt(model.noise) / spread))
-    apt = np.array(errors)[np.array(noises) <= TOO_FEW_LAGS * min(noises)]
+    # Where no input shows a controller, any model that runs well speaks for an open loop.
+    most_noise = TOO_FEW_LAGS * min(noises) if any(follows) else np.inf
+    apt = np.array(errors)[np.array(noises) <= most_noise]
     return bool(apt.min() > POOR_RUN and np.median(apt) > RUNAWAY)
 
 

@@ -130,7 +130,9 @@ def reweighed(selection: Selection, samples: Samples) -> Selection:
 def _folds_for(samples: Samples, window: int) -> CrossValidation:
     """They score by free runs, unless feedback makes those favour a wrong model."""
     folds = CrossValidation(samples, window)
-    if is_noise_fed_back(samples, folds.times, window) or is_held_down(folds.whole, window):
+    if is_held_down(samples, window, folds.limits):
+        return CrossValidation(samples, window, by_one_step=True, whitens=True)
+    if is_noise_fed_back(samples, folds.times, window):
         return CrossValidation(samples, window, by_one_step=True)
     return folds
 

@@ -8,13 +8,14 @@ from scipy.linalg import cho_solve, lstsq, solve_triangular
 
 from tnkalman.backends import NUMPY
 from tnkalman.limits import FLOAT_BYTES, limit_in_bytes
+from tnkalman.plants.coloured_noise import remove_bias
 from tnkalman.plants.free_runs import PlantModel, Range, errors_of, run
 from tnkalman.plants.lags import Lags
 from tnkalman.plants.nonlinearity import Nonlinearity
 from tnkalman.plants.samples import Samples, Stretches, evenly_spaced
 from tnkalman.plants.simulator import Features, Simulator
 from tnkalman.plants.train_simulator import TrainSimulator
-from tnkalman.validation import Floats
+from tnkalman.validation import Floats, Integers
 
 ITERATIONS, TRAIN_ITERATIONS, TRIES = 5, 3, 5
 N_TURNS, TRAINS_ONE_STEP_WEIGHT, CORE_PRECISION = 3, 1e-3, 1.0
@@ -37,6 +38,12 @@ class Trainer(NamedTuple):
     samples: Samples
     stretches: Stretches
     limits: Range
+    whitens: bool = False
+    """Whether a linear model's residuals may be coloured, by a sensor's noise."""
+
+    @property
+    def times(self) -> Integers:
+        return self.stretches.times[self.stretches.inside]
 
     def one_step(self, lags: Lags, features: Features, trust: float) -> Simulator:
         """By ridge regression. `trust` multiplies the variance of the GP's prior."""
@@ -44,6 +51,8 @@ class Trainer(NamedTuple):
         matrix = phi.T @ phi
         matrix += np.diag(features.noise * features.precisions(trust) + 1e-13 * len(y))
         weights = np.ascontiguousarray(np.linalg.solve(matrix, phi.T @ y), dtype=float)
+        if self.whitens and not (len(features.anchors) or features.ridge.any()):
+            weights = remove_bias(phi, y, self.times, weights)
         noise = np.mean((y - phi @ weights) ** 2, axis=0) + self._floor
         return Simulator(lags, features, weights, noise, np.empty((0, 0, 0)))
 
@@ -162,7 +171,7 @@ class Trainer(NamedTuple):
         return simulator._replace(spread=np.array(roots))
 
     def table(self, lags: Lags) -> tuple[Floats, Floats]:
-        times = self.stretches.times[self.stretches.inside]
+        times = self.times
         return lags.table(self.samples, times), self.samples.y[times]
 
     def _regression(self, lags: Lags, features: Features) -> tuple[Floats, Floats]:
