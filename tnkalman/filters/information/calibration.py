@@ -3,11 +3,10 @@
 With t the prior's variance inside the tangent space, o the rest of it, and u the share of t that
 the information leaves:
 
-    variance = u t + u^2 o  +  (1 - u) (c_1 u t  +  c_2 (1 + u) o  +  c_3 (t + o))
+    variance = u t + u^2 o  +  (1 - u) (c_1 u t  +  c_2 (t + o))
 
 Far from all rows u is 1, and this is the prior's variance. The scales c are not negative. The first
-takes up the approximations in u, the second a rank that is too low, and the third a noise that is
-set too low.
+takes up the approximations in u, and the second a rank or a noise that is set too low.
 """
 
 from typing import NamedTuple
@@ -56,11 +55,13 @@ class Marginals(NamedTuple):
 
 
 def fitted_scales(history: ErrorHistory) -> Floats:
-    """The three scales of the most likelihood, by Fisher scoring."""
+    """The two scales of the most likelihood, by Fisher scoring."""
     squares, (base, terms) = history.errors**2, _terms(VarianceParts(*history[2:]))
-    scales, base = np.zeros(3), base + history.noise
+    scales = np.zeros(2)
     if not len(squares):
         return scales
+    # An excess within one standard error of the noise is no evidence.
+    base = base + history.noise * (1 + np.sqrt(2 / len(squares)))
     variances = base + np.median(squares)
     for _ in range(N_ITERATIONS):
         design = terms / variances
@@ -110,7 +111,7 @@ def _base_and_added(parts: VarianceParts, scales: Floats) -> tuple[Floats, Float
 def _terms(parts: VarianceParts) -> tuple[Floats, Floats]:
     """The variance if all scales are zero, and what each scale multiplies."""
     t, o, u = parts
-    return u * t + u * u * o, (1 - u) * np.array([u * t, (1 + u) * o, t + o])
+    return u * t + u * u * o, (1 - u) * np.array([u * t, t + o])
 
 
 def _tempered(ratios: Floats) -> Floats:
