@@ -194,6 +194,22 @@ def test_the_covariance_agrees_with_the_variance_and_is_positive(whole):
     assert whole.predict_covariance(T[:0]).shape == (0, 0)
 
 
+@pytest.mark.parametrize(
+    ("rows", "count"),
+    [
+        (X, 1),
+        (X[np.argsort(X[:, 1])], 1),
+        (X[np.linalg.norm(X[:, :2], axis=1) > 0.8], 16),
+        (np.concatenate([(X[:500] - 1) / 2, (X[500:700] + 1) / 2]), 16),
+    ],
+    ids=["independent", "sorted", "a ring", "two boxes in turn"],
+)
+def test_more_components_are_used_only_for_inputs_that_depend_on_each_other(rows, count):
+    kf = tk.TNIF(BASIS, 0.01, 2)
+    kf.update(rows, function(rows))
+    assert kf.network("component_fit", x=X[0]).contract().size == count
+
+
 def test_it_keeps_rows_only_at_the_start(whole):
     assert len(learnt(slice(200))._posterior.estimate.kept.y) > 150
     assert len(whole._posterior.estimate.kept.y) == 0 and whole.n_waiting < 32

@@ -20,7 +20,7 @@ def _tall_stack(a: Array, b: Array) -> Array:
     each tiny product, so this loops over them instead."""
     *stack, count = map(max, a.shape[:-2], b.shape[:-2])
     height, width = a.shape[-2], b.shape[-1]
-    if count < max(height, width):
+    if count < max(height, width, a.shape[-1]):
         return np.matmul(b.mT, a.mT).mT if height > width else np.matmul(a, b)
     result = np.empty((*stack, height, width, count), a.dtype).swapaxes(-1, -2).swapaxes(-2, -3)
     if a.shape[-1] == 1:

@@ -31,6 +31,12 @@ class Components(NamedTuple):
     def discounted(self, factor: float) -> "Components":
         return Components(factor * self.masses, self.moments)
 
+    def in_use(self) -> "Components":
+        """The first alone if no other has had rows, and else all. Each count has its own plans."""
+        if self.moments[0][1:].any():
+            return self
+        return Components(self.masses[:1], tuple(site[:1] for site in self.moments))
+
 
 class Information(NamedTuple):
     components: Components
@@ -73,7 +79,7 @@ class InformationTerm(NamedTuple):
     @classmethod
     def of(cls, information: Information, scaling: Scaling) -> "InformationTerm":
         """The term before any environment is extended."""
-        (masses, moments), mean = information
+        (masses, moments), mean = information.components.in_use(), information.mean
         left = scaling.ridge * masses[:, None, None]
         right = np.ones_like(left)
         bonds = (left, scaling.train * left), *[()] * (len(mean) - 1), (right, right)

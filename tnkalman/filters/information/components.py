@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.backends import Array, Backend, compiled
+from tnkalman.filters.information.dependence import are_dependent
 from tnkalman.filters.information.rows import padded
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.information_catalog import FIT, MOMENTS, OVERLAP
@@ -30,18 +31,14 @@ def with_rows(
     norms = [np.linalg.norm(site, axis=1, keepdims=True) for site in features]
     masses = (masses * np.prod(norms, axis=0) ** 2)[:, 0]
     units = [site / np.where(norm > 0, norm, 1.0) for site, norm in zip(features, norms)]
+    if _stays_single(components, units, masses):
+        first = _with_shares(ops, components.in_use(), units, masses[:, None])
+        pairs = zip(first.moments, components.moments)
+        moments = tuple(np.concatenate([own, site[1:]]) for own, site in pairs)
+        return Components(np.append(first.masses, components.masses[1:]), moments)
     components, fits = _with_new_component(ops, components, units, masses)
-
-    shares = masses[:, None] * (fits.argmax(axis=1)[:, None] == np.arange(fits.shape[1]))
-    totals = components.masses + shares.sum(axis=0)
-    divisors = np.where(totals > 0, totals, 1.0)
-    kept, shares = (components.masses / divisors)[:, None, None], shares / divisors
-    gained = compiled(ops, _second_moments, ops)
-    moments = [
-        kept * old + np.asarray(gained(shares, site))
-        for old, site in zip(components.moments, units)
-    ]
-    return Components(totals, tuple(map(np.ascontiguousarray, moments)))
+    is_member = fits.argmax(axis=1) == np.arange(fits.shape[1])[:, None]
+    return _with_shares(ops, components, units, (masses * is_member).T)  # with the rows innermost
 
 
 def pooled(ops: Backend, parts: Sequence[Components]) -> Components:
@@ -60,14 +57,31 @@ def pooled(ops: Backend, parts: Sequence[Components]) -> Components:
     return result
 
 
+def _stays_single(components: Components, units: Sequence[Floats], masses: Floats) -> bool:
+    used = components.in_use()
+    if len(components.masses) == 1 or not components.moments[0].any():
+        return True
+    return len(used.masses) == 1 and not are_dependent(used.moments, units, masses)
+
+
+def _with_shares(
+    ops: Backend, components: Components, units: Sequence[Floats], shares: Floats
+) -> Components:
+    """`shares` has the mass that each row gives to each component."""
+    totals = components.masses + shares.sum(axis=0)
+    divisors = np.where(totals > 0, totals, 1.0)
+    kept, shares = (components.masses / divisors)[:, None, None], shares / divisors
+    gained = [np.asarray(compiled(ops, _second_moments, ops)(shares, site)) for site in units]
+    moments = [kept * old + new for old, new in zip(components.moments, gained)]
+    return Components(totals, tuple(map(np.ascontiguousarray, moments)))
+
+
 def _with_new_component(
     ops: Backend, components: Components, units: Sequence[Floats], masses: Floats
 ) -> tuple[Components, Floats]:
     """The row that fits worst founds a component, if that gains more than merging two others
     loses. Also gives each row's fit to each component."""
     fits = _fits(ops, components.moments, units)
-    if fits.shape[1] == 1:
-        return components, fits
     best = fits.max(axis=1)
     founder = np.where(masses > 0, best, np.inf).argmin()
     own = [site[founder, None, :, None] * site[founder] for site in units]

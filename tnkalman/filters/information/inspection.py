@@ -50,7 +50,8 @@ def live_network(
 ) -> Network:
     """A graph of one column shows that of `site`. In `component_moments`, each row counts once in
     each component, and `waiting_kernel` is between the first row and all of them."""
-    z, (masses, moments), psi = estimate.mean, estimate.components, whitening.features(features)
+    z, psi = estimate.mean, whitening.features(features)
+    masses, moments = estimate.components.in_use()
     if ladder in _SWEEP:
         return smoothing_graphs.whitened_network(whitening, z, ladder, features, y, site, backend)
     scalars = {"m": masses, "r": np.ones((len(psi[0]), len(masses)))}

@@ -67,6 +67,7 @@ class TangentSpace(NamedTuple):
     @classmethod
     def of(cls, ops: Backend, mean: Cores, components: Components) -> "TangentSpace":
         """`mean` is canonical at the first site."""
+        components = components.in_use()
         left_frames, masses = canonical(mean, len(mean) - 1), np.append(components.masses, 0.0)
         moments = [np.concatenate([site, 0 * site[:1]]) for site in components.moments]
         lefts = _environment_spectra(ops, left_frames, moments, rightward=True)

@@ -46,7 +46,8 @@ class TNIF(NetworkedFilter):
         basis: The features and their prior.
         noise_variance: The variance of the noise on y.
         mean_rank: A number or one for each bond, clipped to what the sizes allow.
-        components: The number of Kronecker products. Inputs that depend on each other need more.
+        components: The most Kronecker products. One serves until the inputs are seen to depend on
+            each other.
         block: The most rows that one step takes. Rows wait until their block is full, and
             predictions count them meanwhile. The first eight blocks' worth of rows are kept and
             fitted together, and after that no row outlives its block.

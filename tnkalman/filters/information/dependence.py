@@ -1,0 +1,38 @@
+"""Tests whether one component still describes the rows, which makes a step about twice as quick.
+
+One Kronecker product is right if the sites vary independently. In the eigenvectors of a site's
+moments, the product of two different coordinates of a row has zero mean. If the sites are
+independent, so has the product of two sites' such scores, even when one of them drifts.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tnkalman.backends import NUMPY
+from tnkalman.graphs.column import slice_function
+from tnkalman.graphs.information_catalog import ROTATION
+from tnkalman.validation import Floats
+
+N_SCORES = 2
+"""At each site. Two see a dependence that is symmetric, as on a ring."""
+THRESHOLD = 6.0
+"""In standard errors. It is high because every pair of sites is tested in every block."""
+LEAST_ROWS = 256
+"""Shorter blocks could not show a dependence, so they are taken to have one."""
+
+
+def are_dependent(moments: Sequence[Floats], units: Sequence[Floats], masses: Floats) -> bool:
+    """Whether rows with these unit features and masses contradict the one component given."""
+    if len(masses) < LEAST_ROWS:
+        return True
+    scores, sites = [], []
+    for site, (own, rows) in enumerate(zip(moments, units)):
+        vectors = np.linalg.eigh(own)[1][:, :, ::-1][:, :, : 1 + N_SCORES]
+        rotate = slice_function(NUMPY, ROTATION, "merge", (rows.shape, vectors.shape))
+        leading, *others = rotate(rows, vectors)[0, :, 0, :, 0].T
+        scores += [leading * each for each in others]
+        sites += [site] * len(others)
+    weighted = np.reshape(scores, (-1, len(masses))) * np.sqrt(masses / (masses.max() or 1.0))
+    sums, variances = weighted @ weighted.T, weighted**2 @ (weighted**2).T
+    return bool((sums**2 > THRESHOLD**2 * variances)[np.not_equal.outer(sites, sites)].any())
