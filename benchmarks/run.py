@@ -8,8 +8,8 @@ import argparse
 import importlib
 import warnings
 
-SYNTHETIC = "scaling", "peers", "soak"
-PARTS = *SYNTHETIC, "smoothing", "race", "tables", "streams", "plants"
+SYNTHETIC = "scaling", "peers", "soak", "cluster"
+PARTS = *SYNTHETIC, "one_pass", "smoothing", "race", "tables", "streams", "plants"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -8,7 +8,7 @@ import matplotlib
 import numpy as np
 
 import tnkalman as tk
-from tnkalman.graphs import drawing, smoothing_catalog
+from tnkalman.graphs import drawing, information_catalog, smoothing_catalog
 
 FILTER_GRAPHS = (
     "predictive_mean",
@@ -22,6 +22,7 @@ FILTER_GRAPHS = (
 BLOCK_GRAPHS = "block_mean", "block_covariance", "block_gain_projection", "block_potter_term"
 TIME_UPDATE_GRAPHS = "mean_transition", "sqrt_transition", "process_noise"
 SWEEP_GRAPHS = [ladder.name for ladder in smoothing_catalog.LADDERS]
+INFORMATION_GRAPHS = [ladder.name for ladder in information_catalog.LADDERS]
 
 
 def networks() -> dict[str, tk.Network]:
@@ -29,6 +30,8 @@ def networks() -> dict[str, tk.Network]:
     paper = tk.TNSRKF(basis, 0.01, 6, 3, doublings=1)
     potter = tk.TNSRKF(basis, 0.01, 6, 3, method="potter")
     blocks = tk.TNSRKF(basis, 0.01, 6, 3, method="potter", block=16)
+    information, line = tk.TNIF(basis, 0.01, 6), np.linspace(-1, 1, 64).repeat(5).reshape(64, 5)
+    information.update(line, np.zeros(64))  # inputs that depend on each other need all components
     cores = potter.sqrt.cores
     tall = tk.TensorTrain([core if d == 2 else core[:, :, :1] for d, core in enumerate(cores)])
     return {
@@ -41,6 +44,7 @@ def networks() -> dict[str, tk.Network]:
         **{name: blocks.network(name, x=x) for name in BLOCK_GRAPHS},
         **{name: paper.network(name) for name in TIME_UPDATE_GRAPHS},
         **{name: potter.network(name, x=np.zeros((64, 5))) for name in SWEEP_GRAPHS},
+        **{name: information.network(name, x=line) for name in INFORMATION_GRAPHS},
     }
 
 

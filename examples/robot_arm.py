@@ -1,7 +1,7 @@
-"""Learn where the hand of an arm with 14 joints is, from a stream of noisy readings.
+"""Learn where the hand of an arm with 14 joints is, in one pass over a stream of noisy readings.
 
-The filter holds a posterior over 4^14 weights. The hand's place has a low rank as a tensor train,
-which the filter is not told, and of which an exact GP with the same prior can make no use.
+Each filter holds a posterior over 4^14 weights. The hand's place has a low rank as a tensor train,
+which the filters are not told, and of which an exact GP with the same prior can make no use.
 """
 
 import common
@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 import tnkalman as tk
 
-N_JOINTS, NOISE = 14, 0.1
+N_JOINTS, NOISE, MOST_EXACT_ROWS = 14, 0.1, 2500
 
 args = common.options(__doc__)
-n_rows, random = args.rows or 4000, np.random.default_rng(0)
+n_rows, random = args.rows or 40_000, np.random.default_rng(0)
 
 
 def joints(angles: np.ndarray) -> np.ndarray:
@@ -23,39 +23,52 @@ def joints(angles: np.ndarray) -> np.ndarray:
 
 
 def hand(filters: list, angles: np.ndarray) -> np.ndarray:
-    return np.column_stack([kf.predict(angles).mean for kf in filters])
+    """The mean and the variance, each of shape (rows, 2)."""
+    return np.stack([kf.predict(angles) for kf in filters], axis=-1)
 
 
-X, X_test = (random.uniform(-0.8, 0.8, (count, N_JOINTS)) for count in (n_rows, 500))
-Y, truth = joints(X)[:, -1] + NOISE * random.normal(size=(n_rows, 2)), joints(X_test)[:, -1]
-basis = tk.MercerBasis(X, lengthscale=1.2, signal_variance=1e4, tolerance=1e-5, max_basis=4)
-trains = [tk.TNSRKF(basis, NOISE**2, 4, 1, method="potter", block=64) for _ in "xy"]
-exact = [tk.ExactFilter(basis, NOISE**2) for _ in "xy"]
-curves = {"tensor train": [], "exact GP": []}
-for stop in n_rows // 2 ** np.arange(5)[::-1]:
-    for name, filters in zip(curves, (trains, exact)):
-        for kf, y in zip(filters, Y.T):
-            kf.update(X[kf.n_rows : stop], y[kf.n_rows : stop])
-            if filters is trains:
-                kf.smooth(X[:stop], y[:stop])
-        curves[name].append((stop, tk.rmse(truth, hand(filters, X_test))))
+X, X_test = (random.uniform(-0.8, 0.8, (count, N_JOINTS)) for count in (n_rows, 1000))
+Y, Y_test = (joints(A)[:, -1] + NOISE * random.normal(size=(len(A), 2)) for A in (X, X_test))
+truth = joints(X_test)[:, -1]
+basis = tk.MercerBasis(X, lengthscale=1.2, signal_variance=1e4, tolerance=1e-3, max_basis=4)
+models = {
+    "TNIF": [tk.TNIF(basis, NOISE**2, 4) for _ in "xy"],
+    "TNSRKF": [tk.TNSRKF(basis, NOISE**2, 4, 1, method="potter", block=64) for _ in "xy"],
+    "exact GP": [tk.ExactFilter(basis, NOISE**2) for _ in "xy"],
+}
 
-figure = Figure(figsize=(11, 4.2), layout="constrained")
-arms, errors = figure.subplots(1, 2, width_ratios=(3, 2))
-shown = np.argsort(np.arctan2(*truth.T))[np.linspace(25, 475, 7).astype(int)]
+figure = Figure(figsize=(12, 3.9), layout="constrained")
+arms, errors, intervals = figure.subplots(1, 3, width_ratios=(4, 3, 3))
+shown = np.argsort(np.arctan2(*truth.T))[np.linspace(50, 950, 7).astype(int)]
 for arm in joints(X_test[shown]):
     arms.plot(*np.vstack([[0, 0], arm]).T, ".-", color="0.6", linewidth=1, markersize=4)
-for (name, curve), filters, style in zip(curves.items(), (trains, exact), ("C3o", "C0X")):
-    arms.plot(*hand(filters, X_test[shown]).T, style, markersize=7, label=name)
-    errors.loglog(*zip(*curve), f"{style}-", label=name)
-    print(f"{name}: RMSE {curve[-1][1]:.3f} after {curve[-1][0]:,} rows")
-arms.set(title=f"Where each puts the hand, after {n_rows:,} rows", aspect="equal")
+for (name, filters), style in zip(models.items(), ("C3o", "C1s", "C0X")):
+    stops, curve = n_rows // 2 ** np.arange(7)[::-1], []
+    for stop in stops[stops <= MOST_EXACT_ROWS] if name == "exact GP" else stops:
+        for kf, y in zip(filters, Y.T):
+            kf.update(X[kf.n_rows : stop], y[kf.n_rows : stop])
+        mean, variance = hand(filters, X_test)
+        covered = 100 * tk.coverage(Y_test, mean, variance, NOISE**2)
+        curve.append((stop, tk.rmse(truth, mean), covered, np.sqrt(variance.mean())))
+    rows, error, covered, std = np.transpose(curve)
+    errors.loglog(rows, error, f"{style}-", label=name, markersize=5)
+    intervals.semilogx(rows, covered, f"{style}-", markersize=5)
+    print(
+        f"{name}: RMSE {error[-1]:.3f}, standard deviation {std[-1]:.3f}, "
+        f"coverage {covered[-1]:.1f}%, after {rows[-1]:,.0f} rows"
+    )
+arms.plot(*hand(models["TNIF"], X_test[shown])[0].T, "C3o", markersize=6, label="TNIF")
+arms.set(title=f"The predicted hand, after {n_rows:,} rows", aspect="equal")
 errors.axhline(NOISE, color="0.5", linestyle=":", label="the sensor's noise")
 errors.set(title="Error on new poses", xlabel="rows seen", ylabel="RMSE, in links")
-errors.set_xticks(stops := [stop for stop, _ in curve], [f"{stop:,}" for stop in stops])
-errors.set_yticks(ticks := [0.1, 0.3, 1, 3], map(str, ticks))
-errors.minorticks_off()
-for ax in (arms, errors):
-    ax.legend()
-print(f"{np.prod(basis.n_basis):,} weights in {trains[0].nbytes:,} bytes")
+errors.set_yticks(ticks := [0.03, 0.1, 0.3, 1, 3], map(str, ticks))
+intervals.axhline(95, color="0.5", linestyle=":")
+intervals.set(title="Readings inside the 95% interval", xlabel="rows seen", ylabel="%")
+intervals.set_ylim(top=101, bottom=min(85, intervals.get_ylim()[0]))
+for ax in (errors, intervals):
+    ax.set_xticks(stops[::2], [f"{stop:,}" for stop in stops[::2]])
+    ax.minorticks_off()
+arms.legend(loc="lower right")
+errors.legend(fontsize="small")
+print(f"{np.prod(basis.n_basis):,} weights in {models['TNIF'][0].nbytes:,} bytes")
 common.save(figure, args.out, "robot_arm")

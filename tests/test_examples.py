@@ -66,8 +66,19 @@ def test_drift(run):
 
 
 def test_robot_arm(run):
-    output = run("robot_arm", "--rows", "800")
-    assert 2 * numbers_after("train: RMSE", output)[0] < numbers_after("GP: RMSE", output)[0]
+    output = run("robot_arm", "--rows", "1024")
+    error, _, covered, *_ = numbers_after("TNIF: RMSE", output)
+    assert 2 * error < numbers_after("GP: RMSE", output)[0] and 88 < covered < 99
+
+
+def test_magnetic_map(run):
+    output = run("magnetic_map", "--rows", "300")
+    assert 1.5 * numbers_after("merged: RMSE", output)[0] < numbers_after("2 alone:", output)[0]
+
+
+def test_a_folder_of_parquet_files_on_dask(run):
+    error, covered = numbers_after("RMSE", run("dask_parquet", "--rows", "3600"))
+    assert error < 0.15 and 90 < covered < 98
 
 
 def test_field_map(run):

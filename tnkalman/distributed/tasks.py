@@ -51,7 +51,7 @@ class PartitionTasks(NamedTuple):
         count = len(partition.y)
         if not count:
             return np.zeros(3 + len(self.whitening.roots))
-        self._rows(partition, np.abs(partition.y).argmax(keepdims=True))  # it could overflow a sum
+        self._rows(partition, np.array([np.abs(partition.y).argmax()]))  # it could overflow a sum
         features, y, noise, _ = self._rows(partition, _spread(count, TILE_ROWS))
         sums = row_sums(features, y, 1 / noise) * (count / len(y))
         sums[0], sums[2] = count, partition.y @ partition.y / self.noise
