@@ -46,7 +46,7 @@ def made_up(basis, std, rank, function, X, X_test) -> Task:
 
 def arm(n_rows: int) -> Task:
     X = np.random.default_rng(0).uniform(-0.8, 0.8, (n_rows + 2000, 14))
-    basis = tk.MercerBasis(X, 1.2, 1e4, tolerance=1e-3, max_basis=4)
+    basis = tk.MercerBasis(X, 1.2, 1e4, tolerance=1e-5, max_basis=4)
     return made_up(
         basis, 0.1, 4, lambda A: np.sin(A.cumsum(axis=1)).sum(axis=1), X[2000:], X[:2000]
     )

@@ -30,7 +30,7 @@ def hand(filters: list, angles: np.ndarray) -> np.ndarray:
 X, X_test = (random.uniform(-0.8, 0.8, (count, N_JOINTS)) for count in (n_rows, 1000))
 Y, Y_test = (joints(A)[:, -1] + NOISE * random.normal(size=(len(A), 2)) for A in (X, X_test))
 truth = joints(X_test)[:, -1]
-basis = tk.MercerBasis(X, lengthscale=1.2, signal_variance=1e4, tolerance=1e-3, max_basis=4)
+basis = tk.MercerBasis(X, lengthscale=1.2, signal_variance=1e4, tolerance=1e-5, max_basis=4)
 models = {
     "TNIF": [tk.TNIF(basis, NOISE**2, 4) for _ in "xy"],
     "TNSRKF": [tk.TNSRKF(basis, NOISE**2, 4, 1, method="potter", block=64) for _ in "xy"],
@@ -68,7 +68,7 @@ intervals.set_ylim(top=101, bottom=min(85, intervals.get_ylim()[0]))
 for ax in (errors, intervals):
     ax.set_xticks(stops[::2], [f"{stop:,}" for stop in stops[::2]])
     ax.minorticks_off()
-arms.legend(loc="lower right")
+arms.legend(loc="upper left")
 errors.legend(fontsize="small")
 print(f"{np.prod(basis.n_basis):,} weights in {models['TNIF'][0].nbytes:,} bytes")
 common.save(figure, args.out, "robot_arm")

@@ -55,7 +55,6 @@ def test_sorted_partitions_reach_what_smoothing_does_and_the_filter_goes_on(tmp_
         tk.merge([kf, again])
 
 
-@pytest.mark.filterwarnings("ignore:Dask currently has limited support")
 def test_frames_and_arrays_in_any_partitions_give_the_same():
     x, y = X[:60], Y[:60]
     frame = pd.DataFrame(x, columns=["a", "b", "chunks"]).assign(y=y).convert_dtypes()
@@ -69,6 +68,17 @@ def test_frames_and_arrays_in_any_partitions_give_the_same():
     ):
         assert same(distributed.fit(blank(), *pair), expected)
     assert same(distributed.fit(copy.copy(expected), *arrays(x[:0], y[:0], 1)), expected)
+
+
+def test_columns_of_parquet_files_stay_together(tmp_path):
+    """Dask would read a narrow selection of columns in fewer partitions than a wide one."""
+    pytest.importorskip("pyarrow")
+    frame = pd.DataFrame(X[:60], columns=["a", "b", "c"]).assign(y=Y[:60])
+    dd.from_pandas(frame, 6).to_parquet(tmp_path)
+    table, pair = dd.read_parquet(tmp_path), arrays(X[:60], Y[:60], 10)
+    expected = distributed.fit(blank(), *pair)
+    for each in ((table[["a", "b", "c"]], table.y), (pair[0], table.y)):
+        assert same(distributed.fit(blank(), *each), expected)
 
 
 @pytest.mark.parametrize(

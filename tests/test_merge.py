@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from test_tnif import BASIS, X, Y, covered, error, learnt, same
+from test_tnif import BASIS, T, X, Y, covered, error, learnt, same
 
 import tnkalman as tk
 
@@ -37,6 +37,11 @@ def test_regions_learnt_apart_come_near_one_filter(n_parts, tmp_path):
     for kf in (merged, again):
         kf.update(X[:100], Y[:100])
     assert same(merged, again)
+
+
+def test_many_short_streams_give_intervals_as_narrow_as_the_merged_error():
+    merged = tk.merge([learnt(rows) for rows in np.split(np.arange(600), 15)])
+    assert 0.4 < np.sqrt(merged.predict(T).variance.mean()) / error(merged) < 2.5
 
 
 def test_rounds_of_new_filters_are_safe_and_ranks_may_differ():

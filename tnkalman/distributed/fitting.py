@@ -19,9 +19,9 @@ from tnkalman.filters.information.calibration import ErrorHistory, normalized_er
 from tnkalman.filters.information.components import pooled
 from tnkalman.filters.information.merging import Knowledge, merged_estimate
 from tnkalman.filters.information.posterior import InformationPosterior
-from tnkalman.filters.information.smoothing import held_out
 from tnkalman.filters.information.step import MOST_EXACT_STEPS, Estimate, prior_estimate
 from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.information.validation import held_out
 from tnkalman.filters.streaming import Progress
 from tnkalman.pauses import finished
 from tnkalman.trains.canonical import Cores, canonical, inner_ranks
@@ -145,6 +145,6 @@ def _merged_start(
 def _held_out_places(counts: Integers) -> list[Integers]:
     """For each partition, counted from its own start."""
     ends = np.cumsum(counts)
-    held = held_out(int(ends[-1]), int(ends[-1]))
+    held = held_out(int(ends[-1]))
     pieces = np.split(held, np.searchsorted(held, ends[:-1]))
     return [piece - first for piece, first in zip(pieces, ends - counts)]

@@ -1,7 +1,9 @@
 """Cuts Dask arrays and frames into partitions whose rows of X and y belong together."""
 
-from collections.abc import Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import dask
@@ -9,6 +11,9 @@ import numpy as np
 
 from tnkalman.reading import read_table
 from tnkalman.validation import Floats, as_rows, as_targets
+
+Piece = tuple[Any, int, int | None]
+"""A block of y, and where the rows that are wanted of it start and stop."""
 
 
 class Partition(NamedTuple):
@@ -27,13 +32,12 @@ def partition_tasks(X: Any, y: Any, n_inputs: int) -> list[Any]:
             )
         if table.ndim not in (1, 2):
             raise ValueError(f"{name} must have one or two axes, but has {table.ndim}")
-    if _is_array(X) or _is_array(y) or X.npartitions != y.npartitions:
-        X, y = _with_known_chunks(X), _with_known_chunks(y)
-        if len(X) != len(y):
-            raise ValueError(f"X has {len(X):,} rows, but y has {len(y):,}")
-        X, y = (table.rechunk((X.chunks[0], *table.shape[1:])) for table in (X, y))
-    pairs = zip(*(_blocks(table) for table in (X, y)), strict=True)
-    return [dask.delayed(_read)(number, *pair, n_inputs) for number, pair in enumerate(pairs)]
+    blocks, y_blocks = _blocks(X), _blocks(y)
+    if _is_array(X) or _is_array(y) or len(blocks) != len(y_blocks):
+        pieces = _cut_like(_lengths(X, blocks), _lengths(y, y_blocks), y_blocks)
+    else:  # the columns of one frame, whose rows need not be counted first
+        pieces = [[(block, 0, None)] for block in y_blocks]
+    return [dask.delayed(_read)(k, *pair, n_inputs) for k, pair in enumerate(zip(blocks, pieces))]
 
 
 @contextmanager
@@ -45,21 +49,44 @@ def naming_partition(number: int) -> Iterator[None]:
         raise type(error)(f"In partition {number}, {error}") from None
 
 
-def _read(number: int, X: Any, y: Any, n_inputs: int) -> Partition:
+def _read(number: int, X: Any, pieces: Sequence[Piece], n_inputs: int) -> Partition:
     with naming_partition(number):
         rows = as_rows(read_table(X, "X", width=n_inputs).values, n_inputs)
-        return Partition(number, rows, as_targets(read_table(y, "y", width=1).values, len(rows)))
+        y = [read_table(_sliced(*piece), "y", width=1).values for piece in pieces]
+        return Partition(number, rows, as_targets(np.vstack([np.empty((0, 1)), *y]), len(rows)))
+
+
+def _sliced(block: Any, start: int, stop: int | None) -> Any:
+    return getattr(block, "iloc", block)[start:stop]
+
+
+def _cut_like(
+    wanted: Sequence[int], lengths: Sequence[int], blocks: Sequence[Any]
+) -> list[list[Piece]]:
+    """For each wanted length, the pieces of these blocks that make up the next so many rows."""
+    if sum(wanted) != sum(lengths):
+        raise ValueError(f"X has {sum(wanted):,} rows, but y has {sum(lengths):,}")
+    starts = [0, *accumulate(lengths)]
+    return [
+        [
+            (blocks[k], max(start - starts[k], 0), stop - starts[k])
+            for k in range(bisect_right(starts, start) - 1, bisect_left(starts, stop))
+        ]
+        for start, stop in pairwise([0, *accumulate(wanted)])
+    ]
 
 
 def _is_array(table: Any) -> bool:
     return not hasattr(table, "to_dask_array")
 
 
-def _with_known_chunks(table: Any) -> Any:
-    if not _is_array(table):
-        return table.to_dask_array(lengths=True)
-    return table.copy().compute_chunk_sizes() if np.isnan(table.shape).any() else table
-
-
 def _blocks(table: Any) -> list[Any]:
-    return list(table.to_delayed().ravel()) if _is_array(table) else table.to_delayed()
+    if _is_array(table):
+        return list((table.rechunk({1: -1}) if table.ndim == 2 else table).to_delayed().ravel())
+    return table.to_delayed(optimize_graph=False)  # optimising fuses X's and y's files differently
+
+
+def _lengths(table: Any, blocks: Sequence[Any]) -> Sequence[int]:
+    if _is_array(table) and not np.isnan(table.shape[0]):
+        return table.chunks[0]
+    return dask.compute(*map(dask.delayed(len), blocks))

@@ -14,8 +14,8 @@ from tnkalman.filters.information.calibration import ErrorHistory
 from tnkalman.filters.information.components import with_rows
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.step import Estimate
-from tnkalman.filters.information.tangent_space import TangentSpace
 from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.information.validation import errors_on
 from tnkalman.filters.whitening import Whitening
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import Cores
@@ -117,9 +117,7 @@ def components_of(loaded: Loaded) -> Components:
 
 @on_one_blas_thread
 def held_out_errors(mean: Cores, components: Components, loaded: Loaded) -> ErrorHistory:
-    features, y, noise, _ = loaded.held_out
-    predicted, parts = TangentSpace.of(NUMPY, mean, components).at(NUMPY, features)
-    return ErrorHistory(y - predicted, noise, *parts)
+    return errors_on(NUMPY, mean, components, loaded.held_out)
 
 
 def _spread(count: int, most: int) -> Integers:

@@ -209,10 +209,8 @@ class TNSRKF(NetworkedFilter):
 
         With forgetting, the rows must be the latest ones, in their order.
         """
-        if isinstance(rank, str) and rank != "auto":
-            raise ValueError(f'rank must be a number, one for each bond, or "auto", got {rank!r}')
-        count = None if sweeps is None else integer(sweeps, "sweeps")
-        work = smoothed(self, X, y, noise_variance, smoothing.Sweeps(rank, count), skip_missing)
+        chosen = smoothing.checked_sweeps(rank, sweeps)
+        work = smoothed(self, X, y, noise_variance, chosen, skip_missing)
         with np.errstate(all="ignore"), tqdm(unit="site", disable=not progress) as bar:
             after = finished(work, bar.update)
         self.__dict__ = after.__dict__

@@ -18,6 +18,7 @@ from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows, concatenated
 from tnkalman.filters.information.settings import MOST_ERRORS, InformationSettings
 from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
+from tnkalman.filters.information.validation import errors_on, held_out
 from tnkalman.pauses import finished
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.information_term import Components, Information
@@ -81,11 +82,19 @@ def merged_estimate(
     if information:
         center = weighted_sum([each.mean for each in information], np.ones(len(information)), ranks)
     problem = Problem(rows.features, rows.y, weights, center, information)
-    mean = canonical(finished(converged(ops, problem, start, N_SWEEPS)), 0)
-
-    keeps_rows = not information and n_rows < settings.most_kept
     components = pooled(ops, [prior.components, *(each.components for each in known)])
+
+    def solved(problem: Problem, start: Cores) -> Cores:
+        return canonical(finished(converged(ops, problem, start, N_SWEEPS)), 0)
+
+    # Filters that are still at their start err far more than their merger will. Their rows are at
+    # hand, so a trial solution leaves some out, and its errors take the place of theirs.
     history = _pooled_history([part.estimate.history for part in parts])
+    if 2 * len(rows.y) > n_rows and len(held := held_out(len(rows.y))):
+        is_fitted = ~np.isin(np.arange(len(rows.y)), held)
+        start = solved(problem._replace(weights=weights * is_fitted), start)
+        history = errors_on(ops, start, components, rows.take(held))
+    mean, keeps_rows = solved(problem, start), not information and n_rows < settings.most_kept
     share = float(np.average([part.estimate.independent_share for part in parts], weights=counts))
     return Estimate(mean, components, rows if keeps_rows else prior.kept, history, n_rows, share)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.trains.norms import squared_norms
-from tnkalman.validation import Floats, Mask
+from tnkalman.validation import Floats, Integers, Mask
 
 LARGEST = 1e100
 """Of a row's squares, its precision, and their products. Within it, no step can overflow."""
@@ -34,9 +34,12 @@ class WhitenedRows(NamedTuple):
         size = np.maximum(np.maximum(self.y**2, squared_norms(self.features)), 1.0)
         return size < LARGEST * np.minimum(self.noise, 1.0)
 
+    def take(self, which: slice | Integers) -> "WhitenedRows":
+        features = tuple(site[which] for site in self.features)
+        return WhitenedRows(features, self.y[which], self.noise[which], self.fading[which])
+
     def first(self, count: int) -> "WhitenedRows":
-        features = tuple(site[:count] for site in self.features)
-        return WhitenedRows(features, self.y[:count], self.noise[:count], self.fading[:count])
+        return self.take(slice(count))
 
     def aged(self, forgetting: float) -> "WhitenedRows":
         """As they are once the last of them has been learnt."""

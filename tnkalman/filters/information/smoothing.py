@@ -5,21 +5,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from tnkalman.backends import Backend
-from tnkalman.filters.information.calibration import ErrorHistory
 from tnkalman.filters.information.components import with_rows
 from tnkalman.filters.information.rows import WhitenedRows
-from tnkalman.filters.information.settings import MOST_ERRORS, InformationSettings
+from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import Estimate, excess_error, row_weights
-from tnkalman.filters.information.tangent_space import TangentSpace
+from tnkalman.filters.information.validation import errors_on, held_out
 from tnkalman.filters.smoothing import Measurements, Sweeps, in_pieces, solved_again
 from tnkalman.pauses import Work
 from tnkalman.trains.canonical import Cores, canonical, inner_ranks
 from tnkalman.trains.information_term import Components
 from tnkalman.trains.least_squares import values
 from tnkalman.trains.row_term import TILE_ROWS
-from tnkalman.validation import Floats, Integers
+from tnkalman.validation import Floats
 
-HELD_OUT_EVERY, LEAST_HELD_OUT = 8, 8
 FAINTEST = 1e-30
 
 Features = Callable[[Floats], Sequence[Floats]]
@@ -45,8 +43,9 @@ def smoothed(
         )
         return canonical(mean, 0)
 
-    start, history, components = before.mean, before.history, before.components
-    held = held_out(len(rows.y), min(len(rows.y), settings.most_kept if a < 1 else len(rows.y)))
+    start, components = before.mean, before.components
+    n_recent = len(rows.y) if a == 1 else min(len(rows.y), settings.most_kept)
+    held = held_out(n_recent) + len(rows.y) - n_recent
     if not len(held):
         return before._replace(mean=(yield from solved(start, fading, sweeps)))
 
@@ -57,23 +56,12 @@ def smoothed(
         start = trial
     mean = yield from solved(start, fading, sweeps._replace(rank=inner_ranks(trial)))
 
-    features = features_of(rows.X[held])
-    errors = rows.y[held] - values(ops, trial, features)
+    tested = WhitenedRows.new(features_of(rows.X[held]), rows.y[held], rows.noise[held])
     if is_all:  # their noise was inflated for a poorer fit
-        excess = excess_error(
-            history.blank(len(held))._replace(errors=errors, noise=rows.noise[held])
-        )
+        excess = excess_error(errors_on(ops, trial, components, tested))
         components = yield from clustered(ops, components, mean, features_of, rows, fading, excess)
-    parts = TangentSpace.of(ops, trial, components).at(ops, features)[1]
-    history = ErrorHistory(errors, rows.noise[held], *parts)
+    history = errors_on(ops, trial, components, tested)
     return before._replace(mean=mean, components=components, history=history)
-
-
-def held_out(n_rows: int, among: int) -> Integers:
-    """Rows on which to measure errors, out of the last `among`. None, if they would be too few."""
-    count = min(among // HELD_OUT_EVERY, MOST_ERRORS)
-    chosen = np.random.default_rng(0).choice(among, count * (count >= LEAST_HELD_OUT), False)
-    return np.sort(chosen) + n_rows - among
 
 
 def clustered(
