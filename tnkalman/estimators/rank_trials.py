@@ -17,11 +17,12 @@ from tnkalman.filters.exact import ExactFilter
 from tnkalman.filters.tnsrkf import TNSRKF
 from tnkalman.metrics import coverage, rmse
 from tnkalman.pauses import finished
+from tnkalman.reading import read_table
 from tnkalman.regression.prior import chosen_prior
 from tnkalman.regression.rows import Rows
 from tnkalman.regression.train import basis_for
 from tnkalman.tables import table
-from tnkalman.validation import as_floats, as_rows, as_targets, integer
+from tnkalman.validation import as_targets, integer, require_finite
 
 
 class RankResult(NamedTuple):
@@ -59,9 +60,9 @@ def rank_report(
     and its `noise_variance`, both are chosen as `TensorGPRegressor` would, and its trend is taken
     out of y. `settings` go to each `TNSRKF`; the method defaults to Potter's.
     """
-    X = as_floats(X, "X")
-    X = as_rows(X, X.shape[1] if X.ndim > 1 else 1)
-    y, noise = as_targets(y, len(X)), noise_variance
+    X = read_table(X, "X").values
+    require_finite(X, "X")
+    y, noise = as_targets(read_table(y, "y").values, len(X)), noise_variance
     if any(not isinstance(pair, Sequence) or len(pair) != 2 for pair in ranks):
         raise ValueError(f"ranks must list pairs (mean_rank, sqrt_rank), got {ranks!r}")
     sample = check_random_state(random_state).permutation(len(X))[: integer(max_rows, "max_rows")]

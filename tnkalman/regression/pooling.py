@@ -37,7 +37,7 @@ def pool(rows: Rows, options: Options) -> Rows:
     if not older.size:
         return rows
     inputs = _number_inputs(older)
-    room = min(N_MEANS, max(options.warmup, LEAST_FOR_NEIGHBOURS) - 1 - n_single)
+    room = min(N_MEANS, max(options.warmup, LEAST_FOR_NEIGHBOURS) - 1) - n_single
     n_means = max(room // (inputs.max() + 1), LEAST_MEANS_PER_INPUT)
     order = np.argsort(inputs, kind="stable")
     turn = np.empty_like(inputs)
