@@ -250,6 +250,14 @@ def test_noisy_rows_count_for_little(whole):
     assert error(kf) < 1.6 * error(whole)
 
 
+def test_rows_of_enormous_noise_say_nothing():
+    kf = learnt(slice(300), noise=1e300)
+    kf.smooth(X[:300], Y[:300])
+    assert np.allclose(kf.predict(T), learnt(slice(0)).predict(T))
+    kf.update(X, Y, noise_variance=0.01)
+    assert error(kf) < 0.15
+
+
 def test_forgetting_tracks_a_function_that_turns_over():
     y = Y * np.clip((np.arange(len(Y)) - 600) / 300, -1, 1)
     forgetful = learnt(y=y, forgetting=0.99, block=256)

@@ -65,7 +65,7 @@ def fitted_scales(history: ErrorHistory) -> Floats:
     variances = base + np.median(squares)
     for _ in range(N_ITERATIONS):
         design = terms / variances
-        norms = np.linalg.norm(design, axis=1) + np.finfo(float).tiny
+        norms = design.max(axis=1) + np.finfo(float).tiny
         targets = _tempered(squares / variances) - base / variances
         scales = nnls(design.T / norms, targets)[0] / norms
         variances = base + scales @ terms

@@ -22,7 +22,8 @@ class WhitenedRows(NamedTuple):
 
     @classmethod
     def new(cls, features: Sequence[Floats], y: Floats, noise: Floats) -> "WhitenedRows":
-        return cls(tuple(features), y, noise, np.ones(len(y)))
+        """A noise past `LARGEST` is lowered to it, as such a row says nothing either way."""
+        return cls(tuple(features), y, np.minimum(noise, LARGEST), np.ones(len(y)))
 
     @classmethod
     def blank(cls, sizes: Sequence[int], count: int = 0) -> "WhitenedRows":

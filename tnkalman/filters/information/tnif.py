@@ -15,7 +15,7 @@ from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information import checkpoints, inspection
 from tnkalman.filters.information.posterior import InformationPosterior
-from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.filters.information.rows import LARGEST, WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.smoothing import smoothed
 from tnkalman.filters.information.step import prior_estimate
@@ -178,6 +178,7 @@ class TNIF(NetworkedFilter):
         chosen, noise = checked_sweeps(rank, sweeps), noise_variance
         noise = self.noise_variance if noise is None else noise
         rows = checked_rows(as_rows(X, self.basis.n_inputs), y, noise, skip_missing, self.n_rows)
+        rows = rows._replace(noise=np.minimum(rows.noise, LARGEST))
         ops, settings, before = self._ops, self._settings, self._posterior
         replace(settings, mean_rank=ranks_for(before.estimate.mean, chosen)[1:-1]).require_room(
             self._sizes
