@@ -37,7 +37,7 @@ def work_done(dask_worker) -> tuple[float, int, int, float]:
     )
     return (
         peak_resident_mib(),
-        dask_worker.transfer_incoming_bytes_total,
+        sum(each["total"] for each in dask_worker.transfer_incoming_log),
         state.executed_count,
         busy,
     )

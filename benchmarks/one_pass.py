@@ -18,7 +18,7 @@ from measure import (
 from scipy.signal import lfilter
 from sklearn.gaussian_process.kernels import RBF
 from smoothing import LENGTHSCALES, NOISE
-from sparse import RecursiveSparseGP
+from sparse_gp import RecursiveSparseGP
 
 import tnkalman as tk
 

@@ -7,7 +7,7 @@ import public_data
 from matplotlib.figure import Figure
 from measure import publish, publish_figure
 from sklearn.gaussian_process.kernels import RBF
-from sparse import RecursiveSparseGP
+from sparse_gp import RecursiveSparseGP
 
 import tnkalman as tk
 

@@ -13,7 +13,7 @@ from filterpy.kalman import KalmanFilter
 from measure import best_seconds, seconds
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Kernel
-from sparse import RecursiveSparseGP
+from sparse_gp import RecursiveSparseGP
 
 import tnkalman as tk
 

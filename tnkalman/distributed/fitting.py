@@ -29,7 +29,7 @@ from tnkalman.trains.least_squares import LEAST_GAIN, Objective, Problem, Sweepe
 from tnkalman.trains.row_term import Scaling
 from tnkalman.validation import Integers
 
-MOST_STARTS = 8
+MOST_STARTS = 4
 """Filters that learn a sample of a partition each."""
 MOST_SWEEPS = 10
 

@@ -23,7 +23,7 @@ from tnkalman.trains.information_term import Components
 from tnkalman.trains.row_term import TILE_ROWS, RowTerm, Scaling, row_sums, tile_for
 from tnkalman.validation import Floats, Integers
 
-START_ROWS = 8192
+START_ROWS = 4096
 """The most rows of a partition that a starting filter learns."""
 
 
