@@ -51,7 +51,7 @@ def fitted(folder: Path, n_workers: int) -> dict:
         gathered.append(len(pickle.dumps(results)))
         return results
 
-    kf = tk.TNIF(tk.MercerBasis(test[INPUTS], 1.0, 2.0, tolerance=1e-6), NOISE**2, RANK)
+    kf = tk.TNIF(tk.HilbertBasis(len(INPUTS), 7, 1.0, 2.0, 2.5), NOISE**2, RANK)
     local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with (
         Client(n_workers=n_workers, **local) as client,

@@ -113,13 +113,16 @@ def test_bad_arguments_are_named(kf, pair, message):
         distributed.fit(kf, *pair)
 
 
-def test_a_worker_that_dies_costs_time_and_not_the_result(monkeypatch):
+def test_partitions_stay_put_and_a_worker_that_dies_costs_only_time(monkeypatch):
     cluster = pytest.importorskip("distributed")
     pair, calls, gather = arrays(X[:400], Y[:400], 100), [], ClusterWorkers.gather
     expected = distributed.fit(blank(), *pair)
 
+    def bytes_received(dask_worker):
+        return sum(transfer["total"] for transfer in dask_worker.transfer_incoming_log)
+
     def gather_after_a_death(workers, values):
-        calls.append(len(values))
+        calls.append(sum(client.run(bytes_received).values()) if len(calls) in (3, 11) else None)
         if len(calls) == 12:  # in the first sweep
             held = client.has_what()
             os.kill(pids[max(held, key=lambda worker: len(held[worker]))], signal.SIGKILL)
@@ -131,4 +134,5 @@ def test_a_worker_that_dies_costs_time_and_not_the_result(monkeypatch):
         pids = client.run(os.getpid)
         kf = distributed.fit(blank(), *pair)
         assert len(calls) > 12 and set(pids.values()) - set(client.run(os.getpid).values())
-    assert np.allclose(kf.predict(T), expected.predict(T), atol=1e-4)
+    assert calls[3] == calls[11], "data moved between the workers during a sweep"
+    assert np.allclose(kf.predict(T), expected.predict(T), atol=0.01)

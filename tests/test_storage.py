@@ -302,6 +302,21 @@ def test_version_3_files_still_open_and_carry_on(name):
         )
 
 
+@pytest.mark.parametrize("name", ["tnif", "tnif_start", "derivatives"])
+def test_version_4_filters_still_open_and_carry_on(name):
+    kf, expected = tk.load(FIXTURES / f"version_4_{name}.tnk"), fixture("version_4")[name]
+    rows = np.column_stack([ROWS, [-1, 0, 1]]) if name == "derivatives" else ROWS
+    assert_close(kf.update(rows, TARGETS), expected, 1e-6)
+
+
+@pytest.mark.parametrize("name", ["regressor", "river", "narx"])
+def test_version_4_estimators_still_open(name):
+    pytest.importorskip("river")
+    model = tk.load(FIXTURES / f"version_4_{name}.tnk")
+    found = model.simulate(ROWS, TARGETS[:1]) if name == "narx" else mean_of(model)
+    assert_close(found, fixture("version_4")[name], 1e-7)
+
+
 def schema_of():
     """The path of every field that a regressor's or a NARX's inner values can have."""
     from typing import get_args

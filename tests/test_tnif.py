@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import tnkalman as tk
 from tnkalman.backends import NUMPY, by_name
@@ -289,6 +290,15 @@ def test_smoothing_stays_calibrated_and_the_filter_goes_on():
     kf.update(X[1200:], Y[1200:])
     kf.smooth(X[1200:], Y[1200:], rank="auto")
     assert error(kf) < 0.06 and 0.9 < covered(kf) < 0.98
+
+
+def test_smoothing_a_short_path_does_not_narrow_the_intervals_off_it():
+    steps = np.random.default_rng(0).normal(size=(2, 400, 8))
+    path, other = np.sin(lfilter([0.1], [1, -0.95], steps, axis=1))
+    kf = tk.TNIF(tk.HilbertBasis(8, 4, 0.8, 1.0, 2.0), 1e-6, 6)
+    kf.update(path, function(path))
+    kf.smooth(path, function(path))
+    assert tk.coverage(function(other), *kf.predict(other), 1e-6) > 0.85
 
 
 def test_other_batches_and_a_resumed_run_give_the_same(whole, tmp_path):

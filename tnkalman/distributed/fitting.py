@@ -11,27 +11,25 @@ from tqdm import tqdm
 from tnkalman.backends import NUMPY
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.distributed import tasks
-from tnkalman.distributed.partitioned_term import PartitionedTerm
 from tnkalman.distributed.partitions import partition_tasks
+from tnkalman.distributed.sweeps import TableSweeps
 from tnkalman.distributed.workers import Held, Workers, current_workers
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.calibration import ErrorHistory, normalized_error
 from tnkalman.filters.information.components import pooled
 from tnkalman.filters.information.merging import Knowledge, merged_estimate
 from tnkalman.filters.information.posterior import InformationPosterior
-from tnkalman.filters.information.step import MOST_EXACT_STEPS, Estimate, prior_estimate
+from tnkalman.filters.information.step import Estimate, prior_estimate
 from tnkalman.filters.information.tnif import TNIF
 from tnkalman.filters.information.validation import held_out
 from tnkalman.filters.streaming import Progress
-from tnkalman.pauses import finished
-from tnkalman.trains.canonical import Cores, canonical, inner_ranks
-from tnkalman.trains.least_squares import LEAST_GAIN, Objective, Problem, Sweeper, is_complete
+from tnkalman.trains.canonical import inner_ranks
+from tnkalman.trains.least_squares import is_complete
 from tnkalman.trains.row_term import Scaling
 from tnkalman.validation import Integers
 
 MOST_STARTS = 4
 """Filters that learn a sample of a partition each."""
-MOST_SWEEPS = 10
 
 
 @on_one_blas_thread
@@ -71,10 +69,10 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
         raise TypeError(f"only a TNIF can be fitted on Dask, got a {type(kf).__name__}")
     if kf._settings.forgetting < 1:
         raise ValueError("a table on Dask has no order of time, so forgetting must be 1")
-    workers = current_workers()
-    partitions = workers.hold(partition_tasks(X, y, kf.basis.n_inputs))
     with tqdm(unit="site", disable=not progress) as bar:
-        estimate = _fitted(kf, workers, partitions, bar.update)
+        estimate = _fitted(
+            kf, current_workers(), partition_tasks(X, y, kf.basis.n_inputs), bar.update
+        )
     if estimate is not None:
         if not estimate.is_finite:
             raise NonFiniteError("these rows would make the filter's mean overflow")
@@ -86,11 +84,12 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
 
 
 def _fitted(
-    kf: TNIF, workers: Workers, partitions: Held, at_each_site: Callable[[], object]
+    kf: TNIF, workers: Workers, reads: list[Any], at_each_site: Callable[[], object]
 ) -> Estimate | None:
     """None if the table is empty."""
     options = kf._options() | {"backend": "numpy"}
     work = tasks.PartitionTasks(kf.basis, kf._whitening, kf.noise_variance, options)
+    partitions = workers.hold(reads)
     sums = np.array(workers.gather(workers.map(work.sums, partitions)))
     partitions = [each for each, count in zip(partitions, sums[:, 0]) if count]
     counts = sums[sums[:, 0] > 0, 0].astype(np.int64)
@@ -100,36 +99,23 @@ def _fitted(
     start = _merged_start(kf, workers, work, partitions)
     scaling = Scaling.of(sums.sum(axis=0), may_round=not is_complete(start.mean))
     places, ranks = _held_out_places(counts), inner_ranks(start.mean) or (1,)
-    load = partial(work.load, scaling, start.components.discounted(0.0), ranks)
-    loaded = workers.map(load, partitions, places)
+    loaded = workers.map(partial(work.load, scaling, ranks), partitions, places)
+    del partitions  # which frees the rows, now that their features stand for them
+
+    def gathered(task: Callable[..., Any], among: Held) -> list[Any]:
+        return workers.beside(loaded, lambda: workers.gather(workers.map(task, among)))
+
     own = Knowledge.of(NUMPY, kf._settings, kf._posterior)
-    components = pooled(
-        NUMPY, [own.components, *workers.gather(workers.map(tasks.components_of, loaded))]
-    )
-
+    components = pooled(NUMPY, [own.components, *gathered(tasks.components_of, loaded)])
     n_rows = kf.n_rows + int(counts.sum())
-    # What the train can still gain is about the noise that its entries absorb.
-    least_gain = min(LEAST_GAIN, sum(core.size for core in start.mean) / n_rows)
-
-    def swept(mean: Cores, holds_out: bool, sweeps: int | None) -> Cores:
-        table = PartitionedTerm.of(workers, loaded, len(mean), holds_out)
-        center = own.information[0].mean if own.information else None
-        known = Problem(own.rows.features, own.rows.y, own.weights, center, own.information)
-        objective = Objective.scaled(NUMPY, known, scaling)
-        objective = objective._replace(terms=[table, *objective.terms], n_rows=n_rows)
-        sweeper = Sweeper(NUMPY, objective, mean, MOST_EXACT_STEPS if is_complete(mean) else None)
-        return canonical(
-            finished(sweeper.converge(sweeps, MOST_SWEEPS, least_gain), at_each_site), 0
-        )
+    sweeps = TableSweeps(workers, loaded, own, scaling, n_rows, at_each_site)
 
     # The variance is calibrated on rows that the sweeps leave out until the last.
-    trial, history = swept(start.mean, True, None), start.history
+    trial, history = sweeps.run(start.mean, holds_out=True), start.history
     if tested := [each for each, held in zip(loaded, places) if len(held)]:
-        errors = workers.gather(
-            workers.map(partial(tasks.held_out_errors, trial, components), tested)
-        )
+        errors = gathered(partial(tasks.held_out_errors, trial, components), tested)
         history = ErrorHistory(*map(np.concatenate, zip(*errors)))
-    mean = swept(trial, False, 1)
+    mean = sweeps.run(trial, holds_out=False, count=1)
     return Estimate(mean, components, own.rows.first(0), history, n_rows, start.independent_share)
 
 

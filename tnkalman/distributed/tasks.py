@@ -11,7 +11,8 @@ from tnkalman.bases.protocol import Basis, checked_features
 from tnkalman.distributed.partitions import Partition, naming_partition
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.calibration import ErrorHistory
-from tnkalman.filters.information.components import with_rows
+from tnkalman.filters.information.components import no_components, with_rows
+from tnkalman.filters.information.dependence import LEAST_ROWS
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tnif import TNIF
@@ -72,7 +73,6 @@ class PartitionTasks(NamedTuple):
     def load(
         self,
         scaling: Scaling,
-        seeds: Components,
         ranks: Sequence[int],
         partition: Partition,
         places: Integers,
@@ -82,7 +82,9 @@ class PartitionTasks(NamedTuple):
         with naming_partition(partition.number):
             floats = count * per_row * np.dtype(scaling.dtype).itemsize // 8
             require_memory(floats, f"sweeping {count:,} rows", "Use smaller partitions")
-        tile, components, tiles = tile_for(count), seeds, []
+        # Each tile can found one component, so a short partition gets small tiles.
+        tile, tiles = max(tile_for(count // self.options["components"]), LEAST_ROWS), []
+        components = no_components(self.options["components"], sizes)
         for first in range(0, count, tile):
             features, y, noise, _ = self._rows(
                 partition, np.arange(first, min(first + tile, count))

@@ -1,14 +1,21 @@
 """Runs a function on each partition, and leaves the results where they were made.
 
 Every task is a pure function of its arguments. So if a worker dies, Dask makes what it held again.
+Left to itself, Dask also moves data to idle workers. During the sweeps that would copy partitions
+back and forth, so those tasks are pinned to the worker that holds their partition.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol, TypeAlias
+from itertools import chain
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import dask
 
+PATIENCE = 2.0
+"""The seconds to wait for results before looking for a lost worker."""
+
+Result = TypeVar("Result")
 Held: TypeAlias = Sequence[Any]
 """A value for each partition, which may be on a worker."""
 
@@ -23,19 +30,55 @@ class Workers(Protocol):
     def gather(self, values: Held) -> list[Any]:
         """The values themselves, in the order of the partitions."""
 
+    def beside(self, values: Held, work: Callable[[], Result]) -> Result:
+        """Do work whose tasks take one of these values first, and run where that value is. If a
+        worker is lost, the work is called again once its values have been made anew."""
+
+
+class _WorkerLost(Exception):
+    """A task is pinned to a worker that has gone, and will never run."""
+
 
 class ClusterWorkers:
     def __init__(self, client: Any) -> None:
         self.client = client
+        self.holders: dict[Any, list[str]] = {}
 
     def hold(self, tasks: Sequence[Any]) -> Held:
         return self.client.compute(list(tasks))
 
     def map(self, function: Callable[..., Any], *arguments: Held) -> Held:
-        return self.client.map(function, *arguments, pure=False)
+        return [
+            self.client.submit(function, *each, pure=False, workers=self.holders.get(each[0].key))
+            for each in zip(*arguments)
+        ]
 
     def gather(self, values: Held) -> list[Any]:
-        return self.client.gather(list(values))
+        patience = PATIENCE
+        while True:
+            try:
+                return self.client.sync(self._gathered, list(values), callback_timeout=patience)
+            except TimeoutError:
+                if set(chain(*self.holders.values())) - set(self.client.nthreads()):
+                    raise _WorkerLost from None
+                patience *= 1.5  # so that a long transfer gets through
+
+    def beside(self, values: Held, work: Callable[[], Result]) -> Result:
+        from distributed import wait
+
+        while True:
+            wait(values)
+            held = self.client.who_has(values)
+            self.holders = {key: list(found[:1]) for key, found in held.items() if found}
+            try:
+                return work()
+            except _WorkerLost:
+                continue
+            finally:
+                self.holders = {}
+
+    async def _gathered(self, values: list[Any]) -> list[Any]:
+        return await self.client.gather(values, asynchronous=True)
 
 
 class LocalWorkers:
@@ -50,6 +93,9 @@ class LocalWorkers:
 
     def gather(self, values: Held) -> list[Any]:
         return list(values)
+
+    def beside(self, values: Held, work: Callable[[], Result]) -> Result:
+        return work()
 
 
 def current_workers() -> Workers:

@@ -201,7 +201,7 @@ class Trainer(NamedTuple):
         y, X = run(simulator.stepper(), *arguments, keep=True)
         assert X is not None
         errors, inside = errors_of(y, self.samples, self.stretches), self.stretches.inside
-        variance = _long_run_variance(errors, inside.sum()) + self._floor
+        variance = _long_run_variance(errors, int(inside.sum())) + self._floor
         precision = n_samples / inside.sum() / variance
         weighted = _sensitivities(simulator, X)[inside] * np.sqrt(precision)[:, None]
         J = weighted.reshape(-1, weighted.shape[-1])
@@ -218,7 +218,7 @@ def _sensitivities(simulator: Simulator | TrainSimulator, X: Floats) -> Floats:
         np.array(simulator.lags.outputs[::-1], dtype=np.int64),
         X.reshape(count * horizon, -1),
     )
-    window, width = lags.max(initial=0), len(lags) * n_outputs
+    window, width = int(lags.max(initial=0)), len(lags) * n_outputs
     feedback = simulator.jacobian(rows)[:, :width].mT.reshape(count, horizon, n_outputs, width)
     direct = simulator.slopes_in_weights(rows).reshape(count, horizon, n_outputs, -1)
     result = np.pad(direct, ((0, 0), (window, 0), (0, 0), (0, 0)))

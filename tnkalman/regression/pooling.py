@@ -38,7 +38,7 @@ def pool(rows: Rows, options: Options) -> Rows:
         return rows
     inputs = _number_inputs(older)
     room = min(N_MEANS, max(options.warmup, LEAST_FOR_NEIGHBOURS) - 1) - n_single
-    n_means = max(room // (inputs.max() + 1), LEAST_MEANS_PER_INPUT)
+    n_means = max(room // (int(inputs.max()) + 1), LEAST_MEANS_PER_INPUT)
     order = np.argsort(inputs, kind="stable")
     turn = np.empty_like(inputs)
     turn[order] = np.arange(older.size) % n_means

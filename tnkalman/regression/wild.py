@@ -126,7 +126,7 @@ def fence_of(column: Floats) -> tuple[float, float]:
     order = np.argsort(distances := abs(values - middle))
     rare = np.cumsum(counts[order[::-1]]) <= max(MOST_WILD_SHARE * len(column), 1)
     gap = COLUMN_GAP if len(values) >= LEAST_FOR_SPIKES else COLUMN_GAP**2
-    return middle, _gap(distances[order], gap, min(rare.sum(), MOST_CODES, len(values) // 4))
+    return middle, _gap(distances[order], gap, min(int(rare.sum()), MOST_CODES, len(values) // 4))
 
 
 def _gap(sizes: Floats, least_ratio: float, most_beyond: int) -> float:

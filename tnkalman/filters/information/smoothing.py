@@ -8,7 +8,7 @@ from tnkalman.backends import Backend
 from tnkalman.filters.information.components import with_rows
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
-from tnkalman.filters.information.step import Estimate, excess_error, row_weights
+from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
 from tnkalman.filters.information.validation import errors_on, held_out
 from tnkalman.filters.smoothing import Measurements, Sweeps, in_pieces, solved_again
 from tnkalman.pauses import Work
@@ -51,16 +51,22 @@ def smoothed(
 
     without = fading.copy()
     without[held] = FAINTEST
-    trial = yield from solved(start, without, sweeps)
-    if is_all and sweeps.most is None:  # else the given rows would count twice, or sweep too often
+    tested = WhitenedRows.new(features_of(rows.X[held]), rows.y[held], rows.noise[held])
+    # A train with more entries than there are rows would not unlearn the ones that are left out.
+    is_afresh = is_all and sum(core.size for core in start) > len(rows.y)
+    trial = yield from solved(start_for(tested, start) if is_afresh else start, without, sweeps)
+    if is_all and not is_afresh and sweeps.most is None:  # only then does going on from it no harm
         start = trial
     mean = yield from solved(start, fading, sweeps._replace(rank=inner_ranks(trial)))
 
-    tested = WhitenedRows.new(features_of(rows.X[held]), rows.y[held], rows.noise[held])
-    if is_all:  # their noise was inflated for a poorer fit
-        excess = excess_error(errors_on(ops, trial, components, tested))
-        components = yield from clustered(ops, components, mean, features_of, rows, fading, excess)
     history = errors_on(ops, trial, components, tested)
+    if is_all:  # the components are made anew, as the rows' noise was inflated for a poorer fit
+        excess = excess_error(history)
+        components = yield from clustered(ops, components, mean, features_of, rows, without, excess)
+        history = errors_on(ops, trial, components, tested)
+        components = _with_fitted_rows(
+            ops, components, mean, tested._replace(fading=fading[held]), excess
+        )
     return before._replace(mean=mean, components=components, history=history)
 
 
@@ -78,7 +84,13 @@ def clustered(
     for first in range(0, len(rows.y), TILE_ROWS):
         X, y, noise, own = (column[first : first + TILE_ROWS] for column in (*rows, fading))
         part = WhitenedRows(features_of(X), y, noise, own)
-        weights = row_weights(part, y - values(ops, mean, part.features), excess, mean)
-        components = with_rows(ops, components, part.features, weights, TILE_ROWS)
+        components = _with_fitted_rows(ops, components, mean, part, excess)
         yield
     return components
+
+
+def _with_fitted_rows(
+    ops: Backend, components: Components, mean: Cores, rows: WhitenedRows, excess: float
+) -> Components:
+    weights = row_weights(rows, rows.y - values(ops, mean, rows.features), excess, mean)
+    return with_rows(ops, components, rows.features, weights, TILE_ROWS)

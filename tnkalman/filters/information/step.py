@@ -91,7 +91,8 @@ def step(
         center, information = (fading * start[0], *start[1:]), [Information(components, start)]
         problem = Problem(rows.features, rows.y, weights, center, information)
     n_steps = MOST_EXACT_STEPS if is_complete(start) else MOST_STEPS
-    tile = settings.tile(len(rows.y))
+    is_start_on_jax = before.keeps_rows and ops.name == "jax"  # which compiles for each length
+    tile = settings.most_kept if is_start_on_jax else settings.tile(len(rows.y))
     sweeper = Sweeper(ops, Objective.of(ops, problem, start, tile), start, n_steps)
     finished(sweeper.half_sweep())
     return Estimate(

@@ -12,14 +12,18 @@ from tnkalman.trains.information_term import Components
 from tnkalman.validation import Integers
 
 HELD_OUT_EVERY, LEAST_HELD_OUT = 8, 8
+STRETCH = 128
+"""Rows are left out in stretches, since along a path a single row is too easy to predict."""
 
 
 def held_out(n_rows: int) -> Integers:
     """The places of the rows to leave out, in order. There are none if they would be too few."""
     count = min(n_rows // HELD_OUT_EVERY, MOST_ERRORS)
-    return np.sort(
-        np.random.default_rng(0).choice(n_rows, count * (count >= LEAST_HELD_OUT), False)
-    )
+    if count < LEAST_HELD_OUT:
+        return np.arange(0)
+    n_stretches = -(-count // STRETCH)
+    ends = np.arange(1, n_stretches + 1) * n_rows // n_stretches
+    return np.ravel(ends[:, None] + np.arange(-(count // n_stretches), 0))
 
 
 def errors_on(
