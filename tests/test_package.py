@@ -62,7 +62,7 @@ def test_imports_point_down_the_layers():
     root = Path(tk.__file__).parent
 
     def layer_of(module):
-        return "migrations" if module.startswith("storage.migrations") else module.partition(".")[0]
+        return module.partition(".")[0]
 
     def level(name):
         return LAYERS.index(name) if name in LAYERS else len(LAYERS)

@@ -3,14 +3,14 @@
 from tnkalman import datasets, functional, plotting
 from tnkalman.bases import Basis, DerivativeBasis, HilbertBasis, MercerBasis, VolterraBasis
 from tnkalman.errors import CheckpointError, DefinitenessWarning, MemoryLimitError, NonFiniteError
-from tnkalman.filters.dense import KalmanFilter
-from tnkalman.filters.exact import ExactFilter
 from tnkalman.filters.information.fleet import merge
 from tnkalman.filters.information.tnif import TNIF
-from tnkalman.filters.inspection import network_from_shapes
-from tnkalman.filters.state import Prediction
-from tnkalman.filters.tnkf import TNKF
-from tnkalman.filters.tnsrkf import TNSRKF
+from tnkalman.filters.reference.dense import KalmanFilter
+from tnkalman.filters.reference.exact import ExactFilter
+from tnkalman.filters.reference.tnkf import TNKF
+from tnkalman.filters.square_root.inspection import network_from_shapes
+from tnkalman.filters.square_root.state import Prediction
+from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.graphs.network import Network
 from tnkalman.metrics import coverage, nll, rmse
 from tnkalman.regression.basis_fitting import fit_basis

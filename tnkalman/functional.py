@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, Shape, backend_of
-from tnkalman.filters import dynamics, padding, prediction, time_update
-from tnkalman.filters import step as algorithm
-from tnkalman.filters.state import (
+from tnkalman.filters import dynamics
+from tnkalman.filters.square_root import padding, prediction, time_update
+from tnkalman.filters.square_root import step as algorithm
+from tnkalman.filters.square_root.state import (
     Prediction,
     Settings,
     State,

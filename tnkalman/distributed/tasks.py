@@ -17,7 +17,7 @@ from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tnif import TNIF
 from tnkalman.filters.information.validation import errors_on
-from tnkalman.filters.whitening import Whitening
+from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import Cores
 from tnkalman.trains.information_term import Components

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from tnkalman.backends import by_name
 from tnkalman.bases.kernels import KERNELS
 from tnkalman.errors import NonFiniteError
-from tnkalman.filters.state import Settings, core_shapes, require_room
+from tnkalman.filters.square_root.state import Settings, core_shapes, require_room
 from tnkalman.limits import require_memory
 from tnkalman.reading import read_times
-from tnkalman.regression.clock import Times
-from tnkalman.regression.likelihood import CRITERIA
+from tnkalman.regression.data.clock import Times
+from tnkalman.regression.data.rows import Rows
+from tnkalman.regression.kernels.likelihood import CRITERIA
 from tnkalman.regression.options import Options
-from tnkalman.regression.rows import Rows
 from tnkalman.validation import (
     Floats,
     as_floats,

@@ -13,14 +13,14 @@ from tnkalman.bases.protocol import Basis
 from tnkalman.estimators.inputs import checked_options
 from tnkalman.estimators.regressor import TensorGPRegressor
 from tnkalman.filters.checkpoints import Filter
-from tnkalman.filters.exact import ExactFilter
-from tnkalman.filters.tnsrkf import TNSRKF
+from tnkalman.filters.reference.exact import ExactFilter
+from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.metrics import coverage, rmse
 from tnkalman.pauses import finished
 from tnkalman.reading import read_table
-from tnkalman.regression.prior import chosen_prior
-from tnkalman.regression.rows import Rows
-from tnkalman.regression.train import basis_for
+from tnkalman.regression.data.rows import Rows
+from tnkalman.regression.kernels.prior import chosen_prior
+from tnkalman.regression.prediction.train import basis_for
 from tnkalman.tables import table
 from tnkalman.validation import as_targets, integer, require_finite
 

@@ -27,11 +27,11 @@ from tnkalman.limits import require_memory
 from tnkalman.reading import Kinds, read_table
 from tnkalman.regression import summary
 from tnkalman.regression.checkpoints import restored
-from tnkalman.regression.joint import Draws, covariance
+from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.model import Model
 from tnkalman.regression.options import Options
-from tnkalman.regression.rows import Rows
+from tnkalman.regression.prediction.joint import Draws, covariance
 from tnkalman.storage import Persistent
 from tnkalman.storage.schema import to_plain
 from tnkalman.tables import Text

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from tnkalman.backends import Array, Backend
-from tnkalman.filters.state import Settings, State
+from tnkalman.filters.square_root.state import Settings, State
 from tnkalman.validation import as_floats, require_finite
 
 Factors = tuple[Array, ...]

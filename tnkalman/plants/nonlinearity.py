@@ -12,12 +12,12 @@ import numpy as np
 from tnkalman.backends import NUMPY
 from tnkalman.bases.mercer import MercerBasis, feature_slopes
 from tnkalman.pauses import finished
-from tnkalman.regression.encoding import center_and_scale
-from tnkalman.regression.kernel import Kernel
+from tnkalman.regression.data.encoding import center_and_scale
+from tnkalman.regression.data.rows import Rows
+from tnkalman.regression.kernels.kernel import Kernel
+from tnkalman.regression.kernels.prior import typical_prior
 from tnkalman.regression.options import Options
-from tnkalman.regression.prior import typical_prior
-from tnkalman.regression.rows import Rows
-from tnkalman.regression.train import Train
+from tnkalman.regression.prediction.train import Train
 from tnkalman.trains.canonical import canonical
 from tnkalman.trains.least_squares import Problem, converged, values
 from tnkalman.trains.tangent import slopes_in_cores

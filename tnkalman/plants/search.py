@@ -28,7 +28,7 @@ from tnkalman.plants.samples import Samples, Stretches
 from tnkalman.plants.simulator import Features, Simulator
 from tnkalman.plants.stability import find_unstable_pole
 from tnkalman.plants.training import Trainer
-from tnkalman.regression.wild import fence_of
+from tnkalman.regression.data.outliers import fence_of
 from tnkalman.validation import Floats
 
 LEAST_SAMPLES, SAMPLES_PER_TRAIN = 40, 3000

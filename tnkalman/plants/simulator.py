@@ -9,10 +9,10 @@ from tnkalman.pauses import finished
 from tnkalman.plants.free_runs import Step
 from tnkalman.plants.lags import Lags
 from tnkalman.plants.samples import evenly_spaced
-from tnkalman.regression.encoding import center_and_scale
-from tnkalman.regression.hyperparameters import Hyperparameters, Units
-from tnkalman.regression.kernel import SQUARED_EXPONENTIAL, Points
-from tnkalman.regression.likelihood import Likelihood
+from tnkalman.regression.data.encoding import center_and_scale
+from tnkalman.regression.kernels.hyperparameters import Hyperparameters, Units
+from tnkalman.regression.kernels.kernel import SQUARED_EXPONENTIAL, Points
+from tnkalman.regression.kernels.likelihood import Likelihood
 from tnkalman.validation import Floats
 
 SAMPLE_ROWS, CANDIDATE_ROWS = 500, 1000

@@ -75,10 +75,10 @@ def fit_basis(
 def _search_kernel(X: Floats, y: Floats, form: str) -> tuple[Floats, float, float]:
     """The length scales, the signal variance and the noise variance."""
     # These bring in scipy.optimize, which `import tnkalman` does without.
-    from tnkalman.regression.encoding import center_and_scale
-    from tnkalman.regression.hyperparameters import Hyperparameters, Units
-    from tnkalman.regression.kernel import Points
-    from tnkalman.regression.likelihood import Likelihood, sample_of
+    from tnkalman.regression.data.encoding import center_and_scale
+    from tnkalman.regression.kernels.hyperparameters import Hyperparameters, Units
+    from tnkalman.regression.kernels.kernel import Points
+    from tnkalman.regression.kernels.likelihood import Likelihood, sample_of
 
     (center, scale), ((mean,), (spread,)) = center_and_scale(X), center_and_scale(y[:, None])
     if abs(mean) > FAR_FROM_ZERO * spread:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from tnkalman.bases.kernels import KERNELS
+from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.model import Model
-from tnkalman.regression.rows import Rows
-from tnkalman.regression.schedule import BLOCK_ROWS
+from tnkalman.regression.refitting.schedule import BLOCK_ROWS
 from tnkalman.storage import require_like
 from tnkalman.storage.schema import from_plain
 from tnkalman.validation import choice, integer

@@ -13,21 +13,21 @@ from typing import Self
 import numpy as np
 
 from tnkalman.pauses import Work, finished
-from tnkalman.regression import wild
 from tnkalman.regression.caches import PickledWithoutCaches
-from tnkalman.regression.gp import NearestGP
-from tnkalman.regression.job import Job
+from tnkalman.regression.data import outliers
+from tnkalman.regression.data.pooling import changes_with_time
+from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.jumps import Jump, latest_jump
+from tnkalman.regression.kernels.prior import typical_prior
+from tnkalman.regression.kernels.tuning import Adam
 from tnkalman.regression.memory import Memory
 from tnkalman.regression.options import Options
-from tnkalman.regression.order import AFRESH, CONTINUE, Order
-from tnkalman.regression.pooling import changes_with_time
-from tnkalman.regression.predictor import Fit, Predictor, hidden_for
-from tnkalman.regression.prior import typical_prior
-from tnkalman.regression.refit import Refit, refit
-from tnkalman.regression.rows import Rows
-from tnkalman.regression.schedule import BLOCK_ROWS, Schedule
-from tnkalman.regression.tuning import Adam
+from tnkalman.regression.prediction.gp import NearestGP
+from tnkalman.regression.prediction.predictor import Fit, Predictor, hidden_for
+from tnkalman.regression.refitting.job import Job
+from tnkalman.regression.refitting.order import AFRESH, CONTINUE, Order
+from tnkalman.regression.refitting.refit import Refit, refit
+from tnkalman.regression.refitting.schedule import BLOCK_ROWS, Schedule
 from tnkalman.validation import Floats, Integers, Mask
 
 MOST_REPORTED = 1000
@@ -57,7 +57,7 @@ class Learner(PickledWithoutCaches):
         zero = Rows.table(np.zeros((1, n_inputs)), np.zeros(1))
         fit, none = Fit.of(typical_prior(zero, options)), zero.take(slice(0))
         return cls(
-            Memory(options, none, fit, wild.Fences.none()),
+            Memory(options, none, fit, outliers.Fences.none()),
             none,
             0,
             0,
@@ -78,7 +78,7 @@ class Learner(PickledWithoutCaches):
         elif not options.in_blocks:
             rows = rows.without_copies()
             rows = rows.take(random.permutation(rows.size))
-        is_wild, fences = wild.judged(rows, options.categorical, in_time=False)
+        is_wild, fences = outliers.judged(rows, options.categorical, in_time=False)
         rows = rows._replace(wild=is_wild & (not options.keep_wild))
         order = Order(
             rows.tame(), options, None, rows.size, 0, 0, AFRESH, False, random.randint(2**31)

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from tnkalman.regression import wild
 from tnkalman.regression.caches import PickledWithoutCaches
-from tnkalman.regression.gp import KeptGP
+from tnkalman.regression.data import outliers
+from tnkalman.regression.data.rows import Rows, runs_one_way
 from tnkalman.regression.options import Options
-from tnkalman.regression.predictor import Fit
-from tnkalman.regression.rows import Rows, runs_one_way
+from tnkalman.regression.prediction.gp import KeptGP
+from tnkalman.regression.prediction.predictor import Fit
 from tnkalman.validation import Floats
 
 SORTED_ROWS = 128
@@ -23,7 +23,7 @@ class Memory(PickledWithoutCaches):
     rows: Rows
     """In the order of time."""
     fit: Fit
-    fences: wild.Fences
+    fences: outliers.Fences
 
     @cached_property
     def gp_rows(self) -> Rows:
@@ -35,7 +35,7 @@ class Memory(PickledWithoutCaches):
 
     @cached_property
     def latest(self) -> Rows:
-        return self.rows.take(slice(-wild.STREAM_ROWS, None))
+        return self.rows.take(slice(-outliers.STREAM_ROWS, None))
 
     def adapted(self, fit: Fit) -> "Memory":
         """With a fit that differs only in its blends and calibrations, so the GP serves again."""
@@ -48,24 +48,24 @@ class Memory(PickledWithoutCaches):
             rows._replace(fitted=self.fit.train(rows.X)) if self.fit.train and rows.size else rows
         )
 
-    def judged(self, rows: Rows) -> tuple[Rows, wild.Fences]:
+    def judged(self, rows: Rows) -> tuple[Rows, outliers.Fences]:
         """The latest rows and then these, each with a new verdict. Past the stream's start, an
         older row can only be cleared."""
         window = self.latest.joined(rows)
         if self.options.keep_wild:
             return window, self.fences
-        is_wild, fences = wild.judged(window, self.options.categorical, in_time=True)
-        if self.rows.size >= min(wild.STREAM_ROWS, self.options.memory):
+        is_wild, fences = outliers.judged(window, self.options.categorical, in_time=True)
+        if self.rows.size >= min(outliers.STREAM_ROWS, self.options.memory):
             is_wild[: self.latest.size] &= self.latest.wild  # or a jump would condemn its past
         return window._replace(wild=is_wild), fences
 
-    def judge_under(self, options: Options, rows: Rows) -> tuple[Rows, wild.Fences]:
+    def judge_under(self, options: Options, rows: Rows) -> tuple[Rows, outliers.Fences]:
         """The rows with the verdicts that these options ask for, which may not be the memory's."""
         if options.keep_wild:
             return rows._replace(wild=np.zeros(rows.size, dtype=bool)), self.fences
         if not self.options.keep_wild or not rows.size:
             return rows, self.fences
-        is_wild, fences = wild.judged(rows, self.options.categorical, bool(rows.time.any()))
+        is_wild, fences = outliers.judged(rows, self.options.categorical, bool(rows.time.any()))
         return rows._replace(wild=is_wild), fences
 
     def admitted(self, waiting: Rows, rows: Rows) -> Rows:
@@ -103,5 +103,5 @@ class Memory(PickledWithoutCaches):
         )
 
     @cached_property
-    def _screen(self) -> wild.Screen:
-        return wild.Screen(self.fences, self.latest)
+    def _screen(self) -> outliers.Screen:
+        return outliers.Screen(self.fences, self.latest)

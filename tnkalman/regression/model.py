@@ -7,10 +7,10 @@ import numpy as np
 
 from tnkalman.errors import warn
 from tnkalman.pauses import Work
-from tnkalman.regression.clock import Clock, Times
+from tnkalman.regression.data.clock import Clock, Times
+from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.options import Options
-from tnkalman.regression.rows import Rows
 from tnkalman.validation import Floats, Mask
 
 

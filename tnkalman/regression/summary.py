@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnkalman.filters.tnsrkf import TNSRKF
-from tnkalman.regression.calibration import capped_mean
-from tnkalman.regression.clock import Clock
-from tnkalman.regression.gp import FUNCTION, MEASUREMENT, ExactGP
+from tnkalman.filters.square_root.tnsrkf import TNSRKF
+from tnkalman.regression.data.clock import Clock
+from tnkalman.regression.kernels.likelihood import sample_of
+from tnkalman.regression.kernels.neighbours import Hidden
 from tnkalman.regression.learner import Learner
-from tnkalman.regression.likelihood import sample_of
 from tnkalman.regression.model import Model
-from tnkalman.regression.neighbours import Hidden
+from tnkalman.regression.prediction.calibration import capped_mean
+from tnkalman.regression.prediction.gp import FUNCTION, MEASUREMENT, ExactGP
 from tnkalman.tables import Text, table
 from tnkalman.validation import Floats
 

@@ -17,16 +17,16 @@ TYPES = {
     "HilbertBasis": "tnkalman.bases.hilbert",
     "MercerBasis": "tnkalman.bases.mercer",
     "VolterraBasis": "tnkalman.bases.volterra",
-    "ExactFilter": "tnkalman.filters.exact",
-    "KalmanFilter": "tnkalman.filters.dense",
+    "ExactFilter": "tnkalman.filters.reference.exact",
+    "KalmanFilter": "tnkalman.filters.reference.dense",
     "TNIF": "tnkalman.filters.information.tnif",
-    "TNKF": "tnkalman.filters.tnkf",
-    "TNSRKF": "tnkalman.filters.tnsrkf",
+    "TNKF": "tnkalman.filters.reference.tnkf",
+    "TNSRKF": "tnkalman.filters.square_root.tnsrkf",
     "NARX": "tnkalman.estimators.narx",
     "RiverRegressor": "tnkalman.estimators.river_adapter",
     "TensorGPRegressor": "tnkalman.estimators.regressor",
-    "Version2Plant": "tnkalman.storage.migrations.version_2_narx",
-    "Version2Posterior": "tnkalman.storage.migrations.version_2_posterior",
+    "Version2Plant": "tnkalman.migrations.version_2_narx",
+    "Version2Posterior": "tnkalman.migrations.version_2_posterior",
 }
 
 # Only within fields of these names may a number be NaN or infinite.
@@ -162,7 +162,7 @@ class _Reader(NamedTuple):
 
     def _instance(self, kind: str, fields: dict[str, Any]) -> Any:
         if self.version < archive.VERSION:
-            migrations = importlib.import_module("tnkalman.storage.migrations")
+            migrations = importlib.import_module("tnkalman.migrations")
             if kind in migrations.INNER_KINDS:
                 return fields
             fields = migrations.upgraded(self.version, kind, fields)

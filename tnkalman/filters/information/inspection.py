@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.backends import NUMPY, Backend
-from tnkalman.filters import smoothing_graphs
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tangent_space import TangentSpace
-from tnkalman.filters.whitening import Whitening
+from tnkalman.filters.smoothing import networks
+from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.graphs import catalog, smoothing_catalog
 from tnkalman.graphs import information_catalog as graphs
 from tnkalman.graphs.ladder import Ladder
@@ -53,7 +53,7 @@ def live_network(
     z, psi = estimate.mean, whitening.features(features)
     masses, moments = estimate.components.in_use()
     if ladder in _SWEEP:
-        return smoothing_graphs.whitened_network(whitening, z, ladder, features, y, site, backend)
+        return networks.whitened_network(whitening, z, ladder, features, y, site, backend)
     scalars = {"m": masses, "r": np.ones((len(psi[0]), len(masses)))}
     if ladder in _OF_ONE_SITE:
         cores = TangentSpace.of(NUMPY, z, estimate.components).operands_at(site, psi) | {

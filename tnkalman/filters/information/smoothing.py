@@ -10,7 +10,7 @@ from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
 from tnkalman.filters.information.validation import errors_on, held_out
-from tnkalman.filters.smoothing import Measurements, Sweeps, in_pieces, solved_again
+from tnkalman.filters.smoothing.solving import Measurements, Sweeps, in_pieces, solved_again
 from tnkalman.pauses import Work
 from tnkalman.trains.canonical import Cores, canonical, inner_ranks
 from tnkalman.trains.information_term import Components

@@ -20,10 +20,10 @@ from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.smoothing import smoothed
 from tnkalman.filters.information.step import prior_estimate
 from tnkalman.filters.networked import NetworkedFilter
-from tnkalman.filters.smoothing import checked_rows, checked_sweeps, ranks_for
-from tnkalman.filters.state import Prediction
+from tnkalman.filters.smoothing.solving import checked_rows, checked_sweeps, ranks_for
+from tnkalman.filters.smoothing.whitening import Whitening
+from tnkalman.filters.square_root.state import Prediction
 from tnkalman.filters.streaming import CHUNK_ROWS, NO_ROWS, Progress
-from tnkalman.filters.whitening import Whitening
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.limits import require_memory

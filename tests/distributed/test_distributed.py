@@ -1,0 +1,138 @@
+"""A table on Dask, against the same table in memory."""
+
+import copy
+import os
+import signal
+
+import numpy as np
+import pytest
+from tnif_problem import BASIS, T, X, Y, covered, error, learnt, same
+
+import tnkalman as tk
+
+da, dd = pytest.importorskip("dask.array"), pytest.importorskip("dask.dataframe")
+pd = pytest.importorskip("pandas")
+
+from tnkalman import distributed  # noqa: E402
+from tnkalman.distributed.workers import ClusterWorkers  # noqa: E402
+
+SORTED = np.argsort(X[:, 0])
+
+
+def arrays(x, y, chunks):
+    return da.from_array(x, chunks=(chunks, -1)), da.from_array(y, chunks=(chunks,))
+
+
+def blank():
+    return tk.TNIF(BASIS, 0.01, 3, block=32)
+
+
+@pytest.mark.parametrize("n_before", [0, 21, 150])
+def test_at_full_rank_the_mean_is_the_dense_filters(n_before):
+    """The filter may have learnt rows before: none, some that it keeps, or more than it keeps."""
+    basis = tk.HilbertBasis(1 if n_before > 100 else 3, 3, 0.8, 1.0, 2.0)
+    x, y = X[:400, : basis.n_inputs], Y[:400]
+    kf, dense = tk.TNIF(basis, 0.01, 9, block=16), tk.KalmanFilter(basis, 0.01)
+    kf.update(x[:n_before], y[:n_before])
+    dense.update(x, y)
+    chunks = (0, 1, 130, 0, 269 - n_before)
+    assert distributed.fit(kf, *arrays(x[n_before:], y[n_before:], chunks)) is kf
+    assert kf.n_rows == 400 and np.allclose(kf.mean.to_dense(), dense.mean, atol=1e-6)
+
+
+def test_sorted_partitions_reach_what_smoothing_does_and_the_filter_goes_on(tmp_path):
+    smoothed = learnt()
+    smoothed.smooth(X, Y)
+    kf = distributed.fit(blank(), *arrays(X[SORTED], Y[SORTED], 500))
+    assert error(kf) < 1.1 * error(smoothed) and 0.9 < covered(kf) < 0.98
+    assert 0.7 < kf.normalized_innovation < 1.4
+    kf.save(tmp_path / "fitted.tnk")
+    again = tk.load(tmp_path / "fitted.tnk")
+    for each in (kf, again):
+        each.update(X[:70], Y[:70])
+    assert same(kf, again) and error(kf) < 1.2 * error(smoothed)
+    with pytest.raises(ValueError, match="share an ancestor"):
+        tk.merge([kf, again])
+
+
+def test_frames_and_arrays_in_any_partitions_give_the_same():
+    x, y = X[:60], Y[:60]
+    frame = pd.DataFrame(x, columns=["a", "b", "chunks"]).assign(y=y).convert_dtypes()
+    table, expected = dd.from_pandas(frame, 2), distributed.fit(blank(), *arrays(x, y, 30))
+    columns, unknown = table[["a", "b", "chunks"]], arrays(x, y, 30)[0][da.ones(60, chunks=30) > 0]
+    for pair in (
+        (columns, table.y),
+        (columns, dd.from_pandas(frame[["y"]], 3)),
+        (da.from_array(x, chunks=(30, 1)), table.y),
+        (unknown, da.from_array(y, chunks=7)),
+    ):
+        assert same(distributed.fit(blank(), *pair), expected)
+    assert same(distributed.fit(copy.copy(expected), *arrays(x[:0], y[:0], 1)), expected)
+
+
+def test_columns_of_parquet_files_stay_together(tmp_path):
+    """Dask would read a narrow selection of columns in fewer partitions than a wide one."""
+    pytest.importorskip("pyarrow")
+    frame = pd.DataFrame(X[:60], columns=["a", "b", "c"]).assign(y=Y[:60])
+    dd.from_pandas(frame, 6).to_parquet(tmp_path)
+    table, pair = dd.read_parquet(tmp_path), arrays(X[:60], Y[:60], 10)
+    expected = distributed.fit(blank(), *pair)
+    for each in ((table[["a", "b", "c"]], table.y), (pair[0], table.y)):
+        assert same(distributed.fit(blank(), *each), expected)
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        (1, np.nan, "partition 1, X must be finite.* row 1203, column 1"),
+        (3, np.inf, "partition 1, y must be finite.* row 1203"),
+        (0, 5.0, "partition 1, row 1203 was refused.*outside the basis's domain"),
+        (3, 1e200, "partition 1, row 1203 would .* overflow"),
+    ],
+)
+def test_a_bad_row_is_named_and_the_filter_stays(column, value, message):
+    table, kf = np.column_stack([X, Y]), tk.TNIF(tk.HilbertBasis(3, 3, 0.8, 1.0, 2.0), 0.01, 2)
+    table[10 + 1203, column] = value
+    with pytest.raises(ValueError, match=message):
+        distributed.fit(kf, *arrays(table[:, :3], table[:, 3], (10, 1490)))
+    assert kf.n_rows == 0
+
+
+@pytest.mark.parametrize(
+    ("kf", "pair", "message"),
+    [
+        (tk.ExactFilter(BASIS, 0.01), arrays(X, Y, 500), "only a TNIF"),
+        (tk.TNIF(BASIS, 0.01, forgetting=0.99), arrays(X, Y, 500), "forgetting must be 1"),
+        (blank(), (X, Y), "X must be a Dask array or frame"),
+        (blank(), arrays(X, Y[1:], 500), "1,500 rows, but y has 1,499"),
+        (blank(), arrays(X[:, :2], Y, 500), r"partition \d, X must have shape \(samples, 3\)"),
+    ],
+)
+def test_bad_arguments_are_named(kf, pair, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        distributed.fit(kf, *pair)
+
+
+def test_partitions_stay_put_and_a_worker_that_dies_costs_only_time(monkeypatch):
+    cluster = pytest.importorskip("distributed")
+    pair, calls, gather = arrays(X[:400], Y[:400], 100), [], ClusterWorkers.gather
+    expected = distributed.fit(blank(), *pair)
+
+    def bytes_received(dask_worker):
+        return sum(transfer["total"] for transfer in dask_worker.transfer_incoming_log)
+
+    def gather_after_a_death(workers, values):
+        calls.append(sum(client.run(bytes_received).values()) if len(calls) in (3, 11) else None)
+        if len(calls) == 12:  # in the first sweep
+            held = client.has_what()
+            os.kill(pids[max(held, key=lambda worker: len(held[worker]))], signal.SIGKILL)
+        return gather(workers, values)
+
+    monkeypatch.setattr(ClusterWorkers, "gather", gather_after_a_death)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with cluster.Client(n_workers=2, threads_per_worker=1, **options) as client:
+        pids = client.run(os.getpid)
+        kf = distributed.fit(blank(), *pair)
+        assert len(calls) > 12 and set(pids.values()) - set(client.run(os.getpid).values())
+    assert calls[3] == calls[11], "data moved between the workers during a sweep"
+    assert np.allclose(kf.predict(T), expected.predict(T), atol=0.01)

@@ -1,0 +1,38 @@
+"""The problem that the tests of the TNIF, of merging and of Dask share."""
+
+import numpy as np
+
+import tnkalman as tk
+
+
+def function(X):
+    return np.sin(1.5 * X.sum(axis=1)) + X[:, 0] * X[:, -1]
+
+
+def stream(n_rows, n_inputs=3, noise=0.1, seed=0):
+    random = np.random.default_rng(seed)
+    X = random.uniform(-1, 1, (n_rows, n_inputs))
+    return X, function(X) + noise * random.normal(size=n_rows)
+
+
+X, Y = stream(1500)
+T, T_Y = stream(1000, seed=1)
+BASIS = tk.MercerBasis(X, 1.0, 2.0)
+
+
+def learnt(rows=slice(None), noise=0.01, y=Y, **options):
+    kf = tk.TNIF(BASIS, noise, **{"mean_rank": 3, "block": 32} | options)
+    kf.update(X[rows], y[rows])
+    return kf
+
+
+def error(kf, points=T):
+    return tk.rmse(function(points), kf.predict(points).mean)
+
+
+def covered(kf, y=T_Y):
+    return tk.coverage(y, *kf.predict(T), kf.noise_variance)
+
+
+def same(first, second):
+    return first.n_rows == second.n_rows and np.array_equal(first.predict(T), second.predict(T))

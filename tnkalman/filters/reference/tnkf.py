@@ -1,0 +1,166 @@
+"""The tensor network Kalman filter of Batselier, Chen and Wong (2017), for comparison."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import NUMPY, Array, Backend
+from tnkalman.bases.protocol import Basis
+from tnkalman.errors import DefinitenessWarning, warn
+from tnkalman.filters.networked import NetworkedFilter
+from tnkalman.filters.precision import prior_variance, warn_if_unresolved
+from tnkalman.filters.square_root.state import Prediction
+from tnkalman.filters.streaming import Progress, RowByRow
+from tnkalman.graphs import catalog
+from tnkalman.graphs.ladder import Ladder
+from tnkalman.graphs.network import Network
+from tnkalman.graphs.operands import Operands
+from tnkalman.limits import require_memory
+from tnkalman.storage import require_like
+from tnkalman.trains.canonical import Cores, canonical, clipped_ranks, flattened, inner_ranks
+from tnkalman.trains.rounding import add, rounded
+from tnkalman.trains.train import TensorTrain
+from tnkalman.validation import Floats, integer
+
+RANGE = 1e6
+"""As `precision.COVARIANCE_RANGE`, but rounding a covariance's train loses digits far sooner."""
+
+
+class _CovarianceState(NamedTuple):
+    mean: Cores
+    covariance: Cores
+
+
+class TNKF(RowByRow, NetworkedFilter):
+    """Holds the covariance itself as a TT matrix, and rounds it after each row.
+
+    Rounding can make that matrix indefinite. The filter then gives a `DefinitenessWarning`
+    and carries on, with its negative variances returned as they are.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        noise_variance: float,
+        mean_rank: int | Sequence[int],
+        cov_rank: int | Sequence[int],
+    ) -> None:
+        super().__init__(basis, noise_variance)
+        sizes = [len(factor) for factor in self._prior_factors]
+        self._mean_ranks = clipped_ranks(mean_rank, sizes, "mean_rank")
+        self._cov_ranks = clipped_ranks(cov_rank, [size**2 for size in sizes], "cov_rank")
+        summed = [rank + rank**2 for rank in self._cov_ranks]
+        unrounded = sum(a * size**2 * b for a, size, b in zip(summed, sizes, summed[1:]))
+        unrounded += sum(a * size * a for a, size in zip(self._mean_ranks, sizes))
+        require_memory(4 * unrounded, "A step", "Lower the ranks")
+        mean = tuple(np.zeros((1, size, 1)) for size in sizes)
+        covariance = tuple((f @ f.T)[None, :, :, None] for f in self._prior_factors)
+        self._progress = Progress(_CovarianceState(mean, covariance))
+
+    @property
+    def mean(self) -> TensorTrain:
+        return TensorTrain(self._progress.state.mean)
+
+    @property
+    def covariance(self) -> TensorTrain:
+        return TensorTrain(self._progress.state.covariance)
+
+    @property
+    def ranks(self) -> dict[str, tuple[int, ...]]:
+        """The sizes of each train's bonds. They grow from 1 to the ranks asked for."""
+        return {name: inner_ranks(cores) for name, cores in self._state_arrays().items()}
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the posterior takes."""
+        return sum(core.nbytes for train in self._progress.state for core in train)
+
+    def _step(
+        self, state: _CovarianceState, features: Sequence[Floats], y: float, noise: float
+    ) -> tuple[_CovarianceState, Prediction]:
+        after, prediction = self._update(NUMPY, state, features, y, noise)
+        _warn_if_negative(prediction.variance)
+        if prediction.variance >= 0:
+            prior = prior_variance(self._prior_factors, features)
+            warn_if_unresolved(prior, prediction.variance + noise, RANGE, "use the TNSRKF")
+        return after, prediction
+
+    def _update(
+        self,
+        ops: Backend,
+        state: _CovarianceState,
+        features: Sequence[Floats],
+        y: float,
+        noise: float,
+    ) -> tuple[_CovarianceState, Prediction]:
+        operands = Operands(ops, "dp", phi=features, **state._asdict())
+        prediction = _moments(operands)
+        S = prediction.variance + noise
+        gain = operands.train(catalog.COVARIANCE_FEATURES)
+        mean = add(state.mean, gain, (y - prediction.mean) / S)
+        covariance = add(state.covariance, operands.train(catalog.COVARIANCE_DOWNDATE), -1 / S)
+        after = rounded(mean, self._mean_ranks, ops), rounded(covariance, self._cov_ranks, ops)
+        return _CovarianceState(*after), prediction
+
+    def _is_finite(self, state: _CovarianceState) -> bool:
+        return all(np.isfinite(np.vdot(train[-1], train[-1])) for train in state)
+
+    def _predict(self, state: _CovarianceState, features: list[Floats]) -> Prediction:
+        trains = state._asdict() | {"phi": tuple(features)}
+        prediction = _moments(Operands(NUMPY, "dp", frozenset({"phi"}), **trains))
+        _warn_if_negative(prediction.variance)
+        return prediction
+
+    def _floats_per_prediction(self) -> int:
+        return sum(core[:, 0].size for train in self._progress.state for core in train)
+
+    def _ladders(self) -> dict[str, Ladder]:
+        ladders = (
+            catalog.PREDICTIVE_MEAN,
+            catalog.COVARIANCE_FEATURES,
+            catalog.COVARIANCE_QUADRATIC,
+            catalog.COVARIANCE_DOWNDATE,
+            catalog.CHANGE_OF_FRAME,
+        )
+        return {ladder.name: ladder for ladder in ladders}
+
+    def _network(
+        self, ladder: Ladder, features: Sequence[Floats], y: Floats | None, site: int | None
+    ) -> Network:
+        trains = self._state_arrays() | {"phi": [each[0] for each in features]}
+        if ladder.frame is None:
+            return Network(ladder, trains)
+        site = len(features) // 2 if site is None else integer(site, "site", 0, len(features) - 1)
+        train = flattened(trains["covariance"])
+        return Network(ladder, {"train": train, "frame": canonical(train, site)}, site=site)
+
+    def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:
+        row = [each[0] for each in features]
+        self._update(ops, self._progress.state, row, 1.0, self.noise_variance)
+
+    def _options(self) -> dict[str, Any]:
+        return {"mean_rank": self._mean_ranks[1:-1], "cov_rank": self._cov_ranks[1:-1]}
+
+    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> _CovarianceState:
+        def slices(trains: dict[str, Cores]) -> dict[str, Cores]:  # the ranks may have grown
+            return {name: tuple(c[0, ..., 0] for c in cores) for name, cores in trains.items()}
+
+        require_like(slices(arrays), slices(self._state_arrays()), "the filter's state")
+        return _CovarianceState(
+            **{name: TensorTrain(cores).cores for name, cores in arrays.items()}
+        )
+
+
+def _moments(operands: Operands) -> Prediction:
+    ladders = catalog.PREDICTIVE_MEAN, catalog.COVARIANCE_QUADRATIC
+    return Prediction(*map(operands.number, ladders))
+
+
+def _warn_if_negative(variance: Array) -> None:
+    if np.any(variance < 0):
+        warn(
+            "The TNKF's covariance is no longer positive definite: rounding has made a "
+            "predictive variance negative. The TNSRKF cannot fail in this way.",
+            DefinitenessWarning,
+        )

@@ -1,0 +1,124 @@
+"""The TNSRKF's pure functions, compiled by jax. The state goes in and comes out as numpy arrays."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax, tree
+
+from tnkalman.backends import Array
+from tnkalman.backends.jax_backend import JAX
+from tnkalman.filters.square_root import prediction, step, time_update
+from tnkalman.filters.square_root.block_step import Block
+from tnkalman.filters.square_root.state import Prediction, Settings, State, relaid
+from tnkalman.validation import Floats
+
+STEPS_PER_CALL = 128
+FEW_ROWS = 16
+
+# A step is a thousand kernels of under a microsecond each. These options keep them on one
+# thread and compile them quickly; together they halve both times.
+CPU_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 8,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+def advance(settings: Settings, state: State, rows: Block) -> tuple[State, Prediction]:
+    """Take up to STEPS_PER_CALL whole steps, stopping before any that overflows."""
+
+    def by_step(array: Floats) -> Floats:
+        shape = (-1, *settings.step_shape, *array.shape[1:])
+        return _padded(array.reshape(shape), STEPS_PER_CALL)
+
+    phi = JAX.sites([by_step(site) for site in rows.features])
+    arguments = settings, relaid(state, JAX.sites), phi, by_step(rows.y), by_step(rows.noise)
+    done, finite, after, made = _called(_run, *arguments, len(rows.y) // settings.block)
+    if not finite:  # rare, so going again beats keeping a copy of the state at every step
+        done, _, after, made = _called(_run, *arguments, int(done) - 1)
+    return relaid(after, tuple), Prediction(*(moment[:done].ravel() for moment in made))
+
+
+def predict(optimizer: str, state: State, features: Sequence[Floats], most: int) -> Prediction:
+    """Rows are padded to one of two lengths, so there are two compilations at most."""
+    count = len(features[0])
+    length = min(FEW_ROWS, most) if count <= FEW_ROWS else most
+    # Rows of zeros would have a variance of zero, which is computed twice.
+    phi = JAX.sites([site[np.arange(length) % count] for site in features])
+    made = _called(_predict, optimizer, relaid(state, JAX.sites), phi)
+    return Prediction(made.mean[:count], made.variance[:count])
+
+
+def propagate(
+    settings: Settings, state: State, transition: Sequence[Floats], noise_sqrt: Sequence[Floats]
+) -> State:
+    factors = JAX.sites(transition), JAX.sites(noise_sqrt)
+    return relaid(_called(_propagate, settings, relaid(state, JAX.sites), *factors), tuple)
+
+
+def _run(settings: Settings, state: State, phi: Any, y: Array, noise: Array, count: Array) -> Any:
+    """A scan whose length is a run-time value, so that one compilation serves every batch."""
+
+    def one_step(carry: Any) -> Any:
+        done, _, state, made = carry
+        features = tree.map(lambda stacked: stacked[:, done], phi)
+        state, new = step.step(JAX, settings, state, features, y[done], noise[done])
+        finite = step.is_finite(JAX, settings, state) & jnp.isfinite(new.mean + new.variance).all()
+        return done + 1, finite, state, tree.map(lambda all, one: all.at[done].set(one), made, new)
+
+    def goes_on(carry: Any) -> Array:
+        done, finite, *_ = carry
+        return finite & (done < count)
+
+    start = 0, True, state, Prediction(0 * noise, 0 * noise)
+    return lax.while_loop(goes_on, one_step, start)
+
+
+def _predict(optimizer: str, state: State, phi: Any) -> Prediction:
+    return prediction.predict(JAX, optimizer, state, phi)
+
+
+def _propagate(settings: Settings, state: State, transition: Any, noise_sqrt: Any) -> State:
+    return time_update.propagate(JAX, settings, state, transition, noise_sqrt)
+
+
+def _called(function: Callable[..., Any], *arguments: Any) -> Any:
+    with JAX.at_top_level():
+        return tree.map(np.asarray, _jitted(function)(*arguments))
+
+
+@cache
+def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function, static_argnums=0, compiler_options=_known_options())
+
+
+@cache
+def _known_options() -> dict[str, Any]:
+    """XLA's options come and go between releases, and it rejects those that it does not know."""
+
+    def accepted(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if jax.default_backend() != "cpu":
+        return {}
+    if accepted(CPU_OPTIONS):
+        return CPU_OPTIONS
+    return {name: value for name, value in CPU_OPTIONS.items() if accepted({name: value})}
+
+
+def _padded(array: Floats, length: int) -> Floats:
+    padded = np.zeros((length, *array.shape[1:]))
+    padded[: len(array)] = array[:length]
+    return padded

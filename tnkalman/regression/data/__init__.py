@@ -1,0 +1,1 @@
+"""The regressor's rows: their times, their encoding, outliers and repeats."""

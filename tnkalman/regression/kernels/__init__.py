@@ -1,0 +1,1 @@
+"""The regressor's kernel, and how it is fitted and tuned."""

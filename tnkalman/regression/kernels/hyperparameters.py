@@ -1,0 +1,176 @@
+"""A kernel's free numbers as one vector of order 1, with weak priors, for an optimiser to move.
+
+Each number enters by its logarithm, in units of the data's own scales. The axes are
+diag(exp(s)) (I + B) for standardised features, where B has a zero diagonal.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnkalman.regression.kernels.kernel import SQUARED_EXPONENTIAL, Kernel, Points
+from tnkalman.regression.options import Options
+from tnkalman.validation import Floats
+
+
+class Span(NamedTuple):
+    """A log-normal prior's median, which is also the start, and the bounds."""
+
+    typical: float
+    low: float
+    high: float
+
+
+SPANS = {
+    "smooth": Span(0.5, 1e-8, 1e3),
+    "rough": Span(0.05, 1e-8, 1e2),
+    "roughness": Span(1.0, 1e-2, 1e2),
+    "level": Span(0.1, 1e-2, 1e2),  # never off, so that the nearest rows can always mend an offset
+    "slope": Span(0.1, 1e-6, 1e2),
+    "noise": Span(0.05, 1e-7, 1e1),
+    "drift": Span(0.05, 1e-6, 1e1),
+    "drift_rate": Span(0.1, 1e-3, 1.0),
+    "speed": Span(5e-5, 1e-8, 1.0),
+}
+AXIS_BOUNDS = 1e-3, 1e4
+PRECISION, AXIS_PRECISION, TURN_PRECISION = 0.05, 0.3, 2.0
+"""Of the priors on the numbers, on s, and (times the number of features) on B."""
+STRICT_PRECISION = 1.0
+SLOWEST_BESIDE_A_CLOCK = 0.05
+
+
+class Units(NamedTuple):
+    """The data's own scales."""
+
+    features: Floats
+    variance: float
+    """Of y."""
+    share: float
+    """A typical row's, so that the weights' own scale does not matter."""
+    step: float
+    """Between rows in time; 0 for a table."""
+    has_clock: bool = False
+    """Whether an input runs with time. A slow change is then that input's, so that a prediction
+    for an earlier time does not have the level of today."""
+
+    def of(self, name: str) -> float:
+        if name in ("drift_rate", "speed"):
+            return 1 / self.step if self.step else 0.0
+        return {"roughness": 1.0, "noise": self.variance / self.share}.get(name, self.variance)
+
+
+def by_hand(options: Options, units: Units, columns: list[int]) -> dict[str, Any]:
+    """The fields that the options fix. `columns` has each feature's column of X."""
+    fixed: dict[str, Any] = {"smooth": options.signal_variance, "noise": options.noise_variance}
+    if options.lengthscale:
+        fixed["axes"] = np.diag(1 / np.array(options.lengthscale)[columns])
+    if options.lengthscale or options.signal_variance:
+        fixed["rough"] = 0.0
+    if options.trend in ("constant", "none"):
+        fixed["slope"] = 0.0
+    elif options.in_blocks:  # a series is mostly linear in its own past
+        fixed["slope"] = SPANS["slope"].high * units.variance
+    if options.trend == "none":
+        fixed["level"] = 0.0
+    if options.forgetting:
+        fixed["speed"] = 0.0
+        fixed["fade_rate"] = float(abs(np.log(options.forgetting))) / 2 * units.of("speed")
+    if units.has_clock:
+        fixed["speed"] = 0.0
+    if not units.step or options.in_blocks:  # blocks are the answer to errors that persist
+        fixed |= {"drift": 0.0, "speed": 0.0}
+    return {name: value for name, value in fixed.items() if value is not None}
+
+
+class Hyperparameters(NamedTuple):
+    """All that a search needs to know of the data and the options."""
+
+    form: str
+    units: Units
+    fixed: dict[str, Any]
+    is_strict: bool = False
+    """A few held-out blocks pin a kernel down only loosely, so the priors must then say more."""
+
+    @property
+    def may_turn(self) -> bool:
+        """Whether the axes may be other than the features' own."""
+        is_free = "axes" not in self.fixed and self.form == SQUARED_EXPONENTIAL
+        return is_free and len(self.units.features) > 1
+
+    def typical(self) -> Kernel:
+        scale = self.units.features
+        numbers = {name: span.typical * self.units.of(name) for name, span in SPANS.items()}
+        axes = np.diag(1 / scale / len(scale) ** 0.5)
+        return self.changed(Kernel(self.form, axes, scale, step=self.units.step, **numbers))
+
+    def resolving(self, kernel: Kernel, points: Points) -> Kernel:
+        """With shorter scales for any feature along which y varies finely, as over the hours of
+        many days. A search from long scales would take that for noise."""
+        rates, y = kernel.axes.diagonal().copy(), points.y.reshape(len(points.y), -1)
+        lags = 2 ** np.arange(max(len(y) // 32, 1).bit_length())
+        for d, order in enumerate(np.argsort(points.z, axis=0, kind="stable").T):
+            z, along = points.z[order, d], y[order]
+            unexplained = np.array([np.mean((along[lag:] - along[:-lag]) ** 2) / 2 for lag in lags])
+            is_lost = unexplained > y.var() / 2
+            if is_lost.any() and not is_lost[0]:
+                lag = lags[is_lost.argmax()]
+                rates[d] = max(rates[d], 1 / (np.median(z[lag:] - z[:-lag]) or np.inf))
+        return self.changed(kernel, axes=np.diag(rates))
+
+    def changed(self, kernel: Kernel, **fields: Any) -> Kernel:
+        """What is set by hand stays."""
+        return kernel._replace(**fields | self.fixed)
+
+
+class Coordinates:
+    """Around a kernel. Its terms that are off stay off; and unless it `turns`, B stays."""
+
+    def __init__(self, space: Hyperparameters, start: Kernel, turns: bool) -> None:
+        self.start, self.scale = start, space.units.features
+        self.names = [name for name in SPANS if getattr(start, name) and name not in space.fixed]
+        self.units = np.array([space.units.of(name) for name in self.names])
+        n = len(self.scale)
+        self.n_stretches = n * ("axes" not in space.fixed)
+        self.turning = ~np.eye(n, dtype=bool) & (turns and space.may_turn)
+        stretches = start.axes.diagonal() * self.scale
+        self.turn = start.axes * (self.scale / stretches)[:, None]
+
+        counts = len(self.names), self.n_stretches, int(self.turning.sum())
+        self._splits = np.cumsum(counts)[:-1]
+        spans = [SPANS[name] for name in self.names] + [(n**-0.5, *AXIS_BOUNDS)] * counts[1]
+        logs = np.log(np.reshape(spans, (-1, 3)))
+        self.center, self.low, self.high = np.r_[logs, np.tile([0, -1e3, 1e3], (counts[2], 1))].T
+        self.precision = np.repeat([PRECISION, AXIS_PRECISION, TURN_PRECISION * n], counts)
+        if space.units.has_clock and "drift_rate" in self.names:
+            self.low[self.names.index("drift_rate")] = np.log(SLOWEST_BESIDE_A_CLOCK)
+        if space.is_strict:
+            self.precision[np.repeat([False, True, False], counts)] = STRICT_PRECISION
+            for k in np.flatnonzero(np.array(self.names) == "smooth"):
+                self.precision[k], self.center[k] = STRICT_PRECISION, 0.0
+        numbers = np.array([getattr(start, name) for name in self.names]) / self.units
+        vector = np.r_[np.log(numbers), np.log(stretches[: counts[1]]), self.turn[self.turning]]
+        self.vector = np.clip(vector, self.low, self.high)
+
+    def per_group(self, numbers: float, stretches: float, turns: float) -> Floats:
+        counts = np.diff(self._splits, prepend=0, append=len(self.vector))
+        return np.repeat([numbers, stretches, turns], counts)
+
+    def kernel(self, vector: Floats) -> Kernel:
+        numbers, stretches, turns = np.split(vector, self._splits)
+        fields: dict[str, Any] = dict(zip(self.names, (np.exp(numbers) * self.units).tolist()))
+        if self.n_stretches:
+            turn = self.turn.copy()
+            turn[self.turning] = turns
+            fields["axes"] = (np.exp(stretches) / self.scale)[:, None] * turn
+        return self.start._replace(**fields)
+
+    def gradient(self, kernel: Kernel, slopes: dict[str, Any]) -> Floats:
+        """From `Kernel.slopes_in_fields`."""
+        by_stretch = np.vecdot(slopes["axes"], kernel.axes)[: self.n_stretches]
+        by_turn = (slopes["axes"] * kernel.axes.diagonal()[:, None])[self.turning]
+        return np.concatenate([[slopes[name] for name in self.names], by_stretch, by_turn])
+
+    def penalty(self, vector: Floats) -> tuple[float, Floats]:
+        """The priors' negative log density, and its gradient."""
+        pull = self.precision * (vector - self.center)
+        return float(0.5 * pull @ (vector - self.center)), pull

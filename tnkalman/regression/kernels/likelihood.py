@@ -1,0 +1,205 @@
+"""Fits a kernel to a few hundred rows at once, by the exact GP's own criteria."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+
+from tnkalman.pauses import Work
+from tnkalman.regression.kernels.hyperparameters import Coordinates, Hyperparameters
+from tnkalman.regression.kernels.kernel import Kernel, Points, with_diagonal
+from tnkalman.validation import Floats, Integers
+
+SCOUT_ROWS = 200
+"""Several starts are tried on this many rows, and the best is refined on all."""
+RUN = 4
+"""A stream is sampled in runs of this many neighbouring rows, which show its drift."""
+LEAST_SERIES_ROWS = 30
+TOLERANCE = 1e-3
+"""A descent ends when three steps gain fewer nats a row than this."""
+GAINS = {"speed": 2.0, "drift": 8.0, "rough": 2.0, "slope": 1.0}
+"""What each term must gain, in nats, to be kept. Each angle between axes must gain 1."""
+EVALUATIONS_PER_PAUSE = 4
+N_BLOCKS = 4
+ROWS_PER_INDEPENDENT_ROW = 10
+"""Errors along a series are correlated, so each row of it counts for less against the priors."""
+
+
+def marginal_likelihood(y: Floats, inverse: Floats, log_det: float) -> tuple[float, Floats]:
+    """Rasmussen and Williams, equations 5.8 and 5.9."""
+    alpha = inverse @ y
+    count = y.shape[1]
+    return 0.5 * (np.vdot(y, alpha) + count * log_det), 0.5 * (count * inverse - alpha @ alpha.T)
+
+
+def blocked_cv(y: Floats, inverse: Floats, _: float) -> tuple[float, Floats]:
+    """The negative log density of each row, predicted from the other blocks of consecutive rows.
+
+    On a series, the marginal likelihood rewards a GP that recognises the neighbours in time of
+    each row, which is no help on a new record. Holding out long stretches does not.
+    """
+    alpha = inverse @ y
+    loss, influences, weighted, pull = 0.0, [], [], np.zeros_like(inverse)
+    for rows in np.array_split(np.arange(len(y)), min(N_BLOCKS, len(y))):
+        block = slice(rows[0], rows[-1] + 1)
+        covariance = np.linalg.inv(inverse[block, block])
+        errors, variances = covariance @ alpha[block], abs(covariance.diagonal())[:, None]
+        loss += 0.5 * np.sum(errors**2 / variances + np.log(variances))
+        influences.append(influence := covariance @ inverse[block])
+        weighted.append(
+            (0.5 * (1 - errors**2 / variances) / variances).sum(axis=1)[:, None] * influence
+        )
+        pull += influence.T @ (errors / variances) @ (influence.T @ alpha[block] - alpha).T
+    derivative = np.vstack(weighted).T @ np.vstack(influences) + (pull + pull.T) / 2
+    return loss / ROWS_PER_INDEPENDENT_ROW, derivative / ROWS_PER_INDEPENDENT_ROW
+
+
+# Each takes y with a column for each output, the inverse of their shared covariance K, and
+# log det K. It gives a loss and its slopes in K.
+CRITERIA = {"marginal_likelihood": marginal_likelihood, "blocked_cv": blocked_cv}
+
+
+class Scored(NamedTuple):
+    loss: float
+    kernel: Kernel
+
+
+class Likelihood(NamedTuple):
+    """A criterion on some points."""
+
+    space: Hyperparameters
+    criterion: str
+    points: Points
+
+    def best(self, may_drop_slope: bool) -> Work[Scored]:
+        """On the features' own axes: from a smooth start and a wiggly one."""
+        space, typical = self.space, self.space.typical()
+        plain = space.changed(typical, rough=0.0, level=space.units.variance)
+        if len(self.points.y) < LEAST_SERIES_ROWS:
+            plain = space.changed(plain, drift=0.0, speed=0.0)
+        if len(self.points.y) < 2:
+            return Scored(0.0, plain)
+        wiggly = space.resolving(
+            space.changed(plain, axes=4.5 * plain.axes, noise=plain.noise / 7), self.points
+        )
+        scout = self._replace(points=self.points.take(sample_of(len(self.points.y), SCOUT_ROWS)))
+        starts = []
+        for start in (plain, wiggly):
+            starts.append((yield from scout.descend(start)).kernel)
+        start = min(starts, key=lambda kernel: self.loss(kernel)[0])
+        rough = start.rough or min(start.noise * space.units.share, typical.rough)
+        found = yield from self.descend(space.changed(start, rough=rough))
+        return self._pruned(found, may_drop_slope)
+
+    def turned(self, straight: Scored, start: Kernel) -> Work[Scored]:
+        """The better of `straight` and a kernel whose axes are free to turn from `start`."""
+        n_angles = len(start.axes) * (len(start.axes) - 1) // 2
+        if not self.space.may_turn or 2 * n_angles > len(self.points.y):
+            return straight
+        found = yield from self.descend(start, turns=True)
+        return found if found.loss + n_angles < straight.loss else straight
+
+    def descend(self, start: Kernel, turns: bool = False, steps: int = 30) -> Work[Scored]:
+        around = Coordinates(self.space, start, turns)
+        # L-BFGS starts from a unit curvature, and the turns' is far higher than the others'.
+        stretch = around.per_group(1.0, 1.0, 1 / len(start.axes) ** 0.5)
+
+        def objective(scaled: Floats) -> tuple[float, Floats]:
+            kernel = around.kernel(vector := scaled * stretch)
+            (loss, slopes), (penalty, pull) = self.loss(kernel, True), around.penalty(vector)
+            if not np.isfinite(loss):  # a large loss sends the line search back
+                return 1e12, np.zeros_like(vector)
+            return loss + penalty, (around.gradient(kernel, slopes) + pull) * stretch
+
+        bounds = np.column_stack([around.low, around.high]) / stretch[:, None]
+        tolerance = TOLERANCE * max(self.points.y.size, 10)
+        tolerance /= ROWS_PER_INDEPENDENT_ROW if self.criterion == "blocked_cv" else 1
+        loss, scaled = yield from _minimized(
+            objective, around.vector / stretch, bounds, steps, tolerance
+        )
+        vector = scaled * stretch
+        return Scored(loss - around.penalty(vector)[0], around.kernel(vector))
+
+    def loss(self, kernel: Kernel, with_slopes: bool = False) -> tuple[float, dict[str, Any]]:
+        """In units of y's variance, so that stopping rules do not depend on them."""
+        points, unit = self.points, self.space.units.variance
+        terms = kernel.between(points, points)
+        covariance = with_diagonal(terms.total, kernel.noise_of(points))
+        covariance /= unit
+        root, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+        if failed:
+            return np.inf, {}
+        log_det, lower = 2 * np.log(root.diagonal()).sum(), lapack.dpotri(root, lower=True)[0]
+        inverse = with_diagonal(np.add(lower, lower.T, order="C"), -lower.diagonal())
+        loss, by_entry = CRITERIA[self.criterion](
+            points.y.reshape(len(inverse), -1) / unit**0.5, inverse, log_det
+        )
+        return loss, kernel.slopes_in_fields(points, terms, by_entry / unit) if with_slopes else {}
+
+    def _pruned(self, found: Scored, may_drop_slope: bool) -> Scored:
+        """Without the terms that gain too little. What a drift explained becomes noise."""
+        for name, gain in GAINS.items():
+            kernel = found.kernel
+            if getattr(kernel, name) and (name != "slope" or may_drop_slope):
+                noise = kernel.noise + kernel.drift / self.space.units.share * (name == "drift")
+                simpler = self.space.changed(kernel, **{name: 0.0, "noise": noise})
+                if (loss := self.loss(simpler)[0]) < found.loss + gain:
+                    found = Scored(loss, simpler)
+        return found
+
+
+def sample_of(count: int, most: int) -> Integers:
+    """The places of at most this many rows, in order: short runs from all over."""
+    starts = RUN * np.random.RandomState(0).permutation(-(-count // RUN))
+    places = (count - 1 - starts[:, None] - np.arange(RUN)).ravel()
+    return np.sort(places[places >= 0][:most])
+
+
+class _Pause(Exception):
+    pass
+
+
+def _minimized(
+    objective: Callable[[Floats], tuple[float, Floats]],
+    start: Floats,
+    bounds: Floats,
+    steps: int,
+    tolerance: float,
+) -> Work[tuple[float, Floats]]:
+    """L-BFGS-B, with a pause after every few evaluations. scipy cannot pause, so it is run again
+    from the start each time, on the values remembered so far."""
+    seen: dict[bytes, tuple[float, Floats]] = {}
+
+    def remembered(vector: Floats) -> tuple[float, Floats]:
+        if (key := vector.tobytes()) not in seen:
+            if len(seen) == allowed:
+                raise _Pause
+            seen[key] = objective(vector)
+        return seen[key][0], seen[key][1].copy()
+
+    def stop_when_slow(intermediate_result: Any) -> None:
+        losses.append(intermediate_result.fun)
+        if len(losses) > 3 and losses[-4] - losses[-1] < tolerance:
+            raise StopIteration
+
+    while True:
+        allowed, losses = len(seen) + EVALUATIONS_PER_PAUSE, list[float]()
+        settings = {"maxiter": steps, "maxcor": 20, "maxls": 8}
+        try:
+            minimize(
+                remembered,
+                start,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=bounds,
+                callback=stop_when_slow,
+                options=settings,
+            )
+        except _Pause:
+            yield
+        else:
+            best = min(seen, key=lambda key: seen[key][0])
+            yield
+            return seen[best][0], np.frombuffer(best)

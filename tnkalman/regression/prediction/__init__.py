@@ -1,0 +1,1 @@
+"""How the regressor answers. Start reading at `predictor.py`."""

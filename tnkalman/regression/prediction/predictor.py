@@ -1,0 +1,216 @@
+"""Every answer comes from here: the plane, the train and the GP on the kept rows, blended and
+calibrated."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.pauses import Work
+from tnkalman.regression.data.rows import Rows
+from tnkalman.regression.kernels.kernel import Points
+from tnkalman.regression.kernels.neighbours import LONGEST_HORIZON, Hidden
+from tnkalman.regression.kernels.prior import Prior
+from tnkalman.regression.options import Options
+from tnkalman.regression.prediction.blend import Blend, Parts
+from tnkalman.regression.prediction.calibration import Calibration, Errors, capped_mean
+from tnkalman.regression.prediction.gp import (
+    FUNCTION,
+    MEASUREMENT,
+    ExactGP,
+    KeptGP,
+    NearestGP,
+    Weights,
+)
+from tnkalman.regression.prediction.train import MeanFunction, Train
+from tnkalman.validation import Floats, Integers
+
+QUERY_ROWS = 6
+"""Their neighbourhoods' matrices fit in the cache."""
+PIECE_ROWS = 100
+
+
+class Fit(NamedTuple):
+    """All that has been fitted to the rows."""
+
+    prior: Prior
+    train: Train | MeanFunction | None
+    blends: tuple[Blend, Blend]
+    calibrations: tuple[Calibration, Calibration]
+    """Each is for the FUNCTION and for a MEASUREMENT."""
+
+    @classmethod
+    def of(cls, prior: Prior) -> "Fit":
+        return cls(prior, None, (Blend.leaning(),) * 2, (Calibration.none(),) * 2)
+
+    def gp_on(self, rows: Rows, options: Options) -> KeptGP:
+        kind = ExactGP if options.is_exact_for(rows.size) else NearestGP
+        return kind(self.prior.kernel, self.points(rows))
+
+    def points(self, rows: Rows) -> Points:
+        return self.prior.plane.points(rows, self.train is not None)
+
+    def adapted(self, predictions: tuple["HeldOut", "HeldOut"]) -> tuple["Fit", float]:
+        """To the errors on a stream's latest rows; and their size as a multiple of the expected."""
+        blends, calibrations = [], []
+        for made, blend, calibration in zip(predictions, self.blends, self.calibrations):
+            errors = made.errors(blend(made.parts))
+            factor = calibration.factor(errors.clues)
+            variance = factor * made.variance
+            blends.append(blend.after(made.parts, made.y, variance) if self.train else blend)
+            calibrations.append(calibration.after(errors))
+        fit = self._replace(
+            blends=(blends[0], blends[1]), calibrations=(calibrations[0], calibrations[1])
+        )
+        return fit, capped_mean(errors.ratios / factor)
+
+
+class Moments(NamedTuple):
+    mean: Floats
+    latent: Floats
+    noise: Floats
+    """These two are variances."""
+
+
+class HeldOut(NamedTuple):
+    """Predictions of rows whose y is known, less the plane, and before any calibration."""
+
+    parts: Parts
+    y: Floats
+    variance: Floats
+    plane: Floats
+    z: Floats
+
+    def errors(self, mean: Floats) -> Errors:
+        return Errors(
+            np.column_stack([self.plane + mean, self.z]), (self.y - mean) ** 2 / self.variance
+        )
+
+
+class Predictor(NamedTuple):
+    fit: Fit
+    gp: KeptGP
+    now: float
+    """The time of the latest row."""
+    bounds: tuple[float, float] = (0.0, np.inf)
+    """On the calibration's factor."""
+    train_at_one: Callable[[Floats], float] | None = None
+    """The train at a single x, remembered: a row is often forecast just before it arrives."""
+    as_released: Callable[[Floats, Floats | None], Moments] | None = None
+    """A model from an old checkpoint gives its old answers until it learns a row."""
+
+    def mean(self, X: Floats, times: Floats | None = None) -> Floats:
+        return self.moments(X, times).mean
+
+    def moments(self, X: Floats, times: Floats | None = None) -> Moments:
+        """Of a forecast for these times; or without them, of the function of x alone."""
+        if self.as_released:
+            return self.as_released(X, None if times is None else times - self.now)
+        kind, queries = FUNCTION if times is None else MEASUREMENT, self.queries(X, times)
+        parts, latent = self._parts(queries)[kind]
+        mean, kernel = self._blended(parts, kind)[0], self.gp.kernel
+        if times is not None and kernel.drift:  # past the forecasts that its blend was fitted to
+            beyond = np.maximum(times - self.now - LONGEST_HORIZON * kernel.step, 0.0)
+            if beyond.any():
+                mean += np.expm1(-kernel.drift_rate * beyond) * (
+                    mean - self._blended(parts, FUNCTION)[0]
+                )
+        mean += self._plane(queries)
+        factor = np.clip(
+            self.fit.calibrations[kind].factor(np.column_stack([mean, queries.z])), *self.bounds
+        )
+        # Errors near the rows say nothing of the prior, which holds far from them.
+        unknown = np.minimum(latent / (kernel.signal + kernel.drift * kind), 1.0)
+        latent = latent * (unknown + (1 - unknown) * factor) + factor * (
+            kernel.of_holes(queries) + queries.known
+        )
+        return Moments(
+            mean, latent, factor * (kernel.noise + kernel.passing_drift * (kind == FUNCTION))
+        )
+
+    def gradient(self, X: Floats) -> Floats:
+        plane, train, a = self.fit.prior.plane, self.fit.train, self.fit.blends[FUNCTION].shares[0]
+        queries, local = self.queries(X), np.empty((len(X), len(plane.slopes)))
+        b = self._blended(self._parts(queries)[FUNCTION][0], FUNCTION)[1][:, None]
+        for part in self.chunks(len(X)):
+            local[part] = self.gp.slopes(queries.take(part), 1 - b[part], b[part] - a)
+        if train is None:
+            return plane.encoding.slopes_in_inputs(X, local + plane.slopes)
+        return plane.encoding.slopes_in_inputs(
+            X, local + (1 - a) * plane.slopes
+        ) + a * train.gradient(X)
+
+    def held_out(self, queries: Points, hidden: Hidden | None) -> tuple[HeldOut, HeldOut]:
+        """For the FUNCTION and for a MEASUREMENT."""
+        kernel, (function, measurement) = self.gp.kernel, self._parts(queries, hidden)
+        noise, rest = kernel.noise_of(queries), (self._plane(queries), queries.z)
+        return (
+            HeldOut(function[0], queries.y, function[1] + noise + kernel.passing_drift, *rest),
+            HeldOut(measurement[0], queries.y, measurement[1] + noise, *rest),
+        )
+
+    def held_out_in_pieces(
+        self, queries: Points, hidden: Hidden | None
+    ) -> Work[tuple[HeldOut, HeldOut]]:
+        pieces = []
+        for part in (slice(k, k + PIECE_ROWS) for k in range(0, len(queries.y), PIECE_ROWS)):
+            pieces.append(self.held_out(queries.take(part), hidden and hidden.take(part)))
+            yield
+
+        def joined(predictions: tuple[HeldOut, ...]) -> HeldOut:
+            parts, *others = zip(*predictions)
+            return HeldOut(Parts(*map(np.concatenate, zip(*parts))), *map(np.concatenate, others))
+
+        function, measurement = map(joined, zip(*pieces))
+        return function, measurement
+
+    def queries(self, X: Floats, times: Floats | None = None) -> Points:
+        rows = Rows.table(X, np.zeros(len(X)))
+        rows = rows._replace(time=np.full(len(X), self.now) if times is None else times)
+        if self.fit.train:
+            fitted = (
+                [self.train_at_one(X[0])]
+                if self.train_at_one and len(X) == 1
+                else self.fit.train(X)
+            )
+            rows = rows._replace(fitted=np.asarray(fitted))
+        return self.fit.points(rows)
+
+    def weights(
+        self, queries: Points, hidden: Hidden | None = None
+    ) -> Iterator[tuple[slice, Weights]]:
+        for part in self.chunks(len(queries.y)):
+            yield part, self.gp.weigh(queries.take(part), hidden and hidden.take(part))
+
+    def chunks(self, count: int) -> list[slice]:
+        size = QUERY_ROWS * (32 if isinstance(self.gp, ExactGP) else 1)
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def _blended(self, parts: Parts, kind: int) -> tuple[Floats, Floats]:
+        kernel, shared = self.gp.kernel, self.fit.prior.shared_drift
+        shrinkage = shared / (shared + kernel.noise + kernel.drift) * (1 - kernel.lasting_share)
+        applies = kind == FUNCTION and bool(self.fit.train)
+        return self.fit.blends[kind].shrunk(parts, kernel.drift, shrinkage * applies)
+
+    def _plane(self, queries: Points) -> Floats:
+        plane = self.fit.prior.plane
+        return plane.level + np.vecdot(queries.z, plane.slopes)
+
+    def _parts(self, queries: Points, hidden: Hidden | None = None) -> list[tuple[Parts, Floats]]:
+        """With the latent variance, for each kind of answer."""
+        nearest, nearby, variance = np.empty((3, len(queries.y), 2))
+        for part, weights in self.weights(queries, hidden):
+            nearest[part], nearby[part] = (
+                weights.of(weights.near.y),
+                weights.of(weights.near.fitted),
+            )
+            variance[part] = weights.variance
+        kinds = FUNCTION, MEASUREMENT
+        return [(Parts(nearest[:, k], queries.fitted, nearby[:, k]), variance[:, k]) for k in kinds]
+
+
+def hidden_for(places: Integers, gp: KeptGP, options: Options) -> Hidden:
+    """What a kept row's own prediction must not see."""
+    if gp.kernel.moves:
+        return Hidden.future(places, gp.size)
+    return Hidden.around(places, gp.size, options.in_blocks)

@@ -1,0 +1,191 @@
+"""The train: a smoothed TNSRKF on a kernel's own axes, which learns what the plane leaves."""
+
+import copy
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from tnkalman.bases.mercer import MercerBasis, capped_basis, feature_slopes
+from tnkalman.filters.smoothing.solving import Sweeps
+from tnkalman.filters.square_root.tnsrkf import TNSRKF, mean_at, smoothed
+from tnkalman.pauses import Work
+from tnkalman.regression.data.rows import Rows
+from tnkalman.regression.kernels.kernel import Kernel, lost_to_holes
+from tnkalman.regression.kernels.prior import Plane
+from tnkalman.regression.options import Options
+from tnkalman.validation import Floats
+
+LEAST_RANK, MOST_RANK, ROWS_PER_SQUARED_RANK, ROWS_PER_RANK = 8, 28, 100, 1200
+MOST_SITES, MOST_SITES_AT_FIRST, LEAST_SPREAD = 12, 8, 0.02
+"""An axis along which the rows spread over less than that many length scales is left out."""
+FLOOR, ROWS_AT_FLOOR = 0.5, 10_000
+"""Learnt axes get this share of the typical ones added. Tuning sees only what the nearest rows
+show, and gives up on a faint effect that all the rows together would resolve."""
+MISSED_SHARE_OF_NOISE, FREEDOM_PER_SQUARED_SITE = 0.1, 5
+"""The basis may miss that share of the noise, and no more than the train errs by anyway: about its
+degrees of freedom over the count of rows."""
+TOTAL_BASIS, LEAST_MAX_BASIS = 128, 16
+LANDMARKS_PER_LENGTHSCALE, LEAST_LANDMARKS, MOST_LANDMARKS = 4, 32, 200
+MARGIN = 0.15
+"""A stream outgrows the range of its rows so far, so the basis reaches further by this share."""
+BLOCKS = {1: 64, 2: 16, 3: 16}
+"""By square root rank, since a block costs that rank's sixth power times its length a row."""
+PIECE_ROWS = 1024
+"""Learnt or evaluated between two pauses."""
+
+
+class MeanFunction(Protocol):
+    """What the rest of the model needs of a train. An old checkpoint's posterior is one too."""
+
+    @property
+    def filter(self) -> TNSRKF | None:
+        """For the user."""
+
+    def __call__(self, X: Floats) -> Floats:
+        """Its estimate of y."""
+
+    def gradient(self, X: Floats) -> Floats:
+        """That estimate's slope in each column of X."""
+
+    def answers_after(self, n_rows: int) -> Any:
+        """A function that gives the whole model's answers once it has this many rows, or None."""
+
+
+class Train(NamedTuple):
+    plane: Plane
+    noise: float
+    """Of a row of weight 1."""
+    misfit: float
+    """The variance of what the train leaves to the nearest rows, which is noise to it."""
+    filter: TNSRKF
+
+    @classmethod
+    def at_prior(
+        cls, plane: Plane, kernel: Kernel, misfit: float, rows: Rows, options: Options
+    ) -> "Train":
+        noise = kernel.noise * rows.typical_share + misfit
+        lists_ranks = bool(np.ndim(options.mean_rank) or np.ndim(options.sqrt_rank))
+        basis = basis_for(plane, kernel, noise, rows.X, options, keeps_all_axes=lists_ranks)
+        n_bonds, forgetting = len(basis.n_basis) - 1, options.forgetting or 1.0
+        sqrt_rank = _for_bonds(options.sqrt_rank or 1, n_bonds)
+        in_blocks = options.method == "potter" and forgetting > 0.5
+        kf = TNSRKF(
+            basis,
+            noise,
+            _for_bonds(options.mean_rank or rank_for(rows.size), n_bonds),
+            sqrt_rank,
+            method=options.method,
+            doublings=1,
+            backend=options.backend,
+            forgetting=forgetting,
+            block=BLOCKS.get(int(np.max(sqrt_rank, initial=1)), 1) if in_blocks else 1,
+        )
+        return cls(plane, kernel.noise, misfit, kf)
+
+    def __call__(self, X: Floats) -> Floats:
+        z = self.plane.encoding(X)[0]
+        return self.plane.at(z) + mean_at(self.filter, self.filter.basis.features(z))
+
+    def gradient(self, X: Floats) -> Floats:
+        """The mean is linear in each site's features."""
+        z, basis = self.plane.encoding(X)[0], self.filter.basis
+        assert isinstance(basis, MercerBasis) and basis.axes is not None
+        features = basis.features(z)
+        along = [
+            mean_at(self.filter, [*features[:d], slopes, *features[d + 1 :]])
+            for d, slopes in enumerate(feature_slopes(basis, z))
+        ]
+        return self.plane.encoding.slopes_in_inputs(X, self.plane.slopes + (basis.axes @ along).T)
+
+    def learnt(self, rows: Rows) -> Work["Train"]:
+        """By the filter alone."""
+        kf, (z, y, noise) = copy.copy(self.filter), self._table(rows)
+        size = PIECE_ROWS * kf.settings.block // BLOCKS[1]
+        for part in (slice(start, start + size) for start in range(0, rows.size, size)):
+            kf.update(z[part], y[part], noise_variance=noise[part])
+            yield
+        return self._replace(filter=kf)
+
+    def continued(
+        self, rows: Rows, swept: Rows, options: Options, sweeps: int | None = None
+    ) -> Work["Train"]:
+        """The filter learns the rows, and sweeps then fit the `swept` ones, from the mean as it is
+        now if there is one. Its rank keeps pace with the number of rows."""
+        kf = (yield from self.learnt(rows)).filter
+        has_mean = self.filter.n_rows and kf.settings.forgetting == 1
+        start = tuple(self.filter.state.mean) if has_mean else None
+        rank = None if options.mean_rank else rank_for(kf.n_rows)
+        kf = yield from smoothed(kf, *self._table(swept), Sweeps(rank, sweeps, True, start))
+        return self._replace(filter=kf)
+
+    def answers_after(self, n_rows: int) -> None:
+        return None
+
+    def _table(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
+        z, hole_variance = self.plane.encoding(rows.X)
+        noise, basis = rows.known + rows.share * self.noise + self.misfit, self.filter.basis
+        if hole_variance.size:
+            assert isinstance(basis, MercerBasis) and basis.axes is not None
+            noise += hole_variance @ self.plane.slopes**2
+            noise += basis.signal_variance * lost_to_holes(hole_variance, basis.axes)
+        return z, rows.y - self.plane.at(z), noise
+
+
+def values_of(train: MeanFunction, X: Floats) -> Work[Floats]:
+    values = np.empty(len(X))
+    for start in range(0, len(X), 4 * PIECE_ROWS):
+        values[start : start + 4 * PIECE_ROWS] = train(X[start : start + 4 * PIECE_ROWS])
+        yield
+    return values
+
+
+def rank_for(n_rows: int) -> int:
+    """In steps of four, since each new rank has plans of its own."""
+    rank = max((n_rows / ROWS_PER_SQUARED_RANK) ** 0.5, n_rows / ROWS_PER_RANK)
+    return int(np.clip(4 * round(rank / 4), LEAST_RANK, MOST_RANK))
+
+
+def basis_for(
+    plane: Plane, kernel: Kernel, noise: float, X: Floats, options: Options, keeps_all_axes: bool
+) -> MercerBasis:
+    """For the kernel's smooth term, with enough features to miss little beside the noise."""
+    center, scale = plane.encoding.center, plane.encoding.scale
+    z, axes = plane.encoding(X)[0] - center, kernel.axes
+    if np.count_nonzero(axes) > len(axes):  # any rotation has the same kernel
+        floor = min(FLOOR * (len(X) / ROWS_AT_FLOOR) ** 0.3, 1.0)
+        standard = scale[:, None] * axes
+        axes = (
+            np.linalg.cholesky(standard @ standard.T + floor**2 / len(axes) * np.eye(len(axes)))
+            / scale[:, None]
+        )
+        axes = axes @ np.linalg.eigh(np.cov(z @ axes, rowvar=False))[1][:, ::-1]
+    if not keeps_all_axes:
+        spreads = (z @ axes).std(axis=0)
+        widest = np.argsort(-spreads, kind="stable")[
+            : MOST_SITES if len(X) > ROWS_AT_FLOOR else MOST_SITES_AT_FIRST
+        ]
+        axes = axes[:, np.sort(widest[: max(np.sum(spreads > LEAST_SPREAD), 1)])]
+
+    # Features cost in proportion to the sample's distinct values, so it is a short table of each
+    # axis's quantiles and of even steps over its range.
+    u = z @ axes
+    spans = np.maximum(np.ptp(u, axis=0), LEAST_SPREAD)
+    count = int(np.clip(LANDMARKS_PER_LENGTHSCALE * spans.max(), LEAST_LANDMARKS, MOST_LANDMARKS))
+    even = np.linspace(u.min(axis=0) - MARGIN * spans, u.max(axis=0) + MARGIN * spans, count // 2)
+    sample = np.vstack([even, np.quantile(u, np.linspace(0.02, 0.98, count // 2), axis=0)])
+    n_sites = axes.shape[1]
+    missed = min(MISSED_SHARE_OF_NOISE, FREEDOM_PER_SQUARED_SITE * n_sites**2 / len(X)) * noise
+    return capped_basis(
+        center + sample @ np.linalg.pinv(scale[:, None] * axes) * scale,
+        1.0,
+        kernel.smooth,
+        kernel=kernel.form,
+        tolerance=options.basis_tolerance or min(missed / kernel.smooth / n_sites, 1e-3),
+        max_basis=options.max_basis or max(TOTAL_BASIS // n_sites, LEAST_MAX_BASIS),
+        axes=axes,
+    )
+
+
+def _for_bonds(rank: Any, n_bonds: int) -> Any:
+    """Categories can make the sites other than the columns for which ranks were listed."""
+    return max(rank, default=1) if np.ndim(rank) and len(rank) != n_bonds else rank
