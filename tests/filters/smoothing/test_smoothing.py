@@ -187,7 +187,7 @@ def test_many_rows_are_taken_in_turns_at_bounded_memory(wide, monkeypatch):
         return peak
 
     at_once = peak_of(whole := copy.copy(wide))
-    monkeypatch.setattr(smoothing, "WORKING_FLOATS", 1)
+    monkeypatch.setattr(solving, "WORKING_FLOATS", 1)
     assert peak_of(wide) < 0.7 * at_once
     assert error(wide) < 2 * error(whole)
 
