@@ -11,6 +11,7 @@ import pytest
 import tnkalman as tk
 
 LAYERS = [
+    "loading",
     "migrations",
     "distributed",
     "estimators",
@@ -75,6 +76,24 @@ def test_imports_point_down_the_layers():
             assert package != "sklearn" or layer == "estimators", path
             if package == "tnkalman":
                 assert level(layer_of(inside)) >= level(layer), (path, module)
+
+
+def test_a_filter_imports_no_other_and_what_they_share_imports_none():
+    root = Path(tk.__file__).parent / "filters"
+    for path in root.rglob("*.py"):
+        others = {"square_root", "information", "reference"} - {path.parent.name}
+        for module in imports_of(path):
+            assert not module.startswith(tuple(f"tnkalman.filters.{o}" for o in others)), path
+
+
+def test_no_import_by_name_hides_from_the_test_of_the_layers():
+    root = Path(tk.__file__).parent
+    users = {
+        path.relative_to(root).parts[0]
+        for path in root.rglob("*.py")
+        if any(module.startswith("importlib") for module in imports_of(path))
+    }
+    assert users <= {"loading.py", "migrations", "extras.py"}
 
 
 def test_the_model_and_its_fronts_call_no_private_method_of_another_file():

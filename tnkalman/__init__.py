@@ -5,16 +5,16 @@ from tnkalman.bases import Basis, DerivativeBasis, HilbertBasis, MercerBasis, Vo
 from tnkalman.errors import CheckpointError, DefinitenessWarning, MemoryLimitError, NonFiniteError
 from tnkalman.filters.information.fleet import merge
 from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.reference.dense import KalmanFilter
 from tnkalman.filters.reference.exact import ExactFilter
 from tnkalman.filters.reference.tnkf import TNKF
 from tnkalman.filters.square_root.inspection import network_from_shapes
-from tnkalman.filters.square_root.state import Prediction
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.graphs.network import Network
+from tnkalman.loading import load
 from tnkalman.metrics import coverage, nll, rmse
 from tnkalman.regression.basis_fitting import fit_basis
-from tnkalman.storage import load
 from tnkalman.trains.declare import fit_train, ladder
 from tnkalman.trains.train import TensorTrain
 

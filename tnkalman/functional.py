@@ -10,10 +10,10 @@ import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, Shape, backend_of
 from tnkalman.filters import dynamics
+from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import padding, prediction, time_update
 from tnkalman.filters.square_root import step as algorithm
 from tnkalman.filters.square_root.state import (
-    Prediction,
     Settings,
     State,
     init,
@@ -58,8 +58,8 @@ def propagate(
     require_made_for(settings, state)
     dynamics.require_shapes(transition, noise_sqrt, [core.shape[1] for core in state.mean])
     ops = _backend(state, *transition, *noise_sqrt)
-    factors = map(ops.sites, dynamics.for_state(ops, settings, state, transition, noise_sqrt))
-    after = time_update.propagate(ops, settings, relaid(state, ops.sites), *factors)
+    factors = time_update.prepare_dynamics(ops, settings, state, transition, noise_sqrt)
+    after = time_update.propagate(ops, settings, relaid(state, ops.sites), *map(ops.sites, factors))
     return _finished(ops, after, "propagate")
 
 

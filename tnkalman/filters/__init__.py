@@ -1,1 +1,1 @@
-"""The TNSRKF, and the filters to compare it with."""
+"""A subpackage for each filter and one for smoothing. The modules here are what they share."""

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from tnkalman.backends import Array, Backend
-from tnkalman.filters.square_root.state import Settings, State
+from tnkalman.backends import Array
 from tnkalman.validation import as_floats, require_finite
 
 Factors = tuple[Array, ...]
@@ -47,31 +46,3 @@ def require_shapes(
                 f"noise_sqrt at site {site} must be a matrix with {size} rows, but has shape "
                 f"{N.shape}"
             )
-
-
-def for_state(
-    ops: Backend,
-    settings: Settings,
-    state: State,
-    transition: Sequence[Array],
-    noise_sqrt: Sequence[Array],
-) -> tuple[Factors, Factors]:
-    """The noise's factors in the shapes and the scale of the state's prior, with the same N N^T."""
-    if not settings.gains_columns:
-        raise ValueError(
-            "a time update adds columns to the square root, and Potter's method keeps no room for "
-            'them. Make the filter with method="augmented", or with forgetting below 1'
-        )
-    fitted = []
-    for site, (factor, prior) in enumerate(zip(noise_sqrt, state.prior)):
-        if factor.shape[1] > len(factor):
-            factor = ops.triangle(factor.T).T
-        if (spare := prior.shape[1] - factor.shape[1]) < 0:
-            raise ValueError(
-                f"noise_sqrt at site {site} needs {factor.shape[1]} columns, but the square root "
-                f"has room for {prior.shape[1]} there. Give that site's prior factor more "
-                "columns; they may be zero"
-            )
-        scale = 1.0 if state.scales is None else state.scales[site]
-        fitted.append(ops.xp.pad(factor, ((0, 0), (0, spare))) / scale)
-    return tuple(transition), tuple(fitted)

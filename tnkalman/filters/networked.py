@@ -1,4 +1,4 @@
-"""What the two filters that hold tensor trains share: their graphs can be listed and priced."""
+"""What the filters that hold tensor trains share: their graphs can be listed and priced."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -29,6 +29,11 @@ class StepCost(dict[str, int]):
 
 
 class NetworkedFilter(Filter):
+    @property
+    @abstractmethod
+    def ranks(self) -> dict[str, tuple[int, ...]]:
+        """The sizes of the D - 1 bonds of each train, by the train's name."""
+
     @property
     def network_names(self) -> tuple[str, ...]:
         """The graphs that this filter runs."""

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis, checked_basis, checked_features
 from tnkalman.errors import NonFiniteError
-from tnkalman.filters.square_root.state import Prediction
+from tnkalman.filters.prediction import Prediction
 from tnkalman.validation import Floats, as_rows, as_targets, positive, positive_each
 
 CHUNK_ROWS = 1024

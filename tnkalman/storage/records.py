@@ -1,33 +1,14 @@
 """Models as records: nested dicts of plain values, arrays and other models."""
 
-import importlib
 import math
 import os
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from tnkalman.errors import CheckpointError, MemoryLimitError
+from tnkalman.errors import CheckpointError
 from tnkalman.storage import archive
-from tnkalman.validation import choice
-
-# The only classes that a file can name, and where each lives. The names are part of the format.
-TYPES = {
-    "DerivativeBasis": "tnkalman.bases.derivative",
-    "HilbertBasis": "tnkalman.bases.hilbert",
-    "MercerBasis": "tnkalman.bases.mercer",
-    "VolterraBasis": "tnkalman.bases.volterra",
-    "ExactFilter": "tnkalman.filters.reference.exact",
-    "KalmanFilter": "tnkalman.filters.reference.dense",
-    "TNIF": "tnkalman.filters.information.tnif",
-    "TNKF": "tnkalman.filters.reference.tnkf",
-    "TNSRKF": "tnkalman.filters.square_root.tnsrkf",
-    "NARX": "tnkalman.estimators.narx",
-    "RiverRegressor": "tnkalman.estimators.river_adapter",
-    "TensorGPRegressor": "tnkalman.estimators.regressor",
-    "Version2Plant": "tnkalman.migrations.version_2_narx",
-    "Version2Posterior": "tnkalman.migrations.version_2_posterior",
-}
 
 # Only within fields of these names may a number be NaN or infinite.
 GAPPED_FIELDS = {"X", "history", "samples", "measured", "reach", "deviation", "error"}
@@ -39,7 +20,7 @@ class Persistent:
         writer = _Writer()
         model = writer.encode(self)
         try:  # before it replaces a good file
-            _Reader(writer.arrays, archive.VERSION, writer.own_basis).decode(model)
+            Reader(writer.arrays, writer.build, writer.own_basis).decode(model)
         except ValueError as error:
             raise CheckpointError(
                 f"this model would not load, and was not saved: {error}"
@@ -47,34 +28,13 @@ class Persistent:
         archive.write(path, model, writer.arrays)
 
     def _record(self) -> dict[str, Any]:
-        """The fields to save: plain values, arrays, and the classes of `TYPES`."""
+        """The fields to save: plain values, arrays, and the classes of `loading.TYPES`."""
         raise NotImplementedError
 
     @classmethod
     def _restore(cls, record: dict[str, Any]) -> Self:
         """The model from those fields; or a ValueError, if they do not fit together."""
         return cls(**record)
-
-
-def load(path: str | os.PathLike[str], *, basis: Any = None, backend: str | None = None) -> Any:
-    """Open a saved filter or estimator. No code in the file is run.
-
-    A basis of your own is not in the file: pass it as `basis`. `backend` overrides the saved one.
-    """
-    if backend is not None:
-        choice(backend, "backend", ("numpy", "jax"))
-    model, arrays, version = archive.read(path)
-    try:
-        result = _Reader(arrays, version, basis, backend).decode(model)
-    except MemoryLimitError:
-        raise
-    except ValueError as error:
-        raise CheckpointError(f"cannot load {path}: {error}") from error
-    except (TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
-        raise CheckpointError(f"{path} is corrupt: {error!r}") from error
-    if not isinstance(result, Persistent):
-        raise CheckpointError(f"{path} is corrupt: it holds no model")
-    return result
 
 
 def require_like(loaded: Any, expected: Any, what: str) -> None:
@@ -102,6 +62,11 @@ class _Writer:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
         self.own_basis: Any = None
+        self._classes: dict[str, type] = {}
+
+    def build(self, kind: str, fields: dict[str, Any]) -> Any:
+        """Make an object of a class that has been encoded."""
+        return restore(self._classes[kind], fields)
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, np.generic):
@@ -112,7 +77,8 @@ class _Writer:
             return value
         # A subclass of a model is saved as that model; one of a basis may have other features.
         for cls in type(value).__mro__[: None if isinstance(value, Persistent) else 1]:
-            if TYPES.get(cls.__name__) == cls.__module__:
+            if hasattr(cls, "_record") and cls.__module__.startswith("tnkalman."):
+                self._classes[cls.__name__] = cls
                 return {cls.__name__: self.encode(value._record())["dict"]}
         if isinstance(value, list | range):
             return [self.encode(item) for item in value]
@@ -131,9 +97,10 @@ class _Writer:
         raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
 
 
-class _Reader(NamedTuple):
+class Reader(NamedTuple):
     arrays: dict[str, np.ndarray]
-    version: int
+    build: Callable[[str, dict[str, Any]], Any]
+    """Makes an object from its class's name and its fields."""
     own_basis: Any
     backend: str | None = None
 
@@ -158,18 +125,12 @@ class _Reader(NamedTuple):
         fields = {name: self.decode(item, (*path, name)) for name, item in content.items()}
         if self.backend and "backend" in fields:
             fields["backend"] = self.backend
-        return fields if kind == "dict" else self._instance(kind, fields)
+        return fields if kind == "dict" else self.build(kind, fields)
 
-    def _instance(self, kind: str, fields: dict[str, Any]) -> Any:
-        if self.version < archive.VERSION:
-            migrations = importlib.import_module("tnkalman.migrations")
-            if kind in migrations.INNER_KINDS:
-                return fields
-            fields = migrations.upgraded(self.version, kind, fields)
-        if kind not in TYPES:
-            raise ValueError(f"it holds a {kind}, which this release does not know")
-        cls = getattr(importlib.import_module(TYPES[kind]), kind)
-        return cls._restore(fields) if hasattr(cls, "_restore") else cls(**fields)
+
+def restore(cls: Any, fields: dict[str, Any]) -> Any:
+    """Make a model or a basis from its saved fields."""
+    return cls._restore(fields) if hasattr(cls, "_restore") else cls(**fields)
 
 
 def _checked_finite(numbers: Any, path: tuple[str, ...]) -> Any:

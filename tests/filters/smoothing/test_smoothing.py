@@ -18,9 +18,9 @@ from reference import (
 
 import tnkalman as tk
 from tnkalman.backends import NUMPY
+from tnkalman.filters.blockwise import smooth_copy
 from tnkalman.filters.smoothing import solving
 from tnkalman.filters.square_root import aging
-from tnkalman.filters.square_root.tnsrkf import smoothed
 from tnkalman.graphs import smoothing_catalog
 from tnkalman.pauses import finished
 from tnkalman.trains import least_squares, rank_choice
@@ -279,7 +279,7 @@ def test_how_far_it_sweeps_and_in_what_precision(wide, half_sweeps, monkeypatch)
     for rows, is_brisk, count in ((100, False, 2), (101, True, 8), (101, False, 50)):
         half_sweeps.clear()
         sweeps = solving.Sweeps(is_brisk=is_brisk)
-        finished(smoothed(learnt(rank=2), X[:rows], Y[:rows], None, sweeps))
+        finished(smooth_copy(learnt(rank=2), X[:rows], Y[:rows], None, sweeps))
         assert len(half_sweeps) == count
 
 

@@ -20,7 +20,7 @@ from tnkalman.filters.information.rows import WhitenedRows, concatenated, padded
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import Estimate, step
 from tnkalman.filters.information.tangent_space import FEW_ROWS, TangentSpace
-from tnkalman.filters.square_root.state import Prediction
+from tnkalman.filters.prediction import Prediction
 from tnkalman.graphs.information_catalog import WAITING_KERNEL
 from tnkalman.graphs.operands import Operands
 from tnkalman.trains.norms import squared_norms

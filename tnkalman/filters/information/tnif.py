@@ -2,40 +2,41 @@
 
 import uuid
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from tnkalman.backends import Backend, by_name
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
+from tnkalman.filters.blockwise import SMOOTHING_OVERFLOWS, BlockwiseFilter
 from tnkalman.filters.information import checkpoints, inspection
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import LARGEST, WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.smoothing import smoothed
 from tnkalman.filters.information.step import prior_estimate
-from tnkalman.filters.networked import NetworkedFilter
-from tnkalman.filters.smoothing.solving import checked_rows, checked_sweeps, ranks_for
+from tnkalman.filters.prediction import Prediction
+from tnkalman.filters.smoothing.solving import (
+    Measurements,
+    Sweeps,
+    ranks_for,
+)
 from tnkalman.filters.smoothing.whitening import Whitening
-from tnkalman.filters.square_root.state import Prediction
 from tnkalman.filters.streaming import CHUNK_ROWS, NO_ROWS, Progress
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
-from tnkalman.limits import require_memory
-from tnkalman.pauses import finished
+from tnkalman.pauses import Work
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.train import TensorTrain
-from tnkalman.validation import Floats, as_rows, integer
+from tnkalman.validation import Floats, integer
 
 CHUNK_FLOATS = 2**19
 
 
-class TNIF(NetworkedFilter):
+class TNIF(BlockwiseFilter):
     """Online GP regression in information form, with the weights' mean as a tensor train.
 
     The information matrix is the prior's plus a few Kronecker products, each of which stands for
@@ -69,7 +70,9 @@ class TNIF(NetworkedFilter):
         [0.84]
     """
 
+    _settings: InformationSettings
     _takes_whole_batches = True
+    _covariance_copies = 16
 
     def __init__(
         self,
@@ -91,21 +94,6 @@ class TNIF(NetworkedFilter):
         self._progress = Progress(InformationPosterior.of(by_name("numpy"), estimate, ()))
 
     @property
-    def backend(self) -> str:
-        """Set it at any time: the state is held as numpy arrays between calls."""
-        return self._backend
-
-    @backend.setter
-    def backend(self, name: str) -> None:
-        by_name(name)
-        self._backend = name
-
-    @property
-    def n_waiting(self) -> int:
-        """Of the `n_rows` learnt, those that wait for their block to fill."""
-        return len(self._posterior.waiting.y)
-
-    @property
     @on_one_blas_thread
     def mean(self) -> TensorTrain:
         """The posterior mean of the weights. A copy takes the waiting rows as a short block."""
@@ -123,85 +111,9 @@ class TNIF(NetworkedFilter):
         mean, (masses, moments), *_ = self._posterior.estimate
         return sum(array.nbytes for array in (*mean, masses, *moments))
 
-    @on_one_blas_thread
-    def predict_covariance(self, X: ArrayLike) -> Floats:
-        """The latent function's covariance between the rows of X.
-
-        Its diagonal is the variance of `predict`. The correlations are the prior's, conditioned
-        on the waiting rows, so those between distant rows are too high.
-
-        Args:
-            X: Shape (rows, n_inputs).
-
-        Returns:
-            Shape (rows, rows).
-
-        Raises:
-            MemoryLimitError: If the matrix would pass the memory limit.
-        """
-        X = as_rows(X, self.basis.n_inputs)
-        size = len(X) * (16 * len(X) + 4 * self._floats_per_prediction())
-        require_memory(size, f"The covariance of {len(X):,} rows", "Ask for fewer rows")
-        if not len(X):
-            return np.empty((0, 0))
-        return self._posterior.covariance(self._ops, self._whitened_features(X))
-
-    @on_one_blas_thread
-    def smooth(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        *,
-        noise_variance: ArrayLike | None = None,
-        rank: int | Sequence[int] | str | None = None,
-        sweeps: int | None = None,
-        skip_missing: bool = False,
-        progress: bool = False,
-    ) -> None:
-        """Solve the mean again for rows that the filter has learnt: all of them, or some.
-
-        The present mean stands in for the rows that are not given, and no row is counted twice.
-        The variance is calibrated anew, on rows that a trial solution leaves out. An error or an
-        interrupt leaves the filter as it was.
-
-        Args:
-            X, y: Shapes (rows, n_inputs) and (rows,). With forgetting, they must be the latest
-                rows, in their order.
-            noise_variance, skip_missing: As they were for `update`.
-            rank: A new mean rank, for all bonds or for each; or "auto", to choose each bond's.
-            sweeps: How often to go over the sites and back. Default: until more would not pay.
-            progress: Whether to show a progress bar.
-
-        Raises:
-            ValueError: If a row is bad, or there are more rows than the filter has learnt.
-        """
-        chosen, noise = checked_sweeps(rank, sweeps), noise_variance
-        noise = self.noise_variance if noise is None else noise
-        rows = checked_rows(as_rows(X, self.basis.n_inputs), y, noise, skip_missing, self.n_rows)
-        rows = rows._replace(noise=np.minimum(rows.noise, LARGEST))
-        ops, settings, before = self._ops, self._settings, self._posterior
-        replace(settings, mean_rank=ranks_for(before.estimate.mean, chosen)[1:-1]).require_room(
-            self._sizes
-        )
-        with np.errstate(all="ignore"), tqdm(unit="site", disable=not progress) as bar:
-            estimate = before.folded(ops, settings)
-            work = smoothed(ops, settings, estimate, self._whitened_features, rows, chosen)
-            estimate = finished(work, bar.update)
-            if not estimate.is_finite:
-                raise NonFiniteError("smoothing these rows would make the filter's mean overflow")
-            posterior = InformationPosterior.of(ops, estimate, before.origins)
-        if rank is not None:
-            ranks = inner_ranks(estimate.mean) if isinstance(rank, str) else rank
-            settings = replace(settings, mean_rank=ranks)
-        vars(self).update(_settings=settings, _progress=self._progress._replace(state=posterior))
-
     @property
     def _posterior(self) -> InformationPosterior:
         return self._progress.state
-
-    @property
-    def _ops(self) -> Backend:
-        return by_name(self._backend)
 
     @property
     def _sizes(self) -> list[int]:
@@ -233,6 +145,21 @@ class TNIF(NetworkedFilter):
     def _predict(self, posterior: InformationPosterior, features: list[Floats]) -> Prediction:
         return posterior.predict(self._ops, self._whitening.features(features))
 
+    def _covariance(self, X: Floats) -> Floats:
+        return self._posterior.covariance(self._ops, self._whitened_features(X))
+
+    def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:
+        rows = rows._replace(noise=np.minimum(rows.noise, LARGEST))
+        ops, settings, before = self._ops, self._settings, self._posterior
+        ranks = ranks_for(before.estimate.mean, sweeps)[1:-1]
+        replace(settings, mean_rank=ranks).require_room(self._sizes)
+        start = before.folded(ops, settings)
+        estimate = yield from smoothed(ops, settings, start, self._whitened_features, rows, sweeps)
+        if not estimate.is_finite:
+            raise NonFiniteError(SMOOTHING_OVERFLOWS)
+        posterior = InformationPosterior.of(ops, estimate, before.origins)
+        self._progress = self._progress._replace(state=posterior)
+
     def _floats_per_prediction(self) -> int:
         return 2 * (sum(self._sizes) + self._settings.full_block + self._settings.components)
 
@@ -255,9 +182,6 @@ class TNIF(NetworkedFilter):
 
     def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:
         inspection.trial_step(ops, self._settings, self._posterior, self._whitening)
-
-    def _options(self) -> dict[str, Any]:
-        return asdict(self._settings) | {"backend": self._backend}
 
     def _state_arrays(self) -> dict[str, Any]:
         return checkpoints.to_arrays(self._posterior)

@@ -15,7 +15,7 @@ from tnkalman.errors import NonFiniteError
 from tnkalman.filters.checkpoints import Filter
 from tnkalman.filters.dynamics import checked_dynamics
 from tnkalman.filters.precision import COVARIANCE_RANGE, SQRT_RANGE, warn_if_unresolved
-from tnkalman.filters.square_root.state import Prediction
+from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.streaming import Progress, RowByRow
 from tnkalman.limits import require_memory
 from tnkalman.validation import Floats, fraction

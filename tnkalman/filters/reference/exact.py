@@ -14,7 +14,7 @@ from tnkalman.backends import Array
 from tnkalman.bases.protocol import Basis
 from tnkalman.filters.checkpoints import Filter
 from tnkalman.filters.precision import COVARIANCE_RANGE, warn_if_unresolved
-from tnkalman.filters.square_root.state import Prediction
+from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.streaming import Progress, RowByRow
 from tnkalman.limits import require_memory
 from tnkalman.storage import require_like

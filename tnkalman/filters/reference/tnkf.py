@@ -10,7 +10,7 @@ from tnkalman.bases.protocol import Basis
 from tnkalman.errors import DefinitenessWarning, warn
 from tnkalman.filters.networked import NetworkedFilter
 from tnkalman.filters.precision import prior_variance, warn_if_unresolved
-from tnkalman.filters.square_root.state import Prediction
+from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.streaming import Progress, RowByRow
 from tnkalman.graphs import catalog
 from tnkalman.graphs.ladder import Ladder

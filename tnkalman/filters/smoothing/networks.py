@@ -8,7 +8,6 @@ from tnkalman.backends import NUMPY, Array, Shape
 from tnkalman.backends.tally import Tally
 from tnkalman.filters.networked import StepCost
 from tnkalman.filters.smoothing.whitening import Whitening
-from tnkalman.filters.square_root.state import Settings, State, site_or_center
 from tnkalman.graphs import smoothing_catalog as graphs
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
@@ -20,21 +19,6 @@ from tnkalman.trains.row_term import TILE_ROWS
 from tnkalman.validation import Floats, integer
 
 TRIED_ROWS = 8 * TILE_ROWS
-
-
-def live_network(
-    settings: Settings,
-    state: State,
-    ladder: Ladder,
-    features: Sequence[Floats],
-    y: Floats | None,
-    site: int | None,
-    backend: str,
-) -> Network:
-    """With a TNSRKF's tensors."""
-    site, whitening = site_or_center(settings, site, len(features)), Whitening(state.prior)
-    z = whitening.whitened(tuple(state.mean))
-    return whitened_network(whitening, z, ladder, features, y, site, backend)
 
 
 def whitened_network(
@@ -64,11 +48,10 @@ def whitened_network(
 
 
 def from_shapes(
-    settings: Settings,
     ladder: Ladder,
     mean: Sequence[Shape],
     n_rows: int,
-    site: int | None,
+    site: int,
     backend: str,
 ) -> Network:
     n_rows, sizes = integer(n_rows, "n_rows"), [size for _, size, _ in mean]
@@ -79,22 +62,20 @@ def from_shapes(
         **dict.fromkeys(("Phi_n", "Psi"), tall),
     }
     trains = {name: [placeholder(shape) for shape in each] for name, each in shapes.items()}
-    return _network(
-        ladder, trains, placeholder((n_rows,)), site_or_center(settings, site, len(sizes)), backend
-    )
+    return _network(ladder, trains, placeholder((n_rows,)), site, backend)
 
 
-def cost(state: State, n_rows: int) -> StepCost:
+def count_sweep_cost(prior: Sequence[Floats], mean: Cores, n_rows: int) -> StepCost:
     """Counted on random rows. Past a few thousand, it goes on in proportion."""
 
     def counted(count: int) -> dict[str, int]:
         tally, random = Tally(), np.random.RandomState(0)
-        whitening = Whitening(state.prior)
-        phi = [random.standard_normal((count, len(factor))) for factor in state.prior]
+        whitening = Whitening(prior)
+        phi = [random.standard_normal((count, len(factor))) for factor in prior]
         problem = Problem(
             whitening.features(phi, tally), random.standard_normal(count), np.ones(count)
         )
-        start = whitening.whitened(tuple(state.mean), tally)
+        start = whitening.whitened(mean, tally)
         whitening.unwhitened(finished(converged(tally, problem, start, 1)), tally)
         return dict(tally.flops.most_common())
 

@@ -13,20 +13,16 @@ The work is a generator that pauses after each site, so a caller can spread it o
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tnkalman.backends import Backend
-from tnkalman.filters.smoothing.whitening import Whitening
-from tnkalman.filters.square_root.aging import as_of_now
-from tnkalman.filters.square_root.state import Settings, State, core_shapes, require_room
 from tnkalman.limits import FLOAT_BYTES, limit_in_bytes, require_memory
 from tnkalman.pauses import Work
 from tnkalman.trains import rank_choice
-from tnkalman.trains.canonical import Cores, canonical, clipped_ranks, inner_ranks
+from tnkalman.trains.canonical import Cores, clipped_ranks, inner_ranks
 from tnkalman.trains.least_squares import Problem, converged, values
 from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.rounding import resized
@@ -77,31 +73,6 @@ def checked_sweeps(rank: str | int | Sequence[int] | None, sweeps: int | None) -
     if isinstance(rank, str) and rank != "auto":
         raise ValueError(f'rank must be a number, one for each bond, or "auto", got {rank!r}')
     return Sweeps(rank, None if sweeps is None else integer(sweeps, "sweeps"))
-
-
-def smoothed_mean(
-    ops: Backend,
-    settings: Settings,
-    state: State,
-    features_of: Callable[[Floats], Sequence[Floats]],
-    rows: Measurements,
-    sweeps: Sweeps,
-) -> Work[Cores]:
-    """The cores of a TNSRKF's new mean, canonical where its next step needs them."""
-    whitening, n_rows = Whitening(state.prior), int(state.n_rows)
-    z = whitening.whitened(sweeps.start or tuple(state.mean))
-    resizing = replace(settings, mean_rank=ranks_for(z, sweeps)[1:-1])
-    require_room(*core_shapes(resizing, [factor.shape for factor in state.prior]), settings.block)
-
-    def whitened_features(X: Floats) -> Work[list[Floats]]:
-        return in_pieces(lambda part: whitening.features(features_of(part)), X)
-
-    if (a := settings.forgetting) < 1:
-        center = None if len(rows.y) == n_rows else z
-        aged = yield from as_of_now(ops, a, whitened_features, center, *rows)
-        rows = Measurements(rows.X, *aged)
-    z = yield from solved_again(ops, z, whitened_features, rows, sweeps, n_rows, a)
-    return canonical(whitening.unwhitened(z), settings.canonical_site(len(z), n_rows))
 
 
 def solved_again(

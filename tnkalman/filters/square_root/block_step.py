@@ -20,7 +20,8 @@ import numpy as np
 
 from tnkalman.backends import Array, Backend, Number, Sites
 from tnkalman.filters.precision import UPDATE_FLOOR, accurate_covariance
-from tnkalman.filters.square_root.state import Prediction, Settings, State
+from tnkalman.filters.prediction import Prediction
+from tnkalman.filters.square_root.state import Settings, State
 from tnkalman.filters.square_root.time_update import forgotten_but_wide
 from tnkalman.filters.square_root.truncation import compress, fit_each
 from tnkalman.graphs.block_catalog import AGED, MEANS, PLAIN, BlockGraphs

@@ -11,9 +11,10 @@ from jax import lax, tree
 
 from tnkalman.backends import Array
 from tnkalman.backends.jax_backend import JAX
+from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import prediction, step, time_update
 from tnkalman.filters.square_root.block_step import Block
-from tnkalman.filters.square_root.state import Prediction, Settings, State, relaid
+from tnkalman.filters.square_root.state import Settings, State, relaid
 from tnkalman.validation import Floats
 
 STEPS_PER_CALL = 128

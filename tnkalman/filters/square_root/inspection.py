@@ -7,6 +7,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Shape
 from tnkalman.filters.smoothing import networks
+from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.filters.square_root import block_step, step, time_update
 from tnkalman.filters.square_root.block_step import Block
 from tnkalman.filters.square_root.state import Settings, State, core_shapes, site_or_center
@@ -56,6 +57,10 @@ def live_network(
 
     `features` has a row for each row of a step, or fewer. Without y, each error is 1.
     """
+    if ladder in smoothing_catalog.LADDERS:
+        site, whitening = site_or_center(settings, site, len(features)), Whitening(state.prior)
+        z = whitening.whitened(tuple(state.mean))
+        return networks.whitened_network(whitening, z, ladder, features, y, site, backend)
     operands = _live_operands(settings, state, ladder, features, y, noise)
     first_row = [each[0] for each in features]
     trains = operands.trains | {"phi": first_row, "psi": first_row}
@@ -127,7 +132,8 @@ def network_from_shapes(
     ladder = ladders(chosen)[choice(name, "name", ladders(chosen))]
     mean, sqrt = core_shapes(chosen, [(size, size) for size in sizes])
     if ladder in smoothing_catalog.LADDERS:
-        return networks.from_shapes(chosen, ladder, mean, n_rows, site, backend)
+        site = site_or_center(chosen, site, len(sizes))
+        return networks.from_shapes(ladder, mean, n_rows, site, backend)
     if ladder in _SIDE_BY_SIDE or (chosen.forgetting < 1 and _is_of_the_update(chosen, ladder)):
         left, rows, columns, right = sqrt[center := chosen.center_of(len(sizes))]
         sqrt[center] = left, rows, columns + rows, right

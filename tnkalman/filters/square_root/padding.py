@@ -1,9 +1,10 @@
 """A step in which rows of infinite noise are padding, for batches of one shape under jax."""
 
 from tnkalman.backends import Array, Backend, Sites
+from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import step
 from tnkalman.filters.square_root.block_step import Block
-from tnkalman.filters.square_root.state import Prediction, Settings, State
+from tnkalman.filters.square_root.state import Settings, State
 from tnkalman.filters.square_root.truncation import fit_each
 from tnkalman.graphs import catalog
 from tnkalman.graphs.ladder import Target

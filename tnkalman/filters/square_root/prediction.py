@@ -4,7 +4,8 @@ import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, Number, Sites
 from tnkalman.filters.precision import PREDICTION_FLOOR, accurate_covariance
-from tnkalman.filters.square_root.state import Prediction, State
+from tnkalman.filters.prediction import Prediction
+from tnkalman.filters.square_root.state import State
 from tnkalman.graphs import catalog
 from tnkalman.graphs.operands import Operands
 

@@ -17,13 +17,6 @@ SAFE_LOG_NORM = 70.0
 FAINTEST_MEMORY = 1e-100
 
 
-class Prediction(NamedTuple):
-    """The latent function's mean and variance, without noise."""
-
-    mean: Array
-    variance: Array
-
-
 @dataclass(frozen=True)
 class Settings:
     """Everything that decides a step's shapes and loops. See `TNSRKF` for the meaning of each."""

@@ -18,9 +18,10 @@ import numpy as np
 
 from tnkalman.backends import Array, Backend, Shape, Sites
 from tnkalman.filters.precision import UPDATE_FLOOR
+from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import block_step
 from tnkalman.filters.square_root.prediction import moments
-from tnkalman.filters.square_root.state import Prediction, Settings, State
+from tnkalman.filters.square_root.state import Settings, State
 from tnkalman.filters.square_root.time_update import forget
 from tnkalman.filters.square_root.truncation import compress, fit_each
 from tnkalman.graphs import catalog

@@ -4,7 +4,10 @@ The new square root is [A L, N]: N's columns go beside L's in the centre core, A
 train, and its columns are cut again.
 """
 
-from tnkalman.backends import Backend, Number, Sites
+from collections.abc import Sequence
+
+from tnkalman.backends import Array, Backend, Number, Sites
+from tnkalman.filters.dynamics import Factors
 from tnkalman.filters.square_root.state import Settings, State
 from tnkalman.filters.square_root.truncation import compress, fit_each
 from tnkalman.graphs import catalog
@@ -57,3 +60,31 @@ def side_by_side(ops: Backend, settings: Settings, state: State, noise_sqrt: Sit
         sqrt=with_core(ops, state.sqrt, center, pad_columns(ops, core, 0, factor.shape[1])),
         noise_sqrt=with_core(ops, noise_sqrt, center, shifted),
     )
+
+
+def prepare_dynamics(
+    ops: Backend,
+    settings: Settings,
+    state: State,
+    transition: Sequence[Array],
+    noise_sqrt: Sequence[Array],
+) -> tuple[Factors, Factors]:
+    """The noise's factors in the shapes and the scale of the state's prior, with the same N N^T."""
+    if not settings.gains_columns:
+        raise ValueError(
+            "a time update adds columns to the square root, and Potter's method keeps no room for "
+            'them. Make the filter with method="augmented", or with forgetting below 1'
+        )
+    fitted = []
+    for site, (factor, prior) in enumerate(zip(noise_sqrt, state.prior)):
+        if factor.shape[1] > len(factor):
+            factor = ops.triangle(factor.T).T
+        if (spare := prior.shape[1] - factor.shape[1]) < 0:
+            raise ValueError(
+                f"noise_sqrt at site {site} needs {factor.shape[1]} columns, but the square root "
+                f"has room for {prior.shape[1]} there. Give that site's prior factor more "
+                "columns; they may be zero"
+            )
+        scale = 1.0 if state.scales is None else state.scales[site]
+        fitted.append(ops.xp.pad(factor, ((0, 0), (0, spare))) / scale)
+    return tuple(transition), tuple(fitted)

@@ -7,9 +7,10 @@ import numpy as np
 
 from tnkalman.backends import NUMPY, Array
 from tnkalman.filters.precision import PREDICTION_FLOOR
+from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import block_step, prediction, step
 from tnkalman.filters.square_root.block_step import Block
-from tnkalman.filters.square_root.state import Prediction, Settings, State
+from tnkalman.filters.square_root.state import Settings, State
 from tnkalman.graphs import catalog
 from tnkalman.graphs.block_catalog import PLAIN, WAITING_COVARIANCE
 from tnkalman.graphs.operands import Operands

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tnkalman.bases.mercer import MercerBasis, capped_basis, feature_slopes
+from tnkalman.filters.blockwise import smooth_copy
 from tnkalman.filters.smoothing.solving import Sweeps
-from tnkalman.filters.square_root.tnsrkf import TNSRKF, mean_at, smoothed
+from tnkalman.filters.square_root.embedding import mean_at
+from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.kernel import Kernel, lost_to_holes
@@ -115,7 +117,7 @@ class Train(NamedTuple):
         has_mean = self.filter.n_rows and kf.settings.forgetting == 1
         start = tuple(self.filter.state.mean) if has_mean else None
         rank = None if options.mean_rank else rank_for(kf.n_rows)
-        kf = yield from smoothed(kf, *self._table(swept), Sweeps(rank, sweeps, True, start))
+        kf = yield from smooth_copy(kf, *self._table(swept), Sweeps(rank, sweeps, True, start))
         return self._replace(filter=kf)
 
     def answers_after(self, n_rows: int) -> None:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tnkalman.filters.square_root.tnsrkf import counted_as
+from tnkalman.filters.square_root.embedding import counted_as
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.kernel import Kernel

@@ -1,0 +1,143 @@
+"""What the TNSRKF and the TNIF share: a backend, rows that wait for their block, and smoothing."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from tnkalman.backends import Backend, by_name
+from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.filters.networked import NetworkedFilter
+from tnkalman.filters.smoothing.solving import Measurements, Sweeps, checked_rows, checked_sweeps
+from tnkalman.limits import require_memory
+from tnkalman.pauses import Work, finished
+from tnkalman.validation import Floats, as_rows
+
+SMOOTHING_OVERFLOWS = "smoothing these rows would make the filter's mean overflow"
+
+
+class BlockwiseFilter(NetworkedFilter):
+    _settings: Any
+    _covariance_copies: int
+    """How many matrices of its result's size `_covariance` holds at once."""
+
+    @property
+    def backend(self) -> str:
+        """The library that runs the steps, "numpy" or "jax".
+
+        It can be set at any time, because the state is held as numpy arrays between calls.
+        """
+        return self._backend
+
+    @backend.setter
+    def backend(self, name: str) -> None:
+        by_name(name)
+        self._backend = name
+
+    @property
+    def n_waiting(self) -> int:
+        """How many of the `n_rows` learnt are waiting for their block to fill."""
+        return len(self._progress.state.waiting.y)
+
+    @on_one_blas_thread
+    def predict_covariance(self, X: ArrayLike) -> Floats:
+        """Predict the latent function's covariance between the rows of X.
+
+        Its diagonal is the variance of `predict`. A TNIF's correlations are the prior's,
+        conditioned on the waiting rows, so those between distant rows are too high.
+
+        Args:
+            X: The inputs, of shape (rows, n_inputs).
+
+        Returns:
+            An array of shape (rows, rows).
+
+        Raises:
+            ValueError: If X has the wrong shape, or a value that is not finite.
+            MemoryLimitError: If the matrix would pass the memory limit.
+        """
+        X = as_rows(X, self.basis.n_inputs)
+        size = len(X) * (self._covariance_copies * len(X) + 4 * self._floats_per_prediction())
+        require_memory(size, f"The covariance of {len(X):,} rows", "Ask for fewer rows")
+        return self._covariance(X) if len(X) else np.empty((0, 0))
+
+    @on_one_blas_thread
+    def smooth(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        *,
+        noise_variance: ArrayLike | None = None,
+        rank: int | Sequence[int] | str | None = None,
+        sweeps: int | None = None,
+        skip_missing: bool = False,
+        progress: bool = False,
+    ) -> None:
+        """Solve the mean again for all or some of the rows that the filter has learnt.
+
+        The present mean stands in for the rows that are not given, and no row is counted twice.
+        A TNSRKF's square root stays as it is. A TNIF's variance is calibrated anew, on rows that a
+        trial solution leaves out. An error or an interrupt leaves the filter as it was.
+
+        Args:
+            X: The inputs, of shape (rows, n_inputs). With forgetting, they must be the latest
+                rows, in their order.
+            y: The targets, of shape (rows,).
+            noise_variance: The noise variance that `update` was given for these rows.
+            rank: A new mean rank, for all bonds or for each; or "auto", to choose each bond's.
+            sweeps: How often to go over the sites and back. By default, the sweeps stop once
+                another would gain little.
+            skip_missing: Whether to leave out the rows whose y is NaN.
+            progress: Whether to show a progress bar.
+
+        Raises:
+            ValueError: If a row is bad, or there are more rows than the filter has learnt.
+            MemoryLimitError: If the rank would pass the memory limit.
+            NonFiniteError: If the mean would overflow.
+        """
+        work = smooth_copy(self, X, y, noise_variance, checked_sweeps(rank, sweeps), skip_missing)
+        with np.errstate(all="ignore"), tqdm(unit="site", disable=not progress) as bar:
+            after = finished(work, bar.update)
+        self.__dict__ = after.__dict__
+
+    @property
+    def _ops(self) -> Backend:
+        return by_name(self._backend)
+
+    def _options(self) -> dict[str, Any]:
+        return asdict(self._settings) | {"backend": self._backend}
+
+    @abstractmethod
+    def _covariance(self, X: Floats) -> Floats:
+        """The latent covariance between one or more checked rows."""
+
+    @abstractmethod
+    def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:
+        """Replace the posterior by the smoothed one. It is called on a shallow copy."""
+
+
+AnyBlockwise = TypeVar("AnyBlockwise", bound=BlockwiseFilter)
+
+
+def smooth_copy(
+    kf: AnyBlockwise,
+    X: ArrayLike,
+    y: ArrayLike,
+    noise_variance: ArrayLike | None,
+    sweeps: Sweeps,
+    skip_missing: bool = False,
+) -> Work[AnyBlockwise]:
+    """Do what `smooth` does, on a copy and with pauses."""
+    noise = kf.noise_variance if noise_variance is None else noise_variance
+    rows = checked_rows(as_rows(X, kf.basis.n_inputs), y, noise, skip_missing, kf.n_rows)
+    after = copy.copy(kf)
+    yield from after._smooth(rows, sweeps)
+    if sweeps.rank is not None:
+        rank = after.ranks["mean"] if isinstance(sweeps.rank, str) else sweeps.rank
+        after._settings = replace(kf._settings, mean_rank=rank)
+    return after
