@@ -16,10 +16,10 @@ from tnkalman.filters.square_root import step as algorithm
 from tnkalman.filters.square_root.state import (
     Settings,
     State,
+    apply_scales,
     init,
-    relaid,
+    repack_sites,
     require_made_for,
-    scaled,
 )
 
 __all__ = ["Settings", "State", "init", "predict", "propagate", "step"]
@@ -45,10 +45,10 @@ def step(
         if np.shape(y) != rows or np.shape(noise_variance) not in ((), rows):
             raise ValueError(f"y must have shape {rows}, and noise_variance that or ()")
         noise_variance = ops.xp.broadcast_to(noise_variance, rows)
-    phi = ops.sites(scaled(state, features))
+    phi = ops.sites(apply_scales(state, features))
     take = padding.padded_step if may_be_padded else algorithm.step
-    after, made = take(ops, settings, relaid(state, ops.sites), phi, y, noise_variance)
-    return _finished(ops, after, "step"), made
+    after, made = take(ops, settings, repack_sites(state, ops.sites), phi, y, noise_variance)
+    return _finish_state(ops, after, "step"), made
 
 
 def propagate(
@@ -59,8 +59,10 @@ def propagate(
     dynamics.require_shapes(transition, noise_sqrt, [core.shape[1] for core in state.mean])
     ops = _backend(state, *transition, *noise_sqrt)
     factors = time_update.prepare_dynamics(ops, settings, state, transition, noise_sqrt)
-    after = time_update.propagate(ops, settings, relaid(state, ops.sites), *map(ops.sites, factors))
-    return _finished(ops, after, "propagate")
+    after = time_update.propagate(
+        ops, settings, repack_sites(state, ops.sites), *map(ops.sites, factors)
+    )
+    return _finish_state(ops, after, "propagate")
 
 
 def predict(state: State, features: Sequence[Array]) -> Prediction:
@@ -68,8 +70,8 @@ def predict(state: State, features: Sequence[Array]) -> Prediction:
     rows = features[0].shape[:-1][:1] if len(features) else ()
     _require_features(state, features, rows, "one row or many")
     ops = _backend(state, *features)
-    phi = ops.sites([site.reshape(-1, site.shape[-1]) for site in scaled(state, features)])
-    made = prediction.predict(ops, "dp", relaid(state, ops.sites), phi)
+    phi = ops.sites([site.reshape(-1, site.shape[-1]) for site in apply_scales(state, features)])
+    made = prediction.predict(ops, "dp", repack_sites(state, ops.sites), phi)
     return Prediction(*(moment.reshape(rows) for moment in made))
 
 
@@ -88,8 +90,8 @@ def _backend(state: State, *others: Array) -> Backend:
     return ops
 
 
-def _finished(ops: Backend, state: State, function: str) -> State:
-    state = relaid(state, tuple)
+def _finish_state(ops: Backend, state: State, function: str) -> State:
+    state = repack_sites(state, tuple)
     mean, sqrt = ops.without_gradient(
         (state.mean, state.sqrt),
         f"functional.{function} cannot be differentiated: its QR steps have no derivative where a "

@@ -51,7 +51,7 @@ def _build(version: int, kind: str, fields: dict[str, Any]) -> Any:
     if version < archive.VERSION:
         if kind in migrations.INNER_KINDS:
             return fields
-        fields = migrations.upgraded(version, kind, fields)
+        fields = migrations.upgrade(version, kind, fields)
     if kind not in TYPES:
         raise ValueError(f"it holds a {kind}, which this release does not know")
     return restore(getattr(import_module(TYPES[kind]), kind), fields)

@@ -43,7 +43,7 @@ def plot_predictions(
     ax.plot(x, y, ".", color=_DATA, markersize=2, label="measured")
     ax.plot(x[order], mean[order], color=_MODEL, linewidth=1, label="predicted")
     ax.set_ylabel("y")
-    return _finished(ax)
+    return _finish_figure(ax)
 
 
 def plot_learning_curve(
@@ -64,7 +64,7 @@ def plot_learning_curve(
     ax = _axes(ax)
     ax.plot(rows[window - 1 :] + 1, np.sqrt(squares), linewidth=1.2, label=label)
     ax.set(xlabel="rows seen", ylabel=f"RMSE of the last {window} rows", yscale="log")
-    return _finished(ax)
+    return _finish_figure(ax)
 
 
 def plot_calibration(
@@ -78,7 +78,7 @@ def plot_calibration(
     ax.plot([0, 1], [0, 1], "--", color=_DATA, linewidth=0.8, label="calibrated")
     ax.plot(levels, shares, color=_MODEL, label="observed")
     ax.set(xlabel="level of the interval", ylabel="share of y inside", xlim=(0, 1), ylim=(0, 1))
-    return _finished(ax)
+    return _finish_figure(ax)
 
 
 def plot_rank_report(report: Sequence[Any], *, ax: "Axes | None" = None) -> "Figure":
@@ -92,7 +92,7 @@ def plot_rank_report(report: Sequence[Any], *, ax: "Axes | None" = None) -> "Fig
         ax.annotate(str(result.ranks), point, xytext=(5, 5), textcoords="offset points")
     ax.margins(0.15)
     ax.set(xlabel="ms a row", ylabel="RMSE on held-out rows")
-    return _finished(ax)
+    return _finish_figure(ax)
 
 
 def plot_residuals(
@@ -135,7 +135,7 @@ def plot_residuals(
         ax.vlines(at, 0, values, color=_DATA, linewidth=0.8)
         ax.plot(at, values, ".", color=_DATA)
         ax.set(xlabel="lag", ylabel=title)
-    return _finished(axes[0])
+    return _finish_figure(axes[0])
 
 
 def _correlations(a: Floats, b: Floats, lags: np.ndarray) -> Floats:
@@ -158,7 +158,7 @@ def _axes(ax: "Axes | None", size: tuple[float, float] = (8, 3.5)) -> "Axes":
     return ax or figures.Figure(figsize=size, layout="constrained").add_subplot()
 
 
-def _finished(ax: "Axes") -> "Figure":
+def _finish_figure(ax: "Axes") -> "Figure":
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     figure = ax.get_figure(root=True)

@@ -5,8 +5,8 @@ import pytest
 from reference import FULL, assert_close, chain, frame_matrix, hilbert, problem, random_train, vec
 
 import tnkalman as tk
-from tnkalman.trains.canonical import clipped_ranks, padded
-from tnkalman.trains.rounding import add, rounded
+from tnkalman.trains.canonical import clip_ranks, pad_cores
+from tnkalman.trains.rounding import add, round_cores
 from tnkalman.trains.tangent import slopes_in_cores
 
 
@@ -46,8 +46,8 @@ def test_thin_svd_of_a_tall_matrix():
 
 
 def test_ranks_are_clipped_to_what_sizes_and_neighbours_allow():
-    assert clipped_ranks(10, [4] * 5, "rank") == (1, 4, 10, 10, 4, 1)
-    assert clipped_ranks([1, 9, 9], [2, 3, 4, 2], "rank") == (1, 1, 3, 2, 1)
+    assert clip_ranks(10, [4] * 5, "rank") == (1, 4, 10, 10, 4, 1)
+    assert clip_ranks([1, 9, 9], [2, 3, 4, 2], "rank") == (1, 1, 3, 2, 1)
     kf = tk.TNSRKF(hilbert(4), 0.1, [2, 5, 3], [1, 4, 2])
     assert kf.ranks == {"mean": (2, 5, 3), "sqrt": (1, 4, 2)}
     assert kf.nbytes == 8 * sum(core.size for core in kf.mean.cores + kf.sqrt.cores)
@@ -85,9 +85,9 @@ OPERATIONS = {
     "round": lambda train: train.round(2).to_dense(),
     "lossless round": lambda train: train.round(FULL).to_dense(),
     "thin_svd": lambda train: train.thin_svd(1).s,
-    "add": lambda train: chain(rounded(add(train.cores, train.cores, 0.5), (1, 3, 3, 3, 1))),
+    "add": lambda train: chain(round_cores(add(train.cores, train.cores, 0.5), (1, 3, 3, 3, 1))),
     "padded": lambda train: chain(
-        padded(train.cores, [(1, 3, 2, 4), (4, 3, 2, 4), (4, 3, 2, 4), (4, 3, 2, 1)], 1)
+        pad_cores(train.cores, [(1, 3, 2, 4), (4, 3, 2, 4), (4, 3, 2, 4), (4, 3, 2, 1)], 1)
     ),
 }
 

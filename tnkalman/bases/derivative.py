@@ -67,7 +67,7 @@ class DerivativeBasis(Immutable):
             )
         self.basis = basis
         feeds = basis._inputs_of_sites()
-        self._groups = _coupled_sites(feeds)
+        self._groups = _group_coupled_sites(feeds)
         # An input that feeds no site goes with the first group, whose slope along it is zero.
         self._group_of_input = np.argmax([feeds[group, :].any(axis=0) for group in self._groups], 0)
         sizes = [len(factor) for factor in basis.prior_factors()]
@@ -107,7 +107,7 @@ class DerivativeBasis(Immutable):
     def prior_factors(self) -> list[Floats]:
         """For each site, the square root of its weights' prior covariance."""
         factors = self.basis.prior_factors()
-        return [_fused_factor([factors[site] for site in group]) for group in self._groups]
+        return [_fuse_factors([factors[site] for site in group]) for group in self._groups]
 
     def _record(self) -> dict[str, Any]:
         return {"basis": self.basis}
@@ -116,7 +116,7 @@ class DerivativeBasis(Immutable):
         return f"DerivativeBasis({self.basis!r})"
 
 
-def _coupled_sites(feeds: Mask) -> list[list[int]]:
+def _group_coupled_sites(feeds: Mask) -> list[list[int]]:
     """The smallest groups of sites between which no input is shared, from a mask of shape
     (sites, inputs). They are in the order of their first sites."""
     labels = np.arange(len(feeds))
@@ -125,7 +125,7 @@ def _coupled_sites(feeds: Mask) -> list[list[int]]:
     return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
 
 
-def _fused_factor(factors: Sequence[Array]) -> Floats:
+def _fuse_factors(factors: Sequence[Array]) -> Floats:
     return reduce(np.kron, factors)
 
 

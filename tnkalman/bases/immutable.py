@@ -11,7 +11,7 @@ class Immutable:
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self):
             self.__delattr__(name)
-        super().__setattr__(name, frozen(value))
+        super().__setattr__(name, freeze(value))
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(
@@ -24,8 +24,8 @@ class Immutable:
             setattr(self, name, value)
 
 
-def frozen(value: Any) -> Any:
+def freeze(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value = value.copy()
         value.flags.writeable = False
-    return tuple(map(frozen, value)) if type(value) in (list, tuple) else value
+    return tuple(map(freeze, value)) if type(value) in (list, tuple) else value

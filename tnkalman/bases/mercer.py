@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from tnkalman.backends import Array
 from tnkalman.bases import kernels
-from tnkalman.bases.immutable import Immutable, frozen
+from tnkalman.bases.immutable import Immutable, freeze
 from tnkalman.bases.nystrom import LEAST_TOLERANCE, eigenfunctions
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
 from tnkalman.errors import warn
@@ -85,7 +85,7 @@ class MercerBasis(Immutable):
         if X.ndim != 2 or not X.size:
             raise ValueError(f"X must have shape (rows, inputs), not empty, but has {X.shape}")
         require_finite(X, "X")
-        self.axes = _checked_axes(axes, X.shape[1])
+        self.axes = _check_axes(axes, X.shape[1])
         X = self._along_axes(X)
         require_finite(X, "X @ axes")
         self.lengthscale = positive_each(lengthscale, X.shape[1], "lengthscale", "column")
@@ -148,7 +148,7 @@ class MercerBasis(Immutable):
         """Each landmark's column, all landmarks, and where each column's begin and end."""
         counts = [len(each) for each in self._landmarks]
         columns = np.repeat(np.arange(len(counts)), counts)
-        return frozen((columns, np.concatenate(self._landmarks), (0, *accumulate(counts))))
+        return freeze((columns, np.concatenate(self._landmarks), (0, *accumulate(counts))))
 
     def prior_factors(self) -> list[Floats]:
         share = self.signal_variance ** (0.5 / len(self._stds))
@@ -210,7 +210,7 @@ def feature_slopes(basis: MercerBasis, X: Floats) -> Iterator[Floats]:
         yield (kernels.factor(*arguments) * kernels.log_slope(*arguments)) @ projection
 
 
-def _checked_axes(axes: ArrayLike | None, n_inputs: int) -> Floats | None:
+def _check_axes(axes: ArrayLike | None, n_inputs: int) -> Floats | None:
     if axes is None:
         return None
     matrix = as_floats(axes, "axes")

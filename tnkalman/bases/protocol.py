@@ -27,7 +27,7 @@ class Basis(Protocol):
         """For each site, a matrix F_d with I_d rows. It need not be diagonal or square."""
 
 
-def checked_factors(factors: Sequence[Any]) -> tuple[Floats, ...]:
+def check_factors(factors: Sequence[Any]) -> tuple[Floats, ...]:
     arrays = tuple(as_floats(factor, "a prior factor").copy() for factor in factors)
     if not arrays:
         raise ValueError("the basis must have at least one site")
@@ -41,17 +41,17 @@ def checked_factors(factors: Sequence[Any]) -> tuple[Floats, ...]:
     return arrays
 
 
-def checked_basis(basis: Any) -> tuple[Floats, ...]:
+def check_basis(basis: Any) -> tuple[Floats, ...]:
     """The prior factors of something that claims to be a basis."""
     if not isinstance(basis, Basis):
         raise TypeError(
             f"basis must have n_inputs, features(X) and prior_factors(), got {type(basis).__name__}"
         )
     integer(basis.n_inputs, "the basis's n_inputs")
-    return checked_factors(basis.prior_factors())
+    return check_factors(basis.prior_factors())
 
 
-def checked_features(basis: Basis, X: Floats, sizes: Sequence[int]) -> list[Floats]:
+def compute_features(basis: Basis, X: Floats, sizes: Sequence[int]) -> list[Floats]:
     with np.errstate(over="ignore", invalid="ignore"):
         features = [np.asarray(f, dtype=np.float64, order="C") for f in basis.features(X)]
     shapes, expected = [f.shape for f in features], [(len(X), size) for size in sizes]

@@ -29,7 +29,7 @@ def load_cascaded_tanks(path: str | os.PathLike[str]) -> TanksData:
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             raise ValueError("it is a workbook or a zip file. Unpack it, or save it as CSV")
         is_mat = content.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
-        data = TanksData(*(_from_mat(content) if is_mat else _from_text(_decoded(content))))
+        data = TanksData(*(_from_mat(content) if is_mat else _from_text(_decode(content))))
         lengths = dict(zip(COLUMNS, map(len, data)))
         if len(set(lengths.values())) != 1 or not len(data.u_train):
             raise ValueError(f"its columns must have one length, above zero, but have {lengths}")
@@ -51,7 +51,7 @@ def _from_mat(content: bytes) -> list[Floats]:
     return series
 
 
-def _decoded(content: bytes) -> str:
+def _decode(content: bytes) -> str:
     """Names and numbers are ASCII, so whatever a legacy code page garbles is of no concern."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return content.decode("utf-32")

@@ -16,12 +16,12 @@ from tnkalman.distributed.sweeps import TableSweeps
 from tnkalman.distributed.workers import Held, Workers, current_workers
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.calibration import ErrorHistory, normalized_error
-from tnkalman.filters.information.components import pooled
-from tnkalman.filters.information.merging import Knowledge, merged_estimate
+from tnkalman.filters.information.components import pool_components
+from tnkalman.filters.information.merging import Knowledge, merge_estimates
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.step import Estimate, prior_estimate
 from tnkalman.filters.information.tnif import TNIF
-from tnkalman.filters.information.validation import held_out
+from tnkalman.filters.information.validation import choose_held_out
 from tnkalman.filters.streaming import Progress
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.least_squares import is_complete
@@ -70,7 +70,7 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
     if kf._settings.forgetting < 1:
         raise ValueError("a table on Dask has no order of time, so forgetting must be 1")
     with tqdm(unit="site", disable=not progress) as bar:
-        estimate = _fitted(
+        estimate = _fit_estimate(
             kf, current_workers(), partition_tasks(X, y, kf.basis.n_inputs), bar.update
         )
     if estimate is not None:
@@ -83,7 +83,7 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
     return kf
 
 
-def _fitted(
+def _fit_estimate(
     kf: TNIF, workers: Workers, reads: list[Any], at_each_site: Callable[[], object]
 ) -> Estimate | None:
     """None if the table is empty."""
@@ -96,41 +96,41 @@ def _fitted(
     if not partitions:
         return None
 
-    start = _merged_start(kf, workers, work, partitions)
+    start = _merge_starts(kf, workers, work, partitions)
     scaling = Scaling.of(sums.sum(axis=0), may_round=not is_complete(start.mean))
     places, ranks = _held_out_places(counts), inner_ranks(start.mean) or (1,)
     loaded = workers.map(partial(work.load, scaling, ranks), partitions, places)
     del partitions  # which frees the rows, now that their features stand for them
 
-    def gathered(task: Callable[..., Any], among: Held) -> list[Any]:
+    def gather(task: Callable[..., Any], among: Held) -> list[Any]:
         return workers.beside(loaded, lambda: workers.gather(workers.map(task, among)))
 
     own = Knowledge.of(NUMPY, kf._settings, kf._posterior)
-    components = pooled(NUMPY, [own.components, *gathered(tasks.components_of, loaded)])
+    components = pool_components(NUMPY, [own.components, *gather(tasks.components_of, loaded)])
     n_rows = kf.n_rows + int(counts.sum())
     sweeps = TableSweeps(workers, loaded, own, scaling, n_rows, at_each_site)
 
     # The variance is calibrated on rows that the sweeps leave out until the last.
     trial, history = sweeps.run(start.mean, holds_out=True), start.history
     if tested := [each for each, held in zip(loaded, places) if len(held)]:
-        errors = gathered(partial(tasks.held_out_errors, trial, components), tested)
+        errors = gather(partial(tasks.held_out_errors, trial, components), tested)
         history = ErrorHistory(*map(np.concatenate, zip(*errors)))
     mean = sweeps.run(trial, holds_out=False, count=1)
     return Estimate(mean, components, own.rows.first(0), history, n_rows, start.independent_share)
 
 
-def _merged_start(
+def _merge_starts(
     kf: TNIF, workers: Workers, work: tasks.PartitionTasks, partitions: Held
 ) -> Estimate:
     chosen = partitions[:: -(-len(partitions) // MOST_STARTS)]
     starts = workers.gather(workers.map(work.start, chosen))
     parts = [kf._posterior, *(InformationPosterior.of(NUMPY, start, ()) for start in starts)]
-    return merged_estimate(NUMPY, kf._settings, prior_estimate(kf._settings, kf._sizes), parts)
+    return merge_estimates(NUMPY, kf._settings, prior_estimate(kf._settings, kf._sizes), parts)
 
 
 def _held_out_places(counts: Integers) -> list[Integers]:
     """For each partition, counted from its own start."""
     ends = np.cumsum(counts)
-    held = held_out(int(ends[-1]))
+    held = choose_held_out(int(ends[-1]))
     pieces = np.split(held, np.searchsorted(held, ends[:-1]))
     return [piece - first for piece, first in zip(pieces, ends - counts)]

@@ -16,7 +16,7 @@ from tnkalman.backends import NUMPY, Array, Shape, Sites
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.distributed.tasks import Loaded
 from tnkalman.distributed.workers import Held, Workers
-from tnkalman.trains.row_term import Design, advanced, halves_of
+from tnkalman.trains.row_term import Design, advance_environments, halves_of
 from tnkalman.trains.site_solver import Site, sums_of
 
 
@@ -70,17 +70,15 @@ class PartitionedTerm(NamedTuple):
         )
         return cls(workers, loaded, targets, (left, *[()] * (n_sites - 1), right))
 
-    def opened(self, index: int, site: Site) -> PartitionedDesign:
+    def open_site(self, index: int, site: Site) -> PartitionedDesign:
         place = _Place(index, site.shape, site.rightward)
         near, far = self.bonds[index + (not site.rightward)], self.bonds[index + site.rightward]
         halves = self.workers.map(partial(_halves, place), self.loaded, near)
         return PartitionedDesign(self.workers, place, self.loaded, halves, near, far, self.targets)
 
-    def extended(
-        self, index: int, site: Site, frame: Array, opened: Any = None
-    ) -> "PartitionedTerm":
+    def extend(self, index: int, site: Site, frame: Array, opened: Any = None) -> "PartitionedTerm":
         place, bonds = _Place(index, site.shape, site.rightward), list(self.bonds)
-        near, task = bonds[index + (not site.rightward)], partial(_advanced, place, frame)
+        near, task = bonds[index + (not site.rightward)], partial(_advance, place, frame)
         halves = [opened.halves] if opened else []
         bonds[index + site.rightward] = self.workers.map(task, self.loaded, near, *halves)
         return self._replace(bonds=tuple(bonds))
@@ -102,11 +100,9 @@ def _halves(place: _Place, loaded: Loaded, near: Sites) -> Sites:
 
 
 @on_one_blas_thread
-def _advanced(
-    place: _Place, frame: Array, loaded: Loaded, near: Sites, halves: Sites = ()
-) -> Sites:
+def _advance(place: _Place, frame: Array, loaded: Loaded, near: Sites, halves: Sites = ()) -> Sites:
     halves = halves or _halves(place, loaded, near)
-    return advanced(place.site, halves, frame, loaded.rows.features[place.number])
+    return advance_environments(place.site, halves, frame, loaded.rows.features[place.number])
 
 
 @on_one_blas_thread

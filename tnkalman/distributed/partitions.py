@@ -52,11 +52,11 @@ def naming_partition(number: int) -> Iterator[None]:
 def _read(number: int, X: Any, pieces: Sequence[Piece], n_inputs: int) -> Partition:
     with naming_partition(number):
         rows = as_rows(read_table(X, "X", width=n_inputs).values, n_inputs)
-        y = [read_table(_sliced(*piece), "y", width=1).values for piece in pieces]
+        y = [read_table(_slice_rows(*piece), "y", width=1).values for piece in pieces]
         return Partition(number, rows, as_targets(np.vstack([np.empty((0, 1)), *y]), len(rows)))
 
 
-def _sliced(block: Any, start: int, stop: int | None) -> Any:
+def _slice_rows(block: Any, start: int, stop: int | None) -> Any:
     return getattr(block, "iloc", block)[start:stop]
 
 

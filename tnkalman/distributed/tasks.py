@@ -7,7 +7,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.backends.threads import on_one_blas_thread
-from tnkalman.bases.protocol import Basis, checked_features
+from tnkalman.bases.protocol import Basis, compute_features
 from tnkalman.distributed.partitions import Partition, naming_partition
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.calibration import ErrorHistory
@@ -66,7 +66,7 @@ class PartitionTasks(NamedTuple):
         )
         self._rows(partition, sample)  # names a bad row by its place in the partition
         kf.update(partition.X[sample], partition.y[sample])
-        estimate = kf._posterior.folded(NUMPY, kf._settings)
+        estimate = kf._posterior.absorb_waiting(NUMPY, kf._settings)
         return estimate._replace(kept=estimate.kept.first(0))
 
     @on_one_blas_thread
@@ -98,11 +98,11 @@ class PartitionTasks(NamedTuple):
         X, sizes = partition.X[places], [len(root) for root in self.whitening.roots]
         with naming_partition(partition.number), np.errstate(all="ignore"):
             try:
-                features = self.whitening.features(checked_features(self.basis, X, sizes))
+                features = self.whitening.features(compute_features(self.basis, X, sizes))
             except ValueError:
                 for place, x in zip(places, X):  # the basis does not say which row it refused
                     try:
-                        checked_features(self.basis, x[None], sizes)
+                        compute_features(self.basis, x[None], sizes)
                     except ValueError as error:
                         raise ValueError(f"row {place} was refused: {error}") from None
                 raise

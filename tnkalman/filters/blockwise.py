@@ -13,7 +13,7 @@ from tqdm import tqdm
 from tnkalman.backends import Backend, by_name
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.filters.networked import NetworkedFilter
-from tnkalman.filters.smoothing.solving import Measurements, Sweeps, checked_rows, checked_sweeps
+from tnkalman.filters.smoothing.solving import Measurements, Sweeps, check_rows, check_sweeps
 from tnkalman.limits import require_memory
 from tnkalman.pauses import Work, finished
 from tnkalman.validation import Floats, as_rows
@@ -100,7 +100,7 @@ class BlockwiseFilter(NetworkedFilter):
             MemoryLimitError: If the rank would pass the memory limit.
             NonFiniteError: If the mean would overflow.
         """
-        work = smooth_copy(self, X, y, noise_variance, checked_sweeps(rank, sweeps), skip_missing)
+        work = smooth_copy(self, X, y, noise_variance, check_sweeps(rank, sweeps), skip_missing)
         with np.errstate(all="ignore"), tqdm(unit="site", disable=not progress) as bar:
             after = finished(work, bar.update)
         self.__dict__ = after.__dict__
@@ -134,7 +134,7 @@ def smooth_copy(
 ) -> Work[AnyBlockwise]:
     """Do what `smooth` does, on a copy and with pauses."""
     noise = kf.noise_variance if noise_variance is None else noise_variance
-    rows = checked_rows(as_rows(X, kf.basis.n_inputs), y, noise, skip_missing, kf.n_rows)
+    rows = check_rows(as_rows(X, kf.basis.n_inputs), y, noise, skip_missing, kf.n_rows)
     after = copy.copy(kf)
     yield from after._smooth(rows, sweeps)
     if sweeps.rank is not None:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tnkalman.bases.protocol import checked_basis
+from tnkalman.bases.protocol import check_basis
 from tnkalman.filters.streaming import Progress, StreamingFilter
 from tnkalman.storage import Persistent, require_like
 from tnkalman.validation import Floats, integer
@@ -40,7 +40,7 @@ class Filter(StreamingFilter, Persistent):
 
     @classmethod
     def _restore(cls, record: dict[str, Any]) -> Self:
-        _require_same_prior(record["prior_factors"], checked_basis(record["basis"]))
+        _require_same_prior(record["prior_factors"], check_basis(record["basis"]))
         model = cls(record["basis"], record["noise_variance"], **record["options"])
         n_rows, running = integer(record["n_rows"], "n_rows", 0), record["normalized_innovation"]
         if running < 0:

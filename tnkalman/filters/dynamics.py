@@ -9,7 +9,7 @@ from tnkalman.validation import as_floats, require_finite
 Factors = tuple[Array, ...]
 
 
-def checked_dynamics(
+def check_dynamics(
     transition: Any, noise_sqrt: Any, sizes: Iterable[int]
 ) -> tuple[Factors, Factors]:
     """Finite float64 matrices that suit sites of these sizes."""

@@ -42,12 +42,12 @@ def accurate_covariance(operands: Operands, ladder: Ladder, floor: Number) -> Ar
     name = ladder.parts[-1].name
     before = operands.trains[name]
 
-    def recomputed() -> tuple[Sites, Array]:
+    def recompute() -> tuple[Sites, Array]:
         v = _orthonormal(ops, ops.constant(before), is_lost)
         trains = operands.trains | {name: v}
         return v, Operands(ops, operands.optimizer, operands.batched, **trains).number(ladder)
 
-    operands.trains[name], accurate = ops.cond(has_lost, recomputed, lambda: (before, plain))
+    operands.trains[name], accurate = ops.cond(has_lost, recompute, lambda: (before, plain))
     # QR has no derivative where v is short of rank. The plain contraction's is the same function's.
     return ops.constant(accurate) + (plain - ops.constant(plain))
 

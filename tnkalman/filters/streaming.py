@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from tnkalman.backends.threads import on_one_blas_thread
-from tnkalman.bases.protocol import Basis, checked_basis, checked_features
+from tnkalman.bases.protocol import Basis, check_basis, compute_features
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.prediction import Prediction
 from tnkalman.validation import Floats, as_rows, as_targets, positive, positive_each
@@ -36,7 +36,7 @@ class StreamingFilter(ABC):
     """Whether an update that is cut short is undone."""
 
     def __init__(self, basis: Basis, noise_variance: float) -> None:
-        self._prior_factors = checked_basis(basis)
+        self._prior_factors = check_basis(basis)
         self._basis = basis
         self.noise_variance = noise_variance
 
@@ -89,7 +89,7 @@ class StreamingFilter(ABC):
         noise = self.noise_variance if noise_variance is None else noise_variance
         noise = positive_each(noise, len(X), "noise_variance", "row")
         self._require_room(len(X))
-        chunks = self._checked_chunks(X)
+        chunks = self._check_chunks(X)
 
         result, before = Prediction(np.empty(len(X)), np.empty(len(X))), self._progress
         bar = tqdm(total=len(X), unit="row") if progress else None
@@ -124,7 +124,7 @@ class StreamingFilter(ABC):
         """The rows of an update whose features are computed together."""
         return CHUNK_ROWS
 
-    def _checked_chunks(self, X: Floats) -> Iterator[tuple[slice, list[Floats]]]:
+    def _check_chunks(self, X: Floats) -> Iterator[tuple[slice, list[Floats]]]:
         """A row that the basis refuses must come to light before any row is learnt. So all
         features are computed now, and those that are too many to keep are computed again."""
         size = self._chunk_rows
@@ -141,7 +141,7 @@ class StreamingFilter(ABC):
             yield rows, self._features(X[rows])
 
     def _features(self, X: Floats) -> list[Floats]:
-        return checked_features(self.basis, X, [len(factor) for factor in self._prior_factors])
+        return compute_features(self.basis, X, [len(factor) for factor in self._prior_factors])
 
     def _learn(
         self, features: list[Floats], y: Floats, noise: Floats, chunk: slice, result: Prediction

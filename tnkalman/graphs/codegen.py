@@ -74,18 +74,18 @@ def cheapest_program(
         needed = set(kept).union(*(beam[0].operands[k].axes for k in unused))
         unused.add(count)
         by_layout: dict[tuple[Axes, ...], Program] = {}
-        longer = [each for program in beam for each in writer.multiplied(program, pair, needed)]
+        longer = [each for program in beam for each in writer.multiply(program, pair, needed)]
         for program in sorted(longer, key=_COST):
             by_layout.setdefault(tuple(program.operands[k].axes for k in sorted(unused)), program)
         beam = list(by_layout.values())[:BEAM_WIDTH]
-    return min((writer.returned(program, output) for program in beam), key=_COST)
+    return min((writer.add_return(program, output) for program in beam), key=_COST)
 
 
 class _SourceWriter:
     def __init__(self, sizes: Mapping[str, int]) -> None:
         self.sizes = sizes
 
-    def multiplied(
+    def multiply(
         self, program: Program, pair: tuple[int, int], needed: set[str]
     ) -> Iterator[Program]:
         """The program with one more product, in each of that product's layouts."""
@@ -123,10 +123,10 @@ class _SourceWriter:
             program.cost + left_cost + right_cost + STACKED_PRODUCT_COST * self.size(leading),
         )
 
-    def returned(self, program: Program, output: Groups | None) -> Program:
+    def add_return(self, program: Program, output: Groups | None) -> Program:
         result = program.operands[-1]
         groups = tuple((axis,) for axis in result.axes) if output is None else output
-        code, cost = self.arranged(result, groups)
+        code, cost = self.arrange(result, groups)
         return Program(
             (*program.operands, result._replace(groups=groups)),
             (*program.lines, code),
@@ -137,18 +137,18 @@ class _SourceWriter:
     def matrices(self, operand: Factor, groups: Groups) -> tuple[str, int]:
         """Code for a stack of matrices, as a view if BLAS can take one; and what it copies."""
         if self.lies_as(operand, groups):
-            return self.arranged(operand, groups)
+            return self.arrange(operand, groups)
         *stack, rows, columns = groups
         if self.lies_as(operand, transposed := (*stack, columns, rows)):
-            return self.arranged(operand, transposed)[0] + ".mT", 0
+            return self.arrange(operand, transposed)[0] + ".mT", 0
         memory = self.wide(operand.axes)
         order = _argsort([min(map(memory.index, self.wide(g)), default=-1) for g in groups])
         lying = tuple(groups[k] for k in order)
         if order[-1] >= len(stack) and self.lies_as(operand, lying):
-            return f"{self.arranged(operand, lying)[0]}.transpose({_argsort(order)})", 0
-        return self.arranged(operand, groups)
+            return f"{self.arrange(operand, lying)[0]}.transpose({_argsort(order)})", 0
+        return self.arrange(operand, groups)
 
-    def arranged(self, operand: Factor, groups: Groups) -> tuple[str, int]:
+    def arrange(self, operand: Factor, groups: Groups) -> tuple[str, int]:
         """Code for the operand with its axes in this order of memory; and what it copies."""
         code, shape, cost = operand.code, self.shape(operand.groups), 0
         if not self.lies_as(operand, groups):

@@ -108,7 +108,7 @@ def _written_out(row: Row, part: Ladder, turned_over: bool) -> list[Row]:
         replace(
             member,
             name=f"{row.name}.{member.name}",
-            label=_transposed(member.label) if turned_over else member.label,
+            label=_transpose_label(member.label) if turned_over else member.label,
             legs=tuple(outer.get(leg, f"{row.name}.{leg}") for leg in member.legs),
             index=member.index and row.index,
         )
@@ -117,6 +117,6 @@ def _written_out(row: Row, part: Ladder, turned_over: bool) -> list[Row]:
     return members[::-1] if turned_over else members
 
 
-def _transposed(label: str) -> str:
+def _transpose_label(label: str) -> str:
     mark = r"^\top"
     return label.removesuffix(mark) if label.endswith(mark) else label + mark

@@ -15,8 +15,8 @@ from tnkalman.extras import require
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.layout import Layout, lay_out
 from tnkalman.graphs.operands import Operands
-from tnkalman.graphs.plan import checked_optimizer
-from tnkalman.graphs.schedule import Stage, closing_steps, contracted, stages
+from tnkalman.graphs.plan import check_optimizer
+from tnkalman.graphs.schedule import Stage, closing_steps, run_schedule, stages
 from tnkalman.graphs.wiring import whole_graph
 from tnkalman.limits import require_memory
 from tnkalman.tables import Text, table
@@ -70,7 +70,7 @@ class Network:
             trains = {name: ops.sites(cores) for name, cores in self._trains.items()}
             operands = Operands(ops, self._optimizer, **trains)
             operands.scalars.update(self._scalars)
-            result = contracted(self._ladder, operands, self._stages)
+            result = run_schedule(self._ladder, operands, self._stages)
         return result if backend or ops.xp.result_type(float) == "float64" else np.asarray(result)
 
     @property
@@ -86,7 +86,7 @@ class Network:
 
     def with_optimizer(self, optimizer: Any) -> "Network":
         """The same graph, ordered by another of opt_einsum's optimisers: a name or an instance."""
-        optimizer = optimizer if callable(optimizer) else checked_optimizer(optimizer)
+        optimizer = optimizer if callable(optimizer) else check_optimizer(optimizer)
         tensors = self._ladder, self._trains, self._scalars
         return Network(*tensors, self.site, optimizer, self._backend)
 

@@ -52,7 +52,7 @@ class Plan:
         return Plan(self.graph, self.products + after.products, after.axes, parameters, lines)
 
 
-def checked_optimizer(optimizer: Any) -> str:
+def check_optimizer(optimizer: Any) -> str:
     try:
         opt_einsum.paths.get_path_fn(optimizer)
     except (KeyError, AttributeError):

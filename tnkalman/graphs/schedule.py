@@ -45,7 +45,7 @@ def stages(
     return result
 
 
-def contracted(ladder: Ladder, operands: Operands, schedule: Sequence[Stage]) -> Array:
+def run_schedule(ladder: Ladder, operands: Operands, schedule: Sequence[Stage]) -> Array:
     """A number, a train in dense form, or the core at the site where the schedule ends."""
     ops = operands.ops
     if ladder.legs:

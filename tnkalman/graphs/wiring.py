@@ -72,7 +72,9 @@ def whole_graph(
     for row in ladder.expanded:
         for site in range(len(trains[row.tensor])):
             if row is not ladder.frame or site != open_site:
-                tensors.append((node_name(row, site), *_trimmed(row, trains[row.tensor], site)))
+                tensors.append(
+                    (node_name(row, site), *_trim_end_bonds(row, trains[row.tensor], site))
+                )
     for scalar in ladder.scalars:
         axes = [index_name(index, scalar.name) for index in ladder.indices if scalar.indexed]
         tensors.append((scalar.name, np.array(scalars[scalar.name]), axes))
@@ -86,7 +88,7 @@ def whole_graph(
     return wire(tensors, backend=backend)
 
 
-def _trimmed(row: Row, cores: Sequence[Array], site: int) -> tuple[Array, list[str]]:
+def _trim_end_bonds(row: Row, cores: Sequence[Array], site: int) -> tuple[Array, list[str]]:
     """A core without its end bonds, and the names of its edges."""
     index = [index_name(each, node_name(row, site)) for each in row.index]
     core, legs = cores[site], [leg_name(leg, site) for leg in row.legs]

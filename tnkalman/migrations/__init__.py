@@ -19,7 +19,7 @@ INNER_KINDS = {
 }
 
 
-def upgraded(version: int, kind: str, fields: Record) -> Record:
+def upgrade(version: int, kind: str, fields: Record) -> Record:
     """The fields of a public class, as the present version has them."""
     for old in range(version, VERSION):
         upgrades = import_module(f"{__name__}.version_{old}").UPGRADES

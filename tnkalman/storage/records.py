@@ -108,14 +108,12 @@ class Reader(NamedTuple):
         if isinstance(value, list):
             return [self.decode(item, path) for item in value]
         if isinstance(value, float):
-            return _checked_finite(value, path)
+            return _check_finite(value, path)
         if not isinstance(value, dict):
             return value
         ((kind, content),) = value.items()
         if kind in ("array", "float"):
-            return _checked_finite(
-                self.arrays[content] if kind == "array" else float(content), path
-            )
+            return _check_finite(self.arrays[content] if kind == "array" else float(content), path)
         if kind == "tuple":
             return tuple(self.decode(content, path))
         if kind == "own_basis":
@@ -133,7 +131,7 @@ def restore(cls: Any, fields: dict[str, Any]) -> Any:
     return cls._restore(fields) if hasattr(cls, "_restore") else cls(**fields)
 
 
-def _checked_finite(numbers: Any, path: tuple[str, ...]) -> Any:
+def _check_finite(numbers: Any, path: tuple[str, ...]) -> Any:
     if not GAPPED_FIELDS.intersection(path) and not np.isfinite(numbers).all():
         raise ValueError(f"its {'.'.join(path)} holds a number that is not finite")
     return numbers

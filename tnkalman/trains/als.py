@@ -20,7 +20,7 @@ from tnkalman.graphs.column import column
 from tnkalman.graphs.ladder import Ladder, Target
 from tnkalman.graphs.operands import Operands, Shapes
 from tnkalman.trains.center import with_core
-from tnkalman.trains.orthogonal import completed_frame
+from tnkalman.trains.orthogonal import complete_frame
 
 ROUNDING = 1e-14
 
@@ -88,7 +88,7 @@ class _Site:
 
     def visit(self, near: Environments, far: Environments, *cores: Array) -> Any:
         core, halves = self.solve(near, far, *cores)
-        frame = completed_frame(self.ops, core, self.rightward, self.rounding)
+        frame = complete_frame(self.ops, core, self.rightward, self.rounding)
         near = [advance(half, frame, *cores) for advance, half in zip(self.advances, halves)]
         return near, (frame, near)
 
@@ -151,7 +151,7 @@ class _Sweep:
         far, still_right = at.right[:steps], at.right[steps:]
         frames, passed = self.ops.unzip(self._scan(self.rightward.visit, solved, at.left[-1], far))
         return _Position(
-            stop, _spliced(at.cores, solved, frames), end_to_end(at.left, passed), still_right
+            stop, _splice(at.cores, solved, frames), end_to_end(at.left, passed), still_right
         )
 
     def _go_left(self, at: _Position, stop: int) -> _Position:
@@ -160,7 +160,7 @@ class _Sweep:
         visits = self._scan(self.leftward.visit, solved, at.right[0], far, reverse=True)
         frames, passed = self.ops.unzip(visits)
         return _Position(
-            stop, _spliced(at.cores, solved, frames), still_left, end_to_end(passed, at.right)
+            stop, _splice(at.cores, solved, frames), still_left, end_to_end(passed, at.right)
         )
 
     def _scan(
@@ -170,7 +170,7 @@ class _Sweep:
         return self.ops.scan(functions[span], near, own, *cores, reverse=reverse)[1]
 
 
-def _spliced(cores: Sites, span: slice, new: Sites) -> Sites:
+def _splice(cores: Sites, span: slice, new: Sites) -> Sites:
     return end_to_end(cores[: span.start], new, cores[span.stop :])
 
 

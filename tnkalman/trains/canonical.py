@@ -10,13 +10,13 @@ import numpy as np
 from tnkalman.backends import NUMPY, Array, Backend, Shape
 from tnkalman.graphs import catalog
 from tnkalman.graphs.column import column
-from tnkalman.trains.orthogonal import completed_frame, exact_frame
+from tnkalman.trains.orthogonal import complete_frame, exact_frame
 from tnkalman.validation import integer_each
 
 Cores = tuple[Array, ...]
 
 
-def clipped_ranks(rank: Any, sizes: Sequence[int], name: str) -> tuple[int, ...]:
+def clip_ranks(rank: Any, sizes: Sequence[int], name: str) -> tuple[int, ...]:
     """All D + 1 bond sizes, each lowered to the most that its neighbours can use."""
     ranks = [1, *integer_each(rank, len(sizes) - 1, name, "bond"), 1]
     for d, size in enumerate(sizes):
@@ -37,7 +37,7 @@ def inner_ranks(cores: Sequence[Array]) -> tuple[int, ...]:
     return tuple(core.shape[0] for core in cores[1:])
 
 
-def flattened(cores: Sequence[Array]) -> Cores:
+def flatten_legs(cores: Sequence[Array]) -> Cores:
     """The cores with their legs merged, which makes a TT of a TT matrix."""
     return tuple(core.reshape(len(core), -1, core.shape[-1]) for core in cores)
 
@@ -48,15 +48,15 @@ def kronecker_train(factors: Sequence[Array], shapes: Sequence[Shape], center: i
     This is the start of every filter. A random start, as in the paper, can lock the first
     sweep onto the wrong term of the update.
     """
-    return padded([factor[None, ..., None] for factor in factors], shapes, center)
+    return pad_cores([factor[None, ..., None] for factor in factors], shapes, center)
 
 
-def padded(cores: Sequence[Array], shapes: Sequence[Shape], center: int) -> Cores:
+def pad_cores(cores: Sequence[Array], shapes: Sequence[Shape], center: int) -> Cores:
     """The same train in larger cores, canonical at `center`, with fixed vectors in the new room."""
     cores = canonical(cores, center)  # the completion needs bonds whose columns share a scale
     widths = [[(0, n - m) for m, n in zip(core.shape, shape)] for core, shape in zip(cores, shapes)]
     roomy = [np.pad(core, width) for core, width in zip(cores, widths)]
-    return _toward(center, NUMPY, roomy, completed_frame)
+    return _toward(center, NUMPY, roomy, complete_frame)
 
 
 def canonical(cores: Sequence[Array], center: int, ops: Backend = NUMPY) -> Cores:
@@ -64,10 +64,10 @@ def canonical(cores: Sequence[Array], center: int, ops: Backend = NUMPY) -> Core
     return _toward(center, ops, cores, exact_frame)
 
 
-def moved_center(cores: Sequence[Array], site: int, neighbor: int) -> Cores:
+def move_center(cores: Sequence[Array], site: int, neighbor: int) -> Cores:
     """The same train, canonical at `neighbor` in place of `site`, with the same shapes."""
     way = range(site, neighbor, neighbor - site)
-    return reframe(NUMPY, cores, way, lambda _, core: completed_frame(NUMPY, core, neighbor > site))
+    return reframe(NUMPY, cores, way, lambda _, core: complete_frame(NUMPY, core, neighbor > site))
 
 
 def _toward(
@@ -84,7 +84,7 @@ def reframe(
     """Replace each site's core by a frame, and pass its coefficients on to the next site."""
     result, rightward = list(cores), sites.step > 0
     for site in sites:
-        core, neighbor = flattened((result[site], result[site + sites.step]))
+        core, neighbor = flatten_legs((result[site], result[site + sites.step]))
         frame = frame_of(site, core)
         coefficients = _slice(ops, "advance", core.shape, frame.shape, rightward)(core, frame, core)
         shape = list(neighbor.shape)

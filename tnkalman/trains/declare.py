@@ -15,7 +15,7 @@ from tnkalman.graphs.operands import Operands
 from tnkalman.graphs.tex import tex
 from tnkalman.limits import require_memory
 from tnkalman.trains import als
-from tnkalman.trains.canonical import Cores, clipped_ranks, padded
+from tnkalman.trains.canonical import Cores, clip_ranks, pad_cores
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import as_floats, integer, require_finite
 
@@ -34,7 +34,7 @@ def ladder(name: str, /, *, scale: float = 1.0, **rows: tuple[Any, str]) -> Netw
     factor = as_floats(scale, "scale")
     if factor.ndim or not np.isfinite(factor):
         raise ValueError(f"{name}: scale must be a finite number, got {scale!r}")
-    checked = [_checked_row(f"{name}: row {row}", row, given) for row, given in rows.items()]
+    checked = [_check_row(f"{name}: row {row}", row, given) for row, given in rows.items()]
     legs = _open_legs(name, checked)
     scalars = () if factor == 1 else (Scalar("scale", f"{factor:.3g}"),)
     formula = " ".join(f"{row.name}[{' '.join(row.legs)}]" for row, _ in checked)
@@ -63,17 +63,17 @@ def fit_train(
         raise ValueError(f"terms must be a list of at least one network or train, got {terms!r}")
     sweeps, legs = integer(sweeps, "sweeps"), [core.shape[1:-1] for core in start.cores]
     wanted = start.ranks if rank is None else rank
-    ranks = clipped_ranks(wanted, [int(np.prod(each)) for each in legs], "rank")
+    ranks = clip_ranks(wanted, [int(np.prod(each)) for each in legs], "rank")
     shapes = [(ranks[d], *each, ranks[d + 1]) for d, each in enumerate(legs)]
     require_memory(4 * sum(np.prod(shapes, axis=1, dtype=float)), "This fit", "Lower the rank")
-    guess = padded(start.round(ranks[1:-1]).cores, shapes, 0)
+    guess = pad_cores(start.round(ranks[1:-1]).cores, shapes, 0)
     operands = Operands(NUMPY, "dp", fitted=guess)
     projections = [_projection(term, f"term{k}", operands) for k, term in enumerate(terms)]
     target = Target("fitted", tuple((+1, each) for each in projections))
     return TensorTrain(als.fit(target, operands, als.round_trip(0, len(guess)), sweeps))
 
 
-def _checked_row(where: str, name: str, given: Any) -> tuple[Row, Cores]:
+def _check_row(where: str, name: str, given: Any) -> tuple[Row, Cores]:
     if not (isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], str)):
         raise ValueError(f'{where} must be a pair of a train and its legs, such as (train, "ij")')
     if not name.isidentifier() or name in ENVIRONMENTS:

@@ -28,7 +28,7 @@ class Components(NamedTuple):
     moments: tuple[Floats, ...]
     """For each site, shape (components, I_d, I_d). Each has unit trace, or is zero if unused."""
 
-    def discounted(self, factor: float) -> "Components":
+    def discount(self, factor: float) -> "Components":
         return Components(factor * self.masses, self.moments)
 
     def in_use(self) -> "Components":
@@ -66,7 +66,7 @@ class SiteInformation(NamedTuple):
         return self.product(site, core) - self.right_hand_side, site.ops.xp.zeros(())
 
     def product(self, site: Site, direction: Array) -> Array:
-        return _projected(site, self.near, self.moments, self.far, direction)
+        return _project(site, self.near, self.moments, self.far, direction)
 
 
 class InformationTerm(NamedTuple):
@@ -85,16 +85,14 @@ class InformationTerm(NamedTuple):
         bonds = (left, scaling.train * left), *[()] * (len(mean) - 1), (right, right)
         return cls(moments, mean, bonds)
 
-    def opened(self, index: int, site: Site) -> SiteInformation:
+    def open_site(self, index: int, site: Site) -> SiteInformation:
         near, far = self.bonds[index + (not site.rightward)], self.bonds[index + site.rightward]
-        moments, projected = self.moments[index], compiled(site.ops, _projected, site)
+        moments, projected = self.moments[index], compiled(site.ops, _project, site)
         right_hand_side = projected(near[1], moments, far[1], self.mean[index])
         return SiteInformation(near[0], moments, far[0], right_hand_side)
 
-    def extended(
-        self, index: int, site: Site, frame: Array, opened: Any = None
-    ) -> "InformationTerm":
-        bonds, extend = list(self.bonds), compiled(site.ops, extended_environment, site)
+    def extend(self, index: int, site: Site, frame: Array, opened: Any = None) -> "InformationTerm":
+        bonds, extend = list(self.bonds), compiled(site.ops, extend_environment, site)
         bonds[index + site.rightward] = tuple(
             extend(near, frame, self.moments[index], core)
             for near, core in zip(bonds[index + (not site.rightward)], (frame, self.mean[index]))
@@ -102,14 +100,12 @@ class InformationTerm(NamedTuple):
         return self._replace(bonds=tuple(bonds))
 
 
-def extended_environment(
-    site: Site, near: Array, frame: Array, moments: Array, core: Array
-) -> Array:
+def extend_environment(site: Site, near: Array, frame: Array, moments: Array, core: Array) -> Array:
     """Each component's environment between a train and the frames, carried over one more site."""
     return _slice(site, "extend", moments.shape, core.shape)(near, frame, moments, core)
 
 
-def _projected(site: Site, near: Array, moments: Array, far: Array, core: Array) -> Array:
+def _project(site: Site, near: Array, moments: Array, far: Array, core: Array) -> Array:
     half = _slice(site, "half", moments.shape, core.shape)(near, moments, core)
     return _slice(site, "solve", moments.shape, core.shape)(half, far, moments, core)
 

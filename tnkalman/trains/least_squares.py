@@ -18,13 +18,13 @@ from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.operands import Operands
 from tnkalman.graphs.smoothing_catalog import CENTER
 from tnkalman.pauses import Work
-from tnkalman.trains.canonical import Cores, canonical, moved_center
+from tnkalman.trains.canonical import Cores, canonical, move_center
 from tnkalman.trains.information_term import Information, InformationTerm
 from tnkalman.trains.row_term import RowTerm, Scaling, row_sums, tile_for
 from tnkalman.trains.site_solver import Limits, Site, SiteTerm, Term, solve_site
 from tnkalman.validation import Floats, Mask
 
-MOST_SWEEPS, BRISK_SWEEPS, LEAST_GAIN = 25, 4, 0.01
+MOST_SWEEPS, QUICK_SWEEPS, LEAST_GAIN = 25, 4, 0.01
 """Sweeping ends when a pass in one direction lowers the objective by less than that share."""
 STEPS, SMALL_PROBLEM_STEPS, SMALL_PROBLEM_FLOATS = 4, 20, 2_000_000
 """Of conjugate gradients at a site: more where the design is so small that they cost little."""
@@ -74,19 +74,19 @@ def is_complete(cores: Cores) -> bool:
 
 
 def converged(
-    ops: Backend, problem: Problem, start: Cores, sweeps: int | None, is_brisk: bool = False
+    ops: Backend, problem: Problem, start: Cores, sweeps: int | None, is_quick: bool = False
 ) -> Work[Cores]:
     """The train after this many sweeps there and back; or with None, once more would not pay.
 
-    Work that `is_brisk` has few sweeps, and no site that is solved to the end, so each piece of it
+    Work that `is_quick` has few sweeps, and no site that is solved to the end, so each piece of it
     is short.
     """
     start = canonical(start, 0)
     sweeper = Sweeper(ops, Objective.of(ops, problem, start), start)
-    sweeper.is_exact &= not is_brisk
+    sweeper.is_exact &= not is_quick
     yield
     return (
-        yield from sweeper.converge(sweeps, BRISK_SWEEPS if is_brisk else MOST_SWEEPS, LEAST_GAIN)
+        yield from sweeper.converge(sweeps, QUICK_SWEEPS if is_quick else MOST_SWEEPS, LEAST_GAIN)
     )
 
 
@@ -110,7 +110,7 @@ class Sweeper:
         self.scale, self.ridge = self.scaling.train, self.scaling.ridge
         self.is_exact = is_complete(start)
         """Whether each site is solved to the end."""
-        self._cores = _scaled(start, 0, self.scale)
+        self._cores = _scale_core(start, 0, self.scale)
         self.center_bonds = [np.ones((1, 1))] * (len(start) + 1)
         for index in range(len(start) - 1, 0, -1):
             self._extend(index, False, [None] * len(self.terms))
@@ -118,7 +118,7 @@ class Sweeper:
     @property
     def cores(self) -> Cores:
         """Canonical at `site`."""
-        return _scaled(self._cores, self.site, 1 / self.scale)
+        return _scale_core(self._cores, self.site, 1 / self.scale)
 
     def converge(self, sweeps: int | None, most: int, least_gain: float) -> Work[Cores]:
         """Sweep this often; or with None, up to `most` times while a pass gains that share."""
@@ -136,12 +136,12 @@ class Sweeper:
         before, gained = 0.0, 0.0
         for index in indices:
             site = Site(self.ops, self._cores[index].shape, rightward)
-            opened = [term.opened(index, site) for term in self.terms]
+            opened = [term.open_site(index, site) for term in self.terms]
             objective, gain = self._solve(index, site, opened)
             before, gained = before or objective, gained + gain
             if index != indices[-1]:
                 self.site = index + indices.step
-                self._cores = moved_center(self._cores, index, self.site)
+                self._cores = move_center(self._cores, index, self.site)
                 self._extend(index, rightward, opened)
             yield
         return gained / before if before > 0 else 0.0
@@ -167,7 +167,7 @@ class Sweeper:
         if self.center is None:
             return np.zeros_like(self._cores[index])
         site = Site(self.ops, self._cores[index].shape, True)
-        projected = compiled(self.ops, _projected_center, site)
+        projected = compiled(self.ops, _project_center, site)
         bonds = self.center_bonds[index : index + 2]
         return self.scale * np.asarray(projected(*bonds, self.center[index]))
 
@@ -176,15 +176,15 @@ class Sweeper:
         frame = self._cores[index]
         site = Site(self.ops, frame.shape, rightward)
         self.terms = [
-            term.extended(index, site, frame, each) for term, each in zip(self.terms, opened)
+            term.extend(index, site, frame, each) for term, each in zip(self.terms, opened)
         ]
         if self.center is not None:
-            extend = compiled(self.ops, _extended_center, site)
+            extend = compiled(self.ops, _extend_center, site)
             near = self.center_bonds[index + (not rightward)]
             self.center_bonds[index + rightward] = extend(near, frame, self.center[index])
 
 
-def _projected_center(site: Site, left: Array, right: Array, core: Array) -> Array:
+def _project_center(site: Site, left: Array, right: Array, core: Array) -> Array:
     half, solve = (
         slice_function(site.ops, CENTER, name, (core.shape,), site.shape)
         for name in ("half", "solve")
@@ -192,10 +192,10 @@ def _projected_center(site: Site, left: Array, right: Array, core: Array) -> Arr
     return solve(half(left, core), right, core)
 
 
-def _extended_center(site: Site, near: Array, frame: Array, core: Array) -> Array:
+def _extend_center(site: Site, near: Array, frame: Array, core: Array) -> Array:
     extend = slice_function(site.ops, CENTER, "extend", (core.shape,), site.shape, site.rightward)
     return extend(near, frame, core)
 
 
-def _scaled(cores: Cores, site: int, factor: float) -> Cores:
+def _scale_core(cores: Cores, site: int, factor: float) -> Cores:
     return (*cores[:site], factor * cores[site], *cores[site + 1 :])

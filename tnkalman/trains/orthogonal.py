@@ -19,7 +19,7 @@ def exact_frame(ops: Backend, core: Array, rightward: bool) -> Array:
     return q.reshape(*core.shape[:-1], -1) if rightward else q.T.reshape(-1, *core.shape[1:])
 
 
-def completed_frame(ops: Backend, core: Array, rightward: bool, rounding: float = 0.0) -> Array:
+def complete_frame(ops: Backend, core: Array, rightward: bool, rounding: float = 0.0) -> Array:
     """With fixed vectors in place of negligible columns, so that rounding errors do not steer it.
 
     A small column means a negligible one only if all other cores are orthonormal, as in a sweep.
@@ -40,8 +40,10 @@ def _orthonormal(ops: Backend, matrix: Array, is_sqrt: bool, rounding: float) ->
 
     def short_of_rank() -> Array:
         if not is_sqrt:
-            return _completed(ops, matrix)
-        return ops.cond(_is_graded(matrix, rounding), lambda: q, lambda: _completed(ops, matrix))
+            return _complete_columns(ops, matrix)
+        return ops.cond(
+            _is_graded(matrix, rounding), lambda: q, lambda: _complete_columns(ops, matrix)
+        )
 
     return ops.cond(spread < NEGLIGIBLE, short_of_rank, lambda: q)
 
@@ -53,7 +55,7 @@ def _is_graded(matrix: Array, rounding: float) -> Array:
     return (rest > rounding * first) & (rest < GRADED * first)
 
 
-def _completed(ops: Backend, matrix: Array) -> Array:
+def _complete_columns(ops: Backend, matrix: Array) -> Array:
     """For a matrix short of full rank, as every train is in its first steps.
 
     QR would fill the spare columns from rounding noise. The next sweep projects onto those

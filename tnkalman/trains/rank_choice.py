@@ -10,9 +10,9 @@ import numpy as np
 
 from tnkalman.backends import Backend
 from tnkalman.pauses import Work
-from tnkalman.trains.canonical import Cores, clipped_ranks, inner_ranks
+from tnkalman.trains.canonical import Cores, clip_ranks, inner_ranks
 from tnkalman.trains.least_squares import Problem, converged, values
-from tnkalman.trains.rounding import resized, rounded
+from tnkalman.trains.rounding import resize_bonds, round_cores
 from tnkalman.validation import Floats
 
 HIGHEST = 48
@@ -34,23 +34,23 @@ def at_chosen_ranks(ops: Backend, problem: Problem, start: Cores) -> Work[Cores]
     def errors(cores: Cores) -> Floats:
         return test.weights * (test.y - values(ops, cores, test.features)) ** 2
 
-    def tried(cores: Cores, rank: int) -> Work[tuple[Cores, Floats]]:
-        ranks = clipped_ranks(rank, sizes, "rank")
-        cores = yield from converged(ops, fitted, resized(cores, ranks), TRIAL_SWEEPS)
+    def try_rank(cores: Cores, rank: int) -> Work[tuple[Cores, Floats]]:
+        ranks = clip_ranks(rank, sizes, "rank")
+        cores = yield from converged(ops, fitted, resize_bonds(cores, ranks), TRIAL_SWEEPS)
         return cores, errors(cores)
 
     first = rank = max(inner_ranks(start))
-    best, least = yield from tried(start, rank)
+    best, least = yield from try_rank(start, rank)
     while rank > 1:
-        trial, found = yield from tried(best, lower := int(rank / GROWTH))
+        trial, found = yield from try_rank(best, lower := int(rank / GROWTH))
         if _clearly_below(least, found):
             break
         best, least, rank = trial, min(least, found, key=np.sum), lower
 
     trial, misses = best, 0 if rank == first else MOST_MISSES
-    highest = max(clipped_ranks(HIGHEST, sizes, "rank"))
+    highest = max(clip_ranks(HIGHEST, sizes, "rank"))
     while misses < MOST_MISSES and rank < highest:
-        trial, found = yield from tried(trial, rank := min(ceil(GROWTH * rank), highest))
+        trial, found = yield from try_rank(trial, rank := min(ceil(GROWTH * rank), highest))
         if _clearly_below(found, least):
             best, least, misses = trial, found, 0
         else:
@@ -59,7 +59,7 @@ def at_chosen_ranks(ops: Backend, problem: Problem, start: Cores) -> Work[Cores]
     for bond in range(len(start) - 1):
         while (ranks := list(inner_ranks(best)))[bond] > 1:
             ranks[bond] -= 1
-            cut = rounded(best, clipped_ranks(ranks, sizes, "rank"))
+            cut = round_cores(best, clip_ranks(ranks, sizes, "rank"))
             if _clearly_below(least, errors(cut)):
                 break
             best = cut

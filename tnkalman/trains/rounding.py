@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, Number
-from tnkalman.trains.canonical import Cores, canonical, inner_ranks, padded, reframe
+from tnkalman.trains.canonical import Cores, canonical, inner_ranks, pad_cores, reframe
 
 
 def add(first: Sequence[Array], second: Sequence[Array], factor: Number) -> Cores:
@@ -21,7 +21,7 @@ def add(first: Sequence[Array], second: Sequence[Array], factor: Number) -> Core
     return tuple(cores)
 
 
-def rounded(cores: Sequence[Array], ranks: Sequence[int], ops: Backend = NUMPY) -> Cores:
+def round_cores(cores: Sequence[Array], ranks: Sequence[int], ops: Backend = NUMPY) -> Cores:
     """The train cut by SVDs to at most `ranks`, the sizes of all D + 1 bonds."""
 
     def leading_vectors(site: int, core: Array) -> Array:
@@ -55,9 +55,9 @@ def without_scale(cores: Sequence[Array], center: int) -> tuple[Cores, int]:
     return tuple(result), exponent
 
 
-def resized(cores: Sequence[Array], ranks: Sequence[int]) -> Cores:
+def resize_bonds(cores: Sequence[Array], ranks: Sequence[int]) -> Cores:
     """The train with exactly these D + 1 bond sizes: cut where they are lower, padded elsewhere."""
     if inner_ranks(cores) == tuple(ranks[1:-1]):
         return tuple(cores)
     shapes = [(ranks[d], *core.shape[1:-1], ranks[d + 1]) for d, core in enumerate(cores)]
-    return padded(rounded(cores, ranks), shapes, 0)
+    return pad_cores(round_cores(cores, ranks), shapes, 0)

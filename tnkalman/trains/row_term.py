@@ -134,7 +134,7 @@ class RowTerm(NamedTuple):
     ) -> "RowTerm":
         """The term before any environment is extended."""
 
-        def tiled(rows: Floats) -> Sites:
+        def cut_into_tiles(rows: Floats) -> Sites:
             """Padded with zeros. Rows lie innermost, where numpy's loops are quickest."""
             tiles = np.zeros((-(-len(rows) // tile), *rows.shape[1:], tile), dtype=scaling.dtype)
             for k, each in enumerate(tiles):
@@ -143,9 +143,13 @@ class RowTerm(NamedTuple):
             return ops.on_device([each.T for each in tiles])
 
         roots = np.sqrt(weights / scaling.weight)
-        bonds = tiled(roots[:, None]), *[()] * (len(features) - 1), tiled(np.ones((len(y), 1)))
-        scaled = [tiled(each / size) for each, size in zip(features, scaling.features)]
-        return cls(tuple(scaled), tiled(roots * y / scaling.y), bonds)
+        bonds = (
+            cut_into_tiles(roots[:, None]),
+            *[()] * (len(features) - 1),
+            cut_into_tiles(np.ones((len(y), 1))),
+        )
+        scaled = [cut_into_tiles(each / size) for each, size in zip(features, scaling.features)]
+        return cls(tuple(scaled), cut_into_tiles(roots * y / scaling.y), bonds)
 
     @classmethod
     def joined(cls, parts: Sequence["RowTerm"]) -> "RowTerm":
@@ -157,14 +161,14 @@ class RowTerm(NamedTuple):
 
         return cls(tuple(map(join, zip(*features))), join(targets), tuple(map(join, zip(*bonds))))
 
-    def opened(self, index: int, site: Site) -> Design:
+    def open_site(self, index: int, site: Site) -> Design:
         near, far = self.bonds[index + (not site.rightward)], self.bonds[index + site.rightward]
         halves = compiled(site.ops, halves_of, site)(near, self.features[index])
         return Design(halves, near, self.features[index], far, self.targets)
 
-    def extended(self, index: int, site: Site, frame: Array, opened: Any = None) -> "RowTerm":
-        design, bonds = opened or self.opened(index, site), list(self.bonds)
-        advance = compiled(site.ops, advanced, site)
+    def extend(self, index: int, site: Site, frame: Array, opened: Any = None) -> "RowTerm":
+        design, bonds = opened or self.open_site(index, site), list(self.bonds)
+        advance = compiled(site.ops, advance_environments, site)
         bonds[index + site.rightward] = advance(design.halves, frame, design.features)
         return self._replace(bonds=tuple(bonds))
 
@@ -174,7 +178,7 @@ def halves_of(site: Site, near: Sites, features: Sites) -> Sites:
     return _each_tile(site.ops, _gradient_slice(site, "half", features[0]), near, features)
 
 
-def advanced(site: Site, halves: Sites, frame: Array, features: Sites) -> Sites:
+def advance_environments(site: Site, halves: Sites, frame: Array, features: Sites) -> Sites:
     """The near environments of the next site."""
     advance, tall = _gradient_slice(site, "advance", features[0]), frame.astype(features[0].dtype)
     return _each_tile(site.ops, lambda half, own: advance(half, tall, own), halves, features)

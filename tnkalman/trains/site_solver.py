@@ -44,10 +44,10 @@ class SiteTerm(Protocol):
 class Term(Protocol):
     """A term of the whole train's objective, with its environments around the open site."""
 
-    def opened(self, index: int, site: Site) -> SiteTerm:
+    def open_site(self, index: int, site: Site) -> SiteTerm:
         """The term at the site of this index, which must be the open one."""
 
-    def extended(self, index: int, site: Site, frame: Array, opened: Any = None) -> Self:
+    def extend(self, index: int, site: Site, frame: Array, opened: Any = None) -> Self:
         """The term with its environments carried over that site, whose core is now the orthonormal
         `frame`. It can reuse the work in what `opened` gave."""
 
@@ -110,11 +110,11 @@ def _preconditioner(
         for name in ("half", "solve")
     )
 
-    def rotated(core: Array, left: Array, middle: Array, right: Array) -> Array:
+    def rotate(core: Array, left: Array, middle: Array, right: Array) -> Array:
         return solve(half(left, middle, core), right, middle, core)
 
-    return lambda core: rotated(
-        inverse * rotated(core, left.T, middle.T, right.T), left, middle, right
+    return lambda core: rotate(
+        inverse * rotate(core, left.T, middle.T, right.T), left, middle, right
     )
 
 

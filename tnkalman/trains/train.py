@@ -11,9 +11,9 @@ from tnkalman.errors import NonFiniteError
 from tnkalman.graphs import catalog
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.wiring import dense
-from tnkalman.trains.canonical import clipped_ranks, inner_ranks
+from tnkalman.trains.canonical import clip_ranks, inner_ranks
 from tnkalman.trains.center import fold, unfold
-from tnkalman.trains.rounding import rounded, without_scale
+from tnkalman.trains.rounding import round_cores, without_scale
 from tnkalman.validation import Floats, Integers, as_floats, integer
 
 LARGEST_EXPONENT = 1000
@@ -60,7 +60,7 @@ class TensorTrain:
                 f"this train's norm is about 2^{exponent}, which one core cannot hold in float64. "
                 "Scale its cores first"
             )
-        return _scaled(cores, exponent * (np.arange(len(cores)) == site))
+        return _apply_exponents(cores, exponent * (np.arange(len(cores)) == site))
 
     def round(self, rank: int | Sequence[int]) -> "TensorTrain":
         """A train of at most this rank, by truncated SVDs.
@@ -70,10 +70,10 @@ class TensorTrain:
         """
         sizes = [core[0, ..., 0].size for core in self.cores]
         cores, exponent = without_scale(self.cores, 0)
-        cores, sites = rounded(cores, clipped_ranks(rank, sizes, "rank")), np.arange(len(sizes))
+        cores, sites = round_cores(cores, clip_ranks(rank, sizes, "rank")), np.arange(len(sizes))
         if abs(exponent) > LARGEST_EXPONENT // 2:
-            return _scaled(cores, (exponent + sites) // len(sites))
-        return _scaled(cores, exponent * (sites == sites[-1]))
+            return _apply_exponents(cores, (exponent + sites) // len(sites))
+        return _apply_exponents(cores, exponent * (sites == sites[-1]))
 
     def thin_svd(self, site: int) -> "ThinSVD":
         """The thin SVD of a tall TT matrix whose columns are at `site`.
@@ -96,7 +96,7 @@ class TensorTrain:
         return f"TensorTrain(shape={self.shape}, ranks={self.ranks})"
 
 
-def _scaled(cores: Sequence[Floats], exponents: Integers) -> TensorTrain:
+def _apply_exponents(cores: Sequence[Floats], exponents: Integers) -> TensorTrain:
     return TensorTrain([np.ldexp(core, int(power)) for core, power in zip(cores, exponents)])
 
 

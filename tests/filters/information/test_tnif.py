@@ -60,9 +60,9 @@ def test_a_sites_operator_and_right_hand_side(backend, rightward):
     frames = canonical(random_train(random, sizes, (3, 2, 3)), 1)
     term = InformationTerm.of(Information(components, old), Scaling(np.ones(4), 1.0, 1.0, float))
     for index, way in ((0, True), (3, False), (2, False)):
-        term = term.extended(index, Site(ops, frames[index].shape, way), frames[index])
+        term = term.extend(index, Site(ops, frames[index].shape, way), frames[index])
     site = Site(ops, frames[1].shape, rightward)
-    opened, G, D = term.opened(1, site), frame_matrix(frames, 1), dense_information(components)
+    opened, G, D = term.open_site(1, site), frame_matrix(frames, 1), dense_information(components)
     core, operator = random.normal(size=site.shape), G.T @ D @ G
     with ops.at_top_level():
         product, grams = opened.product(site, core), opened.grams(site)
@@ -120,7 +120,7 @@ def test_the_tangent_spaces_variance_is_the_priors_without_information():
         [random.normal(size=(7, i)) for i in sizes],
     )
     space = TangentSpace.of(
-        NUMPY, canonical(train, 0), random_components(random, sizes, 2).discounted(0)
+        NUMPY, canonical(train, 0), random_components(random, sizes, 2).discount(0)
     )
     mean, parts = space.at(NUMPY, features)
     J, Psi = np.hstack([frame_matrix(train, site) for site in range(4)]), dense_rows(features)

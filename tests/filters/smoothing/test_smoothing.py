@@ -276,9 +276,9 @@ def test_how_far_it_sweeps_and_in_what_precision(wide, half_sweeps, monkeypatch)
     copy.copy(wide).smooth(WIDE, WIDE_Y)
     assert 2 <= len(half_sweeps) < 12 and half_sweeps[0].scaling.dtype == np.float32
     monkeypatch.setattr(least_squares, "LEAST_GAIN", -1)
-    for rows, is_brisk, count in ((100, False, 2), (101, True, 8), (101, False, 50)):
+    for rows, is_quick, count in ((100, False, 2), (101, True, 8), (101, False, 50)):
         half_sweeps.clear()
-        sweeps = solving.Sweeps(is_brisk=is_brisk)
+        sweeps = solving.Sweeps(is_quick=is_quick)
         finished(smooth_copy(learnt(rank=2), X[:rows], Y[:rows], None, sweeps))
         assert len(half_sweeps) == count
 

@@ -50,7 +50,7 @@ def test_new_batch_lengths_give_the_same_result_without_compiling(block):
     whole.update(X, y)
     whole.predict(X[:1])
     expected = whole.predict(X)
-    caches = [compiled._jitted(function) for function in (compiled._run, compiled._predict)]
+    caches = [compiled._jit(function) for function in (compiled._run, compiled._predict)]
     sizes = [cache._cache_size() for cache in caches]
     for rows in np.split(np.arange(300), [1, 4, 11, 150]):
         pieces.update(X[rows], y[rows])

@@ -54,7 +54,7 @@ class Marginals(NamedTuple):
     independent: Floats
 
 
-def fitted_scales(history: ErrorHistory) -> Floats:
+def fit_scales(history: ErrorHistory) -> Floats:
     """The two scales of the most likelihood, by Fisher scoring."""
     squares, (base, terms) = history.errors**2, _terms(VarianceParts(*history[2:]))
     scales = np.zeros(2)
@@ -66,7 +66,7 @@ def fitted_scales(history: ErrorHistory) -> Floats:
     for _ in range(N_ITERATIONS):
         design = terms / variances
         norms = design.max(axis=1) + np.finfo(float).tiny
-        targets = _tempered(squares / variances) - base / variances
+        targets = _temper(squares / variances) - base / variances
         scales = nnls(design.T / norms, targets)[0] / norms
         variances = base + scales @ terms
     return scales
@@ -90,13 +90,13 @@ def added_share(parts: VarianceParts, scales: Floats) -> float:
     return float(added / (base + added + np.finfo(float).tiny))
 
 
-def updated_share(
+def update_share(
     share: float, whitened: Floats, variances: Floats, parts: VarianceParts, scales: Floats
 ) -> float:
     """Half a scoring step on a block's errors, each predicted from the block's earlier rows with
     this variance. Those rows explain only what is correlated, so larger errors ask for more."""
     slopes = _base_and_added(parts, scales)[1] / variances
-    gradient = slopes @ (_tempered(whitened**2) - 1)
+    gradient = slopes @ (_temper(whitened**2) - 1)
     curvature = 2 * slopes @ slopes + DAMPING * len(slopes)
     return float(np.clip(share + gradient / curvature, 0.0, 1.0))
 
@@ -114,7 +114,7 @@ def _terms(parts: VarianceParts) -> tuple[Floats, Floats]:
     return u * t + u * u * o, (1 - u) * np.array([u * t, t + o])
 
 
-def _tempered(ratios: Floats) -> Floats:
+def _temper(ratios: Floats) -> Floats:
     """Squared errors over their variances, as the Student-t likelihood weighs them. For normal
     errors their mean is 1."""
     return ratios / (DEGREES_OF_FREEDOM + ratios) / _MEAN_IF_NORMAL

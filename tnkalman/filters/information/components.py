@@ -10,7 +10,7 @@ import numpy as np
 
 from tnkalman.backends import Array, Backend, compiled
 from tnkalman.filters.information.dependence import are_dependent
-from tnkalman.filters.information.rows import padded
+from tnkalman.filters.information.rows import pad_features
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.information_catalog import FIT, MOMENTS, OVERLAP
 from tnkalman.graphs.operands import Operands
@@ -27,7 +27,7 @@ def with_rows(
 ) -> Components:
     """Each row joins the component that fits it best. A component without mass still draws rows by
     its moments, so rows that are given again are clustered anew from there."""
-    *features, masses = padded([*features, weights[:, None]], tile)
+    *features, masses = pad_features([*features, weights[:, None]], tile)
     norms = [np.linalg.norm(site, axis=1, keepdims=True) for site in features]
     masses = (masses * np.prod(norms, axis=0) ** 2)[:, 0]
     units = [site / np.where(norm > 0, norm, 1.0) for site, norm in zip(features, norms)]
@@ -41,7 +41,7 @@ def with_rows(
     return _with_shares(ops, components, units, (masses * is_member).T)  # with the rows innermost
 
 
-def pooled(ops: Backend, parts: Sequence[Components]) -> Components:
+def pool_components(ops: Backend, parts: Sequence[Components]) -> Components:
     """The sum of the parts, merged down to as many components as the first has."""
     result = parts[0]
     for part in parts[1:]:
@@ -51,7 +51,7 @@ def pooled(ops: Backend, parts: Sequence[Components]) -> Components:
             ]
             result = Components(np.append(result.masses, part.masses[k]), tuple(moments))
             _, kept, freed = _cheapest_merger(ops, result.moments, result.masses)
-            masses, merged = _merged(result, result.masses, kept, freed)
+            masses, merged = _merge_pair(result, result.masses, kept, freed)
             others = np.arange(len(masses)) != freed
             result = Components(masses[others], tuple(site[others] for site in merged))
     return result
@@ -93,7 +93,7 @@ def _with_new_component(
     if not cost < masses @ np.maximum(new_fits - best, 0.0):
         return components, fits
     has_mass = components.masses[[kept, freed]].any()
-    merged = _merged(components, components.masses if has_mass else expected, kept, freed)
+    merged = _merge_pair(components, components.masses if has_mass else expected, kept, freed)
     for site, moments in zip(merged.moments, own):
         site[freed] = moments[0]
     fits[:, kept], fits[:, freed] = fits[:, [kept, freed]].max(axis=1), new_fits
@@ -105,7 +105,7 @@ def _cheapest_merger(
 ) -> tuple[float, int, int]:
     """Its cost, which is the lighter one's mass times how unlike the two are; and the heavier and
     the lighter component."""
-    cosines = np.asarray(compiled(ops, _overlaps, ops)(_normalized(moments)))
+    cosines = np.asarray(compiled(ops, _overlaps, ops)(_normalize(moments)))
     costs = np.maximum(1 - cosines, 0.0) * np.minimum.outer(masses, masses)
     np.fill_diagonal(costs, np.inf)
     first, second = divmod(int(costs.argmin()), len(costs))
@@ -113,7 +113,7 @@ def _cheapest_merger(
     return costs[first, second], *pair
 
 
-def _merged(components: Components, weights: Floats, kept: int, freed: int) -> Components:
+def _merge_pair(components: Components, weights: Floats, kept: int, freed: int) -> Components:
     """A copy in which `kept` stands for both, and `freed` has no mass."""
     masses, moments = components.masses.copy(), tuple(map(np.copy, components.moments))
     masses[kept], masses[freed] = masses[kept] + masses[freed], 0.0
@@ -125,10 +125,10 @@ def _merged(components: Components, weights: Floats, kept: int, freed: int) -> C
 
 def _fits(ops: Backend, moments: Sequence[Floats], units: Sequence[Floats]) -> Floats:
     """The cosine between each row's Psi Psi^T and each component."""
-    return np.array(compiled(ops, _quadratic_forms, ops)(_normalized(moments), units))
+    return np.array(compiled(ops, _quadratic_forms, ops)(_normalize(moments), units))
 
 
-def _normalized(moments: Sequence[Floats]) -> list[Floats]:
+def _normalize(moments: Sequence[Floats]) -> list[Floats]:
     norms = [np.sqrt((site * site).sum(axis=(1, 2), keepdims=True)) for site in moments]
     return [site / np.where(norm > 0, norm, 1.0) for site, norm in zip(moments, norms)]
 

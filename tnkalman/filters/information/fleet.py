@@ -8,7 +8,7 @@ import numpy as np
 from tnkalman.backends import by_name
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.errors import NonFiniteError
-from tnkalman.filters.information.merging import merged_estimate
+from tnkalman.filters.information.merging import merge_estimates
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.tnif import TNIF
 from tnkalman.filters.streaming import Progress
@@ -63,7 +63,7 @@ def merge(filters: Iterable[TNIF]) -> TNIF:
 
     ops = by_name(result.backend)
     with np.errstate(all="ignore"):
-        estimate = merged_estimate(ops, result._settings, result._posterior.estimate, parts)
+        estimate = merge_estimates(ops, result._settings, result._posterior.estimate, parts)
     if not estimate.is_finite:
         raise NonFiniteError("merging these filters would make the mean overflow")
     origins = [origin for part in parts for origin in part.origins]

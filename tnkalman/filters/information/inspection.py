@@ -85,4 +85,4 @@ def trial_step(
     features = whitening.features([random.standard_normal((count, size)) for size in sizes], ops)
     rows = WhitenedRows.new(features, random.standard_normal(count), np.ones(count))
     estimate = posterior.estimate._replace(kept=rows.first(0), n_rows=settings.most_kept)
-    InformationPosterior.of(NUMPY, estimate, ()).advanced(ops, settings, rows)
+    InformationPosterior.of(NUMPY, estimate, ()).advance(ops, settings, rows)

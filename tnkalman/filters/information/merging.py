@@ -13,17 +13,17 @@ import numpy as np
 
 from tnkalman.backends import Backend
 from tnkalman.filters.information.calibration import ErrorHistory
-from tnkalman.filters.information.components import pooled, with_rows
+from tnkalman.filters.information.components import pool_components, with_rows
 from tnkalman.filters.information.posterior import InformationPosterior
-from tnkalman.filters.information.rows import WhitenedRows, concatenated
+from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import MOST_ERRORS, InformationSettings
 from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
-from tnkalman.filters.information.validation import errors_on, held_out
+from tnkalman.filters.information.validation import choose_held_out, errors_on
 from tnkalman.pauses import finished
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.information_term import Components, Information
 from tnkalman.trains.least_squares import Problem, converged, values
-from tnkalman.trains.rounding import add, resized, rounded
+from tnkalman.trains.rounding import add, resize_bonds, round_cores
 from tnkalman.validation import Floats
 
 N_SWEEPS = 3
@@ -48,10 +48,12 @@ class Knowledge(NamedTuple):
     ) -> "Knowledge":
         estimate, waiting, forgetting = posterior.estimate, posterior.waiting, settings.forgetting
         kept, fading = estimate.kept, forgetting ** len(waiting.y)
-        rows = concatenated(kept._replace(fading=fading * kept.fading), waiting.aged(forgetting))
+        rows = concatenate_rows(
+            kept._replace(fading=fading * kept.fading), waiting.apply_forgetting(forgetting)
+        )
         residuals = rows.y - values(ops, estimate.mean, rows.features) if len(rows.y) else rows.y
         weights = row_weights(rows, residuals, excess_error(estimate.history), estimate.mean)
-        components = estimate.components.discounted(fading)
+        components = estimate.components.discount(fading)
         information = [] if estimate.keeps_rows else [Information(components, estimate.mean)]
         if len(waiting.y):
             own = weights[len(kept.y) :]
@@ -59,7 +61,7 @@ class Knowledge(NamedTuple):
         return cls(rows, weights, information, components)
 
 
-def merged_estimate(
+def merge_estimates(
     ops: Backend,
     settings: InformationSettings,
     prior: Estimate,
@@ -71,30 +73,30 @@ def merged_estimate(
     if not n_rows:
         return prior
     known = [Knowledge.of(ops, settings, part) for part in parts]
-    rows = concatenated(*(each.rows for each in known))
+    rows = concatenate_rows(*(each.rows for each in known))
     weights = np.concatenate([each.weights for each in known])
     information = [one for each in known for one in each.information]
 
     center, start = None, start_for(rows, prior.mean) if len(rows.y) else prior.mean
     if any(part.estimate.n_rows for part in parts):
         means = [part.estimate.mean for part in parts]
-        start = resized(weighted_sum(means, counts / n_rows, ranks), ranks)
+        start = resize_bonds(weighted_sum(means, counts / n_rows, ranks), ranks)
     if information:
         center = weighted_sum([each.mean for each in information], np.ones(len(information)), ranks)
     problem = Problem(rows.features, rows.y, weights, center, information)
-    components = pooled(ops, [prior.components, *(each.components for each in known)])
+    components = pool_components(ops, [prior.components, *(each.components for each in known)])
 
-    def solved(problem: Problem, start: Cores) -> Cores:
+    def solve(problem: Problem, start: Cores) -> Cores:
         return canonical(finished(converged(ops, problem, start, N_SWEEPS)), 0)
 
     # Filters that are still at their start err far more than their merger will. Their rows are at
     # hand, so a trial solution leaves some out, and its errors take the place of theirs.
-    history = _pooled_history([part.estimate.history for part in parts])
-    if 2 * len(rows.y) > n_rows and len(held := held_out(len(rows.y))):
+    history = _pool_histories([part.estimate.history for part in parts])
+    if 2 * len(rows.y) > n_rows and len(held := choose_held_out(len(rows.y))):
         is_fitted = ~np.isin(np.arange(len(rows.y)), held)
-        start = solved(problem._replace(weights=weights * is_fitted), start)
+        start = solve(problem._replace(weights=weights * is_fitted), start)
         history = errors_on(ops, start, components, rows.take(held))
-    mean, keeps_rows = solved(problem, start), not information and n_rows < settings.most_kept
+    mean, keeps_rows = solve(problem, start), not information and n_rows < settings.most_kept
     share = float(np.average([part.estimate.independent_share for part in parts], weights=counts))
     return Estimate(mean, components, rows if keeps_rows else prior.kept, history, n_rows, share)
 
@@ -102,11 +104,11 @@ def merged_estimate(
 def weighted_sum(trains: Sequence[Cores], weights: Floats, ranks: Sequence[int]) -> Cores:
     total = (weights[0] * trains[0][0], *trains[0][1:])
     for train, weight in zip(trains[1:], weights[1:]):
-        total = rounded(add(total, train, weight), [SUM_RANK_RATIO * rank for rank in ranks])
+        total = round_cores(add(total, train, weight), [SUM_RANK_RATIO * rank for rank in ranks])
     return total
 
 
-def _pooled_history(histories: Sequence[ErrorHistory]) -> ErrorHistory:
+def _pool_histories(histories: Sequence[ErrorHistory]) -> ErrorHistory:
     """Each filter's latest errors."""
     count = max(MOST_ERRORS // len(histories), 1)
     return ErrorHistory(

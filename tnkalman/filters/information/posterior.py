@@ -12,11 +12,11 @@ import numpy as np
 from tnkalman.backends import NUMPY, Array, Backend, compiled
 from tnkalman.filters.information.calibration import (
     Marginals,
-    fitted_scales,
+    fit_scales,
     marginals,
-    updated_share,
+    update_share,
 )
-from tnkalman.filters.information.rows import WhitenedRows, concatenated, padded
+from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows, pad_features
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import Estimate, step
 from tnkalman.filters.information.tangent_space import FEW_ROWS, TangentSpace
@@ -46,37 +46,37 @@ class InformationPosterior(NamedTuple):
         return cls(
             estimate,
             TangentSpace.of(ops, estimate.mean, estimate.components),
-            fitted_scales(estimate.history),
+            fit_scales(estimate.history),
             WhitenedRows.blank([core.shape[1] for core in estimate.mean]),
             Marginals(*np.empty((3, 0))),
             tuple(origins),
         )
 
-    def advanced(
+    def advance(
         self, ops: Backend, settings: InformationSettings, new: WhitenedRows
     ) -> tuple["InformationPosterior", Prediction]:
         """The posterior after as many rows as the block has room for, and each one's prediction
         from before it."""
         size, waited = settings.block_after(self.estimate.n_rows), len(self.waiting.y)
         new = new.first(size - waited)
-        rows = concatenated(self.waiting, new)
+        rows = concatenate_rows(self.waiting, new)
         if len(rows.y) < size:
             fresh = self._marginals(ops, new.features)
             predicted = Marginals(*map(np.concatenate, zip(self.predicted, fresh)))
-            root, whitened = _factorized(ops, rows, predicted)
+            root, whitened = _factorize(ops, rows, predicted)
             after = self._replace(waiting=rows, predicted=predicted)
         else:  # the block is seen whole, so that the step cannot depend on how it arrived
             mean, parts = self.tangent_space.at(ops, rows.features)
             share = self.estimate.independent_share
             predicted = marginals(mean, parts, self.scales, share)
-            root, whitened = _factorized(ops, rows, predicted)
-            share = updated_share(share, whitened, root.diagonal() ** 2, parts, self.scales)
+            root, whitened = _factorize(ops, rows, predicted)
+            share = update_share(share, whitened, root.diagonal() ** 2, parts, self.scales)
             estimate = step(ops, settings, self.estimate, rows, mean, parts, self.scales)
             after = self.of(ops, estimate._replace(independent_share=share), self.origins)
         own = Marginals(*(each[waited:] for each in predicted))
-        return after, _conditioned(own, np.tril(root, -1)[waited:].T, whitened)
+        return after, _condition(own, np.tril(root, -1)[waited:].T, whitened)
 
-    def folded(self, ops: Backend, settings: InformationSettings) -> Estimate:
+    def absorb_waiting(self, ops: Backend, settings: InformationSettings) -> Estimate:
         """The estimate with the waiting rows taken in, as a short block."""
         if not len(self.waiting.y):
             return self.estimate
@@ -85,33 +85,33 @@ class InformationPosterior(NamedTuple):
 
     def predict(self, ops: Backend, features: Sequence[Floats]) -> Prediction:
         own = self._marginals(ops, features)
-        return _conditioned(own, *self._explained(ops, features, own))
+        return _condition(own, *self._explain(ops, features, own))
 
     def covariance(self, ops: Backend, features: Sequence[Floats]) -> Floats:
         own = self._marginals(ops, features)
-        explained, _ = self._explained(ops, features, own)
+        explained, _ = self._explain(ops, features, own)
         shares = [_with_variances(features, part) for part in (own.correlated, own.independent)]
         result = sum(_kernel(ops, each, each) for each in shares) - explained.T @ explained
-        np.fill_diagonal(result, _conditioned(own, explained, np.zeros(len(explained))).variance)
+        np.fill_diagonal(result, _condition(own, explained, np.zeros(len(explained))).variance)
         return (result + result.T) / 2
 
     def _marginals(self, ops: Backend, features: Sequence[Floats]) -> Marginals:
         mean, parts = self.tangent_space.at(ops, features)
         return marginals(mean, parts, self.scales, self.estimate.independent_share)
 
-    def _explained(
+    def _explain(
         self, ops: Backend, features: Sequence[Floats], own: Marginals
     ) -> tuple[Floats, Floats]:
         """C^-1 times the waiting rows' covariance with these rows, and times their errors."""
         if not len(self.waiting.y):
             return np.empty((0, len(own.mean))), np.empty(0)
-        root, whitened = _factorized(ops, self.waiting, self.predicted)
+        root, whitened = _factorize(ops, self.waiting, self.predicted)
         waiting = _with_variances(self.waiting.features, self.predicted.correlated)
         cross = _kernel(ops, _with_variances(features, own.correlated), waiting)
         return NUMPY.solve_lower(root, cross.T), whitened
 
 
-def _factorized(ops: Backend, rows: WhitenedRows, predicted: Marginals) -> tuple[Floats, Floats]:
+def _factorize(ops: Backend, rows: WhitenedRows, predicted: Marginals) -> tuple[Floats, Floats]:
     """The Cholesky factor C of the covariance of the rows' errors, and C^-1 times those errors."""
     features = _with_variances(rows.features, predicted.correlated)
     covariance = _kernel(ops, features, features)
@@ -121,7 +121,7 @@ def _factorized(ops: Backend, rows: WhitenedRows, predicted: Marginals) -> tuple
     return root, NUMPY.solve_lower(root, rows.y - predicted.mean)
 
 
-def _conditioned(own: Marginals, explained: Floats, whitened: Floats) -> Prediction:
+def _condition(own: Marginals, explained: Floats, whitened: Floats) -> Prediction:
     left = np.maximum(own.correlated - (explained**2).sum(axis=0), 0.0)
     return Prediction(own.mean + whitened @ explained, left + own.independent)
 
@@ -137,7 +137,7 @@ def _kernel(ops: Backend, first: Sequence[Floats], second: Sequence[Floats]) -> 
     """Both are padded to lengths of which there are few, since each has plans of its own."""
     counts = len(first[0]), len(second[0])
     lengths = [max(2 ** (count - 1).bit_length(), FEW_ROWS) for count in counts]
-    kernel = compiled(ops, _inner_products, ops)(*map(padded, (first, second), lengths))
+    kernel = compiled(ops, _inner_products, ops)(*map(pad_features, (first, second), lengths))
     return np.array(np.asarray(kernel)[: counts[0], : counts[1]])
 
 

@@ -42,19 +42,19 @@ class WhitenedRows(NamedTuple):
     def first(self, count: int) -> "WhitenedRows":
         return self.take(slice(count))
 
-    def aged(self, forgetting: float) -> "WhitenedRows":
+    def apply_forgetting(self, forgetting: float) -> "WhitenedRows":
         """As they are once the last of them has been learnt."""
         return self._replace(fading=forgetting ** np.arange(len(self.y), 0.0, -1))
 
 
-def concatenated(*parts: WhitenedRows) -> WhitenedRows:
+def concatenate_rows(*parts: WhitenedRows) -> WhitenedRows:
     """The rows one after another, as a copy."""
     features, *columns = zip(*parts)
     sites = tuple(map(np.concatenate, zip(*features)))
     return WhitenedRows(sites, *map(np.concatenate, columns))
 
 
-def padded(features: Sequence[Floats], tile: int) -> list[Floats]:
+def pad_features(features: Sequence[Floats], tile: int) -> list[Floats]:
     """The features with rows of zeros added, up to a multiple of `tile`."""
     count = len(features[0])
     result = [np.zeros((count + -count % tile, site.shape[1]), order="F") for site in features]

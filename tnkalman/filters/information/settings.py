@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tnkalman.limits import require_memory
-from tnkalman.trains.canonical import clipped_ranks
+from tnkalman.trains.canonical import clip_ranks
 from tnkalman.trains.row_term import TILE_ROWS, tile_for
 from tnkalman.validation import fraction, integer
 
@@ -69,7 +69,7 @@ class InformationSettings:
 
     def require_room(self, sizes: Sequence[int]) -> None:
         """Estimate what a step holds at once, for this many features at each site."""
-        ranks, count = clipped_ranks(self.mean_rank, sizes, "mean_rank"), self.components + 1
+        ranks, count = clip_ranks(self.mean_rank, sizes, "mean_rank"), self.components + 1
         cores = [left * size * right for left, size, right in zip(ranks, sizes, ranks[1:])]
         matrices = 3 * sum(size**2 for size in sizes) + 7 * sum(rank**2 for rank in ranks)
         posterior = 2 * count * (sum(cores) + matrices + 2 * max(cores) + 2 * count)

@@ -9,8 +9,8 @@ from tnkalman.filters.information.components import with_rows
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
-from tnkalman.filters.information.validation import errors_on, held_out
-from tnkalman.filters.smoothing.solving import Measurements, Sweeps, in_pieces, solved_again
+from tnkalman.filters.information.validation import choose_held_out, errors_on
+from tnkalman.filters.smoothing.solving import Measurements, Sweeps, compute_in_pieces, solve_again
 from tnkalman.pauses import Work
 from tnkalman.trains.canonical import Cores, canonical, inner_ranks
 from tnkalman.trains.information_term import Components
@@ -23,7 +23,7 @@ FAINTEST = 1e-30
 Features = Callable[[Floats], Sequence[Floats]]
 
 
-def smoothed(
+def smooth_estimate(
     ops: Backend,
     settings: InformationSettings,
     before: Estimate,
@@ -36,33 +36,35 @@ def smoothed(
     a, is_all = settings.forgetting, len(rows.y) == before.n_rows
     fading = np.maximum(a ** np.arange(len(rows.y), 0.0, -1), FAINTEST)
 
-    def solved(start: Cores, fading: Floats, sweeps: Sweeps) -> Work[Cores]:
+    def solve(start: Cores, fading: Floats, sweeps: Sweeps) -> Work[Cores]:
         aged = rows._replace(noise=rows.noise / fading)
-        mean = yield from solved_again(
-            ops, start, lambda X: in_pieces(features_of, X), aged, sweeps, before.n_rows, a
+        mean = yield from solve_again(
+            ops, start, lambda X: compute_in_pieces(features_of, X), aged, sweeps, before.n_rows, a
         )
         return canonical(mean, 0)
 
     start, components = before.mean, before.components
     n_recent = len(rows.y) if a == 1 else min(len(rows.y), settings.most_kept)
-    held = held_out(n_recent) + len(rows.y) - n_recent
+    held = choose_held_out(n_recent) + len(rows.y) - n_recent
     if not len(held):
-        return before._replace(mean=(yield from solved(start, fading, sweeps)))
+        return before._replace(mean=(yield from solve(start, fading, sweeps)))
 
     without = fading.copy()
     without[held] = FAINTEST
     tested = WhitenedRows.new(features_of(rows.X[held]), rows.y[held], rows.noise[held])
     # A train with more entries than there are rows would not unlearn the ones that are left out.
     is_afresh = is_all and sum(core.size for core in start) > len(rows.y)
-    trial = yield from solved(start_for(tested, start) if is_afresh else start, without, sweeps)
+    trial = yield from solve(start_for(tested, start) if is_afresh else start, without, sweeps)
     if is_all and not is_afresh and sweeps.most is None:  # only then does going on from it no harm
         start = trial
-    mean = yield from solved(start, fading, sweeps._replace(rank=inner_ranks(trial)))
+    mean = yield from solve(start, fading, sweeps._replace(rank=inner_ranks(trial)))
 
     history = errors_on(ops, trial, components, tested)
     if is_all:  # the components are made anew, as the rows' noise was inflated for a poorer fit
         excess = excess_error(history)
-        components = yield from clustered(ops, components, mean, features_of, rows, without, excess)
+        components = yield from cluster_rows(
+            ops, components, mean, features_of, rows, without, excess
+        )
         history = errors_on(ops, trial, components, tested)
         components = _with_fitted_rows(
             ops, components, mean, tested._replace(fading=fading[held]), excess
@@ -70,7 +72,7 @@ def smoothed(
     return before._replace(mean=mean, components=components, history=history)
 
 
-def clustered(
+def cluster_rows(
     ops: Backend,
     seeds: Components,
     mean: Cores,
@@ -80,7 +82,7 @@ def clustered(
     excess: float,
 ) -> Work[Components]:
     """The components of these rows alone."""
-    components = seeds.discounted(0.0)
+    components = seeds.discount(0.0)
     for first in range(0, len(rows.y), TILE_ROWS):
         X, y, noise, own = (column[first : first + TILE_ROWS] for column in (*rows, fading))
         part = WhitenedRows(features_of(X), y, noise, own)

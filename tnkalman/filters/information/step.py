@@ -13,11 +13,11 @@ import numpy as np
 from tnkalman.backends import Backend
 from tnkalman.filters.information.calibration import ErrorHistory, added_share
 from tnkalman.filters.information.components import no_components, with_rows
-from tnkalman.filters.information.rows import WhitenedRows, concatenated
+from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.tangent_space import VarianceParts
 from tnkalman.pauses import finished
-from tnkalman.trains.canonical import Cores, canonical, clipped_ranks, kronecker_train
+from tnkalman.trains.canonical import Cores, canonical, clip_ranks, kronecker_train
 from tnkalman.trains.information_term import Components, Information
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper, is_complete, values
 from tnkalman.validation import Floats
@@ -57,7 +57,7 @@ class Estimate(NamedTuple):
 
 
 def prior_estimate(settings: InformationSettings, sizes: list[int]) -> Estimate:
-    ranks = clipped_ranks(settings.mean_rank, sizes, "mean_rank")
+    ranks = clip_ranks(settings.mean_rank, sizes, "mean_rank")
     mean = _zero_train([np.ones(size) for size in sizes], list(zip(ranks, sizes, ranks[1:])))
     components = no_components(settings.components, sizes)
     return Estimate(mean, components, WhitenedRows.blank(sizes), ErrorHistory.blank(), 0)
@@ -75,19 +75,19 @@ def step(
     """The estimate after a block, of which `before` predicted these means, parts and scales."""
     errors = ErrorHistory(block.y - predicted, block.noise, *parts)
     n_rows, fading = before.n_rows + len(block.y), settings.forgetting ** len(block.y)
-    rows, start, residuals = block.aged(settings.forgetting), before.mean, errors.errors
+    rows, start, residuals = block.apply_forgetting(settings.forgetting), before.mean, errors.errors
     if before.keeps_rows:
         start = start if before.n_rows else start_for(block, start)
-        rows = concatenated(before.kept._replace(fading=fading * before.kept.fading), rows)
+        rows = concatenate_rows(before.kept._replace(fading=fading * before.kept.fading), rows)
         residuals = rows.y - values(ops, start, rows.features)
     weights = row_weights(rows, residuals, excess_error(errors), start)
 
     if before.keeps_rows:
-        components = before.components.discounted(0.0)
+        components = before.components.discount(0.0)
         problem = Problem(rows.features, rows.y, weights)
     else:
         power = 0.0 if is_complete(start) else DISCOUNT_POWER * added_share(parts, scales)
-        components = before.components.discounted(fading * (before.n_rows / n_rows) ** power)
+        components = before.components.discount(fading * (before.n_rows / n_rows) ** power)
         center, information = (fading * start[0], *start[1:]), [Information(components, start)]
         problem = Problem(rows.features, rows.y, weights, center, information)
     n_steps = MOST_EXACT_STEPS if is_complete(start) else MOST_STEPS

@@ -17,13 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, compiled
-from tnkalman.filters.information.rows import padded
+from tnkalman.filters.information.rows import pad_features
 from tnkalman.graphs import information_catalog as graphs
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.smoothing_catalog import GRADIENT
 from tnkalman.trains.canonical import Cores, canonical
-from tnkalman.trains.information_term import Components, extended_environment
+from tnkalman.trains.information_term import Components, extend_environment
 from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.site_solver import Site
 from tnkalman.validation import Floats
@@ -91,7 +91,9 @@ class TangentSpace(NamedTuple):
         count = len(features[0])
         tile = FEW_ROWS if count <= 2 * FEW_ROWS else MANY_ROWS
         tiles = [
-            self._at_tile(ops, padded([site[first : first + tile] for site in features], tile))
+            self._at_tile(
+                ops, pad_features([site[first : first + tile] for site in features], tile)
+            )
             for first in range(0, count, tile)
         ]
         mean, variances, shares = (
@@ -108,7 +110,7 @@ class TangentSpace(NamedTuple):
         for frame, own, each, right in zip(
             self.left_frames[: index + 1], features, self.spectra, rights
         ):
-            left = _extended_rows(Site(NUMPY, frame.shape, True), left, frame, own)
+            left = _extend_rows(Site(NUMPY, frame.shape, True), left, frame, own)
             squares = [squares[-1], *_squares(NUMPY, each, own, right, left)]
         names = "left_squares", "feature_squares", "right_squares", "next_squares"
         own_site = {"factor": features[index], "eigenvectors": spectra.feature_vectors}
@@ -117,7 +119,7 @@ class TangentSpace(NamedTuple):
     def _right_environments(self, ops: Backend, features: Sequence[Floats]) -> list[Array]:
         rights = [np.ones((len(features[0]), 1))]
         for frame, own in zip(self.right_frames[:0:-1], features[:0:-1]):
-            extend = compiled(ops, _extended_rows, Site(ops, frame.shape, False))
+            extend = compiled(ops, _extend_rows, Site(ops, frame.shape, False))
             rights.append(extend(rights[-1], frame, own))
         return rights[::-1]
 
@@ -150,7 +152,7 @@ def _past_site(
     right: Array,
 ) -> tuple[Array, ...]:
     """The first four arrays, as they are at the next site."""
-    ops, left = site.ops, _extended_rows(site, left, frame, features)
+    ops, left = site.ops, _extend_rows(site, left, frame, features)
     feature_squares, right_squares, next_squares = _squares(ops, spectra, features, right, left)
     at_site = left_squares, spectra.site_inverses, feature_squares, right_squares
     at_bond = next_squares, spectra.bond_inverses, right_squares
@@ -172,7 +174,7 @@ def _one_column(ops: Backend, ladder: Ladder, *cores: Array) -> Array:
     return slice_function(ops, ladder, "merge", tuple([core.shape for core in cores]))(*cores)
 
 
-def _extended_rows(site: Site, near: Array, frame: Array, features: Array) -> Array:
+def _extend_rows(site: Site, near: Array, frame: Array, features: Array) -> Array:
     shapes = (features.shape,), site.shape
     extend = slice_function(site.ops, GRADIENT, "extend", *shapes, site.rightward)
     return extend(near, frame, features)
@@ -185,7 +187,7 @@ def _environment_spectra(
     order = slice(None, None, 1 if rightward else -1)
     environments = [np.ones((len(moments[0]), 1, 1))]
     for frame, own in zip(frames[order][:-1], moments[order]):
-        extend = compiled(ops, extended_environment, Site(ops, frame.shape, rightward))
+        extend = compiled(ops, extend_environment, Site(ops, frame.shape, rightward))
         environments.append(extend(environments[-1], frame, own, frame))
     return [_spectrum(np.asarray(each)) for each in environments[order]]
 

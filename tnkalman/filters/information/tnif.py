@@ -16,7 +16,7 @@ from tnkalman.filters.information import checkpoints, inspection
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import LARGEST, WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
-from tnkalman.filters.information.smoothing import smoothed
+from tnkalman.filters.information.smoothing import smooth_estimate
 from tnkalman.filters.information.step import prior_estimate
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import (
@@ -97,8 +97,8 @@ class TNIF(BlockwiseFilter):
     @on_one_blas_thread
     def mean(self) -> TensorTrain:
         """The posterior mean of the weights. A copy takes the waiting rows as a short block."""
-        estimate = self._posterior.folded(self._ops, self._settings)
-        return TensorTrain(self._whitening.unwhitened(estimate.mean))
+        estimate = self._posterior.absorb_waiting(self._ops, self._settings)
+        return TensorTrain(self._whitening.unwhiten(estimate.mean))
 
     @property
     def ranks(self) -> dict[str, tuple[int, ...]]:
@@ -137,7 +137,7 @@ class TNIF(BlockwiseFilter):
             return posterior, NO_ROWS
         rows = rows if is_safe.all() else rows.first(int(is_safe.argmin()))
         posterior = posterior._replace(origins=posterior.origins or (uuid.uuid4().hex,))
-        return posterior.advanced(self._ops, self._settings, rows)
+        return posterior.advance(self._ops, self._settings, rows)
 
     def _is_finite(self, posterior: InformationPosterior) -> bool:
         return posterior.estimate.is_finite
@@ -153,8 +153,10 @@ class TNIF(BlockwiseFilter):
         ops, settings, before = self._ops, self._settings, self._posterior
         ranks = ranks_for(before.estimate.mean, sweeps)[1:-1]
         replace(settings, mean_rank=ranks).require_room(self._sizes)
-        start = before.folded(ops, settings)
-        estimate = yield from smoothed(ops, settings, start, self._whitened_features, rows, sweeps)
+        start = before.absorb_waiting(ops, settings)
+        estimate = yield from smooth_estimate(
+            ops, settings, start, self._whitened_features, rows, sweeps
+        )
         if not estimate.is_finite:
             raise NonFiniteError(SMOOTHING_OVERFLOWS)
         posterior = InformationPosterior.of(ops, estimate, before.origins)
@@ -175,7 +177,7 @@ class TNIF(BlockwiseFilter):
     ) -> Network:
         last = len(features) - 1
         site = len(features) // 2 if site is None else integer(site, "site", 0, last)
-        estimate = self._posterior.folded(self._ops, self._settings)
+        estimate = self._posterior.absorb_waiting(self._ops, self._settings)
         return inspection.live_network(
             estimate, self._whitening, ladder, features, y, site, self._backend
         )

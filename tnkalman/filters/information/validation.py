@@ -16,7 +16,7 @@ STRETCH = 128
 """Rows are left out in stretches, since along a path a single row is too easy to predict."""
 
 
-def held_out(n_rows: int) -> Integers:
+def choose_held_out(n_rows: int) -> Integers:
     """The places of the rows to leave out, in order. There are none if they would be too few."""
     count = min(n_rows // HELD_OUT_EVERY, MOST_ERRORS)
     if count < LEAST_HELD_OUT:

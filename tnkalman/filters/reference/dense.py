@@ -13,7 +13,7 @@ from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.checkpoints import Filter
-from tnkalman.filters.dynamics import checked_dynamics
+from tnkalman.filters.dynamics import check_dynamics
 from tnkalman.filters.precision import COVARIANCE_RANGE, SQRT_RANGE, warn_if_unresolved
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.streaming import Progress, RowByRow
@@ -65,7 +65,7 @@ class KalmanFilter(RowByRow, Filter):
     @on_one_blas_thread
     def propagate(self, transition: Sequence[ArrayLike], noise_sqrt: Sequence[ArrayLike]) -> None:
         """The time update w <- A w and P <- A P A^T + N N^T, with arguments as for the `TNSRKF`."""
-        factors, roots = checked_dynamics(transition, noise_sqrt, map(len, self._prior_factors))
+        factors, roots = check_dynamics(transition, noise_sqrt, map(len, self._prior_factors))
         mean, spread = self._progress.state
         require_memory(8 * spread.size, "A dense time update", "Use TNSRKF")
         with np.errstate(all="ignore"):

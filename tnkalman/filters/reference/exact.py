@@ -64,7 +64,7 @@ class ExactFilter(RowByRow, Filter):
         S = prediction.variance + noise
         warn_if_unresolved(kernel[n], S, COVARIANCE_RANGE, "use a square-root filter")
         std = np.sqrt(S)
-        buffers.cholesky[_packed(n) : _packed(n + 1)] = np.append(v, std)
+        buffers.cholesky[_packed_size(n) : _packed_size(n + 1)] = np.append(v, std)
         buffers.whitened[n], buffers.filled = (y - prediction.mean) / std, n + 1
         return _ExactState(buffers, n + 1), prediction
 
@@ -80,7 +80,7 @@ class ExactFilter(RowByRow, Filter):
         kernel = np.ones((n, len(prior)))
         for seen, site in zip(np.split(buffers.features[:n], self._starts[1:], axis=1), features):
             kernel *= seen @ site.T
-        upper = lapack.dtpttr(n, buffers.cholesky[: _packed(n)])[0]
+        upper = lapack.dtpttr(n, buffers.cholesky[: _packed_size(n)])[0]
         v = solve_triangular(upper, kernel, trans="T", check_finite=False)
         return Prediction(buffers.whitened[:n] @ v, np.maximum(prior - (v**2).sum(axis=0), 0.0))
 
@@ -92,7 +92,9 @@ class ExactFilter(RowByRow, Filter):
         require_memory(2 * total**2, f"An exact filter on {total:,} rows", "Use TNSRKF")
 
     def _empty(self, rows: int) -> _Buffers:
-        return _Buffers(np.zeros(_packed(rows)), np.zeros((rows, self._width)), np.zeros(rows), 0)
+        return _Buffers(
+            np.zeros(_packed_size(rows)), np.zeros((rows, self._width)), np.zeros(rows), 0
+        )
 
     def _with_room(self, state: _ExactState) -> _Buffers:
         """New buffers if these are full, or if another state has already appended to them."""
@@ -101,7 +103,7 @@ class ExactFilter(RowByRow, Filter):
         if writable and buffers.filled == state.n < len(buffers.whitened):
             return buffers
         buffers = self._empty(state.n + state.n // 4 + 64)
-        for name, array in _used(state).items():
+        for name, array in _filled_arrays(state).items():
             getattr(buffers, name)[: len(array)] = array
         return buffers
 
@@ -109,24 +111,26 @@ class ExactFilter(RowByRow, Filter):
         return {}
 
     def _state_arrays(self) -> dict[str, Any]:
-        return _used(self._progress.state)
+        return _filled_arrays(self._progress.state)
 
     def _state_from(self, arrays: dict[str, Array], n_rows: int) -> _ExactState:
         self._require_room(n_rows)
-        require_like(arrays, _used(_ExactState(self._empty(n_rows), n_rows)), "the filter's state")
-        if (arrays["cholesky"][_packed(np.arange(1, n_rows + 1)) - 1] <= 0).any():
+        require_like(
+            arrays, _filled_arrays(_ExactState(self._empty(n_rows), n_rows)), "the filter's state"
+        )
+        if (arrays["cholesky"][_packed_size(np.arange(1, n_rows + 1)) - 1] <= 0).any():
             raise ValueError("the filter's Cholesky factor has a diagonal that is not positive")
         return _ExactState(_Buffers(**arrays, filled=n_rows), n_rows)
 
 
-def _packed(rows: Any) -> Any:
+def _packed_size(rows: Any) -> Any:
     return rows * (rows + 1) // 2
 
 
-def _used(state: _ExactState) -> dict[str, Floats]:
+def _filled_arrays(state: _ExactState) -> dict[str, Floats]:
     buffers, n = state
     return {
-        "cholesky": buffers.cholesky[: _packed(n)],
+        "cholesky": buffers.cholesky[: _packed_size(n)],
         "features": buffers.features[:n],
         "whitened": buffers.whitened[:n],
     }

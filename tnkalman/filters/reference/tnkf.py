@@ -18,8 +18,8 @@ from tnkalman.graphs.network import Network
 from tnkalman.graphs.operands import Operands
 from tnkalman.limits import require_memory
 from tnkalman.storage import require_like
-from tnkalman.trains.canonical import Cores, canonical, clipped_ranks, flattened, inner_ranks
-from tnkalman.trains.rounding import add, rounded
+from tnkalman.trains.canonical import Cores, canonical, clip_ranks, flatten_legs, inner_ranks
+from tnkalman.trains.rounding import add, round_cores
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, integer
 
@@ -48,8 +48,8 @@ class TNKF(RowByRow, NetworkedFilter):
     ) -> None:
         super().__init__(basis, noise_variance)
         sizes = [len(factor) for factor in self._prior_factors]
-        self._mean_ranks = clipped_ranks(mean_rank, sizes, "mean_rank")
-        self._cov_ranks = clipped_ranks(cov_rank, [size**2 for size in sizes], "cov_rank")
+        self._mean_ranks = clip_ranks(mean_rank, sizes, "mean_rank")
+        self._cov_ranks = clip_ranks(cov_rank, [size**2 for size in sizes], "cov_rank")
         summed = [rank + rank**2 for rank in self._cov_ranks]
         unrounded = sum(a * size**2 * b for a, size, b in zip(summed, sizes, summed[1:]))
         unrounded += sum(a * size * a for a, size in zip(self._mean_ranks, sizes))
@@ -100,7 +100,10 @@ class TNKF(RowByRow, NetworkedFilter):
         gain = operands.train(catalog.COVARIANCE_FEATURES)
         mean = add(state.mean, gain, (y - prediction.mean) / S)
         covariance = add(state.covariance, operands.train(catalog.COVARIANCE_DOWNDATE), -1 / S)
-        after = rounded(mean, self._mean_ranks, ops), rounded(covariance, self._cov_ranks, ops)
+        after = (
+            round_cores(mean, self._mean_ranks, ops),
+            round_cores(covariance, self._cov_ranks, ops),
+        )
         return _CovarianceState(*after), prediction
 
     def _is_finite(self, state: _CovarianceState) -> bool:
@@ -132,7 +135,7 @@ class TNKF(RowByRow, NetworkedFilter):
         if ladder.frame is None:
             return Network(ladder, trains)
         site = len(features) // 2 if site is None else integer(site, "site", 0, len(features) - 1)
-        train = flattened(trains["covariance"])
+        train = flatten_legs(trains["covariance"])
         return Network(ladder, {"train": train, "frame": canonical(train, site)}, site=site)
 
     def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:

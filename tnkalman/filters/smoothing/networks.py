@@ -37,7 +37,7 @@ def whitened_network(
         "prior_root": whitening.roots,
         "prior_inverse": whitening.inverses,
         "rotation": [np.eye(len(root)) for root in whitening.roots],
-        "mean": whitening.unwhitened(z),
+        "mean": whitening.unwhiten(z),
         "mean_frame": canonical(z, site),
         "whitened": z,
         "center": z,
@@ -68,20 +68,20 @@ def from_shapes(
 def count_sweep_cost(prior: Sequence[Floats], mean: Cores, n_rows: int) -> StepCost:
     """Counted on random rows. Past a few thousand, it goes on in proportion."""
 
-    def counted(count: int) -> dict[str, int]:
+    def count_flops(count: int) -> dict[str, int]:
         tally, random = Tally(), np.random.RandomState(0)
         whitening = Whitening(prior)
         phi = [random.standard_normal((count, len(factor))) for factor in prior]
         problem = Problem(
             whitening.features(phi, tally), random.standard_normal(count), np.ones(count)
         )
-        start = whitening.whitened(mean, tally)
-        whitening.unwhitened(finished(converged(tally, problem, start, 1)), tally)
+        start = whitening.whiten(mean, tally)
+        whitening.unwhiten(finished(converged(tally, problem, start, 1)), tally)
         return dict(tally.flops.most_common())
 
     by_row = {ladder.name for ladder in graphs.LADDERS if ladder.indices}
     factor = max(n_rows / TRIED_ROWS, 1)
-    flops = counted(min(n_rows, TRIED_ROWS))
+    flops = count_flops(min(n_rows, TRIED_ROWS))
     return StepCost(
         {name: round(n * (factor if name in by_row else 1)) for name, n in flops.items()}
     )

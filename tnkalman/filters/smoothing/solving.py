@@ -22,10 +22,10 @@ from tnkalman.backends import Backend
 from tnkalman.limits import FLOAT_BYTES, limit_in_bytes, require_memory
 from tnkalman.pauses import Work
 from tnkalman.trains import rank_choice
-from tnkalman.trains.canonical import Cores, clipped_ranks, inner_ranks
+from tnkalman.trains.canonical import Cores, clip_ranks, inner_ranks
 from tnkalman.trains.least_squares import Problem, converged, values
 from tnkalman.trains.norms import squared_norms
-from tnkalman.trains.rounding import resized
+from tnkalman.trains.rounding import resize_bonds
 from tnkalman.trains.row_term import TILE_ROWS
 from tnkalman.validation import Floats, as_targets, integer, positive_each
 
@@ -45,14 +45,14 @@ class Sweeps(NamedTuple):
 
     rank: str | int | Sequence[int] | None = None
     most: int | None = None
-    is_brisk: bool = False
+    is_quick: bool = False
     """Whether each piece of the work must be short, as `converged` says."""
     start: Cores | None = None
     """The smoothed mean from before the latest rows. It is a better start than the filter's, and a
     stand-in that has not seen those rows, so the stiffness is then 1."""
 
 
-def checked_rows(
+def check_rows(
     X: Floats, y: ArrayLike, noise: ArrayLike, skip_missing: bool, n_learnt: int
 ) -> Measurements:
     y = as_targets(y, len(X), allow_nan=skip_missing)
@@ -69,13 +69,13 @@ def checked_rows(
     return Measurements(*columns)
 
 
-def checked_sweeps(rank: str | int | Sequence[int] | None, sweeps: int | None) -> Sweeps:
+def check_sweeps(rank: str | int | Sequence[int] | None, sweeps: int | None) -> Sweeps:
     if isinstance(rank, str) and rank != "auto":
         raise ValueError(f'rank must be a number, one for each bond, or "auto", got {rank!r}')
     return Sweeps(rank, None if sweeps is None else integer(sweeps, "sweeps"))
 
 
-def solved_again(
+def solve_again(
     ops: Backend,
     z: Cores,
     features_of: Callable[[Floats], Work[list[Floats]]],
@@ -105,7 +105,7 @@ def solved_again(
             z = yield from rank_choice.at_chosen_ranks(ops, problem, z)
             ranks = (1, *inner_ranks(z), 1)
         most = sweeps.most or (None if share == 1 or n_turns > 1 else 1)
-        z = yield from converged(ops, problem, resized(z, ranks), most, sweeps.is_brisk)
+        z = yield from converged(ops, problem, resize_bonds(z, ranks), most, sweeps.is_quick)
         behind += mass
         del features, problem
     return z
@@ -114,10 +114,12 @@ def solved_again(
 def ranks_for(z: Cores, sweeps: Sweeps) -> tuple[int, ...]:
     """All D + 1 bond sizes with which the sweeps start."""
     stays = sweeps.rank is None or isinstance(sweeps.rank, str)
-    return clipped_ranks(inner_ranks(z) if stays else sweeps.rank, [c.shape[1] for c in z], "rank")
+    return clip_ranks(inner_ranks(z) if stays else sweeps.rank, [c.shape[1] for c in z], "rank")
 
 
-def in_pieces(features_of: Callable[[Floats], Sequence[Floats]], X: Floats) -> Work[list[Floats]]:
+def compute_in_pieces(
+    features_of: Callable[[Floats], Sequence[Floats]], X: Floats
+) -> Work[list[Floats]]:
     """The features of many rows, with a pause after each few thousand."""
     features: list[Floats] = []
     for first in range(0, len(X), FEATURE_ROWS):

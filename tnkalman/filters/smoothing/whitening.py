@@ -34,12 +34,12 @@ class Whitening:
         merged = Operands(ops, "dp", frozenset(trains), **trains).train(graphs.FEATURES)
         return [core.reshape(site.shape) for core, site in zip(merged, phi)]
 
-    def whitened(self, w: Cores, ops: Backend = NUMPY) -> Cores:
-        return _merged(ops, graphs.WHITENED, prior_inverse=self.inverses, mean=w)
+    def whiten(self, w: Cores, ops: Backend = NUMPY) -> Cores:
+        return _contract(ops, graphs.WHITENED, prior_inverse=self.inverses, mean=w)
 
-    def unwhitened(self, z: Cores, ops: Backend = NUMPY) -> Cores:
-        return _merged(ops, graphs.UNWHITENED, prior_root=self.roots, whitened=z)
+    def unwhiten(self, z: Cores, ops: Backend = NUMPY) -> Cores:
+        return _contract(ops, graphs.UNWHITENED, prior_root=self.roots, whitened=z)
 
 
-def _merged(ops: Backend, ladder: Ladder, **trains: Sequence[Floats]) -> Cores:
+def _contract(ops: Backend, ladder: Ladder, **trains: Sequence[Floats]) -> Cores:
     return tuple(Operands(ops, "dp", **trains).train(ladder))

@@ -26,7 +26,7 @@ INDEPENDENT_EVERY = 100
 FAINTEST = 1e-30
 
 
-def as_of_now(
+def discount_rows(
     ops: Backend,
     a: float,
     features_of: Callable[[Floats], Work[Sequence[Floats]]],

@@ -93,7 +93,7 @@ def see(
     if a < 1:
         of_prior = Operands(ops, settings.optimizer, **trains | {"sqrt": prior_train(ops, state)})
         mean = a ** (t / 2) * mean
-        covariance = aged(a, t[:, None], t, covariance, of_prior.number(PLAIN.covariance))
+        covariance = age_covariance(a, t[:, None], t, covariance, of_prior.number(PLAIN.covariance))
     root = _root(ops, covariance, block.noise)
     whitened = ops.solve_lower(root, block.y - mean)
     earlier = root * np.tri(settings.block, k=-1)
@@ -129,7 +129,9 @@ def renewal(a: float, s: Number, t: Number) -> Array:
     return a ** (apart / 2) * (1 - a ** ((s + t - apart) / 2))
 
 
-def aged(a: float, s: Number, t: Number, covariance: Array, prior_covariance: Array) -> Array:
+def age_covariance(
+    a: float, s: Number, t: Number, covariance: Array, prior_covariance: Array
+) -> Array:
     """The covariance between rows at times s and t, from those that L and L_0 give at time 0."""
     return a ** ((s + t) / 2) * covariance + renewal(a, s, t) * prior_covariance
 
@@ -167,9 +169,9 @@ def _root(ops: Backend, covariance: Array, noise: Array) -> Array:
     """The Cholesky factor of covariance + diag(noise)."""
     root = ops.cholesky(covariance + ops.xp.diag(noise))
 
-    def repaired() -> Array:
+    def repair() -> Array:
         """Rounding has left a negative eigenvalue that outweighs a tiny noise."""
         u, s, _ = ops.svd(covariance)
         return ops.cholesky((u * s) @ u.T + ops.xp.diag(noise + 1e-14 * s.sum()))
 
-    return ops.cond(ops.xp.isnan(root[-1, -1]), repaired, lambda: root)
+    return ops.cond(ops.xp.isnan(root[-1, -1]), repair, lambda: root)

@@ -6,7 +6,7 @@ import numpy as np
 
 from tnkalman.filters.square_root.block_step import Block
 from tnkalman.filters.square_root.state import Settings
-from tnkalman.filters.square_root.waiting import Posterior, filled_up
+from tnkalman.filters.square_root.waiting import Posterior, pad_block
 from tnkalman.storage import require_like
 
 
@@ -23,7 +23,7 @@ def from_arrays(
     """`prior` is the posterior of a new filter, whose shapes the arrays must have."""
     waiting = Block(*arrays["waiting"])
     count = len(waiting.y)
-    expected = to_arrays(prior._replace(waiting=filled_up(prior.waiting, count)))
+    expected = to_arrays(prior._replace(waiting=pad_block(prior.waiting, count)))
     require_like(arrays, expected, "the filter's state")
     trains = prior.trains._replace(**{k: v for k, v in arrays.items() if k != "waiting"})
     if count >= settings.block or trains.n_rows + count != n_rows:

@@ -14,7 +14,7 @@ from tnkalman.backends.jax_backend import JAX
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import prediction, step, time_update
 from tnkalman.filters.square_root.block_step import Block
-from tnkalman.filters.square_root.state import Settings, State, relaid
+from tnkalman.filters.square_root.state import Settings, State, repack_sites
 from tnkalman.validation import Floats
 
 STEPS_PER_CALL = 128
@@ -38,14 +38,14 @@ def advance(settings: Settings, state: State, rows: Block) -> tuple[State, Predi
 
     def by_step(array: Floats) -> Floats:
         shape = (-1, *settings.step_shape, *array.shape[1:])
-        return _padded(array.reshape(shape), STEPS_PER_CALL)
+        return _pad_rows(array.reshape(shape), STEPS_PER_CALL)
 
     phi = JAX.sites([by_step(site) for site in rows.features])
-    arguments = settings, relaid(state, JAX.sites), phi, by_step(rows.y), by_step(rows.noise)
-    done, finite, after, made = _called(_run, *arguments, len(rows.y) // settings.block)
+    arguments = settings, repack_sites(state, JAX.sites), phi, by_step(rows.y), by_step(rows.noise)
+    done, finite, after, made = _call(_run, *arguments, len(rows.y) // settings.block)
     if not finite:  # rare, so going again beats keeping a copy of the state at every step
-        done, _, after, made = _called(_run, *arguments, int(done) - 1)
-    return relaid(after, tuple), Prediction(*(moment[:done].ravel() for moment in made))
+        done, _, after, made = _call(_run, *arguments, int(done) - 1)
+    return repack_sites(after, tuple), Prediction(*(moment[:done].ravel() for moment in made))
 
 
 def predict(optimizer: str, state: State, features: Sequence[Floats], most: int) -> Prediction:
@@ -54,7 +54,7 @@ def predict(optimizer: str, state: State, features: Sequence[Floats], most: int)
     length = min(FEW_ROWS, most) if count <= FEW_ROWS else most
     # Rows of zeros would have a variance of zero, which is computed twice.
     phi = JAX.sites([site[np.arange(length) % count] for site in features])
-    made = _called(_predict, optimizer, relaid(state, JAX.sites), phi)
+    made = _call(_predict, optimizer, repack_sites(state, JAX.sites), phi)
     return Prediction(made.mean[:count], made.variance[:count])
 
 
@@ -62,7 +62,9 @@ def propagate(
     settings: Settings, state: State, transition: Sequence[Floats], noise_sqrt: Sequence[Floats]
 ) -> State:
     factors = JAX.sites(transition), JAX.sites(noise_sqrt)
-    return relaid(_called(_propagate, settings, relaid(state, JAX.sites), *factors), tuple)
+    return repack_sites(
+        _call(_propagate, settings, repack_sites(state, JAX.sites), *factors), tuple
+    )
 
 
 def _run(settings: Settings, state: State, phi: Any, y: Array, noise: Array, count: Array) -> Any:
@@ -91,13 +93,13 @@ def _propagate(settings: Settings, state: State, transition: Any, noise_sqrt: An
     return time_update.propagate(JAX, settings, state, transition, noise_sqrt)
 
 
-def _called(function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     with JAX.at_top_level():
-        return tree.map(np.asarray, _jitted(function)(*arguments))
+        return tree.map(np.asarray, _jit(function)(*arguments))
 
 
 @cache
-def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, static_argnums=0, compiler_options=_known_options())
 
 
@@ -105,7 +107,7 @@ def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
 def _known_options() -> dict[str, Any]:
     """XLA's options come and go between releases, and it rejects those that it does not know."""
 
-    def accepted(options: dict[str, Any]) -> bool:
+    def is_accepted(options: dict[str, Any]) -> bool:
         try:
             jax.jit(lambda: 0).lower().compile(options)
         except jax.errors.JaxRuntimeError:
@@ -114,12 +116,12 @@ def _known_options() -> dict[str, Any]:
 
     if jax.default_backend() != "cpu":
         return {}
-    if accepted(CPU_OPTIONS):
+    if is_accepted(CPU_OPTIONS):
         return CPU_OPTIONS
-    return {name: value for name, value in CPU_OPTIONS.items() if accepted({name: value})}
+    return {name: value for name, value in CPU_OPTIONS.items() if is_accepted({name: value})}
 
 
-def _padded(array: Floats, length: int) -> Floats:
+def _pad_rows(array: Floats, length: int) -> Floats:
     padded = np.zeros((length, *array.shape[1:]))
     padded[: len(array)] = array[:length]
     return padded

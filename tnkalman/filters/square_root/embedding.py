@@ -4,7 +4,7 @@ import copy
 from collections.abc import Sequence
 
 from tnkalman.backends import NUMPY
-from tnkalman.filters.square_root.state import scaled
+from tnkalman.filters.square_root.state import apply_scales
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.graphs.catalog import PREDICTIVE_MEAN
 from tnkalman.graphs.operands import Operands
@@ -13,7 +13,7 @@ from tnkalman.validation import Floats
 
 def mean_at(kf: TNSRKF, features: Sequence[Floats]) -> Floats:
     """phi^T w alone, for a filter in which no row waits."""
-    mean, phi = kf._trains.mean, tuple(scaled(kf._trains, features))
+    mean, phi = kf._trains.mean, tuple(apply_scales(kf._trains, features))
     if len(phi[0]) == 1:  # plain products are quicker than stacks of one
         alone = Operands(NUMPY, "dp", mean=mean, phi=tuple([site[0] for site in phi]))
         return alone.number(PREDICTIVE_MEAN)[None]

@@ -11,7 +11,7 @@ from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.filters.square_root import block_step, step, time_update
 from tnkalman.filters.square_root.block_step import Block
 from tnkalman.filters.square_root.state import Settings, State, core_shapes, site_or_center
-from tnkalman.filters.square_root.waiting import filled_up
+from tnkalman.filters.square_root.waiting import pad_block
 from tnkalman.graphs import block_catalog, catalog, smoothing_catalog
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
@@ -59,7 +59,7 @@ def live_network(
     """
     if ladder in smoothing_catalog.LADDERS:
         site, whitening = site_or_center(settings, site, len(features)), Whitening(state.prior)
-        z = whitening.whitened(tuple(state.mean))
+        z = whitening.whiten(tuple(state.mean))
         return networks.whitened_network(whitening, z, ladder, features, y, site, backend)
     operands = _live_operands(settings, state, ladder, features, y, noise)
     first_row = [each[0] for each in features]
@@ -94,7 +94,7 @@ def _live_operands(
         if y is None:
             operands.scalars["innovation"] = 1.0
         return operands
-    block = filled_up(rows, settings.block)
+    block = pad_block(rows, settings.block)
     seen = block_step.see(NUMPY, settings, state, block)
     if y is None:
         seen = seen._replace(errors=1.0 * (np.arange(settings.block) < count))

@@ -27,7 +27,7 @@ class Discarded(NamedTuple):
     """In the time update; 0 without forgetting."""
 
 
-def discarded(settings: Settings, state: State, rows: Block) -> Discarded:
+def measure_losses(settings: Settings, state: State, rows: Block) -> Discarded:
     """Redo a step, and weigh each fit against its target. A fit is a projection, so what it
     lacks in squared norm is its squared error. With gains G, the targets weigh
 

@@ -36,11 +36,11 @@ def padded_step(
     else:
         after, made = step.step_on_block(ops, settings, state, rows, is_real)
         if not settings.gains_columns:
-            after = _centred_for_its_count(ops, settings, state.n_rows, after)
+            after = _restore_canonical_site(ops, settings, state.n_rows, after)
     return ops.cond(is_real.any(), lambda: after, lambda: state), made
 
 
-def _centred_for_its_count(
+def _restore_canonical_site(
     ops: Backend, settings: Settings, n_before: Array, state: State
 ) -> State:
     """The count of rows says at which end the trains' centre is. A sweep has moved it, so if the

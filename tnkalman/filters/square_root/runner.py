@@ -9,7 +9,7 @@ from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import step, time_update
 from tnkalman.filters.square_root.block_step import Block
 from tnkalman.filters.square_root.state import Settings, State
-from tnkalman.filters.square_root.waiting import Posterior, empty_block, joined
+from tnkalman.filters.square_root.waiting import Posterior, empty_block, join_blocks
 from tnkalman.filters.streaming import NO_ROWS
 from tnkalman.validation import Floats
 
@@ -27,7 +27,7 @@ def advance(
         n_steps = min(n_steps - 1, import_compiled().STEPS_PER_CALL)
     else:
         n_steps = 1
-    rows = joined(posterior.waiting, new, n_steps * settings.block)
+    rows = join_blocks(posterior.waiting, new, n_steps * settings.block)
     if len(rows.y) < settings.block:
         after = Posterior(posterior.trains, rows)
         return after, rows, Prediction(*(m[: len(rows.y)] for m in after.see(settings).prediction))

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnkalman.backends import Array, Number, Shape, Sites
-from tnkalman.bases.protocol import checked_factors
-from tnkalman.graphs.plan import checked_optimizer
+from tnkalman.bases.protocol import check_factors
+from tnkalman.graphs.plan import check_optimizer
 from tnkalman.limits import require_memory
-from tnkalman.trains.canonical import clipped_ranks, kronecker_train
+from tnkalman.trains.canonical import clip_ranks, kronecker_train
 from tnkalman.validation import as_floats, choice, fraction, integer
 
 SAFE_LOG_NORM = 70.0
@@ -37,7 +37,7 @@ class Settings:
             "method": choice(self.method, "method", ("augmented", "potter")),
             "sweeps": integer(self.sweeps, "sweeps"),
             "forgetting": fraction(self.forgetting, "forgetting"),
-            "optimizer": checked_optimizer(self.optimizer),
+            "optimizer": check_optimizer(self.optimizer),
             "block": integer(self.block, "block"),
         }
         for name in ("mean_rank", "sqrt_rank"):
@@ -106,7 +106,7 @@ class State(NamedTuple):
     """The largest variance predicted for a row that was learnt. It sets the scale of rounding."""
 
 
-def scaled(state: State, features: Sequence[Array]) -> Sequence[Array]:
+def apply_scales(state: State, features: Sequence[Array]) -> Sequence[Array]:
     """The features that go with the weights as the state holds them."""
     if state.scales is None:
         return features
@@ -131,7 +131,7 @@ def require_made_for(settings: Settings, state: State) -> None:
         )
 
 
-def relaid(state: State, container: Callable[[Sites], Sites]) -> State:
+def repack_sites(state: State, container: Callable[[Sites], Sites]) -> State:
     """The same state with its sites in another container."""
     mean, sqrt, prior = map(container, (state.mean, state.sqrt, state.prior))
     return state._replace(mean=mean, sqrt=sqrt, prior=prior)
@@ -146,11 +146,11 @@ def core_shapes(settings: Settings, sites: Sequence[Shape]) -> tuple[list[Shape]
         doublings = 64 if settings.doublings is None else min(settings.doublings, 64)
         columns *= 2**doublings
         legs[center] = rows, columns + spare
-    ranks = clipped_ranks(settings.sqrt_rank, [i * j for i, j in legs], "sqrt_rank")
+    ranks = clip_ranks(settings.sqrt_rank, [i * j for i, j in legs], "sqrt_rank")
     if settings.gains_columns:  # more than R I R' columns would add nothing to L L^T
         lossless = max(ranks[center] * rows * ranks[center + 1], sites[center][1])
         legs[center] = rows, min(columns, lossless) + spare
-    mean_ranks = clipped_ranks(settings.mean_rank, [i for i, _ in sites], "mean_rank")
+    mean_ranks = clip_ranks(settings.mean_rank, [i for i, _ in sites], "mean_rank")
     return (
         [(mean_ranks[d], i, mean_ranks[d + 1]) for d, (i, _) in enumerate(sites)],
         [(ranks[d], i, j, ranks[d + 1]) for d, (i, j) in enumerate(legs)],
@@ -173,7 +173,7 @@ def require_room(mean: Sequence[Shape], sqrt: Sequence[Shape], block: int = 1) -
 
 def init(settings: Settings, prior_factors: Sequence[Array]) -> State:
     """The prior N(0, P_0), with P_0 the Kronecker product of each factor's F F^T."""
-    factors = checked_factors(prior_factors)
+    factors = check_factors(prior_factors)
     mean, sqrt = core_shapes(settings, [factor.shape for factor in factors])
     require_room(mean, sqrt, settings.block)
 

@@ -11,16 +11,16 @@ from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.blockwise import SMOOTHING_OVERFLOWS, BlockwiseFilter
-from tnkalman.filters.dynamics import checked_dynamics
+from tnkalman.filters.dynamics import check_dynamics
 from tnkalman.filters.networked import StepCost
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing import networks
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps
 from tnkalman.filters.square_root import checkpoints, inspection, losses, runner, step, time_update
 from tnkalman.filters.square_root.block_step import Block
-from tnkalman.filters.square_root.smoothing import smoothed_mean
-from tnkalman.filters.square_root.state import Settings, State, init, scaled
-from tnkalman.filters.square_root.waiting import Posterior, empty_block, filled_up
+from tnkalman.filters.square_root.smoothing import smooth_mean
+from tnkalman.filters.square_root.state import Settings, State, apply_scales, init
+from tnkalman.filters.square_root.waiting import Posterior, empty_block, pad_block
 from tnkalman.filters.streaming import NO_ROWS, Progress
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
@@ -99,7 +99,7 @@ class TNSRKF(BlockwiseFilter):
 
         Like `mean` and `sqrt`, it counts the waiting rows: a copy takes them as a short block.
         """
-        state = self._progress.state.folded(self._settings)
+        state = self._progress.state.absorb_waiting(self._settings)
         scalars = state.n_rows, state.peak_variance
         for array in (*state.mean, *state.sqrt, *state.prior, state.scales, *scalars):
             if isinstance(array, np.ndarray):
@@ -110,13 +110,13 @@ class TNSRKF(BlockwiseFilter):
     def mean(self) -> TensorTrain:
         """The posterior mean of the weights."""
         state = self.state
-        return TensorTrain(scaled(state, state.mean))
+        return TensorTrain(apply_scales(state, state.mean))
 
     @property
     def sqrt(self) -> TensorTrain:
         """The square root L of the weights' covariance L L^T."""
         state = self.state
-        return TensorTrain(scaled(state, state.sqrt))
+        return TensorTrain(apply_scales(state, state.sqrt))
 
     @property
     def ranks(self) -> dict[str, tuple[int, ...]]:
@@ -132,7 +132,7 @@ class TNSRKF(BlockwiseFilter):
     def discarded(self) -> losses.Discarded | None:
         """What each truncation of the latest row or full block discarded; None before the first
         since loading. It is worked out on request, by redoing that step."""
-        return self._last_step and losses.discarded(self._settings, *self._last_step)
+        return self._last_step and losses.measure_losses(self._settings, *self._last_step)
 
     @on_one_blas_thread
     def propagate(self, transition: Sequence[ArrayLike], noise_sqrt: Sequence[ArrayLike]) -> None:
@@ -141,10 +141,10 @@ class TNSRKF(BlockwiseFilter):
         A is the Kronecker product of `transition`, a matrix of shape (I_d, I_d) for each site,
         and N that of `noise_sqrt`, a matrix with I_d rows for each. Waiting rows are taken first.
         """
-        factors = checked_dynamics(transition, noise_sqrt, map(len, self._prior_factors))
+        factors = check_dynamics(transition, noise_sqrt, map(len, self._prior_factors))
         factors = time_update.prepare_dynamics(NUMPY, self._settings, self._trains, *factors)
         with np.errstate(all="ignore"):
-            before = self._progress.state.folded(self._settings)
+            before = self._progress.state.absorb_waiting(self._settings)
             after = runner.propagate(self._backend, self._settings, before, *factors)
         if not self._is_finite(posterior := Posterior(after, self._no_rows)):
             raise NonFiniteError("this time update would make the filter's state overflow")
@@ -160,7 +160,7 @@ class TNSRKF(BlockwiseFilter):
         return self._progress.state.trains
 
     def _features(self, X: Floats) -> list[Floats]:
-        return list(scaled(self._trains, super()._features(X)))
+        return list(apply_scales(self._trains, super()._features(X)))
 
     def _advance(
         self, posterior: Posterior, features: list[Floats], y: Floats, noise: Floats
@@ -190,8 +190,8 @@ class TNSRKF(BlockwiseFilter):
         return self._progress.state.covariance(self._settings, self._features(X))
 
     def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:
-        settings, state = self._settings, self._progress.state.folded(self._settings)
-        mean = yield from smoothed_mean(self._ops, settings, state, self._features, rows, sweeps)
+        settings, state = self._settings, self._progress.state.absorb_waiting(self._settings)
+        mean = yield from smooth_mean(self._ops, settings, state, self._features, rows, sweeps)
         posterior = Posterior(state._replace(mean=mean), self._no_rows)
         if not self._is_finite(posterior):
             raise NonFiniteError(SMOOTHING_OVERFLOWS)
@@ -219,7 +219,7 @@ class TNSRKF(BlockwiseFilter):
 
     def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:
         rows = Block(features, np.ones(1), np.full(1, self.noise_variance))
-        block = filled_up(rows, self._settings.block)
+        block = pad_block(rows, self._settings.block)
         step.step(ops, self._settings, self._trains, *step.arguments(block))
 
     def _state_arrays(self) -> dict[str, Any]:

@@ -21,7 +21,7 @@ def empty_block(prior_factors: Sequence[Floats]) -> Block:
     return Block(tuple(np.empty((0, len(f))) for f in prior_factors), np.empty(0), np.empty(0))
 
 
-def joined(first: Block, second: Block, length: int) -> Block:
+def join_blocks(first: Block, second: Block, length: int) -> Block:
     """The first `length` rows of the two, as a copy."""
     room = min(length - len(first.y), len(second.y))
 
@@ -32,9 +32,9 @@ def joined(first: Block, second: Block, length: int) -> Block:
     return Block(features, join(first.y, second.y), join(first.noise, second.noise))
 
 
-def filled_up(rows: Block, length: int) -> Block:
+def pad_block(rows: Block, length: int) -> Block:
     blank = [np.zeros((length, site.shape[1])) for site in rows.features]
-    return joined(rows, Block(blank, np.zeros(length), np.ones(length)), length)
+    return join_blocks(rows, Block(blank, np.zeros(length), np.ones(length)), length)
 
 
 class Posterior(NamedTuple):
@@ -46,16 +46,16 @@ class Posterior(NamedTuple):
     def n_waiting(self) -> int:
         return len(self.waiting.y)
 
-    def folded(self, settings: Settings) -> State:
+    def absorb_waiting(self, settings: Settings) -> State:
         """The trains with the waiting rows taken in, as a short block."""
         if not self.n_waiting:
             return self.trains
-        block = filled_up(self.waiting, settings.block)
+        block = pad_block(self.waiting, settings.block)
         is_real = np.arange(settings.block) < self.n_waiting
         return step.step_on_block(NUMPY, settings, self.trains, block, is_real)[0]
 
     def see(self, settings: Settings) -> block_step.Seen:
-        return block_step.see(NUMPY, settings, self.trains, filled_up(self.waiting, settings.block))
+        return block_step.see(NUMPY, settings, self.trains, pad_block(self.waiting, settings.block))
 
     def predict(self, settings: Settings, features: Sequence[Floats]) -> Prediction:
         """The trains' prediction, conditioned exactly on the waiting rows."""
@@ -65,8 +65,11 @@ class Posterior(NamedTuple):
             return Prediction(mean, variance)
         if (a := settings.forgetting) < 1:
             n, of_prior = self.n_waiting, self._of_prior(now).number(catalog.PREDICTIVE_VARIANCE)
-            mean, variance = a ** (n / 2) * mean, block_step.aged(a, n, n, variance, of_prior)
-        explained, whitened = self._explained(settings, now)
+            mean, variance = (
+                a ** (n / 2) * mean,
+                block_step.age_covariance(a, n, n, variance, of_prior),
+            )
+        explained, whitened = self._explain(settings, now)
         variance = np.maximum(variance - (explained**2).sum(axis=0), 0.0)
         return Prediction(mean + whitened @ explained, variance)
 
@@ -78,20 +81,20 @@ class Posterior(NamedTuple):
             of_prior = prediction.covariance(
                 settings.optimizer, self._with_prior_root(), tuple(features)
             )
-            result = block_step.aged(a, self.n_waiting, self.n_waiting, result, of_prior)
+            result = block_step.age_covariance(a, self.n_waiting, self.n_waiting, result, of_prior)
         now = prediction.operands_at(NUMPY, settings.optimizer, self.trains, tuple(features))
         prediction.moments(now, PREDICTION_FLOOR * self.trains.peak_variance)  # keeps v's digits
-        explained, _ = self._explained(settings, now)
+        explained, _ = self._explain(settings, now)
         return result - explained.T @ explained
 
-    def _explained(self, settings: Settings, now: Operands) -> tuple[Floats, Floats]:
+    def _explain(self, settings: Settings, now: Operands) -> tuple[Floats, Floats]:
         """C^-1 times the waiting rows' covariance with those of `now`, and times their errors."""
         seen = self.see(settings)
         cross = _cross_covariance(seen.operands, now)
         if seen.of_prior is not None:
             times = np.arange(settings.block)[:, None], self.n_waiting
             of_prior = _cross_covariance(seen.of_prior, self._of_prior(now))
-            cross = block_step.aged(settings.forgetting, *times, cross, of_prior)
+            cross = block_step.age_covariance(settings.forgetting, *times, cross, of_prior)
         return NUMPY.solve_lower(seen.root, cross), seen.whitened
 
     def _of_prior(self, now: Operands) -> Operands:
