@@ -28,13 +28,33 @@ __all__ = ["Settings", "State", "init", "predict", "propagate", "step"]
 def step(
     settings: Settings, state: State, features: Sequence[Array], y: Array, noise_variance: Array
 ) -> tuple[State, Prediction]:
-    """The state after one row, and that row's prediction from before.
+    """Learn one row, or one block of rows.
 
-    `features` is `basis.features(x)`: an array of shape (I_d,) for each site. With
-    `settings.block` above 1 it takes that many rows, and `features` and `y` have an axis for them.
+    Args:
+        settings: Those with which the state was made.
+        state: The posterior before the row.
+        features: `basis.features(x)`: an array of shape (I_d,) for each site. With
+            `settings.block` above 1, each has shape (block, I_d).
+        y: The target: a number, or an array of shape (block,).
+        noise_variance: A number, or one for each row of the block. A row whose noise variance is
+            infinite is padding. It is predicted and changes nothing: it is not counted, nothing is
+            forgotten for it, and its `y` may be NaN.
 
-    A row whose `noise_variance` is infinite is padding. It is predicted and changes nothing: it
-    is not counted, nothing is forgotten for it, and its `y` may be NaN.
+    Returns:
+        The new `State`, and the `Prediction` of the rows from before they were learnt.
+
+    Raises:
+        ValueError: If a shape is wrong, the state was made for other settings, or jax is not in
+            float64.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> basis, settings = tk.VolterraBasis(n_inputs=1, degree=1), tk.functional.Settings(1, 1)
+        >>> state = tk.functional.init(settings, basis.prior_factors())
+        >>> state, before = tk.functional.step(settings, state, basis.features([1.0]), 3.0, 1.0)
+        >>> after = tk.functional.predict(state, basis.features([1.0]))
+        >>> print(before.variance.round(2), after.variance.round(2))
+        2.0 0.67
     """
     rows = settings.step_shape
     _require_features(state, features, rows, f"{settings.block} rows" if rows else "one row")
@@ -54,7 +74,34 @@ def step(
 def propagate(
     settings: Settings, state: State, transition: Sequence[Array], noise_sqrt: Sequence[Array]
 ) -> State:
-    """The state after the time update w <- A w and P <- A P A^T + N N^T, as `TNSRKF.propagate`."""
+    """Move the weights one step in time, as `TNSRKF.propagate` does.
+
+    The time update is::
+
+        w <- A w        P <- A P A^T + N N^T
+
+    Args:
+        settings: Those with which the state was made.
+        state: The posterior before the time update.
+        transition: The Kronecker factors of A: an array of shape (I_d, I_d) for each site.
+        noise_sqrt: The Kronecker factors of N: an array with I_d rows for each site.
+
+    Returns:
+        The new `State`.
+
+    Raises:
+        ValueError: If a shape is wrong, the state was made for other settings, or the settings
+            are Potter's method without forgetting.
+
+    Example:
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> basis, settings = tk.VolterraBasis(n_inputs=1, degree=1), tk.functional.Settings(1, 1)
+        >>> state = tk.functional.init(settings, basis.prior_factors())
+        >>> state = tk.functional.propagate(settings, state, [np.eye(2)], [0.5 * np.eye(2)])
+        >>> print(tk.functional.predict(state, basis.features([0.0])).variance.round(2))
+        1.25
+    """
     require_made_for(settings, state)
     dynamics.require_shapes(transition, noise_sqrt, [core.shape[1] for core in state.mean])
     ops = _backend(state, *transition, *noise_sqrt)
@@ -66,7 +113,25 @@ def propagate(
 
 
 def predict(state: State, features: Sequence[Array]) -> Prediction:
-    """The latent mean and variance. Each site's features have shape (I_d,) or (rows, I_d)."""
+    """Predict the latent function's mean and variance.
+
+    Args:
+        state: The posterior.
+        features: `basis.features(X)`: an array of shape (I_d,) or (rows, I_d) for each site.
+
+    Returns:
+        A `Prediction`, whose arrays have shape () or (rows,).
+
+    Raises:
+        ValueError: If the features do not suit the state, or jax is not in float64.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> kf = tk.TNSRKF(tk.VolterraBasis(n_inputs=1, degree=1), noise_variance=1e-6)
+        >>> _ = kf.update([0.0, 1.0], [1.0, 3.0])
+        >>> tk.functional.predict(kf.state, kf.basis.features([[2.0], [3.0]])).mean.round(2)
+        array([5., 7.])
+    """
     rows = features[0].shape[:-1][:1] if len(features) else ()
     _require_features(state, features, rows, "one row or many")
     ops = _backend(state, *features)

@@ -31,6 +31,28 @@ TYPES = {
 
 
 def load(path: str | os.PathLike[str], *, basis: Any = None, backend: str | None = None) -> Any:
+    """Open a saved filter or estimator. No code in the file is run.
+
+    Args:
+        path: A file that `save` wrote, in this release or an earlier one.
+        basis: The model's basis, if it is of your own class. Such a basis is not in the file.
+        backend: "numpy" or "jax", to override the saved backend.
+
+    Returns:
+        The model, which can go on learning where it stopped.
+
+    Raises:
+        CheckpointError: If the file is damaged, is from a later release, or needs its basis.
+        MemoryLimitError: If the model would pass the memory limit.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> kf = tk.TNSRKF(tk.VolterraBasis(n_inputs=1, degree=2), noise_variance=0.1)
+        >>> _ = kf.update([0.0, 1.0], [1.0, 3.0])
+        >>> kf.save("filter.tnk")
+        >>> tk.load("filter.tnk").n_rows
+        2
+    """
     if backend is not None:
         choice(backend, "backend", ("numpy", "jax"))
     model, arrays, version = archive.read(path)

@@ -8,7 +8,23 @@ from tnkalman.validation import Floats, as_floats, choice, positive_each, requir
 
 
 def rmse(y: ArrayLike, mean: ArrayLike) -> float:
-    """The root mean square error."""
+    """Compute the root mean square error.
+
+    Args:
+        y: The measured values, of shape (rows,) or (rows, outputs).
+        mean: The predictions, of the same shape.
+
+    Returns:
+        The error over all values, in the units of y.
+
+    Raises:
+        ValueError: If the shapes differ, or a value is not finite.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> tk.rmse([1.0, 2.0], [1.5, 1.5])
+        0.5
+    """
     return float(np.sqrt(np.mean(_errors(y, mean) ** 2)))
 
 
@@ -20,9 +36,28 @@ def nll(
     *,
     reduction: str = "mean",
 ) -> float:
-    """The Gaussian negative log likelihood of y, under `variance + noise_variance`.
+    """Compute the Gaussian negative log likelihood of y.
 
-    The usual score is the mean with the noise given. The paper's is `reduction="sum"` without.
+    The usual score is the mean with the noise given. The paper's is the sum without it.
+
+    Args:
+        y: The measured values, of shape (rows,) or (rows, outputs).
+        mean: The predictive means, of the same shape.
+        variance: The latent variances, as a number or one for each value.
+        noise_variance: It is added to each variance.
+        reduction: "mean" or "sum", over all values.
+
+    Returns:
+        The score in nats. Lower is better.
+
+    Raises:
+        ValueError: If the shapes differ, a value is not finite, or a total variance is not
+            positive.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> round(tk.nll([0.0], [0.0], variance=0.9, noise_variance=0.1), 3)  # log(2 pi) / 2
+        0.919
     """
     errors = _errors(y, mean)
     total = _total_variance(variance, noise_variance, len(errors))
@@ -39,7 +74,27 @@ def coverage(
     *,
     level: float = 0.95,
 ) -> float:
-    """The share of y inside the central interval of this level."""
+    """Compute the share of y that lies inside its central predictive interval.
+
+    Args:
+        y: The measured values, of shape (rows,) or (rows, outputs).
+        mean: The predictive means, of the same shape.
+        variance: The latent variances, as a number or one for each value.
+        noise_variance: It is added to each variance.
+        level: The probability of the interval.
+
+    Returns:
+        A share from 0 to 1. It is near `level` if the model is calibrated.
+
+    Raises:
+        ValueError: If the shapes differ, a value is not finite, a total variance is not positive,
+            or `level` is not between 0 and 1.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> tk.coverage([0.5, -1.0, 1.5, 3.0], [0.0] * 4, variance=1.0)
+        0.75
+    """
     errors = _errors(y, mean)
     total = _total_variance(variance, noise_variance, len(errors))
     return float(np.mean(np.abs(errors) <= stds_for(level) * np.sqrt(total)))

@@ -34,7 +34,27 @@ def plot_predictions(
     level: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Measurements, and the predicted mean with its band, against x or the row number."""
+    """Plot the measurements, and the predicted mean with its interval.
+
+    Args:
+        y: The measured values, of shape (rows,).
+        mean: The predictive means, of shape (rows,).
+        std: The predictive standard deviations, of shape (rows,).
+        x: The horizontal coordinate, of shape (rows,). The default is the row's number.
+        level: The probability of the interval.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure, which is not shown.
+
+    Raises:
+        ValueError: If the series differ in length, or `level` is not between 0 and 1.
+
+    Example:
+        >>> from tnkalman.plotting import plot_predictions
+        >>> figure = plot_predictions([1.0, 2.1, 2.9], mean=[1.0, 2.0, 3.0], std=[0.1, 0.1, 0.2])
+        >>> figure.savefig("predictions.png")
+    """
     y, mean, std, x = _series(y=y, mean=mean, std=std, x=np.arange(np.size(y)) if x is None else x)
     order, half = np.argsort(x, kind="stable"), stds_for(level) * std
     ax = _axes(ax)
@@ -54,7 +74,27 @@ def plot_learning_curve(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """The RMSE over a sliding window of predictions, each made before its row was learnt."""
+    """Plot the RMSE over a sliding window of rows. Rows with a NaN are left out.
+
+    Args:
+        y: The measured values, of shape (rows,).
+        mean: Each row's prediction from before it was learnt, as `update` returns it.
+        window: The number of rows in the window.
+        label: The curve's name in the legend.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure, which is not shown.
+
+    Raises:
+        ValueError: If the series differ in length, or no row has both values.
+
+    Example:
+        >>> from tnkalman.plotting import plot_learning_curve
+        >>> figure = plot_learning_curve([1.0] * 4, mean=[0.0, 0.5, 0.8, 0.9], window=2)
+        >>> figure.axes[0].get_ylabel()
+        'RMSE of the last 2 rows'
+    """
     y, mean = _series(y=y, mean=mean)
     rows = np.flatnonzero(np.isfinite(y - mean))
     if not len(rows):
@@ -70,7 +110,28 @@ def plot_learning_curve(
 def plot_calibration(
     y: ArrayLike, mean: ArrayLike, std: ArrayLike, *, ax: "Axes | None" = None
 ) -> "Figure":
-    """The share of y inside each central interval. Below the diagonal is overconfident."""
+    """Plot the share of y inside each central interval, against that interval's level.
+
+    A curve below the diagonal shows an overconfident model.
+
+    Args:
+        y: The measured values, of shape (rows,). Rows with a NaN are left out.
+        mean: The predictive means, of shape (rows,).
+        std: The predictive standard deviations with the noise, of shape (rows,).
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure, which is not shown.
+
+    Raises:
+        ValueError: If the series differ in length, or a standard deviation is zero.
+
+    Example:
+        >>> import numpy as np
+        >>> from tnkalman.plotting import plot_calibration
+        >>> y = np.random.default_rng(0).normal(size=200)
+        >>> figure = plot_calibration(y, mean=np.zeros(200), std=np.ones(200))
+    """
     y, mean, std = _series(y=y, mean=mean, std=std)
     rows, levels = np.isfinite(y - mean), np.linspace(0.01, 0.99, 50)
     shares = [coverage(y[rows], mean[rows], std[rows] ** 2, level=level) for level in levels]
@@ -82,7 +143,24 @@ def plot_calibration(
 
 
 def plot_rank_report(report: Sequence[Any], *, ax: "Axes | None" = None) -> "Figure":
-    """Accuracy against time for each choice of ranks in an `estimators.rank_report`."""
+    """Plot accuracy against time for each choice of ranks.
+
+    Args:
+        report: The result of `tnkalman.estimators.rank_report`.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure, which is not shown.
+
+    Example:
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> from tnkalman.estimators import rank_report
+        >>> X = np.random.default_rng(0).uniform(-1, 1, (40, 2))
+        >>> basis, ranks = tk.VolterraBasis(n_inputs=2, degree=2), [(1, 1), (3, 3)]
+        >>> report = rank_report(X, X.prod(axis=1), ranks, basis=basis, noise_variance=0.01)
+        >>> figure = tk.plotting.plot_rank_report(report)
+    """
     exact, *results = report
     ax = _axes(ax, (6, 4))
     ax.axhline(exact.rmse, linestyle="--", color=_DATA, linewidth=0.8, label="exact")
@@ -104,11 +182,34 @@ def plot_residuals(
     level: float = 0.95,
     axes: "Sequence[Axes] | None" = None,
 ) -> "Figure":
-    """One output's residuals: their autocorrelation, and their correlation with each input.
+    """Plot the autocorrelation of one output's residuals, and their correlation with each input.
 
-    The shading holds `level` of the values for white residuals, and for residuals independent of
-    the input. A peak at a positive lag of an input points at dynamics that the model lacks. Samples
-    with a NaN are left out. `axes` needs one for the residuals and one for each input.
+    A peak at a positive lag of an input points at dynamics that the model lacks. Samples with a NaN
+    are left out.
+
+    Args:
+        y: The measured output, of shape (samples,).
+        mean: Its predictions, of shape (samples,).
+        u: The inputs, of shape (samples,) or (samples, inputs).
+        max_lag: The largest lag that is shown.
+        level: The shading holds this share of the values for residuals that are white, and
+            independent of the input.
+        axes: Axes for the residuals and for each input. By default a new figure is made.
+
+    Returns:
+        The figure, which is not shown.
+
+    Raises:
+        ValueError: If the series differ in length, there are no more residuals than `max_lag`, or
+            the number of axes is wrong.
+
+    Example:
+        >>> import numpy as np
+        >>> from tnkalman.plotting import plot_residuals
+        >>> u, noise = np.random.default_rng(0).normal(size=(2, 200))
+        >>> figure = plot_residuals(2 * u + noise, mean=2 * u, u=u)
+        >>> [ax.get_ylabel() for ax in figure.axes]
+        ['autocorrelation', 'with the input']
     """
     y, mean = _series(y=y, mean=mean)
     inputs = np.empty((len(y), 0)) if u is None else as_floats(u, "u")

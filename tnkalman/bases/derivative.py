@@ -86,7 +86,18 @@ class DerivativeBasis(Immutable):
         return self.basis.n_inputs + 1
 
     def features(self, X: Array) -> list[Array]:
-        """For X of shape (..., n_inputs), an array of shape (..., I_d) for each site."""
+        """Compute the features of values and of derivatives.
+
+        Args:
+            X: The inputs, of shape (..., n_inputs). The last column says what each row is.
+
+        Returns:
+            An array of shape (..., I_d) for each site.
+
+        Raises:
+            ValueError: If X has the wrong number of columns, or its last column is neither -1 nor
+                an input's index.
+        """
         X, xp = inputs_and_namespace(X, self.n_inputs)
         points, kinds = X[..., :-1], X[..., -1:]
         is_along = kinds == np.arange(self.basis.n_inputs)
@@ -105,7 +116,11 @@ class DerivativeBasis(Immutable):
         return sites
 
     def prior_factors(self) -> list[Floats]:
-        """For each site, the square root of its weights' prior covariance."""
+        """Give the wrapped basis's prior factors, with those of fused sites multiplied out.
+
+        Returns:
+            A matrix of shape (I_d, I_d) for each site.
+        """
         factors = self.basis.prior_factors()
         return [_fuse_factors([factors[site] for site in group]) for group in self._groups]
 

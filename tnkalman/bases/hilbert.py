@@ -14,14 +14,32 @@ from tnkalman.validation import Floats, Mask, integer, integer_each, positive, p
 
 
 class HilbertBasis(Immutable):
-    """Sines on [-half_width, half_width] in each dimension.
+    """The squared exponential kernel on a box, by sines in each dimension.
 
-        phi_k(x) = sin(omega_k (x + h)) / sqrt(h),   omega_k = pi k / (2 h),   h = half_width
+    With h the half width, feature k of a dimension is::
 
-    The prior variance of weight k is the kernel's spectral density at omega_k. `n_basis`,
-    `lengthscale` (l, not l^2) and `half_width` are numbers or one for each dimension; so is
-    `signal_variance`, whose values then multiply. The features vanish at the edge of the box,
-    so leave a length scale or so between it and the data.
+        phi_k(x) = sin(omega_k (x + h)) / sqrt(h),    omega_k = pi k / (2 h)
+
+    The prior variance of its weight is the kernel's spectral density at omega_k. Each argument
+    after the first is a number, or one for each dimension.
+
+    Args:
+        n_dims: The number of inputs, each of which has one site.
+        n_basis: The number of sines.
+        lengthscale: The kernel's length scale l, not its square.
+        signal_variance: The kernel's variance. If each dimension has one, they multiply.
+        half_width: The box is [-h, h]. The features vanish at its edge, so leave a length scale
+            or so between it and the data.
+
+    Raises:
+        ValueError: If an argument is not positive, or has the wrong length.
+        MemoryLimitError: If the prior would pass the memory limit.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> basis = tk.HilbertBasis(2, 8, lengthscale=0.5, signal_variance=1.0, half_width=2.0)
+        >>> [site.shape for site in basis.features([[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]])]
+        [(3, 8), (3, 8)]
     """
 
     def __init__(
@@ -47,10 +65,22 @@ class HilbertBasis(Immutable):
 
     @property
     def n_inputs(self) -> int:
+        """The number of columns of X, which is `n_dims`."""
         return self.n_dims
 
     def features(self, X: Array) -> list[Array]:
-        """Outside the box the sines would mirror: that is an error, or NaN for a jax array."""
+        """Compute each dimension's sines.
+
+        Args:
+            X: The inputs, of shape (..., n_inputs), as a numpy or a jax array.
+
+        Returns:
+            An array of shape (..., I_d) for each dimension.
+
+        Raises:
+            ValueError: If X has the wrong number of columns, or lies outside the box, where the
+                sines would mirror. Outside the box, a jax array gives NaN instead.
+        """
         phases, xp = self._phases(X)
         return self._by_site(xp.sin(phases) / np.sqrt(self.half_width)[:, None])
 
@@ -84,6 +114,11 @@ class HilbertBasis(Immutable):
         return [values[..., d, :size] for d, size in enumerate(self.n_basis)]
 
     def prior_factors(self) -> list[Floats]:
+        """Give the weights' prior standard deviations.
+
+        Returns:
+            A diagonal matrix of shape (I_d, I_d) for each dimension.
+        """
         variance = self.signal_variance
         if isinstance(variance, float):
             variance = np.full(self.n_dims, variance ** (1 / self.n_dims))

@@ -34,21 +34,36 @@ FAR_SHORT = 5
 
 
 class MercerBasis(Immutable):
-    """The product kernel signal_variance * prod_d k(|x_d - z_d| / lengthscale_d), in few features.
+    """A product kernel in few features: its eigenfunctions under each input's distribution.
 
-    Args:
-        X: A sample of inputs. Only each column's distribution is used.
-        lengthscale: A number or one for each column, in the units of X.
-        kernel: "squared_exponential", "matern12", "matern32" or "matern52".
-        tolerance: Each dimension keeps enough eigenfunctions to miss at most this share of its
-            kernel's variance, on average over the sample,
-        max_basis: but no more than this. If that leaves it far short of its tolerance, a
-            `UserWarning` says so.
-        axes: A matrix with a row for each column of X. Its columns are the sites' directions: the
-            sites see `X @ axes`, and `lengthscale` is for the columns of that.
+    With k one of the four kernels below, the product kernel is::
+
+        signal_variance * prod_d k(|x_d - z_d| / lengthscale_d)
 
     Away from the sample the features fade to zero, and a filter's variance with them. Add
     `residual_variance` to it, as the estimators do.
+
+    Args:
+        X: A sample of inputs, of shape (rows, n_inputs). Only each column's distribution is used.
+        lengthscale: A number or one for each column, in the units of X.
+        signal_variance: The kernel's variance.
+        kernel: "squared_exponential", "matern12", "matern32" or "matern52".
+        tolerance: Each dimension keeps enough eigenfunctions to miss at most this share of its
+            kernel's variance, on average over the sample.
+        max_basis: The most eigenfunctions of a dimension. If that leaves it far short of its
+            tolerance, a `UserWarning` says so.
+        axes: A matrix of shape (n_inputs, sites), whose columns are the sites' directions. The
+            sites then see `X @ axes`, and `lengthscale` is for the columns of that.
+
+    Raises:
+        ValueError: If X is empty or not finite, or an argument is out of range.
+
+    Example:
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> basis = tk.MercerBasis(np.linspace(-1, 1, 50)[:, None], lengthscale=1.0)
+        >>> basis.residual_variance([0.0, 10.0]).round(2)  # within the sample, and far from it
+        array([0., 1.])
     """
 
     def __init__(
@@ -101,6 +116,7 @@ class MercerBasis(Immutable):
 
     @property
     def n_inputs(self) -> int:
+        """The number of columns of X."""
         return len(self.lengthscale if self.axes is None else self.axes)
 
     @property
@@ -109,6 +125,17 @@ class MercerBasis(Immutable):
         return tuple(map(len, self._stds))
 
     def features(self, X: Array) -> list[Array]:
+        """Compute each site's eigenfunctions.
+
+        Args:
+            X: The inputs, of shape (..., n_inputs), as a numpy or a jax array.
+
+        Returns:
+            An array of shape (..., I_d) for each site, with I_d from `n_basis`.
+
+        Raises:
+            ValueError: If X has the wrong number of columns.
+        """
         return self._projected(kernels.at_offsets, X)
 
     def _slopes(self, X: Array, direction: Array) -> list[Array]:
@@ -151,11 +178,26 @@ class MercerBasis(Immutable):
         return freeze((columns, np.concatenate(self._landmarks), (0, *accumulate(counts))))
 
     def prior_factors(self) -> list[Floats]:
+        """Give the weights' prior standard deviations.
+
+        Returns:
+            A diagonal matrix of shape (I_d, I_d) for each site.
+        """
         share = self.signal_variance ** (0.5 / len(self._stds))
         return [np.diag(share * stds) for stds in self._stds]
 
     def residual_variance(self, X: ArrayLike) -> Floats:
-        """The prior variance that the features cannot express: k(x, x) - phi^T P_0 phi."""
+        """Compute the prior variance that the features cannot express.
+
+        Args:
+            X: The inputs, of shape (rows, n_inputs).
+
+        Returns:
+            `k(x, x) - phi^T P_0 phi` for each row, in an array of shape (rows,).
+
+        Raises:
+            ValueError: If X has the wrong shape, or a value that is not finite.
+        """
         X = as_rows(X, self.n_inputs)
         return self.signal_variance * unexpressed_by(self, self.features(X))
 

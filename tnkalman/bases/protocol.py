@@ -11,9 +11,25 @@ from tnkalman.validation import Floats, as_floats, integer, require_finite
 
 @runtime_checkable
 class Basis(Protocol):
-    """Features phi(x) = phi_1(x) (x) ... (x) phi_D(x), and a prior of the same structure.
+    """The protocol of all bases: Kronecker features, and a prior of the same structure.
 
-    The kernel is k(x, z) = prod_d phi_d(x)^T F_d F_d^T phi_d(z), with F_d the prior factors.
+    Any object with these three members is a basis. With F_d the prior factors, the features and the
+    kernel are::
+
+        phi(x) = kron(phi_1(x), ..., phi_D(x))
+        k(x, z) = prod_d phi_d(x)^T F_d F_d^T phi_d(z)
+
+    Example:
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> class Harmonic:
+        ...     n_inputs = 1
+        ...     def features(self, X):
+        ...         return [np.hstack([np.cos(X), np.sin(X)])]
+        ...     def prior_factors(self):
+        ...         return [np.eye(2)]
+        >>> tk.TNSRKF(Harmonic(), noise_variance=0.1).predict(0.3).variance.round(2)
+        array([1.])
     """
 
     @property
@@ -21,10 +37,21 @@ class Basis(Protocol):
         """The number of columns of X. It need not equal the number of sites."""
 
     def features(self, X: Array) -> Sequence[Array]:
-        """For X of shape (rows, n_inputs), an array of shape (rows, I_d) for each site."""
+        """Compute each site's features.
+
+        Args:
+            X: The inputs, of shape (rows, n_inputs).
+
+        Returns:
+            An array of shape (rows, I_d) for each site.
+        """
 
     def prior_factors(self) -> Sequence[Array]:
-        """For each site, a matrix F_d with I_d rows. It need not be diagonal or square."""
+        """Give the Kronecker factors of the square root of the weights' prior covariance.
+
+        Returns:
+            For each site, a matrix F_d with I_d rows. It need not be diagonal or square.
+        """
 
 
 def check_factors(factors: Sequence[Any]) -> tuple[Floats, ...]:

@@ -20,7 +20,26 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def load_cascaded_tanks(path: str | os.PathLike[str]) -> TanksData:
-    """Read dataBenchmark.csv or dataBenchmark.mat, published at doi:10.4121/12960104."""
+    r"""Read the cascaded tanks benchmark, which is published at https://doi.org/10.4121/12960104.
+
+    Args:
+        path: The file dataBenchmark.csv or dataBenchmark.mat. Nothing is downloaded.
+
+    Returns:
+        A `TanksData`, with four series of one length.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If a column is missing, or a value is not a number.
+
+    Example:
+        >>> from tnkalman.datasets import load_cascaded_tanks
+        >>> lines = ["uEst,uVal,yEst,yVal", "3.2,1.0,5.2,4.9", "3.3,1.1,5.3,4.8"]
+        >>> with open("tanks.csv", "w") as file:
+        ...     print(*lines, sep="\n", file=file)
+        >>> load_cascaded_tanks("tanks.csv").y_train
+        array([5.2, 5.3])
+    """
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}. The benchmark is published at {SOURCE}")

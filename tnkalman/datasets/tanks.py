@@ -15,7 +15,20 @@ SPILL_SHARE = 0.6
 
 
 class TanksData(NamedTuple):
-    """Pump voltage u and lower level y, in volts, of two separate experiments."""
+    """Two separate experiments on the cascaded tanks. Each series is in volts, of shape (samples,).
+
+    Attributes:
+        u_train: The pump's voltage in the training experiment.
+        y_train: The lower tank's level in the training experiment.
+        u_test: The pump's voltage in the test experiment.
+        y_test: The lower tank's level in the test experiment.
+
+    Example:
+        >>> from tnkalman.datasets import simulate_tanks
+        >>> u_train, y_train, u_test, y_test = simulate_tanks(100)
+        >>> y_test.shape
+        (100,)
+    """
 
     u_train: Floats
     y_train: Floats
@@ -24,7 +37,24 @@ class TanksData(NamedTuple):
 
 
 def simulate_tanks(n_samples: int = 1024, *, seed: int = 0, noise_std: float = 0.02) -> TanksData:
-    """Two experiments, sampled every 4 s, with square-root outflow and overflow at 10 V."""
+    """Simulate two experiments on tanks with square-root outflow, which overflow at 10 V.
+
+    Args:
+        n_samples: The length of each experiment. Samples are 4 s apart.
+        seed: The seed of the pump's voltage and of the noise.
+        noise_std: The standard deviation of the noise on the level, in volts.
+
+    Returns:
+        A `TanksData`, with four series of shape (n_samples,).
+
+    Raises:
+        ValueError: If `n_samples` is below 1, or `noise_std` is negative.
+
+    Example:
+        >>> from tnkalman.datasets import simulate_tanks
+        >>> simulate_tanks(3, noise_std=0.0).y_train.round(1)
+        array([5., 5., 5.])
+    """
     n_samples = integer(n_samples, "n_samples")
     if not 0 <= noise_std < np.inf:
         raise ValueError(f"noise_std must be finite and not negative, got {noise_std!r}")

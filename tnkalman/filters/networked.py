@@ -36,7 +36,7 @@ class NetworkedFilter(Filter):
 
     @property
     def network_names(self) -> tuple[str, ...]:
-        """The graphs that this filter runs."""
+        """The names of the graphs that this filter runs, for `network`."""
         return tuple(self._ladders())
 
     def network(
@@ -47,10 +47,22 @@ class NetworkedFilter(Filter):
         y: ArrayLike | None = None,
         site: int | None = None,
     ) -> Network:
-        """A graph with the live tensors, for the row (x, y), open at `site` (default: the centre).
+        """Make one of the filter's graphs, with its present tensors.
 
-        With blocks, x and y may hold up to a block of rows, and for a sweep's graphs up to 128.
-        Arguments that the graph does not need are ignored. Without y, each error is 1.
+        Arguments that the graph does not need are ignored.
+
+        Args:
+            name: One of `network_names`.
+            x: An input row, of shape (n_inputs,). With blocks it may hold up to a block of rows,
+                and for a sweep's graphs up to 128, in shape (rows, n_inputs).
+            y: The target of each row. Without it, each error is taken to be 1.
+            site: The open site, counted from 0. The default is the centre.
+
+        Returns:
+            A `Network`, to inspect, contract or draw.
+
+        Raises:
+            ValueError: If no graph has this name, or it needs an `x` that is missing or bad.
         """
         ladder = self._ladders()[choice(name, "name", self._ladders())]
         features = self._typical_features()
@@ -68,7 +80,12 @@ class NetworkedFilter(Filter):
         return self._network(ladder, features, targets, site)
 
     def step_cost(self) -> StepCost:
-        """The operations of one step, on a row or a block, by graph and dearest first."""
+        """Count the operations of one step, on a row or a block.
+
+        Returns:
+            A dict from each graph's name to its floating-point operations, the largest first. It
+            prints as a table.
+        """
         tally = Tally()
         with np.errstate(all="ignore"):
             self._trial_step(tally, self._typical_features())

@@ -42,6 +42,7 @@ class StreamingFilter(ABC):
 
     @property
     def basis(self) -> Basis:
+        """The features and their prior, as given to the constructor."""
         return self._basis
 
     @property
@@ -77,12 +78,24 @@ class StreamingFilter(ABC):
         skip_missing: bool = False,
         progress: bool = False,
     ) -> Prediction:
-        """Learn one row or many, in order. Returns each row's prediction from before its update.
+        """Learn one row or many, in order.
 
-        `noise_variance` overrides the filter's for these rows: a number, or one for each row.
-        With `skip_missing`, a row whose y is NaN is predicted and not learnt. Bad input
-        anywhere leaves the filter as it was. After an interrupt or a `NonFiniteError`, it
-        holds the rows before that point, and `n_rows` counts them; a TNIF is then as it was.
+        Bad input anywhere leaves the filter as it was. After an interrupt or a `NonFiniteError`,
+        it holds the rows before that point, and `n_rows` counts them; a TNIF is then as it was.
+
+        Args:
+            X: The inputs, of shape (rows, n_inputs), or (n_inputs,) for one row.
+            y: The targets, of shape (rows,), or a number for one row.
+            noise_variance: It overrides the filter's for these rows: a number, or one for each row.
+            skip_missing: If true, a row whose y is NaN is predicted and not learnt.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `Prediction` of each row from before it was learnt, with arrays of shape (rows,).
+
+        Raises:
+            ValueError: If a shape is wrong, a value is not finite, or the basis refuses a row.
+            NonFiniteError: If a row would make the state overflow.
         """
         X = as_rows(X, self.basis.n_inputs)
         y = as_targets(y, len(X), allow_nan=skip_missing)
@@ -112,7 +125,17 @@ class StreamingFilter(ABC):
 
     @on_one_blas_thread
     def predict(self, X: ArrayLike) -> Prediction:
-        """The latent function's mean and variance at each row, without noise."""
+        """Predict the latent function's mean and variance, without noise.
+
+        Args:
+            X: The inputs, of shape (rows, n_inputs), or (n_inputs,) for one row.
+
+        Returns:
+            A `Prediction`, with arrays of shape (rows,).
+
+        Raises:
+            ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
+        """
         X = as_rows(X, self.basis.n_inputs)
         state, result = self._progress.state, Prediction(np.empty(len(X)), np.empty(len(X)))
         for rows, features in self._chunks(X, self._predict_rows()):

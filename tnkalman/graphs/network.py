@@ -28,7 +28,23 @@ if TYPE_CHECKING:
 
 
 class Network:
-    """Made by a filter's or a train's `network`, by `network_from_shapes`, or by `ladder`."""
+    """A named graph with its tensors, to inspect, contract and draw.
+
+    It is not constructed directly. Get one from a filter's or a train's `network`, from
+    `network_from_shapes`, or from `ladder`.
+
+    Attributes:
+        name: The graph's name.
+        formula: What it computes, as text.
+        site: The site at which it is open, or None.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> kf = tk.TNSRKF(tk.VolterraBasis(n_inputs=1, degree=2), noise_variance=0.1)
+        >>> network = kf.network("predictive_variance", x=[1.0])
+        >>> print(network.contract().round(2))  # the prior's variance is (1 + x^2)^2
+        4.0
+    """
 
     def __init__(
         self,
@@ -49,20 +65,31 @@ class Network:
         }
 
     def nodes(self, backend: str | None = None) -> list[tn.Node]:
-        """The whole graph, as new Nodes on each call, because contracting them uses them up.
+        """Build the whole graph for the `tensornetwork` library.
 
-        They are on the filter's backend, or on this one. Contract jax's inside
-        `jax.enable_x64(True)`, or jax will cut them to float32.
+        Args:
+            backend: "numpy" or "jax". The default is the filter's. Contract jax's nodes inside
+                `jax.enable_x64(True)`, or jax will cut them to float32.
+
+        Returns:
+            A list of connected Nodes. They are new on each call, since contracting uses them up.
         """
         name = backend or self._backend
         with by_name(name).at_top_level():
             return whole_graph(self._ladder, self._trains, self._scalars, self.site, name).nodes
 
     def contract(self, backend: str | None = None) -> Array:
-        """Run the plans: a number, the core at the open site, or a train in dense form.
+        """Contract the graph, by the plans that the filter runs.
 
-        They run on the filter's backend, or on this one. A filter's jax gives a numpy array
-        unless jax is in float64, since it would cut its own array to float32 at the first use.
+        Args:
+            backend: "numpy" or "jax". The default is the filter's. A filter on jax gives a numpy
+                array unless jax is in float64, since jax would cut its own array to float32.
+
+        Returns:
+            A number, the core at the open site, or a train in dense form.
+
+        Raises:
+            MemoryLimitError: If an intermediate result would pass the memory limit.
         """
         ops = by_name(backend or self._backend)
         require_memory(3 * self.largest_intermediate, f"Contracting {self.name}", "Lower the ranks")
@@ -85,13 +112,33 @@ class Network:
         return max(map(prod, shapes), default=0)
 
     def with_optimizer(self, optimizer: Any) -> "Network":
-        """The same graph, ordered by another of opt_einsum's optimisers: a name or an instance."""
+        """Order the same graph by another of opt_einsum's optimisers.
+
+        Args:
+            optimizer: A name such as "greedy", or an instance of an optimiser.
+
+        Returns:
+            A new `Network`, with the same tensors.
+
+        Raises:
+            ValueError: If opt_einsum does not know the name.
+        """
         optimizer = optimizer if callable(optimizer) else check_optimizer(optimizer)
         tensors = self._ladder, self._trains, self._scalars
         return Network(*tensors, self.site, optimizer, self._backend)
 
     def compare_orders(self, optimizers: Iterable[Any] = ("dp", "optimal", "greedy")) -> Text:
-        """A table of what the graph costs under each optimiser."""
+        """Compare what the graph costs under several optimisers.
+
+        Args:
+            optimizers: Names or instances, as for `with_optimizer`.
+
+        Returns:
+            A table as a string, with each one's operations and largest intermediate result.
+
+        Raises:
+            ValueError: If opt_einsum does not know one of the names.
+        """
         others = [(_name_of(optimizer), self.with_optimizer(optimizer)) for optimizer in optimizers]
         return table(
             ("optimizer", "flops", "largest intermediate"),
@@ -99,7 +146,12 @@ class Network:
         )
 
     def info(self) -> Text:
-        """The products that run, in order. Sites that share a plan are listed once."""
+        """List the products that run, in order.
+
+        Returns:
+            A table as a string, with each product's operands, shape and operations. Sites that
+            share a plan are listed once.
+        """
         rows, done = [], 0
         for (role, plan), group in groupby(self._stages, lambda stage: (stage.role, stage.plan)):
             sites = [stage.site for stage in group]
@@ -119,13 +171,25 @@ class Network:
         )
 
     def to_graphviz(self) -> "graphviz.Graph":
-        """The graph for Graphviz. Rendering it needs that program; `draw` does not."""
+        """Convert the graph for Graphviz.
+
+        Returns:
+            A `graphviz.Graph`. Rendering it needs the Graphviz program, which `draw` does not.
+        """
         return tn.to_graphviz(self.nodes("numpy"))
 
     def draw(self, ax: "Axes | None" = None, *, order: bool = False) -> "Figure":
-        """Draw the graph and return its figure, unshown.
+        """Draw the graph with matplotlib.
 
-        With `order`, each edge also shows the step of `info` that sums over it.
+        Args:
+            ax: The axes to draw on. By default a new figure is made.
+            order: If true, each edge also shows the step of `info` that sums over it.
+
+        Returns:
+            The figure, which is not shown.
+
+        Raises:
+            ImportError: If matplotlib is not installed.
         """
         require("matplotlib", "plot")
         from tnkalman.graphs.drawing import draw

@@ -16,7 +16,17 @@ GAPPED_FIELDS = {"X", "history", "samples", "measured", "reach", "deviation", "e
 
 class Persistent:
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint for `tnkalman.load`, atomically, at exactly this path."""
+        """Write a checkpoint, which `tnkalman.load` opens.
+
+        The write is atomic, so a failure leaves an earlier file at this path as it was.
+
+        Args:
+            path: The file to write. No suffix is added.
+
+        Raises:
+            CheckpointError: If the model would not load again.
+            OSError: If the file cannot be written.
+        """
         writer = _Writer()
         model = writer.encode(self)
         try:  # before it replaces a good file

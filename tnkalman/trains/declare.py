@@ -21,13 +21,31 @@ from tnkalman.validation import as_floats, integer, require_finite
 
 
 def ladder(name: str, /, *, scale: float = 1.0, **rows: tuple[Any, str]) -> Network:
-    """A graph of your own. Each keyword is a row, from the top down: `L=(train, "ij")`.
+    """Declare a graph of your own, as rows of tensors from the top down.
 
-    A row is a `TensorTrain`, or a list with a vector or a matrix for each site, which stands for
-    their Kronecker product. Its string has a letter for each leg. Within each site, a leg that two
-    rows name is summed. With no leg left open the ladder is a number; with one it is a vector, and
-    with two a matrix, whose rows are the leg that comes first in the alphabet. `scale` multiplies
-    the result.
+    Within each site, a leg that two rows name is summed. With no leg left open the ladder is a
+    number. With one it is a vector, and with two a matrix, whose rows are the leg that comes first
+    in the alphabet.
+
+    Args:
+        name: The graph's name.
+        scale: A number that multiplies the result.
+        **rows: Each is a pair of tensors and a string with a letter for each leg, such as
+            `L=(train, "ij")`. The tensors are a `TensorTrain`, or a list with a vector or a matrix
+            for each site, which stands for their Kronecker product.
+
+    Returns:
+        The graph, as a `Network`.
+
+    Raises:
+        ValueError: If the rows' sites or sizes do not agree, more than two rows name a leg, or
+            more than two legs stay open.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> a, b = [[1.0, 2.0], [1.0, 1.0]], [[1.0, 0.0], [3.0, 4.0]]  # two sites each
+        >>> float(tk.ladder("inner_product", a=(a, "i"), b=(b, "i")).contract())
+        7.0
     """
     if not rows:
         raise ValueError(f'{name}: a ladder needs at least one row, such as w=(train, "i")')
@@ -52,10 +70,30 @@ def fit_train(
     *,
     sweeps: int = 2,
 ) -> TensorTrain:
-    """The train nearest to the sum of the terms, by ALS. The sum is never formed.
+    """Fit a train to a sum of terms by alternating least squares, without forming the sum.
 
-    Each term is a train, or a network that gives one. `start` is the first guess. The result has
-    its ranks, or `rank`, clipped to what the sizes allow. Each of the `sweeps` goes there and back.
+    Args:
+        terms: Each is a `TensorTrain`, or a `Network` that gives one, with the legs of `start`.
+        start: The first guess.
+        rank: The result's rank, as a number or one for each bond, clipped to what the sizes allow.
+            The default is that of `start`.
+        sweeps: How often to go over the sites and back.
+
+    Returns:
+        The fitted `TensorTrain`.
+
+    Raises:
+        TypeError: If `start` is not a train, or a term is neither a train nor a network.
+        ValueError: If there is no term, or a term's legs are not those of `start`.
+        MemoryLimitError: If the rank would pass the memory limit.
+
+    Example:
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> ones = tk.TensorTrain([np.ones((1, 2, 1))] * 2)
+        >>> corner = tk.ladder("corner", scale=5.0, e=([[1.0, 0.0]] * 2, "i"))
+        >>> tk.fit_train([ones, corner], start=ones, rank=2).to_dense().round(2)
+        array([6., 1., 1., 1.])
     """
     if not isinstance(start, TensorTrain):
         raise TypeError(f"start must be a TensorTrain, got {type(start).__name__}")

@@ -21,10 +21,24 @@ LARGEST_EXPONENT = 1000
 
 
 class TensorTrain:
-    """A vector with cores of shape (R, I, R'), or a TT matrix with cores of shape (R, I, J, R').
+    """A vector or a matrix, held as a chain of small cores.
 
     The first site's index varies slowest, as in `numpy.kron`. A TT matrix is tall if J is 1 at
     all sites but one.
+
+    Args:
+        cores: An array for each site: of shape (R, I, R') for a vector, or (R, I, J, R') for a TT
+            matrix. The first R and the last R' are 1. Copies are kept as the tuple `cores`.
+
+    Raises:
+        ValueError: If the cores differ in their number of axes, or their bonds do not match.
+
+    Example:
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> train = tk.TensorTrain([np.reshape([1, 10], (1, 2, 1)), np.reshape([1, 2], (1, 2, 1))])
+        >>> train.to_dense()
+        array([ 1.,  2., 10., 20.])
     """
 
     def __init__(self, cores: Sequence[ArrayLike]) -> None:
@@ -46,12 +60,28 @@ class TensorTrain:
         return tuple(map(prod, zip(*(core.shape[1:-1] for core in self.cores))))
 
     def to_dense(self) -> Floats:
+        """Contract all cores.
+
+        Returns:
+            The vector or the matrix, as an array of shape `shape`.
+
+        Raises:
+            MemoryLimitError: If it would pass the memory limit.
+        """
         return dense(self.cores)
 
     def canonical(self, site: int) -> "TensorTrain":
-        """The same train in mixed canonical form: all cores but this site's are orthonormal.
+        """Bring the train into mixed canonical form.
 
-        That core holds the train's norm. If float64 cannot, this raises `NonFiniteError`.
+        Args:
+            site: The one core, counted from 0, that is not orthonormal. It holds the train's norm.
+
+        Returns:
+            A new train for the same vector or matrix.
+
+        Raises:
+            ValueError: If there is no such site.
+            NonFiniteError: If the norm is beyond the range of float64.
         """
         site = integer(site, "site", 0, len(self.cores) - 1)
         cores, exponent = without_scale(self.cores, site)
@@ -63,10 +93,17 @@ class TensorTrain:
         return _apply_exponents(cores, exponent * (np.arange(len(cores)) == site))
 
     def round(self, rank: int | Sequence[int]) -> "TensorTrain":
-        """A train of at most this rank, by truncated SVDs.
+        """Lower the ranks by truncated SVDs.
 
-        The last core holds its norm. One whose square would overflow or underflow is shared
-        among all cores.
+        Args:
+            rank: The highest rank, as a number or one for each bond.
+
+        Returns:
+            A new train, whose last core holds its norm. A norm whose square would overflow or
+            underflow is shared among all cores.
+
+        Raises:
+            ValueError: If a rank is below 1, or their number is not that of the bonds.
         """
         sizes = [core[0, ..., 0].size for core in self.cores]
         cores, exponent = without_scale(self.cores, 0)
@@ -76,9 +113,18 @@ class TensorTrain:
         return _apply_exponents(cores, exponent * (sites == sites[-1]))
 
     def thin_svd(self, site: int) -> "ThinSVD":
-        """The thin SVD of a tall TT matrix whose columns are at `site`.
+        """Compute the thin SVD of a tall TT matrix.
 
-        Column indices at other sites count as rows, as in the paper's Algorithm 2.
+        Args:
+            site: The site that holds the columns. Column indices at other sites count as rows, as
+                in the paper's Algorithm 2.
+
+        Returns:
+            A named tuple. Its `u` is a train with K orthonormal columns, `s` has shape (K,), and
+            `vt` has shape (K, J). Its `network()` gives their product as a graph.
+
+        Raises:
+            ValueError: If the train is a vector, or has no such site.
         """
         if len(self.shape) != 2:
             raise ValueError("thin_svd needs a TT matrix, whose cores have 4 axes")
@@ -88,7 +134,11 @@ class TensorTrain:
         return ThinSVD(TensorTrain(cores), s, vt, site)
 
     def network(self) -> Network:
-        """The train as a graph, to inspect or draw."""
+        """Make the train's graph.
+
+        Returns:
+            A `Network`, to inspect or draw.
+        """
         ladder = catalog.MEAN if len(self.shape) == 1 else catalog.SQRT
         return Network(ladder, {ladder.tensors[0]: self.cores})
 
@@ -109,6 +159,8 @@ class ThinSVD(NamedTuple):
     site: int
 
     def network(self) -> Network:
+        """Make the graph of U diag(s) vt, as a `Network`."""
+
         def at_site(matrix: Floats) -> list[Floats]:
             factors = [np.eye(core.shape[2]) for core in self.u.cores]
             factors[self.site] = matrix

@@ -96,7 +96,10 @@ class TNIF(BlockwiseFilter):
     @property
     @on_one_blas_thread
     def mean(self) -> TensorTrain:
-        """The posterior mean of the weights. A copy takes the waiting rows as a short block."""
+        """The weights' posterior mean, as a train with cores of shape (R, I_d, R').
+
+        It counts the waiting rows, which a copy of the filter takes as a short block.
+        """
         estimate = self._posterior.absorb_waiting(self._ops, self._settings)
         return TensorTrain(self._whitening.unwhiten(estimate.mean))
 
@@ -107,7 +110,7 @@ class TNIF(BlockwiseFilter):
 
     @property
     def nbytes(self) -> int:
-        """The memory that the mean and the components take."""
+        """The bytes that the mean and the components take."""
         mean, (masses, moments), *_ = self._posterior.estimate
         return sum(array.nbytes for array in (*mean, masses, *moments))
 

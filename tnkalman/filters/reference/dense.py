@@ -28,10 +28,24 @@ class _DenseState(NamedTuple):
 
 
 class KalmanFilter(RowByRow, Filter):
-    """The exact posterior over M weights, in O(M^2) memory and time a row.
+    """The ordinary Kalman filter: the exact posterior over M weights, in O(M^2) memory and time.
 
-    With `square_root` it holds L, where P = L L^T, and updates it by Potter's formula.
-    `forgetting` is as for the `TNSRKF`.
+    Args:
+        basis: The features and their prior. M is the product of its sites' sizes.
+        noise_variance: The variance of the noise on y.
+        square_root: If true, it holds L, where P = L L^T, and updates it by Potter's formula.
+        forgetting: As for the `TNSRKF`.
+
+    Raises:
+        ValueError: If an argument is out of range.
+        MemoryLimitError: If the covariance would pass the memory limit.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> kf = tk.KalmanFilter(tk.VolterraBasis(n_inputs=1, degree=1), noise_variance=1e-6)
+        >>> _ = kf.update([0.0, 1.0], [1.0, 3.0])
+        >>> kf.mean.round(2)  # y = 1 + 2 x
+        array([1., 2.])
     """
 
     def __init__(
@@ -54,17 +68,32 @@ class KalmanFilter(RowByRow, Filter):
 
     @property
     def mean(self) -> Floats:
-        """The posterior mean of the weights."""
+        """The weights' posterior mean, as an array of shape (M,)."""
         return self._progress.state.mean.copy()
 
     @property
     def covariance(self) -> Floats:
+        """The weights' posterior covariance, as an array of shape (M, M)."""
         spread = self._progress.state.spread
         return spread @ spread.T if self._square_root else spread.copy()
 
     @on_one_blas_thread
     def propagate(self, transition: Sequence[ArrayLike], noise_sqrt: Sequence[ArrayLike]) -> None:
-        """The time update w <- A w and P <- A P A^T + N N^T, with arguments as for the `TNSRKF`."""
+        """Move the weights one step in time.
+
+        The time update is::
+
+            w <- A w        P <- A P A^T + N N^T
+
+        Args:
+            transition: The Kronecker factors of A: a matrix of shape (I_d, I_d) for each site.
+            noise_sqrt: The Kronecker factors of N: a matrix with I_d rows for each site.
+
+        Raises:
+            ValueError: If a matrix has the wrong shape or is not finite.
+            MemoryLimitError: If the update would pass the memory limit.
+            NonFiniteError: If the state would overflow. The filter stays as it was.
+        """
         factors, roots = check_dynamics(transition, noise_sqrt, map(len, self._prior_factors))
         mean, spread = self._progress.state
         require_memory(8 * spread.size, "A dense time update", "Use TNSRKF")

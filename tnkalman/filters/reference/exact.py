@@ -40,7 +40,26 @@ class _ExactState(NamedTuple):
 
 
 class ExactFilter(RowByRow, Filter):
-    """Any number of weights and a few thousand rows: row n costs O(n^2) time and memory."""
+    """The exact posterior in kernel form, for any number of weights and a few thousand rows.
+
+    Row n costs O(n^2) time and memory, so `update` raises `MemoryLimitError` once the rows would
+    pass the memory limit.
+
+    Args:
+        basis: The features and their prior.
+        noise_variance: The variance of the noise on y.
+
+    Raises:
+        TypeError: If `basis` is not a `Basis`.
+        ValueError: If the noise variance is not positive.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> kf = tk.ExactFilter(tk.VolterraBasis(n_inputs=1, degree=2), noise_variance=1e-6)
+        >>> _ = kf.update([-1.0, 0.0, 1.0], [1.0, 0.0, 1.0])
+        >>> kf.predict(2.0).mean.round(2)  # y = x^2
+        array([4.])
+    """
 
     def __init__(self, basis: Basis, noise_variance: float) -> None:
         super().__init__(basis, noise_variance)

@@ -33,10 +33,27 @@ class _CovarianceState(NamedTuple):
 
 
 class TNKF(RowByRow, NetworkedFilter):
-    """Holds the covariance itself as a TT matrix, and rounds it after each row.
+    """The tensor network Kalman filter, which holds the covariance itself as a TT matrix.
 
-    Rounding can make that matrix indefinite. The filter then gives a `DefinitenessWarning`
-    and carries on, with its negative variances returned as they are.
+    It rounds that matrix after each row, which can make it indefinite. The filter then gives a
+    `DefinitenessWarning` and carries on, with its negative variances returned as they are.
+
+    Args:
+        basis: The features and their prior.
+        noise_variance: The variance of the noise on y.
+        mean_rank: The mean's highest rank, as a number or one for each bond.
+        cov_rank: The covariance's highest rank, in the same form.
+
+    Raises:
+        ValueError: If an argument is out of range.
+        MemoryLimitError: If a step would pass the memory limit.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> kf = tk.TNKF(tk.VolterraBasis(n_inputs=1, degree=2), 1e-4, mean_rank=2, cov_rank=4)
+        >>> _ = kf.update([-1.0, 0.0, 1.0], [1.0, 0.0, 1.0])
+        >>> kf.predict(2.0).mean.round(1)  # y = x^2
+        array([4.])
     """
 
     def __init__(
@@ -60,20 +77,22 @@ class TNKF(RowByRow, NetworkedFilter):
 
     @property
     def mean(self) -> TensorTrain:
+        """The weights' posterior mean, as a train with cores of shape (R, I_d, R')."""
         return TensorTrain(self._progress.state.mean)
 
     @property
     def covariance(self) -> TensorTrain:
+        """The weights' covariance, as a train with cores of shape (R, I_d, I_d, R')."""
         return TensorTrain(self._progress.state.covariance)
 
     @property
     def ranks(self) -> dict[str, tuple[int, ...]]:
-        """The sizes of each train's bonds. They grow from 1 to the ranks asked for."""
+        """The sizes of the bonds of "mean" and "covariance". They grow to the ranks asked for."""
         return {name: inner_ranks(cores) for name, cores in self._state_arrays().items()}
 
     @property
     def nbytes(self) -> int:
-        """The memory that the posterior takes."""
+        """The bytes that the posterior's trains take."""
         return sum(core.nbytes for train in self._progress.state for core in train)
 
     def _step(

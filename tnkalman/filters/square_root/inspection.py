@@ -119,10 +119,30 @@ def network_from_shapes(
     n_rows: int = 1,
     **settings: Any,
 ) -> Network:
-    """One of a TNSRKF's graphs, to price or draw before allocating anything. Its tensors are zero.
+    """Make one of a TNSRKF's graphs from its sizes alone, to price or draw it.
 
-    `site_sizes` has the number of features at each site; `settings` are as for `TNSRKF`.
-    `n_rows` is for the graphs of a sweep.
+    Nothing large is allocated, and all its tensors are zero.
+
+    Args:
+        name: One of the `network_names` of a filter with these settings.
+        site_sizes: The number of features I_d at each site.
+        mean_rank: The mean's rank, as for `TNSRKF`.
+        sqrt_rank: The square root's rank, as for `TNSRKF`.
+        site: The open site, if the graph has one. The default is the centre.
+        n_rows: The number of rows in a graph of a smoothing sweep.
+        **settings: Other keyword arguments of `TNSRKF`.
+
+    Returns:
+        The graph, as a `Network`.
+
+    Raises:
+        ValueError: If no graph has this name, or a size or a setting is out of range.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> network = tk.network_from_shapes("predictive_mean", [10] * 20, mean_rank=5, sqrt_rank=2)
+        >>> network.flops < 20_000  # for 10^20 weights
+        True
     """
     if np.ndim(site_sizes) != 1 or not len(site_sizes):
         raise ValueError(f"site_sizes must list a size for each site, got {site_sizes!r}")

@@ -19,7 +19,19 @@ FAINTEST_MEMORY = 1e-100
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that decides a step's shapes and loops. See `TNSRKF` for the meaning of each."""
+    """Everything that decides the shapes and loops of a TNSRKF's step.
+
+    It is immutable and hashable, so it can be a static argument of `jax.jit`. Its arguments are
+    those of `TNSRKF` from `mean_rank` on, without `backend`. Both ranks must be given.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> from tnkalman import functional
+        >>> functional.Settings(mean_rank=[2, 3], sqrt_rank=2, method="potter").mean_rank
+        (2, 3)
+    """
 
     mean_rank: int | Sequence[int]
     sqrt_rank: int | Sequence[int]
@@ -62,7 +74,7 @@ class Settings:
 
     @property
     def step_shape(self) -> Shape:
-        """Of the targets that one step takes."""
+        """The shape of the targets that one step takes."""
         return (self.block,) if self.block > 1 else ()
 
     @property
@@ -71,6 +83,7 @@ class Settings:
         return self.method == "augmented" or self.forgetting < 1
 
     def center_of(self, n_sites: int) -> int:
+        """The site that takes new columns, in a train of this many sites."""
         if self.center is None:
             return n_sites // 2
         return integer(self.center, "center", 0, n_sites - 1)
@@ -89,7 +102,16 @@ class Settings:
 
 
 class State(NamedTuple):
-    """The posterior N(w, L L^T) over the weights. It is a jax pytree of arrays."""
+    """The posterior N(w, L L^T) over the weights, as a jax pytree of arrays.
+
+    Make one with `init`, or read a filter's `state`.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> state = tk.TNSRKF(tk.VolterraBasis(n_inputs=1, degree=2), noise_variance=0.1).state
+        >>> [core.shape for core in state.mean]
+        [(1, 2, 2), (2, 2, 1)]
+    """
 
     mean: Sites
     """The cores of w."""
@@ -172,7 +194,27 @@ def require_room(mean: Sequence[Shape], sqrt: Sequence[Shape], block: int = 1) -
 
 
 def init(settings: Settings, prior_factors: Sequence[Array]) -> State:
-    """The prior N(0, P_0), with P_0 the Kronecker product of each factor's F F^T."""
+    """Make the state before any data, which is the prior N(0, P_0).
+
+    Args:
+        settings: The ranks and the method.
+        prior_factors: A matrix F_d with I_d rows for each site, as from `basis.prior_factors()`.
+            P_0 is the Kronecker product of all F_d F_d^T.
+
+    Returns:
+        A `State` of numpy arrays.
+
+    Raises:
+        ValueError: If a factor is not a finite matrix, or is zero.
+        MemoryLimitError: If a step would pass the memory limit.
+
+    Example:
+        >>> import tnkalman as tk
+        >>> basis = tk.VolterraBasis(n_inputs=1, degree=2)
+        >>> state = tk.functional.init(tk.functional.Settings(2, 2), basis.prior_factors())
+        >>> int(state.n_rows)
+        0
+    """
     factors = check_factors(prior_factors)
     mean, sqrt = core_shapes(settings, [factor.shape for factor in factors])
     require_room(mean, sqrt, settings.block)

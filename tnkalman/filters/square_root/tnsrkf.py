@@ -33,21 +33,41 @@ from tnkalman.validation import Floats, integer
 class TNSRKF(BlockwiseFilter):
     """Online GP regression, with the weights' mean and covariance square root as tensor trains.
 
+    This is the paper's filter. The weights' posterior is N(w, L L^T), so no truncation can make a
+    variance negative. At full ranks it gives the exact posterior.
+
     Args:
         basis: The features and their prior.
-        noise_variance: Of the noise on y.
-        mean_rank, sqrt_rank: A number or one for each bond, clipped to what the sizes allow.
-        method: "augmented" is the paper's update; "potter" adds no columns and is quicker.
+        noise_variance: The variance of the noise on y.
+        mean_rank: The rank of w, as a number or one for each of the D - 1 bonds. It is clipped to
+            what the sizes allow.
+        sqrt_rank: The rank of L, in the same form.
+        method: "augmented" is the paper's update. "potter" adds no columns to L, and is quicker.
         doublings: The paper's p: the centre core keeps 2^p times its prior's columns. With
-            None it keeps as many as lose nothing.
-        center: The site that takes new columns, from 0. Default: the middle.
+            None it keeps enough to lose nothing.
+        center: The site that takes new columns, counted from 0. The default is the middle one.
         backend: "numpy" or "jax".
-        sweeps, tolerance: At most this many ALS sweeps a step, stopping once a sweep improves
-            the fit's squared norm by less than this share.
-        forgetting: After each row P <- a P + (1 - a) P_0 and w <- sqrt(a) w. 1 forgets nothing.
+        sweeps: The most sweeps of alternating least squares in a step.
+        tolerance: The sweeps stop once one improves the fit's squared norm by less than this share.
+        forgetting: A factor a in (0, 1]. After each row, `P <- a P + (1 - a) P_0` and
+            `w <- sqrt(a) w`. With 1, nothing is forgotten.
         optimizer: The opt_einsum optimiser that orders each column of each graph.
         block: With Potter's method, the rows that one step takes. Rows wait until their block is
             full, and predictions count them exactly meanwhile.
+
+    Raises:
+        TypeError: If `basis` is not a `Basis`.
+        ValueError: If an argument is out of range.
+        MemoryLimitError: If a step would pass the memory limit.
+
+    Example:
+        >>> import numpy as np
+        >>> import tnkalman as tk
+        >>> X = np.random.default_rng(0).uniform(-1, 1, (60, 2))
+        >>> kf = tk.TNSRKF(tk.MercerBasis(X, lengthscale=1.0), noise_variance=1e-4, sqrt_rank=16)
+        >>> _ = kf.update(X, np.sin(X.sum(axis=1)))
+        >>> kf.predict([0.5, 0.5]).mean.round(1)  # sin(1) is 0.84
+        array([0.8])
     """
 
     _settings: Settings
@@ -91,6 +111,7 @@ class TNSRKF(BlockwiseFilter):
 
     @property
     def settings(self) -> Settings:
+        """The ranks, the method and the other options, for `tnkalman.functional`."""
         return self._settings
 
     @property
@@ -108,38 +129,52 @@ class TNSRKF(BlockwiseFilter):
 
     @property
     def mean(self) -> TensorTrain:
-        """The posterior mean of the weights."""
+        """The weights' posterior mean w, as a train with cores of shape (R, I_d, R')."""
         state = self.state
         return TensorTrain(apply_scales(state, state.mean))
 
     @property
     def sqrt(self) -> TensorTrain:
-        """The square root L of the weights' covariance L L^T."""
+        """The root L of the covariance L L^T, as a train with cores of shape (R, I_d, J_d, R')."""
         state = self.state
         return TensorTrain(apply_scales(state, state.sqrt))
 
     @property
     def ranks(self) -> dict[str, tuple[int, ...]]:
-        """The sizes of each train's bonds, after clipping."""
+        """The sizes of the D - 1 bonds after clipping, under the keys "mean" and "sqrt"."""
         return {"mean": inner_ranks(self._trains.mean), "sqrt": inner_ranks(self._trains.sqrt)}
 
     @property
     def nbytes(self) -> int:
-        """The memory that the posterior's trains take."""
+        """The bytes that the posterior's trains take."""
         return sum(core.nbytes for core in (*self._trains.mean, *self._trains.sqrt))
 
     @property
     def discarded(self) -> losses.Discarded | None:
-        """What each truncation of the latest row or full block discarded; None before the first
-        since loading. It is worked out on request, by redoing that step."""
+        """The share of its squared norm that each truncation of the latest step lost.
+
+        It has the fields `mean`, `sqrt`, `columns` and `forgetting`, each from 0 to 1. It is worked
+        out on request, by redoing that step. It is None until the filter has taken a step since it
+        was made, loaded or smoothed.
+        """
         return self._last_step and losses.measure_losses(self._settings, *self._last_step)
 
     @on_one_blas_thread
     def propagate(self, transition: Sequence[ArrayLike], noise_sqrt: Sequence[ArrayLike]) -> None:
-        """The time update w <- A w and P <- A P A^T + N N^T.
+        """Move the weights one step in time, after taking in any waiting rows.
 
-        A is the Kronecker product of `transition`, a matrix of shape (I_d, I_d) for each site,
-        and N that of `noise_sqrt`, a matrix with I_d rows for each. Waiting rows are taken first.
+        The time update is::
+
+            w <- A w        P <- A P A^T + N N^T
+
+        Args:
+            transition: The Kronecker factors of A: a matrix of shape (I_d, I_d) for each site.
+            noise_sqrt: The Kronecker factors of N: a matrix with I_d rows for each site.
+
+        Raises:
+            ValueError: If a matrix has the wrong shape or is not finite; or if the filter uses
+                Potter's method without forgetting, which keeps no room for new columns.
+            NonFiniteError: If the state would overflow. The filter stays as it was.
         """
         factors = check_dynamics(transition, noise_sqrt, map(len, self._prior_factors))
         factors = time_update.prepare_dynamics(NUMPY, self._settings, self._trains, *factors)
@@ -151,7 +186,17 @@ class TNSRKF(BlockwiseFilter):
         self._progress = self._progress._replace(state=posterior)
 
     def sweep_cost(self, n_rows: int) -> StepCost:
-        """The operations of `smooth` with one sweep over this many rows, by graph."""
+        """Count the operations of `smooth` with one sweep.
+
+        Args:
+            n_rows: The number of rows to smooth.
+
+        Returns:
+            A dict from each graph's name to its floating-point operations. It prints as a table.
+
+        Raises:
+            ValueError: If `n_rows` is below 1.
+        """
         trains, n_rows = self._trains, integer(n_rows, "n_rows")
         return networks.count_sweep_cost(trains.prior, tuple(trains.mean), n_rows)
 
