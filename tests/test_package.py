@@ -1,14 +1,19 @@
 """What importing costs, and which layer may import which."""
 
 import ast
+import inspect
+import pkgutil
 import subprocess
 import sys
 from collections import Counter
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 import tnkalman as tk
+from tnkalman.loading import TYPES
+from tnkalman.storage import Persistent
 
 LAYERS = [
     "loading",
@@ -120,3 +125,14 @@ def test_no_class_name_occurs_twice():
         if isinstance(node, ast.ClassDef)
     )
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_load_knows_every_class_that_can_be_saved():
+    ours = [import_module(found.name) for found in pkgutil.walk_packages(tk.__path__, "tnkalman.")]
+    savable = {
+        cls.__name__: cls.__module__
+        for module in ours
+        for _, cls in inspect.getmembers(module, inspect.isclass)
+        if hasattr(cls, "_record") and cls is not Persistent and not inspect.isabstract(cls)
+    }
+    assert savable == TYPES

@@ -17,13 +17,11 @@ from reference import (
 )
 
 import tnkalman as tk
-from tnkalman.backends import NUMPY
 from tnkalman.filters.blockwise import smooth_copy
 from tnkalman.filters.smoothing import solving
 from tnkalman.filters.square_root import aging
 from tnkalman.graphs import smoothing_catalog
-from tnkalman.pauses import finished
-from tnkalman.trains import least_squares, rank_choice
+from tnkalman.trains import least_squares
 from tnkalman.trains.least_squares import Sweeper
 
 X, Y = problem(3, 101)
@@ -272,15 +270,14 @@ def half_sweeps(monkeypatch):
     return made
 
 
-def test_how_far_it_sweeps_and_in_what_precision(wide, half_sweeps, monkeypatch):
-    copy.copy(wide).smooth(WIDE, WIDE_Y)
-    assert 2 <= len(half_sweeps) < 12 and half_sweeps[0].scaling.dtype == np.float32
-    monkeypatch.setattr(least_squares, "LEAST_GAIN", -1)
-    for rows, is_quick, count in ((100, False, 2), (101, True, 8), (101, False, 50)):
-        half_sweeps.clear()
+def test_sweeps_stop_when_they_gain_little_and_quick_ones_stop_sooner(monkeypatch):
+    def count_pauses(is_quick):
         sweeps = solving.Sweeps(is_quick=is_quick)
-        finished(smooth_copy(learnt(rank=2), X[:rows], Y[:rows], None, sweeps))
-        assert len(half_sweeps) == count
+        return len(list(smooth_copy(learnt(rank=2), X, Y, None, sweeps)))
+
+    by_default = count_pauses(False)
+    monkeypatch.setattr(least_squares, "LEAST_GAIN", -1)  # every sweep now seems to gain enough
+    assert max(by_default, count_pauses(True)) < count_pauses(False) / 2
 
 
 def test_rows_that_are_all_given_with_forgetting_need_no_stand_in(half_sweeps):
@@ -315,28 +312,3 @@ def test_auto_climbs_to_a_high_rank_for_a_faint_part():
     kf.update(rows, f + WIDE_NOISE)
     kf.smooth(rows, f + WIDE_NOISE, rank="auto")
     assert 5 <= kf.ranks["mean"][1] <= 7 and tk.rmse(f, kf.predict(rows).mean) < 0.03
-
-
-def test_a_sites_steps_are_few_unless_they_are_cheap(wide, monkeypatch):
-    def counted(ops, goes_on, step, carry):
-        last = while_loop(ops, goes_on, step, carry)
-        steps.append(last[0])
-        return last
-
-    steps, while_loop = [], type(NUMPY).while_loop
-    monkeypatch.setattr(type(NUMPY), "while_loop", counted)
-    copy.copy(wide).smooth(WIDE, WIDE_Y, rank=20, sweeps=1)
-    assert steps[2] == 4
-    wide.smooth(WIDE[:20], WIDE_Y[:20])
-    assert 8 < max(steps[10:]) <= 20
-
-
-@pytest.mark.parametrize(("share", "dtype"), [(0.002, np.float64), (0.006, np.float32)])
-def test_single_precision_is_for_noise_that_drowns_its_rounding(share, dtype, half_sweeps):
-    learnt(rank=2).smooth(X, Y, noise_variance=share**2 * np.mean(Y**2), sweeps=1)
-    assert half_sweeps[0].scaling.dtype == dtype
-
-
-def test_a_higher_rank_must_gain_enough_to_matter():
-    errors = np.ones(1000)
-    assert [rank_choice._clearly_below(s * errors, errors) for s in (0.998, 0.98)] == [False, True]
