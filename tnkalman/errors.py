@@ -52,8 +52,8 @@ class DefinitenessWarning(RuntimeWarning):
         >>> import warnings
         >>> import numpy as np
         >>> import tnkalman as tk
-        >>> X = np.random.default_rng(0).normal(size=(30, 2))
-        >>> kf = tk.TNKF(tk.VolterraBasis(n_inputs=2, degree=3), 0.01, mean_rank=2, cov_rank=2)
+        >>> X = np.random.default_rng(0).uniform(-1, 1, (100, 3))
+        >>> kf = tk.TNKF(tk.HilbertBasis(3, 4, 1.0, 1.0, 1.5), 1e-4, mean_rank=2, cov_rank=2)
         >>> with warnings.catch_warnings(action="error", category=tk.DefinitenessWarning):
         ...     kf.update(X, X[:, 0])
         Traceback (most recent call last):

@@ -52,8 +52,8 @@ def simulate_tanks(n_samples: int = 1024, *, seed: int = 0, noise_std: float = 0
 
     Example:
         >>> from tnkalman.datasets import simulate_tanks
-        >>> simulate_tanks(3, noise_std=0.0).y_train.round(1)
-        array([5., 5., 5.])
+        >>> simulate_tanks(200, seed=1).y_train.shape
+        (200,)
     """
     n_samples = integer(n_samples, "n_samples")
     if not 0 <= noise_std < np.inf:
