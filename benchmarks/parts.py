@@ -13,5 +13,5 @@ def nearest_rows_alone(model: TensorGPRegressor, X: np.ndarray) -> np.ndarray:
 
 
 def train_alone(model: TensorGPRegressor, X: np.ndarray) -> np.ndarray | None:
-    train = model_of(model).learners[0].predictor.fit.train
+    train = model_of(model).learners[0].fit.train
     return train(X) if train else None

@@ -18,6 +18,6 @@ if __name__ == "__main__":
     parts = parser.parse_args().parts or default
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()}")
-    warnings.filterwarnings("ignore", ".*looks? wild")
+    warnings.filterwarnings("ignore", ".*looks? like (an outlier|outliers)")
     for part in parts:
         importlib.import_module(part).main()

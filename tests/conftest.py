@@ -31,17 +31,17 @@ def interrupted_after_one_block(monkeypatch):
     """A context in which an estimator's partial_fit is interrupted, as by Ctrl-C."""
     from tnkalman.regression.model import Model
 
-    updated = Model.updated
+    update = Model.update
 
     def interrupted(model, *arguments):
         if model.n_given:
             raise KeyboardInterrupt
-        return updated(model, *arguments)
+        return update(model, *arguments)
 
     @contextmanager
     def context():
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Model, "updated", interrupted)
+            patch.setattr(Model, "update", interrupted)
             yield
 
     return context

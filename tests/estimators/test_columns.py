@@ -1,4 +1,4 @@
-"""Frames with categories, booleans, dates and holes."""
+"""Frames with categories, booleans, dates and missing values."""
 
 from pathlib import Path
 
@@ -55,29 +55,29 @@ def test_categories_booleans_and_nullable_numbers_from_either_library(model, tmp
 
 
 @pytest.mark.parametrize("odd", [{"colour": "pink"}, {"colour": None}, {"x": np.nan}])
-def test_an_unseen_category_or_a_hole_widens_the_interval_enough(model, odd):
+def test_an_unseen_category_or_a_missing_value_widens_the_interval_enough(model, odd):
     usual = model.predict(FRAME[300:], return_std=True)[1]
     mean, std = model.predict(FRAME[300:].assign(**odd), return_std=True)
     assert (std > 2 * usual).mean() > 0.9 and np.median(std) < 5 * F.std()
     assert tk.coverage(F[300:], mean, std**2) > 0.85
 
 
-def test_a_hole_is_refused_by_its_columns_name_unless_allowed():
-    holed = pl.DataFrame(COLUMNS).with_columns(count=pl.Series([1, 2, None] + [3] * 397))
+def test_a_missing_value_is_refused_by_its_columns_name_unless_allowed():
+    incomplete = pl.DataFrame(COLUMNS).with_columns(count=pl.Series([1, 2, None] + [3] * 397))
     with pytest.raises(ValueError, match=r"row 2, column 'count'.*allow_nan=True"):
-        TensorGPRegressor().fit(holed, Y)
+        TensorGPRegressor().fit(incomplete, Y)
     with pytest.raises(ValueError, match="column 'x' holds categories"):
         TensorGPRegressor().fit(FRAME[["x"]][:9], Y[:9]).predict(pd.DataFrame({"x": ["a"]}))
 
 
 @pytest.mark.parametrize("call", ["fit", "partial_fit"])
-def test_holes_are_filled_from_correlated_columns_and_count_for_less(call):
+def test_missing_values_are_filled_from_correlated_columns_and_count_for_less(call):
     random = np.random.default_rng(1)
     X = random.normal(size=(400, 2)) @ [[1, 1, 0], [0, 0, 1]] + 0.02 * random.normal(size=(400, 3))
     f = np.sin(X[:, 0]) + np.sin(2 * X[:, 2])
-    holed = np.where(random.random(X.shape) < 0.15, np.nan, X)
+    incomplete = np.where(random.random(X.shape) < 0.15, np.nan, X)
     model = TensorGPRegressor(allow_nan=True, warmup=150)
-    getattr(model, call)(holed[:350], (f + 0.05 * random.normal(size=400))[:350])
+    getattr(model, call)(incomplete[:350], (f + 0.05 * random.normal(size=400))[:350])
     assert tk.rmse(f[350:], model.predict(X[350:] + [np.nan, 0, 0])) < 0.13
     rows, steps = X[350:355] + [np.nan, 0, 0], 1e-5 * np.eye(3)
     rises = [model.predict(rows + step) - model.predict(rows - step) for step in steps]

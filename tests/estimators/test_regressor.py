@@ -165,8 +165,8 @@ def test_learnt_axes_find_a_slanted_function():
         rows[:2500], f[:2500] + 0.05 * random.normal(size=2500)
     )
     assert tk.rmse(f[2500:], model.predict(rows[2500:])) < 0.025
-    plane = f[:2500].mean() + (rows[2500:] - rows[:2500].mean(axis=0)) @ model.trend_coef_
-    assert tk.rmse(f[2500:], plane + model.filter_.predict(rows[2500:]).mean) < 0.03
+    trend = f[:2500].mean() + (rows[2500:] - rows[:2500].mean(axis=0)) @ model.trend_coef_
+    assert tk.rmse(f[2500:], trend + model.filter_.predict(rows[2500:]).mean) < 0.03
 
 
 def test_masked_values_are_missing():
@@ -252,9 +252,9 @@ def test_constant_target_and_awkward_columns(warmup, value):
 def test_the_summary_tells_which_inputs_matter_and_what_each_part_does():
     lines = TensorGPRegressor(warmup=100).fit(X, Y - 3e3 * X[:, 1]).summary().splitlines()
     shares = [float(line.split()[2].rstrip("%")) for line in lines if line.startswith("input")]
-    plane, *parts = (float(line.split()[-1]) for line in lines if line.startswith("RMSE"))
+    trend, *parts = (float(line.split()[-1]) for line in lines if line.startswith("RMSE"))
     assert min(shares[:2]) > 30 and shares[2] == 0
-    assert plane > 0.6 and 0.08 < min(parts) <= max(parts) < 0.15
+    assert trend > 0.6 and 0.08 < min(parts) <= max(parts) < 0.15
 
 
 @pytest.mark.parametrize("kernel", ["matern32", "squared_exponential"])

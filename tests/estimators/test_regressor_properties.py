@@ -42,7 +42,7 @@ OPTIONS = st.fixed_dictionaries({name: st.sampled_from(each) for name, each in C
 CHANGES = st.sampled_from([{name: value} for name, each in CHOICES.items() for value in each])
 ALWAYS = {"allow_nan": True, "skip_missing": True, "mean_rank": 3, "max_basis": 6}
 SEEDS, SIZES = st.integers(0, 999), st.sampled_from([1, 2, 7, 70, 150])
-FLAWS = st.sets(st.sampled_from(["holes", "no a", "no line", "no y", "gaps", "outlier", "idle"]))
+FLAWS = st.sets(st.sampled_from(["missing", "no a", "no line", "no y", "gaps", "outlier", "idle"]))
 SETTINGS = settings(
     max_examples=6,
     stateful_step_count=8,
@@ -62,7 +62,7 @@ def draw_rows(seed, count, flaws=(), is_discrete=False):
     X = np.array([a, 1e3 + b, line], dtype=object).T
     if "idle" in flaws:
         X[:], y[:] = X[0], y[0]
-    X[(random.random(X.shape) < 0.2) & ("holes" in flaws)] = None
+    X[(random.random(X.shape) < 0.2) & ("missing" in flaws)] = None
     X[:, ["no a" in flaws, False, "no line" in flaws]] = None
     y[-1] += 1e3 * ("outlier" in flaws)
     y[(random.random(count) < 0.3) & ("gaps" in flaws) | ("no y" in flaws)] = np.nan
@@ -96,7 +96,7 @@ class RegressorMachine(RuleBasedStateMachine):
         self.model, self.twin = (TensorGPRegressor(**options, **ALWAYS) for _ in range(2))
         self.clock, self.weighting, self.now = clock, weighting, 0
         self.n_outputs, self.is_discrete = n_outputs, is_discrete
-        self.asked = draw_rows(0, 5, ["holes"])[0]
+        self.asked = draw_rows(0, 5, ["missing"])[0]
         is_table, *rows = first
         self.fit(*rows) if is_table else self.learn(*rows, cut=1)
 

@@ -82,7 +82,7 @@ def test_new_features_do_not_each_force_a_refit():
     assert model._model.learners[0].schedule == plain._model.learners[0].schedule
 
 
-def test_strings_holes_and_times(tmp_path):
+def test_strings_missing_values_and_times(tmp_path):
     model = RiverRegressor(TensorGPRegressor(allow_nan=True))
     for row, (a, _) in enumerate(X[:80]):
         x = {"a": None if row == 9 else a, "kind": "uv"[row % 2]}

@@ -1,4 +1,4 @@
-"""The regressor on streams: batching, refits, drift, and readings that only seem wild."""
+"""The regressor on streams: batching, refits, drift, and readings that only look like outliers."""
 
 import copy
 
@@ -29,7 +29,7 @@ def refits(model):
     return int(model.summary().split()[-1])
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize("warmup", [300, 8], ids=["exact at first", "train"])
 def test_batching_and_being_asked_change_nothing(warmup):
     y = Y[:400] + 50 * (np.arange(400) == 250)
@@ -61,7 +61,7 @@ def test_forecasts_use_the_drift_and_predictions_do_not():
     assert abs(ahead[-1] - model.predict(X[:1])[0]) < 0.05 and spread[-1] > 1.5 * spread[0]
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 def test_a_narrow_peak_is_learnt():
     random = np.random.default_rng(0)
     x = random.uniform(-1, 1, (900, 1))
@@ -69,7 +69,7 @@ def test_a_narrow_peak_is_learnt():
     assert regressor(warmup=300).partial_fit(x, y).predict([[0.0]]) == pytest.approx(5, abs=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 def test_an_idle_start_does_no_lasting_harm():
     model = regressor().partial_fit(np.zeros((500, 2)), np.zeros(500)).partial_fit(X[:400], Y[:400])
     assert error(model) < 0.04
@@ -115,7 +115,7 @@ def test_no_row_does_more_than_a_few_pieces_of_a_refit(monkeypatch):
     assert refits(model) == 2 and sum(pieces) > 50 and max(pieces) <= 6
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize("forgetting", [None, 0.99])
 def test_a_changed_function_is_followed_by_forgetting(forgetting):
     inputs, f, y = surface(1500, seed=2)

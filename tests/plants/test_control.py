@@ -13,7 +13,7 @@ import tnkalman as tk
 pytest.importorskip("sklearn")
 from tnkalman.estimators import NARX, TensorGPRegressor
 from tnkalman.plants import search
-from tnkalman.plants.delays import delays_of
+from tnkalman.plants.delays import find_delays
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.samples import Samples
 
@@ -88,7 +88,7 @@ def loop(integral_gain, setpoints, dither):
 
 def delays(u, y, window=10):
     samples = Samples.of_one_experiment(u[:, None], y[:, None])
-    return delays_of(samples, np.flatnonzero(samples.usable(window)), window, window)
+    return find_delays(samples, np.flatnonzero(samples.usable(window)), window, window)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_auto_refit_is_honoured_and_refit_renews_every_answer(lags):
 def test_between_searches_no_sample_redoes_the_calibration(model, monkeypatch):
     model = copy.copy(model)
     model.dynamics()
-    monkeypatch.setattr(Horizons, "measured", None)
+    monkeypatch.setattr(Horizons, "measure", None)
     for t in range(200, 203):
         model.partial_fit(U[t], Y[t]).predict(U[t - 9 : t], Y[t - 9 : t], return_std=True, steps=4)
 

@@ -11,7 +11,7 @@ import tnkalman as tk
 pytest.importorskip("sklearn")
 from tnkalman.estimators import NARX, TensorGPRegressor
 from tnkalman.plants import search
-from tnkalman.plants.delays import delays_of
+from tnkalman.plants.delays import find_delays
 from tnkalman.plants.samples import Samples
 from tnkalman.plants.stability import companion
 
@@ -21,7 +21,7 @@ def samples_of(u, y):
 
 
 def delays(u, y):
-    return delays_of(samples_of(u, y), np.arange(6, len(y)), 6, 6)
+    return find_delays(samples_of(u, y), np.arange(6, len(y)), 6, 6)
 
 
 def smooth_open_loop(cutoff, noise, n_samples=1500, seed=0):

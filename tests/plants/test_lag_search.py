@@ -27,10 +27,10 @@ def chosen(model):
     return model.summary().splitlines()[5]
 
 
-def test_finds_a_dead_time_and_trusts_the_gp():
+def test_finds_a_dead_time_and_chooses_a_gp():
     y = lfilter([0] * 9 + [1], [1, -0.7], U**2) + 0.01 * NOISE
     model = auto(12).fit(U[:400], y[:400])
-    assert model.input_lags_[0][0] == 9 and "GP at trust" in chosen(model)
+    assert model.input_lags_[0][0] == 9 and "GP with prior scale" in chosen(model)
     assert tk.rmse(y[400:], model.simulate(U[400:], y[400:412])) < 0.03
 
 
@@ -66,8 +66,8 @@ def test_from_partial_fit_in_any_batches_and_across_a_checkpoint(kept, tmp_path,
     assert whole.score(U[150:], y[150:]) > 0.99
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
-def test_short_experiments_with_gaps_and_a_wild_reading():
+@pytest.mark.filterwarnings("ignore:.*outlier")
+def test_short_experiments_with_gaps_and_an_outlier():
     y = np.hstack([lfilter([0, 1], [1, -0.7], np.tanh(u)) for u in U.reshape(20, 35)])
     measured = y + 0.01 * NOISE
     measured[[50, 200]] = np.nan, -999
@@ -89,7 +89,7 @@ def test_the_slopes_of_a_run_in_its_weights_match_finite_differences():
     samples = Samples.of_one_experiment(random.normal(size=(30, 1)), random.normal(size=(30, 2)))
     features = Features.linear(lags.table(samples, np.arange(3, 30)))._replace(
         metric=0.3 * random.normal(size=(6, 2)),
-        anchors=random.normal(size=(4, 2)),
+        inducing_points=random.normal(size=(4, 2)),
         mixing=random.normal(size=(4, 4)),
     )
     simulator = Simulator(lags, features, 0.2 * random.normal(size=(11, 2)), np.ones(2), None)

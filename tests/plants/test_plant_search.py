@@ -10,11 +10,11 @@ from scipy.signal import lfilter
 from tnkalman.plants import nonlinearity, search, training
 from tnkalman.plants.candidates import Request
 from tnkalman.plants.cross_validation import CrossValidation, TrainCandidate, Trial, error_of
-from tnkalman.plants.delays import delays_of
+from tnkalman.plants.delays import find_delays
 from tnkalman.plants.feedback import is_noise_fed_back
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
-from tnkalman.plants.lags import Lags, checked_input_lags
+from tnkalman.plants.lags import Lags, check_input_lags
 from tnkalman.plants.lazy_selection import LazySelection
 from tnkalman.plants.plant import Calibrated, Plant
 from tnkalman.plants.samples import Samples, Stretches
@@ -30,7 +30,7 @@ def samples_of(y, u=U):
     return Samples.of_one_experiment(u[: len(y), None], y[:, None])
 
 
-def bent(count, noise=0.01):
+def saturating(count, noise=0.01):
     return samples_of((lfilter([0, 1], [1, -0.7], np.tanh(2 * U)) + noise * NOISE)[:count])
 
 
@@ -39,8 +39,8 @@ def noisy_sensor(count):
 
 
 def test_lags_are_written_as_ranges():
-    assert Lags((), ((1, 2, 3, 8), (0,))).written() == ("none", "1-3 8; 0")
-    assert checked_input_lags("auto", 0) == ()
+    assert Lags((), ((1, 2, 3, 8), (0,))).format() == ("none", "1-3 8; 0")
+    assert check_input_lags("auto", 0) == ()
 
 
 def test_the_candidates_start_at_a_dead_time_and_trains_skip_only_a_long_one():
@@ -54,7 +54,7 @@ def test_the_candidates_start_at_a_dead_time_and_trains_skip_only_a_long_one():
 
 
 def first_lags(samples, window, max_lag=None):
-    return delays_of(samples, np.flatnonzero(samples.usable(window)), window, max_lag or window)
+    return find_delays(samples, np.flatnonzero(samples.usable(window)), window, max_lag or window)
 
 
 def test_chance_shows_no_dead_time():
@@ -101,19 +101,19 @@ def test_experiments_too_short_to_probe_still_get_a_search():
 def test_tuning_to_runs_goes_on_while_it_helps_and_the_final_model_gets_as_much():
     folds = CrossValidation(noisy_sensor(400), 2)
     plain = folds.linear(TWO)
-    tuned = folds.tuned(plain)
+    tuned = folds.tune(plain)
     best = min(tuned, key=error_of)
     assert error_of(best) < 0.5 * error_of(plain) and error_of(tuned[0]) > 1.01 * error_of(best)
-    model = folds.finished(best).model
+    model = folds.finish(best).model
     assert np.sqrt(np.mean(folds.whole.errors(model) ** 2)) < 0.3
-    assert folds.again(model, best.trial).trial.one_step_weight
-    assert not folds.again(model, plain.trial).trial.one_step_weight
+    assert folds.retry(model, best.trial).trial.one_step_weight
+    assert not folds.retry(model, plain.trial).trial.one_step_weight
 
 
 def test_tuning_stops_once_the_held_out_runs_get_worse(monkeypatch):
     folds = CrossValidation(noisy_sensor(200), 2)
-    monkeypatch.setattr(Trainer, "tuned", lambda _, model, *rest: model.moved(-model.weights / 9))
-    assert len(folds.tuned(folds.linear(TWO))) == 1
+    monkeypatch.setattr(Trainer, "tune", lambda _, model, *rest: model.move(-model.weights / 9))
+    assert len(folds.tune(folds.linear(TWO))) == 1
 
 
 def test_a_descent_stops_at_the_minimum(monkeypatch):
@@ -121,9 +121,9 @@ def test_a_descent_stops_at_the_minimum(monkeypatch):
         steps.append(1)
         return linearized(trainer, *arguments)
 
-    folds, steps, linearized = CrossValidation(bent(200), 1), [], Trainer._linearized
-    monkeypatch.setattr(Trainer, "_linearized", counted)
-    folds.whole.tuned(folds.linear(ONE).by_fold[0], 1.0, np.ones(1), 0.1)
+    folds, steps, linearized = CrossValidation(saturating(200), 1), [], Trainer._linearize
+    monkeypatch.setattr(Trainer, "_linearize", counted)
+    folds.whole.tune(folds.linear(ONE).by_fold[0], 1.0, np.ones(1), 0.1)
     assert 1 <= len(steps) <= 3
 
 
@@ -136,9 +136,9 @@ def test_one_step_scores_are_those_of_least_squares():
 
 
 def test_an_unstable_trial_is_held_near_the_measured_range():
-    folds = CrossValidation(bent(200), 1)
+    folds = CrossValidation(saturating(200), 1)
     model = folds.linear(ONE).by_fold[0]
-    runs = folds.whole.errors(model.moved(9 * model.weights))
+    runs = folds.whole.errors(model.move(9 * model.weights))
     assert 2 < abs(runs).max() / np.ptp(folds.samples.y) <= 3
 
 
@@ -150,15 +150,15 @@ def test_a_gp_on_differences_reads_a_speed():
     assert error_of(on_steps) < min(0.5 * error_of(plain), 0.03)
 
 
-def test_anchors_are_few_for_a_smooth_function_and_bounded_for_a_wiggly_one():
+def test_inducing_points_are_few_for_a_smooth_function_and_bounded_for_a_wiggly_one():
     def features(X, y):
         return Features.linear(X).with_a_gp(X, y[:, None] / y.std(), np.eye(X.shape[1]))
 
     found = features(X := U[:100, None], np.sin(2 * U[:100]) + 0.1 * NOISE[:100])
     missed = np.ptp(np.sum(found(X)[:, 2:] ** 2, axis=1))
-    assert len(found.anchors) < 12 and missed < 0.01 * found.noise
+    assert len(found.inducing_points) < 12 and missed < 0.01 * found.noise
     wide = U.reshape(-1, 5)
-    assert len(features(wide, np.sin(2 * wide).sum(axis=1)).anchors) == 300
+    assert len(features(wide, np.sin(2 * wide).sum(axis=1)).inducing_points) == 300
 
 
 def test_equal_columns_are_dropped_and_nearly_equal_ones_kept():
@@ -167,23 +167,25 @@ def test_equal_columns_are_dropped_and_nearly_equal_ones_kept():
 
 
 def test_too_few_samples_give_an_untried_model_with_a_gp_if_there_is_room():
-    assert search.search(bent(30), OPEN)[0] is None
-    few, more = (search.untried(bent(n), TWO, Range(-3, 3)).chosen.model for n in (8, 30))
-    assert few.features.ridge.all() and not len(few.features.anchors)
-    assert not more.features.ridge.any() and len(more.features.anchors)
+    assert search.search(saturating(30), OPEN)[0] is None
+    few, more = (
+        search.fit_without_trials(saturating(n), TWO, Range(-3, 3)).chosen.model for n in (8, 30)
+    )
+    assert few.features.ridge.all() and not len(few.features.inducing_points)
+    assert not more.features.ridge.any() and len(more.features.inducing_points)
 
 
 @pytest.fixture(scope="module")
 def found():
-    return search.search(bent(150), Request(None, None, 3))[0]
+    return search.search(saturating(150), Request(None, None, 3))[0]
 
 
 def test_a_nonlinear_plant_gets_a_gp_and_a_linear_fallback(found):
-    assert found.trials[0].model == "GP" and not len(found.linear.model.features.anchors)
+    assert found.trials[0].model == "GP" and not len(found.linear.model.features.inducing_points)
     assert sum(bool(trial.one_step_weight) for trial in found.trials) <= 16
     assert len({(t.outputs, t.model) for t in found.trials if t.one_step_weight}) > 2
     assert {t.outputs for t in found.trials if t.model == "GP"} == {"1", "1-2", "1-3"}
-    assert {t.trust for t in found.trials} <= {1, 0.1}
+    assert {t.prior_scale for t in found.trials} <= {1, 0.1}
 
 
 def test_a_linear_plant_gets_no_gp_and_short_records_get_few_columns():
@@ -192,18 +194,18 @@ def test_a_linear_plant_gets_no_gp_and_short_records_get_few_columns():
     assert max(trial.outputs for trial in selection.trials) == "1-2"
 
 
-def test_only_a_tried_small_model_is_reweighed_and_only_on_enough_samples(found):
-    untried = search.untried(bent(30), ONE, Range(-3, 3))
-    assert search.reweighed(untried, bent(200)) is untried
-    assert search.reweighed(found, bent(20)) is found
-    assert search.reweighed(found, bent(200)).chosen is not found.chosen
+def test_only_a_tried_small_model_is_refitted_and_only_on_enough_samples(found):
+    untried = search.fit_without_trials(saturating(30), ONE, Range(-3, 3))
+    assert search.refit_weights(untried, saturating(200)) is untried
+    assert search.refit_weights(found, saturating(20)) is found
+    assert search.refit_weights(found, saturating(200)).chosen is not found.chosen
 
 
 def test_a_lazy_search_is_made_once_and_only_for_lags_set_by_hand():
-    lazy = LazySelection(bent(60), Request((1,), ((1,),), 1), Range(-3, 3))
-    assert lazy.settled() is lazy and lazy.selection() is lazy.settled()
+    lazy = LazySelection(saturating(60), Request((1,), ((1,),), 1), Range(-3, 3))
+    assert lazy.settle() is lazy and lazy.selection() is lazy.settle()
     assert lazy.selection().trials
-    assert not LazySelection(bent(60), OPEN, Range(-3, 3)).selection().trials
+    assert not LazySelection(saturating(60), OPEN, Range(-3, 3)).selection().trials
 
 
 def trains(*errors):
@@ -212,12 +214,12 @@ def trains(*errors):
 
 @pytest.mark.parametrize(("share", "model"), [(0.98, "GP"), (0.9, "train")])
 def test_trains_must_clearly_beat_the_chosen_model_on_the_last_quarter(share, model, monkeypatch):
-    folds = CrossValidation(bent(100), 1)
+    folds = CrossValidation(saturating(100), 1)
     small = folds.linear(ONE), folds.with_a_gp(ONE, False, 0.0)
     monkeypatch.setattr(search, "_small_models", lambda *_: ([small[0]], [small[1]]))
     monkeypatch.setattr(search, "_trains", lambda *_: trains(share * small[1].errors[-1]))
-    monkeypatch.setattr(CrossValidation, "finished_trains", lambda *_: folds.finished(small[0]))
-    assert search.search(bent(100), Request((1,), ((1,),), 1))[0].trials[0].model == model
+    monkeypatch.setattr(CrossValidation, "finish_trains", lambda *_: folds.finish(small[0]))
+    assert search.search(saturating(100), Request((1,), ((1,),), 1))[0].trials[0].model == model
 
 
 @pytest.mark.parametrize(
@@ -227,9 +229,9 @@ def test_trains_must_clearly_beat_the_chosen_model_on_the_last_quarter(share, mo
 def test_trains_are_for_long_records_and_are_tuned_if_they_help(n_samples, linear_error, errors):
     folds = SimpleNamespace(
         times=range(n_samples),
-        samples=bent(9),
+        samples=saturating(9),
         with_trains=lambda lags: trains(1, 2),
-        tuned_trains=lambda each: trains(error_of(each) / 10)[0],
+        tune_trains=lambda each: trains(error_of(each) / 10)[0],
     )
     assert list(map(error_of, search._trains(folds, [ONE], linear_error))) == errors
 
@@ -238,9 +240,9 @@ def test_trains_are_for_long_records_and_are_tuned_if_they_help(n_samples, linea
 def test_trains_are_tuned_in_rounds_while_that_gains(gain, rounds, monkeypatch):
     model = SimpleNamespace(core_weights=([True], None))
     errors = iter(gain ** np.arange(1.0, 99))
-    monkeypatch.setattr(Trainer, "tuned_trains", lambda _, model: model)
+    monkeypatch.setattr(Trainer, "tune_trains", lambda _, model: model)
     monkeypatch.setattr(CrossValidation, "_error", lambda *_: next(errors))
-    found = CrossValidation(bent(50), 1).tuned_trains(trains(1.0)[0]._replace(model=model))
+    found = CrossValidation(saturating(50), 1).tune_trains(trains(1.0)[0]._replace(model=model))
     assert error_of(found) == pytest.approx(gain**rounds)
 
 
@@ -248,7 +250,7 @@ def test_trains_are_tuned_in_rounds_while_that_gains(gain, rounds, monkeypatch):
 def with_trains():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(nonlinearity, "TUNING_STEPS", nonlinearity.TUNING_STEPS // 6)
-        folds = CrossValidation(bent(500, noise=0.05), 2)
+        folds = CrossValidation(saturating(500, noise=0.05), 2)
         return folds, folds.with_trains(ONE)
 
 
@@ -258,7 +260,7 @@ def test_a_train_fits_a_nonlinear_plant_and_tuning_to_runs_gains(with_trains):
     assert error_of(candidate) < 0.05
     tuned = candidate._replace(trial=candidate.trial._replace(one_step_weight=1e-3))
     plain, better = (
-        np.std(folds.whole.errors(folds.finished_trains(each).model)) for each in (candidate, tuned)
+        np.std(folds.whole.errors(folds.finish_trains(each).model)) for each in (candidate, tuned)
     )
     assert better < 0.995 * plain < 0.056
 
@@ -282,12 +284,10 @@ def test_a_band_is_scaled_to_the_errors_at_each_horizon():
     folds = CrossValidation(samples, 1)
     model = folds.whole.with_spread(folds.linear(ONE).by_fold[0], 1.0, np.ones(1))
     trial = model._replace(noise=model.noise / 4), Stretches(np.array([1]), np.array([1999]))
-    factors, stds = Horizons.measured([trial], samples, folds.limits, 1000).at(
-        np.array([1, 3, 300])
-    )
+    factors, stds = Horizons.measure([trial], samples, folds.limits, 1000).at(np.array([1, 3, 300]))
     assert_close(factors[:, 0], [2, 2, 2], 0.1)
     assert_close(stds[:, 0], np.sqrt((1 - 0.81 ** np.array([1, 3, 300])) / 0.19), 0.1)
-    assert folds.finished(folds.linear(ONE)).horizons.steps[-1] > 200
+    assert folds.finish(folds.linear(ONE)).horizons.steps[-1] > 200
 
 
 def constant(level, lags=ONE):
@@ -301,16 +301,16 @@ def constant(level, lags=ONE):
 )
 def test_the_linear_model_takes_over_only_if_it_strays_far_less(own, linear, made):
     plant = Plant(constant(own), constant(linear), Range(np.zeros(1), np.ones(1)))
-    assert_same(plant.simulated(samples_of(np.zeros(3)), 1)[0], [[made]] * 2)
+    assert_same(plant.simulate(samples_of(np.zeros(3)), 1)[0], [[made]] * 2)
 
 
-def test_a_gp_is_trusted_less_where_it_would_fit_the_noise():
+def test_a_gp_gets_a_narrower_prior_where_it_would_fit_the_noise():
     sensor = samples_of(np.tanh(2 * np.roll(U, 1))[:120] + 0.01 * NOISE[:120])
-    trusts = [
-        CrossValidation(each, 2).with_a_gp(TWO, False, 0.0).trial.trust
+    prior_scales = [
+        CrossValidation(each, 2).with_a_gp(TWO, False, 0.0).trial.prior_scale
         for each in (sensor, samples_of(NOISE[:120]))
     ]
-    assert trusts == [1, 0.1]
+    assert prior_scales == [1, 0.1]
 
 
 @pytest.mark.parametrize(("gain", "ridge"), [(0.95, 0.0), (0.8, 1e-3)])
@@ -319,7 +319,9 @@ def test_a_gp_gets_the_linear_models_ridge_only_if_that_clearly_helped(gain, rid
         trial = Trial("", "", "", own, 1, False, None, gain if own == 1e-3 else 1.0)
         return SimpleNamespace(trial=trial, lags=lags)
 
-    folds = SimpleNamespace(samples=bent(9), times=range(99), by_one_step=False, tuned=lambda _: [])
+    folds = SimpleNamespace(
+        samples=saturating(9), times=range(99), by_one_step=False, tune=lambda _: []
+    )
     folds.linear = lambda lags, ridge=0.0: tried(lags, ridge)
     folds.with_a_gp = lambda lags, _, ridge: tried(lags, ridge)
     assert search._small_models(folds, OPEN, (1,), 1)[1][0].trial.ridge == ridge
@@ -341,7 +343,7 @@ def test_a_linear_plant_without_noise_is_found_to_many_digits():
 def test_tuning_is_on_overlapping_runs_of_bounded_size(n_samples, shape):
     samples = samples_of(np.zeros(n_samples), np.zeros(n_samples))
     trainer = Trainer(samples, Stretches(np.array([1]), np.array([n_samples - 1])), None)
-    assert trainer._overlapping().stretches.times.shape == shape
+    assert trainer._overlap_runs().stretches.times.shape == shape
     assert trainer.can_tune(3000) and not trainer.can_tune(25_000)
 
 
@@ -358,4 +360,4 @@ def test_whether_a_run_falls_back_does_not_depend_on_the_runs_beside_it():
     erratic = SimpleNamespace(lags=ONE, stepper=lambda: lambda X: X[:, 1:])
     plant = Plant(Calibrated(erratic, None), constant(0.25), Range(np.zeros(1), np.ones(1)))
     samples = samples_of(np.array([0, 0, 20.0, 0]), np.array([0.5, 9, 0.75, 0]))
-    assert_same(plant.ahead(samples, np.arange(1, 4), 1, None)[0], [[0.5], [0.25], [0.75]])
+    assert_same(plant.predict_ahead(samples, np.arange(1, 4), 1, None)[0], [[0.5], [0.25], [0.75]])

@@ -32,7 +32,7 @@ def has_moved_a_row(model):
     return not np.isin(Y[:704], model_of(model).learners[0].held.y).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize(("height", "row"), [(0.6, 724), (-100.0, 724), (5.0, 764)])
 def test_a_jump_is_followed_within_two_blocks_and_costs_no_accuracy(model, height, row):
     before = tk.rmse(F_TEST, model.predict(X_TEST))
@@ -42,7 +42,7 @@ def test_a_jump_is_followed_within_two_blocks_and_costs_no_accuracy(model, heigh
     assert std.mean() < 0.15 and not len(model.wild_rows_)
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize("change", ["noise", "slope", "burst", "place"])
 def test_other_changes_are_no_jump(model, change):
     late, inputs, y = np.arange(64) >= 20, X[704:768].copy(), Y[704:768].copy()
@@ -55,7 +55,7 @@ def test_other_changes_are_no_jump(model, change):
     assert not has_moved_a_row(model.partial_fit(inputs, y))
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 def test_beside_a_clock_the_past_keeps_its_level(model):
     (learner,) = model_of(model).learners
     prior = learner.memory.fit.prior
@@ -65,20 +65,20 @@ def test_beside_a_clock_the_past_keeps_its_level(model):
     assert not has_moved_a_row(model.partial_fit(X[704:768], Y[704:768] + 3))
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 def test_a_table_moves_too_if_a_dated_stream_starts_with_a_jump(model):
     model.partial_fit(X[704:768], Y[704:768] + 3, times=np.arange(64.0))
     assert tk.rmse(F_TEST + 3, model.predict(X_TEST)) < 0.04
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
-def test_a_jump_that_is_not_moved_away_does_not_make_its_past_wild():
+@pytest.mark.filterwarnings("ignore:.*outlier")
+def test_a_jump_that_is_not_moved_away_does_not_make_its_past_outliers():
     y = Y + (np.arange(900) >= 500) * (8 + 2 * X[:, 0])
     model = TensorGPRegressor(auto_refit=False, warmup=1000).fit(X[:320], Y[:320])
     assert not (model.partial_fit(X[320:768], y[320:768]).wild_rows_ < 448).any()
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 def test_a_model_from_an_old_checkpoint_survives_a_jump():
     model = tk.load(Path(__file__).parents[1] / "fixtures" / "version_2_regressor.tnk")
     rows, noise = X[:128] / 2, (Y - F)[:128]

@@ -16,11 +16,11 @@ from tnkalman.estimators import TensorGPRegressor
 from tnkalman.estimators.regressor import model_of
 from tnkalman.pauses import finished
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.prior import typical_prior
+from tnkalman.regression.kernels.prior import guess_prior
 from tnkalman.regression.options import Options
-from tnkalman.regression.prediction.predictor import Fit, hidden_for
+from tnkalman.regression.prediction.predictor import Fit, choose_hidden
 from tnkalman.regression.refitting import refit
-from tnkalman.regression.refitting.order import AFRESH, CALLED, CONTINUE, Order
+from tnkalman.regression.refitting.spec import AFRESH, CONTINUE, REQUESTED, RefitSpec
 
 X, F, Y = surface(1200)
 DRIFTING = Y + lfilter([0.1], [1, -0.95], np.random.default_rng(3).normal(size=1200))
@@ -42,9 +42,9 @@ def model(_stream):
     return copy.copy(_stream)
 
 
-def test_a_block_nudges_the_kernel_the_blend_and_the_calibration(model):
-    before = learner_of(model).memory.fit
-    after = learner_of(model.partial_fit(X[512:576], DRIFTING[512:576])).memory.fit
+def test_a_block_adapts_the_kernel_the_blend_and_the_calibration(model):
+    before = learner_of(model).fit
+    after = learner_of(model.partial_fit(X[512:576], DRIFTING[512:576])).fit
     assert after.prior.kernel.noise != before.prior.kernel.noise
     assert (after.blends[1].pull != before.blends[1].pull).all()
     assert after.calibrations[1].recent[-1] != before.calibrations[1].recent[-1]
@@ -55,46 +55,46 @@ def test_with_many_rows_kept_only_some_blocks_do(model):
     many = learner.memory.rows.take(np.arange(4096) // 8)
     learner = replace(learner, memory=replace(learner.memory, rows=many))
     learner = replace(learner, schedule=learner.schedule._replace(last_job=4096, last_refit=4096))
-    nudged = []
+    adapted = []
     for rows in np.arange(512, 768).reshape(4, 64):
         block = Rows.table(X[rows], DRIFTING[rows])._replace(time=1.0 * rows, number=rows)
-        before, learner = learner.memory.fit, learner.updated(block, options)
-        nudged.append(learner.memory.fit is not before)
-    assert nudged == [False, True, False, True]
+        before, learner = learner.fit, learner.update(block, options)
+        adapted.append(learner.fit is not before)
+    assert adapted == [False, True, False, True]
 
 
-def test_each_row_has_the_present_trains_value_and_catching_up_undoes_no_nudge(model):
-    first = learner_of(model).memory.fit.train
+def test_each_row_has_the_present_trains_value_and_catching_up_undoes_no_tuning(model):
+    first = learner_of(model).fit.train
     for row in range(512, 660, 4):
         before = learner_of(model)
         learner = learner_of(model.partial_fit(X[row : row + 4], DRIFTING[row : row + 4]))
-        assert_close(learner.held.fitted, learner.memory.fit.train(learner.held.X))
-    assert learner.memory.fit.train is not first and learner.schedule.n_refits == 1
-    job = before._new_job(model._options(), CONTINUE)
-    nudged = learner_of(model.partial_fit(X[660:704], DRIFTING[660:704]))
-    adopted = nudged._adopted(job.order, finished(refit.refit(job.order)), job.first_unseen)
-    assert adopted.memory.fit.prior is nudged.memory.fit.prior
-    assert_close(adopted.held.fitted, adopted.memory.fit.train(adopted.held.X))
-    assert adopted.memory.fit.train.filter.basis is first.filter.basis
+        assert_close(learner.held.fitted, learner.fit.train(learner.held.X))
+    assert learner.fit.train is not first and learner.schedule.n_refits == 1
+    job = before._start_job(model._options(), CONTINUE)
+    adapted = learner_of(model.partial_fit(X[660:704], DRIFTING[660:704]))
+    adopted = adapted._adopt(job.spec, finished(refit.refit(job.spec)), job.first_unseen)
+    assert adopted.fit.prior is adapted.fit.prior
+    assert_close(adopted.held.fitted, adopted.fit.train(adopted.held.X))
+    assert adopted.fit.train.filter.basis is first.filter.basis
 
 
 def test_changed_settings_wait_for_a_refit_which_then_starts_afresh(model):
     learner, changed = learner_of(model), model.set_params(trend="none")._options()
-    assert learner._new_job(changed, CONTINUE).order.options == learner.memory.options
-    assert learner._new_job(changed, CALLED).order.kind == AFRESH
-    assert learner._new_job(learner.memory.options, CALLED).order.kind == CALLED
+    assert learner._start_job(changed, CONTINUE).spec.options == learner.memory.options
+    assert learner._start_job(changed, REQUESTED).spec.kind == AFRESH
+    assert learner._start_job(learner.memory.options, REQUESTED).spec.kind == REQUESTED
 
 
 def test_only_a_refit_afresh_ignores_the_present_prior(model, monkeypatch):
-    def chosen_prior(rows, options, previous, *others):
+    def choose_prior(rows, options, previous, *others):
         given.append(previous)
         yield
 
     given, learner = [], learner_of(model)
-    monkeypatch.setattr(refit, "chosen_prior", chosen_prior)
-    for kind in (CALLED, AFRESH):
-        next(refit.refit(learner._new_job(learner.memory.options, kind).order))
-    assert given == [learner.memory.fit.prior, None]
+    monkeypatch.setattr(refit, "choose_prior", choose_prior)
+    for kind in (REQUESTED, AFRESH):
+        next(refit.refit(learner._start_job(learner.memory.options, kind).spec))
+    assert given == [learner.fit.prior, None]
 
 
 def test_a_forecast_knows_the_drift_for_a_while(model):
@@ -116,7 +116,7 @@ def test_far_ahead_a_forecast_takes_the_functions_blend(model):
 
 
 def test_a_streams_calibration_is_from_its_latest_forecasts(model):
-    function, measurement = learner_of(model).memory.fit.calibrations
+    function, measurement = learner_of(model).fit.calibrations
     assert len(measurement.recent) == 350 and 0.6 < measurement.scale < 1.6
     assert (function.recent != measurement.recent).any()
 
@@ -136,15 +136,15 @@ def test_a_noise_set_by_hand_has_no_profile():
     assert "varying" not in model.summary()
 
 
-def test_kept_wild_rows_are_kept_past_their_block():
+def test_learnt_outliers_are_kept_past_their_block():
     model = TensorGPRegressor(keep_wild=True, auto_refit=False).fit(X[:64], Y[:64])
     y = np.r_[-999, Y[65:130]]
     assert not len(model.partial_fit(X[64:130], y).wild_rows_)
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
-def test_the_list_of_wild_rows_is_bounded(model):
-    assert len(replace(learner_of(model), dropped_wild=np.arange(5000)).wild_rows) == 1000
+@pytest.mark.filterwarnings("ignore:.*outlier")
+def test_the_list_of_outliers_is_bounded(model):
+    assert len(replace(learner_of(model), dropped_outliers=np.arange(5000)).outlier_rows) == 1000
 
 
 def test_a_refit_without_rows_changes_nothing():
@@ -178,9 +178,9 @@ def test_one_row_leaves_much_in_doubt():
 
 def test_a_streams_own_rows_are_forecast_without_their_future(model):
     memory = learner_of(model).memory
-    assert_same(hidden_for(np.array([100]), memory.gp, memory.options), [[100], [512]])
-    made = finished(refit._own_predictions(memory.fit, memory.rows, memory.options))[0]
-    assert_close(made.y + made.plane, DRIFTING[112:512])
+    assert_same(choose_hidden(np.array([100]), memory.gp, memory.options), [[100], [512]])
+    made = finished(refit._cross_predict(memory.fit, memory.rows, memory.options))[0]
+    assert_close(made.y + made.linear_trend, DRIFTING[112:512])
 
 
 @pytest.mark.parametrize(
@@ -188,19 +188,19 @@ def test_a_streams_own_rows_are_forecast_without_their_future(model):
 )
 def test_a_tables_calibration_allows_for_the_optimism_of_tuned_axes(criterion, count):
     rows, options = Rows.table(X, Y), Options(warmup=1, criterion=criterion)
-    prior, ratios = typical_prior(rows, options), []
+    prior, ratios = guess_prior(rows, options), []
     for is_tuned in (False, True):
         fit = Fit.of(prior._replace(is_tuned=is_tuned))
-        order = Order(rows, options, fit, 0, 0, 0, CONTINUE, True, 0)
-        ratios.append(finished(refit.refit(order)).fit.calibrations[0].recent)
+        spec = RefitSpec(rows, options, fit, 0, 0, 0, CONTINUE, True, 0)
+        ratios.append(finished(refit.refit(spec)).fit.calibrations[0].recent)
     assert len(ratios[0]) == count
     assert_close(ratios[1], ratios[0] * (1 + 4 * 2 / 1200))
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize("call", ["fit", "partial_fit"])
 @pytest.mark.parametrize("is_scheduled", [False, True])
-def test_rows_kept_without_a_verdict_get_one_at_the_next_refit(call, is_scheduled):
+def test_rows_kept_unscreened_are_screened_at_the_next_refit(call, is_scheduled):
     model, y = TensorGPRegressor(keep_wild=True), np.where(np.arange(100) == 5, -999, Y[:100])
     getattr(model, call)(X[:100], y).set_params(keep_wild=False)
     model.partial_fit(X[100:220], Y[100:220]) if is_scheduled else model.refit()

@@ -14,11 +14,11 @@ from tnkalman.plants.candidates import Request
 from tnkalman.plants.cross_validation import Trial
 from tnkalman.plants.excitation import find_first_moves
 from tnkalman.plants.free_runs import Range
-from tnkalman.plants.lags import Lags, checked_input_lags, checked_output_lags
-from tnkalman.plants.lazy_selection import LazySelection, selection_of
+from tnkalman.plants.lags import Lags, check_input_lags, check_output_lags
+from tnkalman.plants.lazy_selection import LazySelection, resolve_selection
 from tnkalman.plants.plant import Plant
 from tnkalman.plants.samples import Samples
-from tnkalman.plants.search import LEAST_SAMPLES, Selection, reweighed, search
+from tnkalman.plants.search import LEAST_SAMPLES, Selection, refit_weights, search
 from tnkalman.storage import require_shapes
 from tnkalman.tables import Text, table
 from tnkalman.validation import Floats, integer
@@ -57,12 +57,12 @@ class Identified:
     @property
     def plant(self) -> Plant:
         assert self.selection
-        return Plant(*selection_of(self.selection)[:2], self.measured)
+        return Plant(*resolve_selection(self.selection)[:2], self.measured)
 
     def warn_of_new_inputs(self, samples: Samples) -> None:
         """Name each input that the plant's model was not fitted to the like of."""
         assert self.selection
-        if excitation := selection_of(self.selection).excitation:
+        if excitation := resolve_selection(self.selection).excitation:
             self._warn_of(excitation.find_novelties(samples))
 
     def warn_of_first_moves(self, samples: Samples) -> None:
@@ -82,7 +82,7 @@ class Identified:
 
     def warn_if_unstable(self) -> None:
         assert self.selection
-        if pole := selection_of(self.selection).unstable_pole:
+        if pole := resolve_selection(self.selection).unstable_pole:
             warn(
                 f"The plant's model is unstable: it has a pole of magnitude {pole:.4g}. Without a "
                 "controller, any error in a free run grows by that factor at each sample. Use "
@@ -103,27 +103,27 @@ class Identified:
         return replace(
             self,
             history=self.history.followed_by(samples).take(kept),
-            measured=self.measured.including(samples.y),
+            measured=self.measured.include(samples.y),
             n_samples=self.n_samples + samples.size,
             is_record_closed=False,
         )
 
     def summary(self) -> Text:
-        outputs, inputs = self.lags.written()
+        outputs, inputs = self.lags.format()
         head = f"output lags: {outputs}\ninput lags: {inputs}"
-        if not (trials := selection_of(self.selection).trials if self.selection else ()):
+        if not (trials := resolve_selection(self.selection).trials if self.selection else ()):
             return Text(head)
         header = "output lags", "input lags", "model", "reads", "fitted to", "held-out error"
-        listed = table(header, [_described(trial) for trial in trials])
+        listed = table(header, [_describe(trial) for trial in trials])
         return Text(f"{head}\nchosen at {self.n_searched:,} samples: the first of\n{listed}")
 
-    def settled(self) -> Self:
+    def settle(self) -> Self:
         """For a checkpoint."""
         if isinstance(self.selection, LazySelection):
-            return replace(self, selection=self.selection.settled())
+            return replace(self, selection=self.selection.settle())
         return self
 
-    def checked(self) -> Self:
+    def check(self) -> Self:
         """Of one from a file."""
         if not isinstance(self.regressor, TensorGPRegressor):
             raise ValueError("its NARX has no regressor")
@@ -154,8 +154,8 @@ class Procedure:
             raise TypeError(f"regressor must be a TensorGPRegressor, got {params['regressor']!r}")
         self.signals, self.settings = signals, params["regressor"] or TensorGPRegressor()
         self.request = Request(
-            checked_output_lags(params["output_lags"]),
-            checked_input_lags(params["input_lags"], signals.u.width or 0),
+            check_output_lags(params["output_lags"]),
+            check_input_lags(params["input_lags"], signals.u.width or 0),
             integer(params["max_lag"], "max_lag"),
         )
         self.first_lags = self.request.first_lags(signals.u.width or 0)
@@ -170,8 +170,8 @@ class Procedure:
         history = Samples.of_one_experiment(u, y)
         return Identified(self.signals, self.first_lags, self._new_regressor(), history, unknown)
 
-    def fitted(self, samples: Samples) -> Identified:
-        fitted = self.refitted(self.blank().with_samples(samples), samples)
+    def fit(self, samples: Samples) -> Identified:
+        fitted = self.refit(self.blank().with_samples(samples), samples)
         if not fitted.has_learnt:
             raise ValueError(
                 f"a lag of {fitted.lags.longest} needs more than {fitted.lags.longest} samples in "
@@ -179,7 +179,7 @@ class Procedure:
             )
         return fitted
 
-    def advanced(self, fitted: Identified, samples: Samples) -> Identified:
+    def advance(self, fitted: Identified, samples: Samples) -> Identified:
         """After some leading samples. The plant's model is fitted again whenever the samples have
         grown by half: by a search, or without `auto_refit` only in its weights.
 
@@ -192,19 +192,19 @@ class Procedure:
             while self.settings.auto_refit and _next_search(due) <= min(end, KEPT_SAMPLES):
                 due = _next_search(due)
             fitted = fitted.with_samples(samples.take(slice(max(due - fitted.n_samples, 1))))
-            return self.refitted(fitted, fitted.history)
+            return self.refit(fitted, fitted.history)
         count = min(max(due - fitted.n_samples, 1), COMMIT_SAMPLES)
-        fitted = self._learnt(fitted, samples.take(slice(count)))
+        fitted = self._learn(fitted, samples.take(slice(count)))
         if fitted.n_samples >= due and searches:
-            return self.refitted(fitted, fitted.history, keep_regressor=True)
+            return self.refit(fitted, fitted.history, keep_regressor=True)
         if fitted.n_samples >= due and fitted.selection:
-            selection = reweighed(selection_of(fitted.selection), fitted.history)
+            selection = refit_weights(resolve_selection(fitted.selection), fitted.history)
             return replace(fitted, selection=selection, n_searched=fitted.n_samples)
         if not fitted.is_tried and (fitted.n_samples < LEAST_SAMPLES or not fitted.selection):
             return replace(fitted, selection=self._pending(fitted))
         return fitted
 
-    def refitted(
+    def refit(
         self, fitted: Identified, samples: Samples, keep_regressor: bool = False
     ) -> Identified:
         """The search, and a new regressor; unless the old one is to be kept, and has the lags."""
@@ -224,9 +224,9 @@ class Procedure:
         fitted = replace(fitted, lags=lags, regressor=regressor, n_searched=fitted.n_samples)
         return replace(fitted, selection=selection or self._pending(fitted))
 
-    def refitted_now(self, fitted: Identified) -> Identified:
+    def refit_now(self, fitted: Identified) -> Identified:
         """The regressor may know more than the samples that are kept, so it stays if it can."""
-        after = self.refitted(fitted, fitted.history, keep_regressor=True)
+        after = self.refit(fitted, fitted.history, keep_regressor=True)
         if after.regressor is fitted.regressor:
             return replace(after, regressor=self._with_settings(fitted.regressor).refit())
         return after
@@ -239,7 +239,7 @@ class Procedure:
         )
         return LazySelection(fitted.history, request, fitted.measured)
 
-    def _learnt(self, fitted: Identified, samples: Samples) -> Identified:
+    def _learn(self, fitted: Identified, samples: Samples) -> Identified:
         before = fitted.history.take(slice(max(fitted.history.size - fitted.lags.longest, 0), None))
         regressor = self._with_settings(fitted.regressor)
         regressor.partial_fit(*_rows(fitted.lags, before.followed_by(samples), samples.size))
@@ -256,8 +256,8 @@ class Procedure:
         return clone(self.settings).set_params(criterion=self.settings.criterion or "blocked_cv")
 
 
-def _described(trial: Trial) -> tuple[str, str, str, str, str, float]:
-    model = trial.model + f" at trust {trial.trust:g}" * (trial.model == "GP")
+def _describe(trial: Trial) -> tuple[str, str, str, str, str, float]:
+    model = trial.model + f" with prior scale {trial.prior_scale:g}" * (trial.model == "GP")
     model += f", ridge {trial.ridge:g}" * bool(trial.ridge)
     weight, reads = (
         trial.one_step_weight,

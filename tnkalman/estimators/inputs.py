@@ -33,7 +33,7 @@ LIGHTEST = 1e-30
 """A weight counts as at least this share of the largest, so that its inverse is finite."""
 
 
-def checked_options(
+def check_options(
     params: Mapping[str, Any], n_inputs: int, categorical: tuple[int, ...] = ()
 ) -> Options:
     """Everything is checked at once, also what only a later refit will use."""
@@ -89,17 +89,17 @@ def is_plain(X: Any, n_inputs: int) -> bool:
     return plain and X.shape[1:] == (n_inputs,) and len(X) > 0 and bool(np.isfinite(X).all())
 
 
-def require_no_holes(X: Floats, names: Any) -> None:
-    if (holes := np.isnan(X)).any():
-        row, column = np.argwhere(holes)[0]
+def require_no_missing(X: Floats, names: Any) -> None:
+    if (is_missing := np.isnan(X)).any():
+        row, column = np.argwhere(is_missing)[0]
         name = column if names is None else repr(names[column])
         raise ValueError(
             f"X holds NaN or a missing value at row {row}, column {name}. With allow_nan=True the "
-            "model takes such holes, and widens its intervals for them"
+            "model accepts missing values, and widens its intervals for them"
         )
 
 
-def require_modest(values: Floats, name: str) -> None:
+def require_bounded(values: Floats, name: str) -> None:
     if (abs(values) > LARGEST).any():
         raise NonFiniteError(
             f"{name} holds {values[abs(values) > LARGEST][0]:g}, which would make the model "
@@ -111,8 +111,8 @@ def rows_by_output(
     X: Floats, Y: Floats, sample_weight: ArrayLike | None, noise_variance: ArrayLike | None
 ) -> list[Rows]:
     """Y has a column for each output. Rows of zero weight get NaN for y, as missing ones have."""
-    require_modest(X, "X")
-    require_modest(Y, "y")
+    require_bounded(X, "X")
+    require_bounded(Y, "y")
     share, known = np.ones(len(X)), np.zeros(len(X))
     if sample_weight is not None and noise_variance is not None:
         raise ValueError("give sample_weight or noise_variance for the rows, not both")

@@ -73,7 +73,7 @@ class NARX(BaseEstimator, Persistent):
         and no lag crosses from one to another."""
         samples, signals, _ = self._read(Signals(), u, y, groups)
         with np.errstate(all="ignore"):
-            self._fitted = Procedure(self.get_params(deep=False), signals).fitted(samples)
+            self._fitted = Procedure(self.get_params(deep=False), signals).fit(samples)
         return self
 
     @on_one_blas_thread
@@ -91,7 +91,7 @@ class NARX(BaseEstimator, Persistent):
         try:
             while done < samples.size:
                 with np.errstate(all="ignore"):
-                    fitted = procedure.advanced(fitted, samples.take(slice(done, None)))
+                    fitted = procedure.advance(fitted, samples.take(slice(done, None)))
                 done = fitted.n_samples - before
         except KeyboardInterrupt as interrupt:
             self._fitted, done = fitted, fitted.n_samples - before
@@ -103,17 +103,15 @@ class NARX(BaseEstimator, Persistent):
     @on_one_blas_thread
     def refit(self) -> Self:
         """Search again on the kept samples, and refit the regressor, now."""
-        fitted = self._checked()
+        fitted = self._require_fitted()
         with np.errstate(all="ignore"):
-            self._fitted = Procedure(self.get_params(deep=False), fitted.signals).refitted_now(
-                fitted
-            )
+            self._fitted = Procedure(self.get_params(deep=False), fitted.signals).refit_now(fitted)
         return self
 
     @on_one_blas_thread
     def dynamics(self) -> Dynamics:
         """The model that `simulate` runs, frozen, with a state to step and to linearise."""
-        fitted = self._checked()
+        fitted = self._require_fitted()
         with np.errstate(all="ignore"):
             u, y = fitted.signals
             return Dynamics(fitted.plant.chosen.model, y.width or 1, u.labels, y.labels)
@@ -134,14 +132,14 @@ class NARX(BaseEstimator, Persistent):
         The standard deviation is that of a new measurement, unless `include_noise` is False.
         To forecast, append `steps` samples to y with any value: they do not predict themselves.
         """
-        fitted, steps = self._checked(), integer(steps, "steps")
+        fitted, steps = self._require_fitted(), integer(steps, "steps")
         samples, _, order = self._read(fitted.signals, u, y, groups, n_unread=steps)
         times = fitted.lags.predictable(samples, steps)
         mean, std = np.full((2, *samples.y.shape), np.nan)
         if len(times) and steps > 1:
             with np.errstate(all="ignore"):
                 fitted.warn_of_new_inputs(samples)
-                made = fitted.plant.ahead(
+                made = fitted.plant.predict_ahead(
                     samples, times, steps, include_noise if return_std else None
                 )
             mean[order[times]], std[order[times]] = made[0], np.sqrt(made[1])
@@ -185,7 +183,7 @@ class NARX(BaseEstimator, Persistent):
                 self._fitted.warn_of_new_inputs(
                     samples.take(slice(start - self._fitted.lags.longest, None))
                 )
-                y[start:], maker = plant.simulated(samples, start)
+                y[start:], maker = plant.simulate(samples, start)
                 if return_band:
                     random = check_random_state(random_state)
                     bounds[:, start:] = plant.band(maker, samples, y[start:], level, count, random)
@@ -194,7 +192,7 @@ class NARX(BaseEstimator, Persistent):
     @on_one_blas_thread
     def score(self, u: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None) -> float:
         """R^2 of a free run from the first samples, started again after a gap or in a new group."""
-        fitted = self._checked()
+        fitted = self._require_fitted()
         samples, *_ = self._read(fitted.signals, u, y, groups)
         stretches = Stretches.within(samples.usable(fitted.lags.longest), max(samples.size, 1))
         if stretches.lengths.sum() < 2:
@@ -212,7 +210,7 @@ class NARX(BaseEstimator, Persistent):
     def summary(self) -> Text:
         """The lags in use, and a table of what was tried, the chosen model first."""
         with np.errstate(all="ignore"):
-            return self._checked().summary()
+            return self._require_fitted().summary()
 
     @property
     def regressor_(self) -> TensorGPRegressor:
@@ -233,7 +231,7 @@ class NARX(BaseEstimator, Persistent):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_fitted") and self._fitted.has_learnt
 
-    def _checked(self) -> Identified:
+    def _require_fitted(self) -> Identified:
         check_is_fitted(self)
         return self._fitted
 
@@ -249,7 +247,7 @@ class NARX(BaseEstimator, Persistent):
 
     def _to_simulate(self, u: Any, y_initial: Any, length: int | None) -> tuple[Samples, int]:
         """Samples whose outputs are zero after the first ones, and the number of those."""
-        signals, longest = self._checked().signals, self._fitted.lags.longest
+        signals, longest = self._require_fitted().signals, self._fitted.lags.longest
         if u is None and length is None and not signals.u.width:
             raise ValueError("without u, give the run's length")
         length = None if length is None else integer(length, "length")
@@ -271,14 +269,14 @@ class NARX(BaseEstimator, Persistent):
     def _record(self) -> dict[str, Any]:
         record = {"params": self.get_params(deep=False)}
         return record | (
-            {"fitted": to_plain(self._fitted.settled())} if hasattr(self, "_fitted") else {}
+            {"fitted": to_plain(self._fitted.settle())} if hasattr(self, "_fitted") else {}
         )
 
     @classmethod
     def _restore(cls, record: dict[str, Any]) -> Self:
         model = cls(**record["params"])
         if len(record) > 1:
-            model._fitted = from_plain(Identified, record["fitted"]).checked()
+            model._fitted = from_plain(Identified, record["fitted"]).check()
         return model
 
 

@@ -10,7 +10,7 @@ from sklearn.utils import check_random_state
 
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
-from tnkalman.estimators.inputs import checked_options
+from tnkalman.estimators.inputs import check_options
 from tnkalman.estimators.regressor import TensorGPRegressor
 from tnkalman.filters.checkpoints import Filter
 from tnkalman.filters.reference.exact import ExactFilter
@@ -19,8 +19,8 @@ from tnkalman.metrics import coverage, rmse
 from tnkalman.pauses import finished
 from tnkalman.reading import read_table
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.prior import chosen_prior
-from tnkalman.regression.prediction.train import basis_for
+from tnkalman.regression.kernels.prior import choose_prior
+from tnkalman.regression.prediction.train import build_basis
 from tnkalman.tables import table
 from tnkalman.validation import as_targets, integer, require_finite
 
@@ -71,13 +71,13 @@ def rank_report(
     test, train = np.split(sample, [len(sample) // 5])
     unexpressed = np.zeros(len(test))
     if basis is None:
-        options = checked_options(TensorGPRegressor(noise_variance=noise).get_params(), X.shape[1])
+        options = check_options(TensorGPRegressor(noise_variance=noise).get_params(), X.shape[1])
         rows = Rows.table(X[train], y[train])
-        prior = finished(chosen_prior(rows, options._replace(warmup=rows.size + 1), None, False, 0))
-        plane = prior.plane.sloping(rows) if prior.kernel.slope else prior.plane
+        prior = finished(choose_prior(rows, options._replace(warmup=rows.size + 1), None, False, 0))
+        trend = prior.linear_trend.fit_slopes(rows) if prior.kernel.slope else prior.linear_trend
         noise = prior.kernel.noise + prior.kernel.rough
-        basis = basis_for(plane, prior.kernel, noise, X, options, keeps_all_axes=True)
-        unexpressed, y = basis.residual_variance(X[test]), y - plane.at(X)
+        basis = build_basis(trend, prior.kernel, noise, X, options, keeps_all_axes=True)
+        unexpressed, y = basis.residual_variance(X[test]), y - trend.at(X)
     elif noise is None:
         raise ValueError("a basis needs its noise_variance too")
 

@@ -17,16 +17,16 @@ from tqdm import tqdm
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.estimators.inputs import (
     as_times,
-    checked_options,
+    check_options,
     is_plain,
-    require_no_holes,
+    require_no_missing,
     rows_by_output,
 )
-from tnkalman.estimators.progress import worked_through
+from tnkalman.estimators.progress import run_with_progress
 from tnkalman.limits import require_memory
 from tnkalman.reading import Kinds, read_table
 from tnkalman.regression import summary
-from tnkalman.regression.checkpoints import restored
+from tnkalman.regression.checkpoints import restore_model
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.model import Model
@@ -151,8 +151,8 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         draft = copy.copy(self)
         outputs = draft._read(X, y, sample_weight, noise_variance, reset=True)
         randoms = [check_random_state(self.random_state) for _ in outputs]
-        work = Model.of_table(outputs, draft._options(), randoms)
-        draft._model = worked_through(work, progress, outputs[0].size).reported()
+        work = Model.fit_table(outputs, draft._options(), randoms)
+        draft._model = run_with_progress(work, progress, outputs[0].size).issue_warnings()
         self.__dict__ = draft.__dict__
         return self
 
@@ -187,10 +187,10 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
                 for part in (slice(k, k + COMMIT_ROWS) for k in range(0, total, COMMIT_ROWS)):
                     rows = [each.take(part) for each in outputs]
                     when = stamps and stamps.take(part)
-                    draft._model = draft._model.updated(rows, when, options)
+                    draft._model = draft._model.update(rows, when, options)
                     if bar is not None:
                         bar.update(rows[0].size)
-                draft._model = draft._model.reported()
+                draft._model = draft._model.issue_warnings()
         except KeyboardInterrupt as interrupt:
             self.__dict__, done = draft.__dict__, draft._model.n_given - before
             interrupt.add_note(f"The model took {done} of this batch's {total} rows.")
@@ -202,8 +202,8 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     def refit(self, *, progress: bool = False) -> Self:
         """Fit the hyperparameters and the train to the rows in memory, now and at once."""
         model = model_of(self)
-        work, size = model.refitted(self._options()), model.learners[0].held.size
-        self._model = worked_through(work, progress, size).reported()
+        work, size = model.refit(self._options()), model.learners[0].held.size
+        self._model = run_with_progress(work, progress, size).issue_warnings()
         return self
 
     def predict(
@@ -279,11 +279,11 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     @property
     def signal_variance_(self) -> Any:
-        return self._by_output(lambda each: each.memory.fit.prior.kernel.signal)
+        return self._by_output(lambda each: each.kernel.signal)
 
     @property
     def noise_variance_(self) -> Any:
-        return self._by_output(lambda each: each.memory.fit.prior.kernel.noise)
+        return self._by_output(lambda each: each.kernel.noise)
 
     @property
     def trend_coef_(self) -> Floats:
@@ -291,7 +291,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     @property
     def filter_(self) -> Any:
-        return self._by_output(summary.filter_of)
+        return self._by_output(summary.copy_filter)
 
     @property
     def n_samples_seen_(self) -> Any:
@@ -303,7 +303,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     @property
     def wild_rows_(self) -> Any:
-        by_output = [learner.wild_rows for learner in model_of(self).learners]
+        by_output = [learner.outlier_rows for learner in model_of(self).learners]
         return by_output[0] if self._flat else by_output
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -315,7 +315,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         return tags
 
     def _options(self) -> Options:
-        return checked_options(vars(self), self.n_features_in_, self._kinds.categorical)
+        return check_options(vars(self), self.n_features_in_, self._kinds.categorical)
 
     def _rows(self, X: Any) -> Floats:
         """Read rows that are asked about. Categories in a column that has had none are unseen."""
@@ -346,7 +346,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
                 self.feature_names_in_ = np.array(labels, dtype=object)
         require_finite(numbers, "X", allow_nan=True)
         if not self.allow_nan:
-            require_no_holes(numbers, getattr(self, "feature_names_in_", None))
+            require_no_missing(numbers, getattr(self, "feature_names_in_", None))
         return numbers, kinds
 
     def _validate_columns(self, X: Any, reset: bool) -> None:
@@ -434,7 +434,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             state, regressor.random_state = regressor.random_state, np.random.RandomState()
             regressor.random_state.set_state(state)
         if len(record) > 1:
-            regressor._model, regressor._flat = restored(record["model"]), record["flat"]
+            regressor._model, regressor._flat = restore_model(record["model"]), record["flat"]
             regressor._kinds = Kinds(
                 regressor._model.categorical, record["undecided"], record["has_old_codes"]
             )

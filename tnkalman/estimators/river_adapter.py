@@ -7,11 +7,11 @@ from river.base import Regressor
 from river.proba import Gaussian
 
 from tnkalman.backends.threads import on_one_blas_thread
-from tnkalman.estimators.inputs import as_times, checked_options, rows_by_output
+from tnkalman.estimators.inputs import as_times, check_options, rows_by_output
 from tnkalman.estimators.regressor import TensorGPRegressor
 from tnkalman.estimators.river_features import DictFeatures
 from tnkalman.reading import read_table
-from tnkalman.regression.checkpoints import restored
+from tnkalman.regression.checkpoints import restore_model
 from tnkalman.regression.model import Model
 from tnkalman.storage import Persistent
 from tnkalman.storage.schema import from_plain, to_plain
@@ -37,15 +37,15 @@ class RiverRegressor(Regressor, Persistent):
         settings, before = self.regressor or TensorGPRegressor(), self._features
         row, features = before.learn(x, settings.allow_nan)
         target = as_targets(read_table(y, "y").values, 1, allow_nan=settings.skip_missing)
-        options = checked_options(vars(settings), len(row), features.categorical)
+        options = check_options(vars(settings), len(row), features.categorical)
         rows = rows_by_output(row[None], target[None], None if w == 1 else w, None)
         model, n_known = self._model or Model.blank(len(row), 1, options), len(before.names)
         if model.n_inputs < len(row):
-            model = model.widened(features.fill_past(n_known))
+            model = model.widen(features.fill_past(n_known))
         if (features.is_dense[:n_known] != before.is_dense).any():
             model = model.with_zeros_missing(features.find_newly_dense(before))
         with np.errstate(all="ignore"):
-            model = model.updated(rows, as_times(t, 1), options).reported()
+            model = model.update(rows, as_times(t, 1), options).issue_warnings()
         self._model, self._features = model, features
 
     @on_one_blas_thread
@@ -56,10 +56,11 @@ class RiverRegressor(Regressor, Persistent):
         """
         mean, std = 0.0, 1.0
         if model := self._model:
-            predictor = model.learners[0].predictor
+            (learner,) = model.learners
+            predictor = learner.predictor
             row = self._features.read(x, bool(self.regressor and self.regressor.allow_nan))
             if t is None and model.clock.kind != "rows":  # river's own loops pass no time here
-                times = np.array([predictor.now + predictor.fit.prior.units.step])
+                times = np.array([predictor.now + learner.prior.units.step])
             else:
                 times = model.times_of(as_times(t, 1), 1)
             mean, variance, noise = (each.item() for each in predictor.moments(row[None], times))
@@ -82,7 +83,7 @@ class RiverRegressor(Regressor, Persistent):
     def _restore(cls, record: dict[str, Any]) -> Self:
         adapter = cls(record["regressor"])
         adapter._features = features = from_plain(DictFeatures, record["features"])
-        adapter._model = restored(record["model"]) if features.names else None
+        adapter._model = restore_model(record["model"]) if features.names else None
         n_inputs = adapter._model.n_inputs if adapter._model else 0
         if any(len(each) != n_inputs for each in (features.names, *features.arrays)):
             raise ValueError("its features are not those of its model")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnkalman.estimators.inputs import require_no_holes
+from tnkalman.estimators.inputs import require_no_missing
 from tnkalman.reading import Kinds, read_table
 from tnkalman.validation import Floats, Integers, Mask
 
@@ -89,5 +89,5 @@ class DictFeatures(NamedTuple):
         if len(table.values) != 1:
             raise ValueError("x must be one row, with a single value for each feature")
         if not allow_nan:
-            require_no_holes(table.values, self.names)
+            require_no_missing(table.values, self.names)
         return table.values[0], table.kinds.categorical

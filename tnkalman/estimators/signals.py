@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnkalman.estimators.inputs import require_modest
+from tnkalman.estimators.inputs import require_bounded
 from tnkalman.plants.samples import Samples
 from tnkalman.reading import Kinds, Table, read_table
 from tnkalman.validation import Floats
@@ -24,7 +24,7 @@ class Columns(NamedTuple):
         table = read_table(
             data, self.name, width=self.width, labels=self.labels, one_row=one_sample
         )
-        require_modest(table.values, self.name)
+        require_bounded(table.values, self.name)
         return table
 
 

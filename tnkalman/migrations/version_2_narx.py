@@ -15,7 +15,7 @@ from tnkalman.plants.plant import Calibrated
 from tnkalman.plants.samples import Samples, Stretches
 from tnkalman.plants.search import LEAST_SAMPLES, Selection
 from tnkalman.plants.simulator import Features, Simulator
-from tnkalman.storage.schema import to_plain
+from tnkalman.storage.schema import from_plain, to_plain
 from tnkalman.validation import Floats
 
 Record = dict[str, Any]
@@ -45,7 +45,7 @@ class Version2Plant:
         _, latent, noise = np.stack([each.moments(X) for each in self.predictors], axis=-1)
         return latent, noise
 
-    def drawn(self, count: int, random: np.random.RandomState) -> Step:
+    def draw(self, count: int, random: np.random.RandomState) -> Step:
         """Each run errs by the function's standard deviation times a few waves of its own."""
         axes = np.array([each.gp.kernel.axes for each in self.predictors])
         waves = FINER * axes @ random.standard_normal((count, *axes.shape[:2], N_WAVES))
@@ -84,13 +84,13 @@ def narx(record: Record) -> Record:
         model = Version2Plant(old["lags"], old["regressor"])
         chosen = Calibrated(model, _own_horizons(model, history, measured))
         trials, n_searched = (
-            (Trial(*lags.written(), "the regressor", 0.0, 1.0, False, None, np.nan),),
+            (Trial(*lags.format(), "the regressor", 0.0, 1.0, False, None, np.nan),),
             old["n_samples"],
         )
     linear = None
     if history.usable(window := max(lags.longest, 1)).sum() >= LEAST_SAMPLES:
         folds = CrossValidation(history, window)
-        linear = folds.finished(folds.linear(lags))
+        linear = folds.finish(folds.linear(lags))
     return record | {
         "fitted": to_plain(fitted)
         | {"selection": to_plain(Selection(chosen, linear, trials)), "n_searched": n_searched}
@@ -99,7 +99,8 @@ def narx(record: Record) -> Record:
 
 def _simulator(old: Record) -> Simulator:
     """Its spread was one matrix for all outputs, in which they did not mix."""
-    features = Features(**old["features"], ridge=np.zeros(old["features"]["whitening"].shape[1]))
+    ridge = np.zeros(old["features"]["whitening"].shape[1])
+    features = from_plain(Features, old["features"] | {"ridge": ridge})
     n = len(old["noise"])
     spread = np.array([old["spread"][output::n, output::n] for output in range(n)])
     return Simulator(Lags(**old["lags"]), features, old["weights"], old["noise"], spread)
@@ -126,6 +127,6 @@ def _own_horizons(model: Version2Plant, history: Samples, measured: Range) -> Ho
     if not usable.any():
         return Horizons.plain(history.y.shape[1])
     trial = model, Stretches.within(usable, history.size)
-    own = Horizons.measured([trial], history, measured.widened(REACH), CHECKED_HORIZON)
+    own = Horizons.measure([trial], history, measured.widen(REACH), CHECKED_HORIZON)
     factors = np.maximum(own.factors, np.minimum(OPTIMISM * own.factors, 1))
     return own._replace(factors=factors, stds=own.stds * np.clip(factors, 1, MISFIT))

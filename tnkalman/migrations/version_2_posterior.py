@@ -1,10 +1,11 @@
 """A regressor's posterior as version 2 had it, frozen. It gives that release's answers until the
 model learns a row, and from then on serves as its train, until a new one does better.
 
-    y_t = trend(x) + anchors(x) + tensor(x) + drift_t + noise
+    y_t = trend(x) + inducing(x) + tensor(x) + drift_t + noise
 
-A dense Kalman filter held the weights of the drift, the level, the slopes and the anchors, each of
-prior N(0, 1) and fading at its own rate. Rows that waited for their block were conditioned on.
+A dense Kalman filter held the weights of the drift, the level, the slopes and the inducing points.
+Each had the prior N(0, 1), and faded at its own rate. Rows that waited for their block were
+conditioned on.
 """
 
 from types import SimpleNamespace
@@ -18,7 +19,7 @@ from tnkalman.bases.mercer import unexpressed_by
 from tnkalman.regression.prediction.predictor import Moments
 from tnkalman.validation import Floats
 
-NO_TIME, WILD, ROUNDING = -1, 10.0, 1e-13
+NO_TIME, OUTLIER_STDS, ROUNDING = -1, 10.0, 1e-13
 DRIFT, LEVEL = 0, 1
 
 
@@ -54,8 +55,8 @@ class Version2Posterior:
         self.rates[[DRIFT, LEVEL]] = prior.drift_rate, prior.level_rate + prior.fade_rate
         rows = SimpleNamespace(**waiting)
         self.now = int(rows.time.max(initial=self.dense.time)) + 1
-        self.waiting = self._see(rows.X, rows.time, rows.time != NO_TIME)
-        self.root, whitened, self.wild = self._weighed(rows)
+        self.waiting = self._featurize(rows.X, rows.time, rows.time != NO_TIME)
+        self.root, whitened, self.is_outlier = self._weigh(rows)
 
         # The mean, as weights at the next row's time, and as the waiting rows' own kernels.
         seen, later = self.waiting, self.now - self.dense.time
@@ -71,7 +72,7 @@ class Version2Posterior:
         self.weights[self.n_trend :] -= self.own @ seen.features[:, self.n_trend :]
 
     def __call__(self, X: Floats) -> Floats:
-        return self._mean(self._see(X, np.full(len(X), self.now), False))
+        return self._mean(self._featurize(X, np.full(len(X), self.now), False))
 
     def gradient(self, X: Floats) -> Floats:
         result, steps = (
@@ -90,7 +91,7 @@ class Version2Posterior:
         """`ahead` is each row's time since the latest row, for a forecast."""
         prior, is_forecast = self.prior, ahead is not None
         steps = np.zeros(len(X)) if ahead is None else np.maximum(ahead - 1, 0)
-        seen = self._see(X, self.now + steps, is_forecast)
+        seen = self._featurize(X, self.now + steps, is_forecast)
         mean, variance = self._mean(seen), self._variance(seen)
         explained = NUMPY.solve_lower(self.root, self._between(self.waiting, seen))
         variance = np.maximum(variance - (explained**2).sum(axis=0), 0.0)
@@ -120,13 +121,19 @@ class Version2Posterior:
             gram *= kernels.factor(self.prior.kernel, a, b, lengthscale)
         return gram
 
-    def _see(self, X: Floats, time: Floats, drifts: Any) -> Featured:
-        prior, anchors, X = self.prior, self.dense.anchors, X[:, : len(self.prior.lengthscale)]
-        anchored = NUMPY.solve_lower(anchors["root"], self._gram(anchors["points"], X)).T
+    def _featurize(self, X: Floats, time: Floats, drifts: Any) -> Featured:
+        prior, inducing_points, X = (
+            self.prior,
+            self.dense.anchors,
+            X[:, : len(self.prior.lengthscale)],
+        )
+        induced = NUMPY.solve_lower(
+            inducing_points["root"], self._gram(inducing_points["points"], X)
+        ).T
         ends = np.ones((len(X), 1)) * prior.level_variance**0.5
         slopes = prior.slope_variance**0.5 * (X - prior.x_offset) / prior.x_scale
         features = np.column_stack(
-            [prior.drift_variance**0.5 * drifts * np.ones(len(X)), ends, slopes, anchored]
+            [prior.drift_variance**0.5 * drifts * np.ones(len(X)), ends, slopes, induced]
         )
         mean, variance, missed = np.zeros(len(X)), np.zeros(len(X)), np.ones(len(X))
         if self.filter and len(X):
@@ -134,7 +141,7 @@ class Version2Posterior:
             mean, variance = self.filter.predict(known)
             missed = unexpressed_by(self.filter.basis, self.filter.basis.features(known))
         rest = variance + missed * np.maximum(
-            prior.signal_variance - np.vecdot(anchored, anchored), 0.0
+            prior.signal_variance - np.vecdot(induced, induced), 0.0
         )
         age = time - self.dense.time
         return Featured(
@@ -162,12 +169,12 @@ class Version2Posterior:
             shared = a.features[:, self.rates == rate] @ b.features[:, self.rates == rate].T
             result += (np.exp(-rate * gaps) - np.exp(-rate * ages)) * shared
         if self.filter is None:
-            anchored = a.features[:, self.n_trend :] @ b.features[:, self.n_trend :].T
-            result += (self._gram(a.X, b.X) - anchored) * np.exp(-self.prior.fade_rate * gaps)
+            induced = a.features[:, self.n_trend :] @ b.features[:, self.n_trend :].T
+            result += (self._gram(a.X, b.X) - induced) * np.exp(-self.prior.fade_rate * gaps)
         return result
 
-    def _weighed(self, rows: SimpleNamespace) -> tuple[Floats, Floats, Any]:
-        """The waiting rows' Cholesky factor and whitened errors. A wild one got a large noise."""
+    def _weigh(self, rows: SimpleNamespace) -> tuple[Floats, Floats, Any]:
+        """The waiting rows' Cholesky factor and whitened errors. Outliers got a large noise."""
         prior, seen, (low, high) = self.prior, self.waiting, self._fields["posterior"]["fences"]
         mean = prior.y_offset + seen.faded @ self.dense.mean + seen.tensor_mean
         errors, covariance, variance = (
@@ -181,19 +188,21 @@ class Version2Posterior:
             + rows.share * prior.noise_variance
             + prior.drift_variance * (rows.time == NO_TIME)
         )
-        wild = ((low > rows.X) | (high < rows.X)).any(axis=1)
-        noise = np.maximum(noise, ROUNDING * whole) + wild * (errors**2 + whole) * WILD**2
-        limit = WILD * np.sqrt(np.maximum(self._factor("forecasts", rows.X, mean), 1.0))
+        is_outlier = ((low > rows.X) | (high < rows.X)).any(axis=1)
+        noise = (
+            np.maximum(noise, ROUNDING * whole) + is_outlier * (errors**2 + whole) * OUTLIER_STDS**2
+        )
+        limit = OUTLIER_STDS * np.sqrt(np.maximum(self._factor("forecasts", rows.X, mean), 1.0))
         while True:
             for extra in (0.0, *ROUNDING * 100.0 ** np.arange(1, 6)):
                 np.fill_diagonal(covariance, variance + noise + extra * whole)
                 if np.isfinite(root := NUMPY.cholesky(covariance)).all():
                     break
             whitened = NUMPY.solve_lower(root, errors)
-            if not len(beyond := np.flatnonzero((abs(whitened) > limit) & ~wild)):
-                return root, whitened, wild
+            if not len(beyond := np.flatnonzero((abs(whitened) > limit) & ~is_outlier)):
+                return root, whitened, is_outlier
             noise[beyond[0]] += (whitened[beyond[0]] * root[beyond[0], beyond[0]]) ** 2
-            wild[beyond[0]] = True
+            is_outlier[beyond[0]] = True
 
     def _factor(self, name: str, X: Floats, mean: Floats) -> Floats:
         calibration = self._fields["posterior"][name]
@@ -201,8 +210,10 @@ class Version2Posterior:
             2 / max(calibration["weight"], 1.0) ** 0.5,
             np.log(max(calibration["running"], 0.01)),
         )
-        clues, profile = [*X.T[: len(self.prior.lengthscale)], mean], calibration["profile"]
-        lines = sum(map(np.interp, clues, profile["knots"], profile["heights"]), np.zeros(len(X)))
+        covariates, profile = [*X.T[: len(self.prior.lengthscale)], mean], calibration["profile"]
+        lines = sum(
+            map(np.interp, covariates, profile["knots"], profile["heights"]), np.zeros(len(X))
+        )
         return np.exp(lines + (log * max(1 - (chance / log) ** 2, 0.0) if log else 0.0))
 
     def _record(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tnkalman.estimators.inputs import checked_options
+from tnkalman.estimators.inputs import check_options
 from tnkalman.estimators.regressor import TensorGPRegressor, model_of
 from tnkalman.migrations.version_2_posterior import Version2Posterior
 from tnkalman.regression.data.clock import Clock
@@ -14,7 +14,7 @@ from tnkalman.regression.data.encoding import Encoding
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.hyperparameters import Units
 from tnkalman.regression.kernels.kernel import Kernel
-from tnkalman.regression.kernels.prior import Plane, Prior
+from tnkalman.regression.kernels.prior import LinearTrend, Prior
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.model import Model
 from tnkalman.regression.options import Options
@@ -59,7 +59,7 @@ def _model(old: Record, settings: TensorGPRegressor) -> Model:
 
 def _learner(old: Record, settings: TensorGPRegressor, latest: int, n_given: int) -> Learner:
     posterior, fields = old["posterior"], old["posterior"]["dense"]["prior"]
-    options = checked_options(vars(settings), len(fields["lengthscale"]))
+    options = check_options(vars(settings), len(fields["lengthscale"]))
     learner, n_rows = Learner.blank(len(fields["lengthscale"]), options), old["n_rows"]
     if not n_rows:
         return learner
@@ -75,14 +75,14 @@ def _learner(old: Record, settings: TensorGPRegressor, latest: int, n_given: int
         train = Version2Posterior(
             posterior, old["waiting"], n_rows, _bounds(old.get("options"), options, n_rows)
         )
-        rows.wild[rows.size - len(train.wild) :] = train.wild
+        rows.is_outlier[rows.size - len(train.is_outlier) :] = train.is_outlier
         train_alone = Blend(np.zeros((2, 2)), np.zeros(2), np.ones(2), np.ones(2))
         fit = fit._replace(train=train, blends=(train_alone, train_alone))
         rows = rows._replace(
             fitted=np.concatenate([train(part) for part in np.array_split(X, len(X) // 1024 + 1)])
         )
     # The old posterior learns no more, so the first refit comes soon.
-    schedule = Schedule(1, n_rows, n_rows, n_given, is_called=True)
+    schedule = Schedule(1, n_rows, n_rows, n_given, is_requested=True)
     memory = replace(learner.memory, rows=rows.in_time_order(), fit=fit)
     dropped = np.setdiff1d(old["set_aside"], number)
     return replace(
@@ -91,7 +91,7 @@ def _learner(old: Record, settings: TensorGPRegressor, latest: int, n_given: int
         n_dropped=old["memory"]["n_dropped"],
         n_rows=n_rows,
         schedule=schedule,
-        dropped_wild=dropped,
+        dropped_outliers=dropped,
     )
 
 
@@ -125,4 +125,6 @@ def _prior(old: Record, rows: Rows, is_stream: bool) -> Prior:
     units = Units(
         scale, old["level_variance"] or old["signal_variance"], rows.typical_share, float(is_stream)
     )
-    return Prior(Plane(encoding, old["y_offset"], np.zeros(n_inputs)), units, kernel, None, False)
+    return Prior(
+        LinearTrend(encoding, old["y_offset"], np.zeros(n_inputs)), units, kernel, None, False
+    )

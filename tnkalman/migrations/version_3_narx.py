@@ -4,7 +4,7 @@ from tnkalman.estimators.identification import KEPT_SAMPLES
 from tnkalman.migrations import Record
 from tnkalman.plants.plant import Calibrated
 from tnkalman.plants.samples import Samples
-from tnkalman.plants.search import Selection, without_outliers
+from tnkalman.plants.search import Selection, mask_outliers
 from tnkalman.storage.schema import from_plain, to_plain
 
 
@@ -23,7 +23,7 @@ def narx(record: Record) -> Record:
     if is_whole and n_fitted:
         chosen = from_plain(Calibrated, old["chosen"])
         linear = from_plain(Calibrated, old["linear"]) if old["linear"] else None
-        samples = without_outliers(history.take(slice(n_fitted)))
+        samples = mask_outliers(history.take(slice(n_fitted)))
         selection = Selection.assess(chosen, linear, (), samples)
         added = {name: to_plain(getattr(selection, name)) for name in added}
     return record | {"fitted": fitted | {"selection": old | added}}

@@ -9,7 +9,7 @@ from tnkalman.plants.coloured_noise import whitened_variances
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags
-from tnkalman.plants.nonlinearity import Nonlinearity, kernel_for
+from tnkalman.plants.nonlinearity import Nonlinearity, tune_kernel
 from tnkalman.plants.plant import Calibrated
 from tnkalman.plants.samples import Samples, Stretches
 from tnkalman.plants.simulator import Features, Simulator
@@ -19,7 +19,7 @@ from tnkalman.validation import Floats
 
 FOLDS = 4
 LONGEST_HORIZON = 1000
-TRUSTS = 1.0, 0.1
+PRIOR_SCALES = 1.0, 0.1
 ONE_STEP_WEIGHTS = 0.1, 0.01, 0.001, 1e-5
 TRAIN_SHAPES = (4, 3), (7, 5)
 """Sites and rank: for a nonlinearity in few directions, and for one in many."""
@@ -29,13 +29,13 @@ REACH = 2.0
 
 
 class Trial(NamedTuple):
-    """What the user is told of one."""
+    """One row of the summary: a model that was tried, and its error."""
 
     outputs: str
     inputs: str
     model: str
     ridge: float
-    trust: float
+    prior_scale: float
     """The factor on the variance of a GP's prior."""
     on_differences: bool
     """Whether the GP also reads the steps between lags, which show a speed."""
@@ -79,7 +79,7 @@ class CrossValidation:
         self.samples, self.times = samples, np.flatnonzero(samples.usable(window))
         measured = samples.y[self.times]
         extent = Range(measured.min(axis=0), measured.max(axis=0))
-        self.limits = extent.widened(REACH)
+        self.limits = extent.widen(REACH)
         self.spread = np.maximum(measured.std(axis=0), 1e-9 * extent.width)
         quarters = [
             np.isin(np.arange(samples.size), part) for part in np.array_split(self.times, FOLDS)
@@ -91,25 +91,25 @@ class CrossValidation:
 
     def linear(self, lags: Lags, ridge: float = 0.0) -> Candidate:
         features = Features.linear(lags.table(self.samples, self.times), ridge)
-        trial = Trial(*lags.written(), "linear", ridge, 1.0, False, None, np.inf)
+        trial = Trial(*lags.format(), "linear", ridge, 1.0, False, None, np.inf)
         return self._one_step(trial, lags, features, self._scales(lags, features))
 
     def with_a_gp(self, lags: Lags, on_differences: bool, ridge: float) -> Candidate:
-        """At the better of the trusts."""
+        """Try a GP at each scale of its prior, and return the better trial."""
         X, y = self.whole.table(lags)
-        arx = self.whole.one_step(lags, Features.linear(X, ridge), 1.0)
+        arx = self.whole.fit_one_step(lags, Features.linear(X, ridge), 1.0)
         scales = np.sqrt(arx.noise)
         coordinates = lags.with_differences(y.shape[1]) if on_differences else np.eye(X.shape[1])
         features = arx.features.with_a_gp(X, (y - arx.stepper()(X)) / scales, coordinates)
         trials = (
-            Trial(*lags.written(), "GP", ridge, trust, on_differences, None, np.inf)
-            for trust in TRUSTS
+            Trial(*lags.format(), "GP", ridge, prior_scale, on_differences, None, np.inf)
+            for prior_scale in PRIOR_SCALES
         )
         return min(
             (self._one_step(trial, lags, features, scales) for trial in trials), key=error_of
         )
 
-    def again(self, model: Simulator, trial: Trial) -> Candidate:
+    def retry(self, model: Simulator, trial: Trial) -> Candidate:
         """A trial from an earlier search, with the same GP. The linear part is made anew, since it
         lacks any input that had not moved by then."""
         lags, untuned = model.lags, trial._replace(one_step_weight=None)
@@ -117,52 +117,52 @@ class CrossValidation:
         features, scales = model.features.with_linear_part(linear), self._scales(lags, linear)
         candidate = self._one_step(untuned, lags, features, scales)
         return min(
-            [candidate, *(self.tuned(candidate) if trial.one_step_weight else ())], key=error_of
+            [candidate, *(self.tune(candidate) if trial.one_step_weight else ())], key=error_of
         )
 
-    def tuned(self, candidate: Candidate) -> list[Candidate]:
-        """With ever less weight on the one-step errors, for as long as that helps."""
+    def tune(self, candidate: Candidate) -> list[Candidate]:
+        """Tune with ever less weight on the one-step errors, for as long as that helps."""
         found = [candidate]
         for weight in ONE_STEP_WEIGHTS if self._can_tune(candidate.by_fold[0].weights.size) else ():
             pairs = zip(self.rests, found[-1].by_fold)
             by_fold = [
-                rest.tuned(start, candidate.trial.trust, candidate.scales, weight)
+                rest.tune(start, candidate.trial.prior_scale, candidate.scales, weight)
                 for rest, start in pairs
             ]
             trial = candidate.trial._replace(one_step_weight=weight)
-            found.append(self._tried(candidate._replace(trial=trial, by_fold=by_fold)))
+            found.append(self._score(candidate._replace(trial=trial, by_fold=by_fold)))
             if error_of(found[-1]) > 1.02 * error_of(found[-2]):
                 break
         return found[1:]
 
-    def finished(self, candidate: Candidate) -> Calibrated:
+    def finish(self, candidate: Candidate) -> Calibrated:
         """The model fitted to all samples, and its calibration from the held-out runs."""
-        first, prior = candidate.by_fold[0], (candidate.trial.trust, candidate.scales)
-        simulator = self.whole.one_step(first.lags, first.features, candidate.trial.trust)
+        first, prior = candidate.by_fold[0], (candidate.trial.prior_scale, candidate.scales)
+        simulator = self.whole.fit_one_step(first.lags, first.features, candidate.trial.prior_scale)
         for weight in ONE_STEP_WEIGHTS:
             if weight >= (candidate.trial.one_step_weight or np.inf):
-                simulator = self.whole.tuned(simulator, *prior, weight)
+                simulator = self.whole.tune(simulator, *prior, weight)
         trials = [
             (rest.with_spread(fitted, *prior), held_out.stretches)
             for rest, fitted, held_out in zip(self.rests, candidate.by_fold, self.held_out)
         ]
-        horizons = Horizons.measured(trials, self.samples, self.limits, LONGEST_HORIZON)
+        horizons = Horizons.measure(trials, self.samples, self.limits, LONGEST_HORIZON)
         return Calibrated(self.whole.with_spread(simulator, *prior), horizons)
 
     def with_trains(self, lags: Lags) -> list[TrainCandidate]:
-        """One of each shape."""
+        """Try a train of each shape."""
         rest, found = self.rests[-1], []
         X, y = rest.table(lags)
-        plane = rest.one_step(lags, Features.linear(X), 1.0)
-        left = (y - plane.stepper()(X)).T
-        kernels = [kernel_for(X, own) for own in left]
+        linear_part = rest.fit_one_step(lags, Features.linear(X), 1.0)
+        left = (y - linear_part.stepper()(X)).T
+        kernels = [tune_kernel(X, own) for own in left]
         for n_sites, rank in TRAIN_SHAPES:
             nonlinearities = tuple(
-                Nonlinearity.started(X, own, kernel, n_sites, rank)
+                Nonlinearity.start(X, own, kernel, n_sites, rank)
                 for own, kernel in zip(left, kernels)
             )
             trial = Trial(
-                *lags.written(),
+                *lags.format(),
                 f"train of rank {rank} on {nonlinearities[0].axes.shape[1]} axes",
                 0.0,
                 1.0,
@@ -170,30 +170,32 @@ class CrossValidation:
                 None,
                 np.inf,
             )
-            found.append(self._tried_trains(trial, rest.with_trains(plane, nonlinearities)))
+            found.append(self._score_trains(trial, rest.with_trains(linear_part, nonlinearities)))
         return found
 
-    def tuned_trains(self, candidate: TrainCandidate) -> TrainCandidate:
-        """In rounds, for as long as the held-out run gains."""
+    def tune_trains(self, candidate: TrainCandidate) -> TrainCandidate:
+        """Tune in rounds, for as long as the held-out run improves."""
         trial = candidate.trial._replace(one_step_weight=ONE_STEP_WEIGHTS[2])
         for _ in range(TRAIN_ROUNDS * self._can_tune(len(candidate.model.core_weights[0]))):
             before, after = (
                 candidate,
-                self._tried_trains(trial, self.rests[-1].tuned_trains(candidate.model)),
+                self._score_trains(trial, self.rests[-1].tune_trains(candidate.model)),
             )
             candidate = min(before, after, key=error_of)
             if error_of(after) > WORTH_A_ROUND * error_of(before):
                 break
         return candidate
 
-    def finished_trains(self, candidate: TrainCandidate) -> Calibrated:
+    def finish_trains(self, candidate: TrainCandidate) -> Calibrated:
         def with_spread(trainer: Trainer, model: TrainSimulator) -> TrainSimulator:
-            return model._replace(plane=trainer.with_spread(model.plane, 1.0, np.sqrt(model.noise)))
+            return model._replace(
+                linear_part=trainer.with_spread(model.linear_part, 1.0, np.sqrt(model.noise))
+            )
 
         trials = [(with_spread(self.rests[-1], candidate.model), self.held_out[-1].stretches)]
-        horizons = Horizons.measured(trials, self.samples, self.limits, LONGEST_HORIZON)
+        horizons = Horizons.measure(trials, self.samples, self.limits, LONGEST_HORIZON)
         if candidate.trial.one_step_weight:
-            model = self.whole.tuned_trains(candidate.model)
+            model = self.whole.tune_trains(candidate.model)
         else:
             model = self.whole.with_trains(*candidate.model)
         return Calibrated(with_spread(self.whole, model), horizons)
@@ -202,19 +204,21 @@ class CrossValidation:
         return not self.by_one_step and self.whole.can_tune(n_weights)
 
     def _scales(self, lags: Lags, linear: Features) -> Floats:
-        return np.sqrt(self.whole.one_step(lags, linear, 1.0).noise)
+        return np.sqrt(self.whole.fit_one_step(lags, linear, 1.0).noise)
 
     def _one_step(self, trial: Trial, lags: Lags, features: Features, scales: Floats) -> Candidate:
-        by_fold = [trainer.one_step(lags, features, trial.trust) for trainer in self.rests]
-        return self._tried(Candidate(trial, scales, by_fold, np.empty(0)))
+        by_fold = [
+            trainer.fit_one_step(lags, features, trial.prior_scale) for trainer in self.rests
+        ]
+        return self._score(Candidate(trial, scales, by_fold, np.empty(0)))
 
-    def _tried(self, candidate: Candidate) -> Candidate:
+    def _score(self, candidate: Candidate) -> Candidate:
         errors = np.array(list(map(self._error, self.held_out, candidate.by_fold)))
         return candidate._replace(
             trial=candidate.trial._replace(error=float(errors.mean())), errors=errors
         )
 
-    def _tried_trains(self, trial: Trial, model: TrainSimulator) -> TrainCandidate:
+    def _score_trains(self, trial: Trial, model: TrainSimulator) -> TrainCandidate:
         return TrainCandidate(trial._replace(error=self._error(self.held_out[-1], model)), model)
 
     def _error(self, trainer: Trainer, model: Simulator | TrainSimulator) -> float:

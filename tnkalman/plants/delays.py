@@ -11,7 +11,7 @@ from tnkalman.plants.feedback import (
     PROBE_ROWS,
     SIGNIFICANT,
     follows_the_outputs,
-    left_by,
+    regress_out,
 )
 from tnkalman.plants.lags import Lags, Listed
 from tnkalman.plants.samples import Samples, evenly_spaced
@@ -30,7 +30,7 @@ class Delays(NamedTuple):
     """What the user should be warned of."""
 
 
-def delays_of(samples: Samples, times: Integers, window: int, max_lag: int) -> Delays:
+def find_delays(samples: Samples, times: Integers, window: int, max_lag: int) -> Delays:
     times, first_lags, cautions = times[evenly_spaced(len(times), PROBE_ROWS)], [], []
     for k in range(samples.u.shape[1]):
         strengths = _cross_correlations(samples, k, max(FURTHEST * window, 100))
@@ -83,15 +83,17 @@ def _cross_correlations(samples: Samples, k: int, furthest: int) -> Floats:
     if len(times) < 4 * PROBE_ORDER:
         return np.zeros(furthest + 1)
 
-    def news_in(signal: Floats) -> Floats:
+    def innovations_of(signal: Floats) -> Floats:
         past = np.column_stack([np.ones(len(times)), signal[times[:, None] - order]])
-        news = np.zeros(samples.size)
-        news[times] = left_by(past, signal[times])
-        return news / max(np.linalg.norm(news), 1e-9 * np.linalg.norm(signal[times]), 1e-300)
+        innovations = np.zeros(samples.size)
+        innovations[times] = regress_out(past, signal[times])
+        return innovations / max(
+            np.linalg.norm(innovations), 1e-9 * np.linalg.norm(signal[times]), 1e-300
+        )
 
     u, result = samples.u[:, k] - samples.u[times, k].mean(), np.zeros(furthest + 1)
-    for effect in map(news_in, samples.y.T):
-        for cause in map(news_in, (u, u**2)):
+    for effect in map(innovations_of, samples.y.T):
+        for cause in map(innovations_of, (u, u**2)):
             sums, chance = (
                 correlate(effect**p, cause**p)[samples.size - 1 :][: furthest + 1] for p in (1, 2)
             )

@@ -31,9 +31,9 @@ POOR_RUN, RUNAWAY = 0.7, 1.5
 
 def follows_the_outputs(samples: Samples, k: int) -> bool:
     """Whether input k may be a controller's answer to the outputs of the same sample."""
-    if not _is_foretold_by_outputs(samples, k):
+    if not _is_granger_caused_by_outputs(samples, k):
         return False
-    # Past outputs also foretell a smooth input that is measured with noise, as they tell of its
+    # Past outputs also predict a smooth input that is measured with noise, as they tell of its
     # true values. The two differ where the input is weakest. A controller puts the outputs' noise
     # there, whereas the noise of the input's own sensor is unrelated to them.
     floor, coherence = _measure_floor(samples, k)
@@ -49,25 +49,25 @@ def is_noise_fed_back(samples: Samples, times: Integers, window: int) -> bool:
         tuple(range(1, min(PROBE_ORDER, window) + 1)),
     )
     X = Lags(near, (near,) * samples.u.shape[1]).table(samples, times)
-    news_in_y, news_in_u = (
-        left_by(Features.linear(X)(X), each[times]) for each in (samples.y, samples.u)
+    y_innovations, u_innovations = (
+        regress_out(Features.linear(X)(X), each[times]) for each in (samples.y, samples.u)
     )
-    for k, news in enumerate(news_in_u.T):
-        answer = news.var() - left_by(news_in_y, news).var()
-        is_clear = answer > max(FED_BACK_SHARE * samples.u[times, k].var(), news.var() / 20)
+    for k, innovations in enumerate(u_innovations.T):
+        answer = innovations.var() - regress_out(y_innovations, innovations).var()
+        is_clear = answer > max(FED_BACK_SHARE * samples.u[times, k].var(), innovations.var() / 20)
         if not (is_clear and follows_the_outputs(samples, k)):
             return False
     return True
 
 
-def is_held_down(samples: Samples, window: int, limits: Range) -> bool:
+def needs_feedback_to_be_stable(samples: Samples, window: int, limits: Range) -> bool:
     """Whether the outputs stay in their range only by feedback, as an unstable plant's do. A free
     run lacks that feedback, so even the true model's run leaves the record.
 
     The sign is that most linear models which predict one step well run away, and none runs well.
     """
     inputs = range(samples.u.shape[1])
-    if not any(_is_foretold_by_outputs(samples, k) for k in inputs):
+    if not any(_is_granger_caused_by_outputs(samples, k) for k in inputs):
         return False
     follows = [follows_the_outputs(samples, k) for k in inputs]
     longest, times = _long_past(samples, len(follows) + samples.y.shape[1])
@@ -76,7 +76,7 @@ def is_held_down(samples: Samples, window: int, limits: Range) -> bool:
     errors, noises = [], []
     for past in (longest[:order] for order in ARX_ORDERS if order <= min(window, len(longest))):
         lags = Lags(past, tuple(past if is_late else (0, *past) for is_late in follows))
-        model = trainer.one_step(lags, Features.linear(trainer.table(lags)[0]), 1.0)
+        model = trainer.fit_one_step(lags, Features.linear(trainer.table(lags)[0]), 1.0)
         squares = trainer.errors(model)[trainer.stretches.inside] ** 2
         errors.append(np.max(np.sqrt(squares.mean(axis=0)) / spread))
         noises.append(np.max(np.sqrt(model.noise) / spread))
@@ -86,12 +86,12 @@ def is_held_down(samples: Samples, window: int, limits: Range) -> bool:
     return bool(apt.min() > POOR_RUN and np.median(apt) > RUNAWAY)
 
 
-def left_by(known: Floats, y: Floats) -> Floats:
+def regress_out(known: Floats, y: Floats) -> Floats:
     """The residuals of least squares."""
     return y - known @ lstsq(known, y, 1e-10, lapack_driver="gelsy")[0]
 
 
-def _is_foretold_by_outputs(samples: Samples, k: int) -> bool:
+def _is_granger_caused_by_outputs(samples: Samples, k: int) -> bool:
     """Within one sample, cause and effect look alike. But in an open loop, past outputs tell
     nothing of an input that its own past does not (Granger, 1969)."""
     own, times = _long_past(samples, samples.u.shape[1])
@@ -100,18 +100,18 @@ def _is_foretold_by_outputs(samples: Samples, k: int) -> bool:
     u, y, known = samples.u[times, k, None], samples.y[times], Features.linear(X)(X)
     if not np.ptp(u):
         return False
-    left = left_by(known, np.hstack([u, outputs]))
+    left = regress_out(known, np.hstack([u, outputs]))
     # A linear controller with a fixed set point leaves no trace but that y mirrors u exactly. So
     # does a linear plant without noise, and only an input that is white, held or without any
     # noise of its own tells them apart.
     without_u, with_u = (
-        left_by(np.hstack([known, outputs, *now]), y).var(axis=0) for now in ([], [u])
+        regress_out(np.hstack([known, outputs, *now]), y).var(axis=0) for now in ([], [u])
     )
     if ((with_u < 1e-12 * y.var(axis=0)) & (with_u < 1e-6 * without_u)).any():
         is_white = left[:, 0].var() > u.var() * (1 - (SIGNIFICANT + 2 * X.shape[1]) / len(u))
         is_held = np.mean(u[:, 0] == samples.u[times - 1, k]) > 0.3
         return not (is_white or is_held or _measure_floor(samples, k)[0] < NOISELESS)
-    before, after = left[:, 0].var(), left_by(left[:, 1:], left[:, :1]).var()
+    before, after = left[:, 0].var(), regress_out(left[:, 1:], left[:, :1]).var()
     return bool(
         (before - after) * len(u)
         > (SIGNIFICANT + 2 * outputs.shape[1]) * max(after, 1e-12 * u.var())
@@ -137,7 +137,7 @@ def _measure_floor(samples: Samples, k: int) -> tuple[float, float]:
     roots = np.linalg.pinv(np.eye(n_signals) - polynomial) @ noise
     spectrum = np.sum(abs(roots[:, 0]) ** 2, axis=1)
     floor, weakest = spectrum.min(), roots[spectrum.argmin()]
-    unrelated = np.sum(abs(left_by(weakest[1:].T, weakest[0])) ** 2)
+    unrelated = np.sum(abs(regress_out(weakest[1:].T, weakest[0])) ** 2)
     return float(floor), float(1 - unrelated / max(floor, 1e-300))
 
 

@@ -32,7 +32,7 @@ class PlantModel(Protocol):
     def variances(self, X: Floats) -> tuple[Floats, Floats]:
         """The mean's and the noise's, each of shape (rows, outputs)."""
 
-    def drawn(self, count: int, random: np.random.RandomState) -> Step:
+    def draw(self, count: int, random: np.random.RandomState) -> Step:
         """For `count` runs, each of which keeps one drawn function, and gets fresh noise."""
 
 
@@ -42,7 +42,7 @@ class Range(NamedTuple):
     low: Floats
     high: Floats
 
-    def including(self, y: Floats) -> "Range":
+    def include(self, y: Floats) -> "Range":
         low, high = np.vstack([self.low, y]), np.vstack([self.high, y])
         return Range(np.fmin.reduce(low), np.fmax.reduce(high))
 
@@ -51,10 +51,10 @@ class Range(NamedTuple):
         width = np.where(self.high > self.low, self.high - self.low, abs(self.high))
         return np.where(width > 0, width, 1.0)
 
-    def widened(self, times: float) -> "Range":
+    def widen(self, times: float) -> "Range":
         return Range(self.low - times * self.width, self.high + times * self.width)
 
-    def strayed(self, y: Floats) -> Floats:
+    def distance_outside(self, y: Floats) -> Floats:
         """How far outside each value is, in widths."""
         return np.maximum(np.maximum(self.low - y, y - self.high), 0.0) / self.width
 

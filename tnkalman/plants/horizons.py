@@ -31,7 +31,7 @@ class Horizons(NamedTuple):
         return cls(np.ones(1), np.ones((1, n_outputs)), np.zeros((1, n_outputs)))
 
     @classmethod
-    def measured(
+    def measure(
         cls,
         trials: Iterable[tuple[PlantModel, Stretches]],
         samples: Samples,
@@ -41,10 +41,10 @@ class Horizons(NamedTuple):
         """From runs of each model that start all over its stretches, pooled by octave."""
         random, steps, pairs = np.random.RandomState(0), [], []
         for (model, stretches), (count, horizon) in product(trials, (SHORT, (N_LONG, longest))):
-            starts = stretches.staggered(count, horizon)
+            starts = stretches.stagger(count, horizon)
             mean, drawn = (
                 run(step, model.lags, samples, starts, limits).y
-                for step in (model.stepper(), model.drawn(count, random))
+                for step in (model.stepper(), model.draw(count, random))
             )
             steps.append(np.nonzero(starts.inside)[1] + 1)
             pairs.append(

@@ -25,7 +25,7 @@ class Lags(NamedTuple):
     def n_columns(self, n_outputs: int) -> int:
         return n_outputs * len(self.outputs) + sum(map(len, self.inputs))
 
-    def written(self) -> tuple[str, str]:
+    def format(self) -> tuple[str, str]:
         """The outputs' lags and the inputs', for a summary."""
         return _in_ranges(self.outputs), "; ".join(map(_in_ranges, self.inputs)) or "none"
 
@@ -70,12 +70,12 @@ class Lags(NamedTuple):
         return np.cumsum([n_outputs * len(self.outputs), *map(len, self.inputs)])[:-1]
 
 
-def checked_output_lags(lags: Any) -> Listed | None:
+def check_output_lags(lags: Any) -> Listed | None:
     """None stands for "auto"."""
     return None if is_auto(lags, "output_lags") else _listed(lags, "output_lags", lowest=1)
 
 
-def checked_input_lags(lags: Any, n_inputs: int) -> tuple[Listed, ...] | None:
+def check_input_lags(lags: Any, n_inputs: int) -> tuple[Listed, ...] | None:
     if is_auto(lags, "input_lags"):
         return None if n_inputs else ()
     nested = np.iterable(lags) and any(np.iterable(each) for each in lags)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from tnkalman.plants.candidates import Request
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.samples import Samples
-from tnkalman.plants.search import Selection, search, untried
+from tnkalman.plants.search import Selection, fit_without_trials, search
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +22,14 @@ class LazySelection:
         if not self._made:
             lags = self.request.first_lags(self.samples.u.shape[1])
             found = None if self.request.is_open else search(self.samples, self.request)[0]
-            self._made.append(found or untried(self.samples, lags, self.measured))
+            self._made.append(found or fit_without_trials(self.samples, lags, self.measured))
         return self._made[0]
 
-    def settled(self) -> "Selection | LazySelection":
+    def settle(self) -> "Selection | LazySelection":
         """The model if it has been made, so that a checkpoint holds it. An untried one is quickly
         made again, and holding it would bring the next search forward."""
         return self._made[0] if self._made and self._made[0].trials else self
 
 
-def selection_of(plant: Selection | LazySelection) -> Selection:
+def resolve_selection(plant: Selection | LazySelection) -> Selection:
     return plant.selection() if isinstance(plant, LazySelection) else plant

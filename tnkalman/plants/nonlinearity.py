@@ -15,7 +15,7 @@ from tnkalman.pauses import finished
 from tnkalman.regression.data.encoding import center_and_scale
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.kernel import Kernel
-from tnkalman.regression.kernels.prior import typical_prior
+from tnkalman.regression.kernels.prior import guess_prior
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.train import Train
 from tnkalman.trains.canonical import canonical
@@ -43,30 +43,30 @@ class Nonlinearity(NamedTuple):
     """Of the whitened weights, whose prior is N(0, I)."""
 
     @classmethod
-    def started(
+    def start(
         cls, X: Floats, residuals: Floats, kernel: Kernel, n_sites: int, rank: int
     ) -> "Nonlinearity":
-        """On the kernel's leading axes. The filter gives its first cores."""
+        """Start a train on the kernel's leading axes. The filter gives its first cores."""
         offset = X.mean(axis=0)
         leading = np.linalg.svd((X - offset) @ kernel.axes, full_matrices=False)[2][:n_sites]
         axes = kernel.axes @ leading.T
         rows = Rows.table((X - offset) @ axes, residuals)
-        plane, kernel = (
-            typical_prior(rows, OPTIONS).plane,
+        trend, kernel = (
+            guess_prior(rows, OPTIONS).linear_trend,
             kernel._replace(axes=np.eye(axes.shape[1])),
         )
         # Ranks for each bond keep all the sites.
         options = OPTIONS._replace(mean_rank=(rank,) * (axes.shape[1] - 1))
-        train = Train.at_prior(plane, kernel, MISFIT * kernel.rough, rows, options)
+        train = Train.at_prior(trend, kernel, MISFIT * kernel.rough, rows, options)
         sample = np.random.RandomState(0).permutation(len(X))[:FILTER_ROWS]
-        kf = finished(train.learnt(rows.take(sample))).filter
+        kf = finished(train.learn(rows.take(sample))).filter
         assert isinstance(kf.basis, MercerBasis)
         stds = [root.diagonal()[:, None] for root in kf.basis.prior_factors()]
         edges = np.quantile(rows.X, [EDGE_SHARE, 1 - EDGE_SHARE], axis=0)
         return cls(offset, axes, kf.basis, edges, tuple(map(np.divide, kf.mean.cores, stds)))
 
-    def smoothed(self, X: Floats, residuals: Floats, noise: float) -> "Nonlinearity":
-        """With cores of equal norms, on which a step of tuning then acts alike."""
+    def smooth(self, X: Floats, residuals: Floats, noise: float) -> "Nonlinearity":
+        """Fit the cores, and give them equal norms so that a tuning step acts alike on each."""
         problem = Problem(self._features(X), residuals, np.full(len(X), 1 / noise))
         first, *others = canonical(finished(converged(NUMPY, problem, self.cores, 2)), 0)
         share = max(float(np.linalg.norm(first)), 1e-100) ** (1 / len(self.cores))
@@ -91,7 +91,7 @@ class Nonlinearity(NamedTuple):
             [in_axes.reshape(len(X), -1), slopes_in_cores(self.cores, self._features(X))]
         )
 
-    def moved(self, step: Floats) -> "Nonlinearity":
+    def move(self, step: Floats) -> "Nonlinearity":
         arrays = self.axes, *self.cores
         steps = np.split(step, np.cumsum([array.size for array in arrays[:-1]]))
         axes, *cores = (array + each.reshape(array.shape) for array, each in zip(arrays, steps))
@@ -105,37 +105,37 @@ class Nonlinearity(NamedTuple):
                 site + far * slopes
                 for site, far, slopes in zip(features, beyond, feature_slopes(self.basis, inside))
             ]
-        return self._whitened(features)
+        return self._whiten(features)
 
     def _slopes_along_axes(self, X: Floats) -> Floats:
         """The value is linear in each site's features."""
         features, result = self._features(X), np.empty((len(X), len(self.cores)))
         for d, slopes in enumerate(
-            self._whitened(
+            self._whiten(
                 feature_slopes(self.basis, np.clip((X - self.offset) @ self.axes, *self.edges))
             )
         ):
             result[:, d] = values(NUMPY, self.cores, [*features[:d], slopes, *features[d + 1 :]])
         return result
 
-    def _whitened(self, features: Iterable[Floats]) -> list[Floats]:
+    def _whiten(self, features: Iterable[Floats]) -> list[Floats]:
         return [site * root.diagonal() for site, root in zip(features, self.basis.prior_factors())]
 
 
 def _whitening(X: Floats) -> tuple[Floats, Floats]:
-    """The one that stays nearest to the lags themselves."""
+    """The offset and the ZCA whitening, which stays nearest to the lags themselves."""
     offset, scale = center_and_scale(X)
     spreads, directions = np.linalg.eigh(np.atleast_2d(np.cov((X - offset) / scale, rowvar=False)))
     spreads = np.maximum(spreads, SMALLEST_EIGENVALUE * max(spreads[-1], 1.0))
     return offset, directions / np.sqrt(spreads) @ directions.T / scale[:, None]
 
 
-def kernel_for(X: Floats, residuals: Floats) -> Kernel:
-    """With axes that are tuned to what a plane leaves."""
+def tune_kernel(X: Floats, residuals: Floats) -> Kernel:
+    """Return a kernel whose axes are tuned to the linear part's residuals."""
     offset, whitening = _whitening(X)
     rows = Rows.table((X - offset) @ whitening, residuals)
-    prior = typical_prior(rows, OPTIONS)
+    prior = guess_prior(rows, OPTIONS)
     prior = prior._replace(units=prior.units._replace(features=np.ones(X.shape[1])))
-    tuner = prior.tuner(OPTIONS, rows, prior.plane.points(rows))
-    kernel = finished(tuner.tuned(tuner.space.typical(), TUNING_STEPS, 0))
+    tuner = prior.tuner(OPTIONS, rows, prior.linear_trend.points(rows))
+    kernel = finished(tuner.tune(tuner.space.typical(), TUNING_STEPS, 0))
     return kernel._replace(axes=whitening @ kernel.axes)

@@ -34,12 +34,12 @@ class Plant(NamedTuple):
         self, samples: Samples, stretches: Stretches, keep: bool = False
     ) -> tuple[Runs, Mask]:
         """The runs, held short of overflow, and which of them the linear model made. Each run is
-        judged alone, so that it does not depend on which others are asked for."""
+        checked alone, so that it does not depend on which others are asked for."""
         seen = self._range_for(samples, stretches)
 
         def run_of(maker: Calibrated) -> tuple[Runs, Floats]:
             runs = self._run(maker.model.stepper(), samples, stretches, keep)
-            by_step = seen.strayed(runs.y.swapaxes(0, 1)).max(axis=2).T
+            by_step = seen.distance_outside(runs.y.swapaxes(0, 1)).max(axis=2).T
             return runs, by_step.max(axis=1, where=stretches.inside, initial=0.0)
 
         runs, strayed = run_of(self.chosen)
@@ -56,12 +56,12 @@ class Plant(NamedTuple):
                 own[is_linear] = fallback[is_linear]
         return runs, is_linear
 
-    def simulated(self, samples: Samples, start: int) -> tuple[Floats, Calibrated]:
+    def simulate(self, samples: Samples, start: int) -> tuple[Floats, Calibrated]:
         """One run from `start` to the end, and the model that made it."""
         stretch = Stretches(np.array([start]), np.array([samples.size - start]))
         runs, is_linear = self.free_runs(samples, stretch)
         y, seen = runs.y[0], Range(*(bound[0] for bound in self._range_for(samples, stretch)))
-        if len(outside := np.argwhere(seen.strayed(y) > 0.99 * REACH)):
+        if len(outside := np.argwhere(seen.distance_outside(y) > 0.99 * REACH)):
             t, k = outside[0]
             raise NonFiniteError(
                 f"the simulation blew up: at sample {start + t} it reached {y[t, k]:.3g}, where "
@@ -81,13 +81,13 @@ class Plant(NamedTuple):
     ) -> Floats:
         """The lower and upper bounds around the run y, which ends where the samples do."""
         stretches = Stretches(np.full(count, samples.size - len(y)), np.full(count, len(y)))
-        drawn = self._run(maker.model.drawn(count, random), samples, stretches).y
+        drawn = self._run(maker.model.draw(count, random), samples, stretches).y
         lower, upper = np.quantile(drawn - y, [(1 - level) / 2, (1 + level) / 2], axis=0)
         factors, stds = maker.horizons.at(np.arange(1, len(y) + 1))
         least = stds_for(min(level, 1 - 1 / count)) * stds
         return y + [np.minimum(factors * lower, -least), np.maximum(factors * upper, least)]
 
-    def ahead(
+    def predict_ahead(
         self, samples: Samples, times: Integers, steps: int, noisy: bool | None
     ) -> tuple[Floats, Floats]:
         """The outputs at these times, from the measurements `steps` earlier; and their variance,
@@ -109,7 +109,7 @@ class Plant(NamedTuple):
         return mean, variance
 
     def _run(self, step: Step, samples: Samples, stretches: Stretches, keep: bool = False) -> Runs:
-        limits = self._range_for(samples, stretches).widened(REACH)
+        limits = self._range_for(samples, stretches).widen(REACH)
         return run(step, self.chosen.model.lags, samples, stretches, limits, keep)
 
     def _range_for(self, samples: Samples, stretches: Stretches) -> Range:

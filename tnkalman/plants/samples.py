@@ -73,7 +73,7 @@ class Stretches(NamedTuple):
     def take(self, index: Any) -> "Stretches":
         return Stretches(self.starts[index], self.lengths[index])
 
-    def staggered(self, count: int, longest: int) -> "Stretches":
+    def stagger(self, count: int, longest: int) -> "Stretches":
         """This many stretches that start all over these, and end where they do."""
         times, ends = self.times[self.inside], np.repeat(self.starts + self.lengths, self.lengths)
         picks = np.linspace(0, len(times), count, endpoint=False).astype(np.int64)

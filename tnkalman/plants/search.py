@@ -17,9 +17,9 @@ from tnkalman.plants.cross_validation import (
     Trial,
     error_of,
 )
-from tnkalman.plants.delays import Delays, delays_of
+from tnkalman.plants.delays import Delays, find_delays
 from tnkalman.plants.excitation import Excitation
-from tnkalman.plants.feedback import is_held_down, is_noise_fed_back
+from tnkalman.plants.feedback import is_noise_fed_back, needs_feedback_to_be_stable
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags, Listed
@@ -28,7 +28,7 @@ from tnkalman.plants.samples import Samples, Stretches
 from tnkalman.plants.simulator import Features, Simulator
 from tnkalman.plants.stability import find_unstable_pole
 from tnkalman.plants.training import Trainer
-from tnkalman.regression.data.outliers import fence_of
+from tnkalman.regression.data.outliers import find_fence
 from tnkalman.validation import Floats
 
 LEAST_SAMPLES, SAMPLES_PER_TRAIN = 40, 3000
@@ -66,8 +66,8 @@ class Selection(NamedTuple):
 
 
 def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[str, ...]]:
-    """With what the user should be warned of. It is None if the samples are too few for a trial."""
-    samples = without_outliers(samples)
+    """Return the selection and any warnings. It is None if the samples are too few for a trial."""
+    samples = mask_outliers(samples)
     lengths = Stretches.within(samples.usable(0), max(samples.size, 1)).lengths
     typical = np.median(lengths.repeat(lengths)) if len(lengths) else 0
     window = max(
@@ -78,7 +78,7 @@ def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[
     folds = _folds_for(samples, window)
     first_lags, cautions = Delays((1,) * samples.u.shape[1], ())
     if request.inputs is None:
-        first_lags, cautions = delays_of(samples, folds.times, window, request.max_lag)
+        first_lags, cautions = find_delays(samples, folds.times, window, request.max_lag)
     linear, with_gp = _small_models(folds, request, first_lags, window)
 
     best_linear, best_gp = min(linear, key=error_of), min(with_gp, key=error_of)
@@ -88,49 +88,49 @@ def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[
     trains = _trains(folds, request.for_trains(first_lags, window), best_linear.errors[-1])
     chosen: Candidate | TrainCandidate
     if trains and error_of(trains[0]) < TRAIN_MARGIN * small.errors[-1]:
-        chosen, model = trains[0], folds.finished_trains(trains[0])
+        chosen, model = trains[0], folds.finish_trains(trains[0])
     else:
-        chosen, model = small, folds.finished(small)
-    fallback = None if chosen is best_linear else folds.finished(folds.linear(model.model.lags))
+        chosen, model = small, folds.finish(small)
+    fallback = None if chosen is best_linear else folds.finish(folds.linear(model.model.lags))
     tried: list[Candidate | TrainCandidate] = [*linear, *with_gp, *trains]
     tried.sort(key=lambda each: (each is not chosen, error_of(each)))
     return Selection.assess(model, fallback, tuple(each.trial for each in tried), samples), cautions
 
 
-def untried(samples: Samples, lags: Lags, measured: Range) -> Selection:
-    """For too few samples to hold any out: one step ahead, with a GP if they allow a plane."""
+def fit_without_trials(samples: Samples, lags: Lags, measured: Range) -> Selection:
+    """Fit one step ahead, as the samples are too few to hold any out. Add a GP if there is room."""
     times = lags.complete(samples)
-    trainer = Trainer(samples, Stretches(times, np.ones_like(times)), measured.widened(2))
+    trainer = Trainer(samples, Stretches(times, np.ones_like(times)), measured.widen(2))
     X, y = trainer.table(lags)
     has_room = len(y) > 2 * X.shape[1] + 2
-    simulator = trainer.one_step(lags, Features.linear(X, 0.0 if has_room else RIDGES[-1]), 1.0)
+    simulator = trainer.fit_one_step(lags, Features.linear(X, 0.0 if has_room else RIDGES[-1]), 1.0)
     scales = np.sqrt(simulator.noise)
     if has_room:
         features = simulator.features.with_a_gp(
             X, (y - simulator.stepper()(X)) / scales, np.eye(X.shape[1])
         )
-        simulator = trainer.one_step(lags, features, 1.0)
+        simulator = trainer.fit_one_step(lags, features, 1.0)
     chosen = Calibrated(trainer.with_spread(simulator, 1.0, scales), Horizons.plain(y.shape[1]))
     return Selection(chosen, None, (), Excitation.measure(samples))
 
 
-def reweighed(selection: Selection, samples: Samples) -> Selection:
+def refit_weights(selection: Selection, samples: Samples) -> Selection:
     """The same model, with its weights fitted to more samples."""
-    model, samples = selection.chosen.model, without_outliers(samples)
+    model, samples = selection.chosen.model, mask_outliers(samples)
     if not isinstance(model, Simulator) or not selection.trials:
         return selection
     if samples.usable(model.lags.longest).sum() < LEAST_SAMPLES:
         return selection
     folds = _folds_for(samples, max(model.lags.longest, 1))
-    chosen = folds.finished(folds.again(model, selection.trials[0]))
-    fallback = folds.finished(folds.linear(model.lags)) if selection.linear else None
+    chosen = folds.finish(folds.retry(model, selection.trials[0]))
+    fallback = folds.finish(folds.linear(model.lags)) if selection.linear else None
     return Selection.assess(chosen, fallback, selection.trials, samples)
 
 
 def _folds_for(samples: Samples, window: int) -> CrossValidation:
-    """They score by free runs, unless feedback makes those favour a wrong model."""
+    """The folds score by free runs, unless feedback makes those favour a wrong model."""
     folds = CrossValidation(samples, window)
-    if is_held_down(samples, window, folds.limits):
+    if needs_feedback_to_be_stable(samples, window, folds.limits):
         return CrossValidation(samples, window, by_one_step=True, whitens=True)
     if is_noise_fed_back(samples, folds.times, window):
         return CrossValidation(samples, window, by_one_step=True)
@@ -164,7 +164,7 @@ def _small_models(
         # Under feedback the columns nearly repeat each other, so a ridge that hardly changes the
         # errors one step ahead can move the poles far.
         linear = plain
-    linear += [tuned for each in _best(linear, N_TUNED) for tuned in folds.tuned(each)]
+    linear += [tuned for each in _best(linear, N_TUNED) for tuned in folds.tune(each)]
 
     # A nonlinear plant can hide its first lags from the test for dead time.
     family = [*request.families(GP_ORDERS, first_lags, window), min(linear, key=error_of).lags]
@@ -176,20 +176,21 @@ def _small_models(
     with_steps = [m for m in with_gp if max(map(len, (m.lags.outputs, *m.lags.inputs))) > 1]
     with_gp += [folds.with_a_gp(each.lags, True, ridge) for each in _best(with_steps, 2)]
     return linear, with_gp + [
-        tuned for each in _best(with_gp, N_TUNED) for tuned in folds.tuned(each)
+        tuned for each in _best(with_gp, N_TUNED) for tuned in folds.tune(each)
     ]
 
 
 def _trains(
     folds: CrossValidation, family: list[Lags], linear_error: float
 ) -> list[TrainCandidate]:
-    """By error. Tuning is dear, so it is for the best lags, and only if trains help at all."""
+    """Try trains, and sort them by error. Tuning is costly, so only the best lags get it, and only
+    if trains help at all."""
     if len(folds.times) < SAMPLES_PER_TRAIN * folds.samples.y.shape[1]:
         return []
     by_lags = sorted(map(folds.with_trains, family), key=lambda shapes: min(map(error_of, shapes)))
     found = [each for shapes in by_lags for each in shapes]
     if min(map(error_of, found)) < linear_error:
-        found += [tuned for each in by_lags[0] if (tuned := folds.tuned_trains(each)) is not each]
+        found += [tuned for each in by_lags[0] if (tuned := folds.tune_trains(each)) is not each]
     return sorted(found, key=error_of)
 
 
@@ -197,11 +198,11 @@ def _best(candidates: list[Candidate], count: int) -> list[Candidate]:
     return sorted(candidates, key=error_of)[:count]
 
 
-def without_outliers(samples: Samples) -> Samples:
-    """They become missing values."""
+def mask_outliers(samples: Samples) -> Samples:
+    """Replace outliers by missing values."""
 
     def screened(columns: Floats) -> Floats:
-        middle, reach = np.reshape([fence_of(column) for column in columns.T], (-1, 2)).T
+        middle, reach = np.reshape([find_fence(column) for column in columns.T], (-1, 2)).T
         return np.where(abs(columns - middle) > reach, np.nan, columns)
 
     return samples._replace(u=screened(samples.u), y=screened(samples.y))

@@ -1,4 +1,4 @@
-"""A small model of a plant that is linear in its weights: a linear part, plus a GP on anchors."""
+"""A small model of a plant that is linear in its weights: a linear part plus a sparse GP."""
 
 from typing import NamedTuple
 
@@ -16,15 +16,15 @@ from tnkalman.regression.kernels.likelihood import Likelihood
 from tnkalman.validation import Floats
 
 SAMPLE_ROWS, CANDIDATE_ROWS = 500, 1000
-ANCHOR_SHARE = 0.01
-"""Of the noise's variance, the anchors may miss this much."""
-MOST_ANCHORS, JITTER = 300, 3e-11
+UNEXPLAINED_SHARE = 0.01
+"""The inducing points may leave this share of the noise's variance unexplained."""
+MOST_INDUCING_POINTS, JITTER = 300, 3e-11
 SMALLEST_DIRECTION = 1e-9
 LINEAR_PRECISION = 1e-12
 
 
 class Features(NamedTuple):
-    """A constant, the whitened columns, and the anchors' features, whose weights are N(0, I)."""
+    """A constant, the whitened columns, and the sparse GP's features, with weights N(0, I)."""
 
     offset: Floats
     whitening: Floats
@@ -32,9 +32,9 @@ class Features(NamedTuple):
     """The penalty on each whitened column's weight."""
     metric: Floats
     """Takes the columns, less the offset, to where the kernel has length scales of 1."""
-    anchors: Floats
+    inducing_points: Floats
     mixing: Floats
-    """Takes the kernel's values at the anchors to their features."""
+    """Takes the kernel's values at the inducing points to their features."""
     noise: float
     """The one-step noise's variance, in the units of these features' prior."""
 
@@ -69,18 +69,18 @@ class Features(NamedTuple):
             likelihood.descend(space.typical()._replace(smooth=1.0, noise=0.5), steps=25)
         ).kernel
 
-        # The anchors are the first pivots of a Cholesky factorisation.
+        # The inducing points are the first pivots of a Cholesky factorisation.
         candidates = Z[evenly_spaced(len(Z), CANDIDATE_ROWS)]
         points = Points.plain(candidates, np.zeros(len(candidates)))
-        tolerance = max(ANCHOR_SHARE * kernel.noise, JITTER * kernel.smooth)
+        tolerance = max(UNEXPLAINED_SHARE * kernel.noise, JITTER * kernel.smooth)
         factor, order, rank, _ = lapack.dpstrf(
             kernel.between(points, points).smooth, tolerance, lower=True
         )
-        rank = min(rank, MOST_ANCHORS)
+        rank = min(rank, MOST_INDUCING_POINTS)
         mixing = solve_triangular(factor[:rank, :rank], kernel.smooth * np.eye(rank), lower=True).T
         return self._replace(
             metric=coordinates @ kernel.axes,
-            anchors=candidates[order[:rank] - 1] @ kernel.axes,
+            inducing_points=candidates[order[:rank] - 1] @ kernel.axes,
             mixing=np.ascontiguousarray(mixing),
             noise=kernel.noise,
         )
@@ -92,7 +92,7 @@ class Features(NamedTuple):
             offset=linear.offset,
             whitening=linear.whitening,
             ridge=linear.ridge,
-            anchors=self.anchors + shift,
+            inducing_points=self.inducing_points + shift,
         )
 
     @property
@@ -101,20 +101,20 @@ class Features(NamedTuple):
 
     def __call__(self, X: Floats) -> Floats:
         centered = X - self.offset
-        parts = centered @ self.whitening, self.bumps(centered) @ self.mixing
+        parts = centered @ self.whitening, self.kernel_values(centered) @ self.mixing
         return np.column_stack([np.ones(len(X)), *parts])
 
-    def bumps(self, centered: Floats) -> Floats:
+    def kernel_values(self, centered: Floats) -> Floats:
         z = centered @ self.metric
-        exponent = z @ self.anchors.T
+        exponent = z @ self.inducing_points.T
         exponent -= 0.5 * np.vecdot(z, z)[:, None]
-        exponent -= 0.5 * np.vecdot(self.anchors, self.anchors)
+        exponent -= 0.5 * np.vecdot(self.inducing_points, self.inducing_points)
         return np.exp(np.maximum(exponent, -100.0, out=exponent), out=exponent)
 
-    def precisions(self, trust: float) -> Floats:
-        """Of the weights' prior. `trust` multiplies the GP's variance."""
+    def precisions(self, prior_scale: float) -> Floats:
+        """The weights' prior precisions. `prior_scale` multiplies the GP's variance."""
         on_slopes = LINEAR_PRECISION + self.ridge / self.noise
-        return np.r_[LINEAR_PRECISION, on_slopes, np.full(len(self.mixing), 1 / trust)]
+        return np.r_[LINEAR_PRECISION, on_slopes, np.full(len(self.mixing), 1 / prior_scale)]
 
 
 class Simulator(NamedTuple):
@@ -128,21 +128,25 @@ class Simulator(NamedTuple):
     """For each output, a square root of its weights' covariance; empty until it is needed."""
 
     def stepper(self) -> Step:
-        features, (level, slopes, heights) = self.features, self._unfolded(self.weights)
+        features, (level, slopes, heights) = self.features, self._unfold(self.weights)
 
         def step(X: Floats) -> Floats:
             centered = X - features.offset
             linear = level + centered @ slopes
-            return linear + features.bumps(centered) @ heights if len(heights) else linear
+            return linear + features.kernel_values(centered) @ heights if len(heights) else linear
 
         return step
 
     def jacobian(self, X: Floats) -> Floats:
-        features, (_, slopes, heights) = self.features, self._unfolded(self.weights)
+        features, (_, slopes, heights) = self.features, self._unfold(self.weights)
         centered = X - features.offset
-        z, bumps = centered @ features.metric, features.bumps(centered)
+        z, kernel_values = centered @ features.metric, features.kernel_values(centered)
         by_output = [
-            ((bumps * each) @ features.anchors - (bumps @ each)[:, None] * z) @ features.metric.T
+            (
+                (kernel_values * each) @ features.inducing_points
+                - (kernel_values @ each)[:, None] * z
+            )
+            @ features.metric.T
             for each in heights.T
         ]
         return slopes + np.stack(by_output, axis=-1)
@@ -151,15 +155,15 @@ class Simulator(NamedTuple):
         latent = ((self.features(X) @ self.spread) ** 2).sum(axis=2).T
         return latent, np.broadcast_to(self.noise, latent.shape)
 
-    def drawn(self, count: int, random: np.random.RandomState) -> Step:
+    def draw(self, count: int, random: np.random.RandomState) -> Step:
         weights = (
             self.weights + (self.spread @ random.standard_normal((*self.spread.shape[:2], count))).T
         )
-        features, (level, slopes, heights) = self.features, self._unfolded(weights)
+        features, (level, slopes, heights) = self.features, self._unfold(weights)
 
         def step(X: Floats) -> Floats:
             centered = X - features.offset
-            moved = centered[:, None] @ slopes + features.bumps(centered)[:, None] @ heights
+            moved = centered[:, None] @ slopes + features.kernel_values(centered)[:, None] @ heights
             return random.normal(level + moved[:, 0], np.sqrt(self.noise))
 
         return step
@@ -172,11 +176,11 @@ class Simulator(NamedTuple):
             result[:, output, output::n_outputs] = phi
         return result
 
-    def moved(self, step: Floats) -> "Simulator":
+    def move(self, step: Floats) -> "Simulator":
         return self._replace(weights=self.weights + step.reshape(self.weights.shape))
 
-    def _unfolded(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """The level, the slopes in the columns, and the bumps' heights."""
+    def _unfold(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """The level, the slopes in the columns, and each inducing point's coefficient."""
         features, n_linear = self.features, self.features.n_linear
         slopes = features.whitening @ weights[..., 1:n_linear, :]
         return weights[..., 0, :], slopes, features.mixing @ weights[..., n_linear:, :]

@@ -1,4 +1,4 @@
-"""A model of a plant for long records: a plane, plus a train for each output."""
+"""A model of a plant for long records: a linear part, plus a train for each output."""
 
 from typing import NamedTuple
 
@@ -12,22 +12,22 @@ from tnkalman.validation import Floats, Mask
 
 
 class TrainSimulator(NamedTuple):
-    plane: Simulator
+    linear_part: Simulator
     """A linear model, which also gives the variances."""
     nonlinearities: tuple[Nonlinearity, ...]
 
     @property
     def lags(self) -> Lags:
-        return self.plane.lags
+        return self.linear_part.lags
 
     @property
     def noise(self) -> Floats:
-        return self.plane.noise
+        return self.linear_part.noise
 
     @property
     def core_weights(self) -> tuple[Mask, Floats]:
         """Which of the weights are entries of cores, and those entries."""
-        is_core, entries = [np.zeros(self.plane.weights.size, dtype=bool)], []
+        is_core, entries = [np.zeros(self.linear_part.weights.size, dtype=bool)], []
         for train in self.nonlinearities:
             is_core.append(np.arange(train.n_weights) >= train.axes.size)
             entries += [core.ravel() for core in train.cores]
@@ -37,33 +37,33 @@ class TrainSimulator(NamedTuple):
         return np.column_stack([train(X) for train in self.nonlinearities])
 
     def stepper(self) -> Step:
-        linear = self.plane.stepper()
+        linear = self.linear_part.stepper()
         return lambda X: linear(X) + self.nonlinear(X)
 
     def jacobian(self, X: Floats) -> Floats:
-        return self.plane.jacobian(X) + np.stack(
+        return self.linear_part.jacobian(X) + np.stack(
             [train.gradient(X) for train in self.nonlinearities], axis=-1
         )
 
     def variances(self, X: Floats) -> tuple[Floats, Floats]:
-        return self.plane.variances(X)
+        return self.linear_part.variances(X)
 
-    def drawn(self, count: int, random: np.random.RandomState) -> Step:
-        linear = self.plane.drawn(count, random)
+    def draw(self, count: int, random: np.random.RandomState) -> Step:
+        linear = self.linear_part.draw(count, random)
         return lambda X: linear(X) + self.nonlinear(X)
 
     def slopes_in_weights(self, X: Floats) -> Floats:
-        """Shape (rows, outputs, weights): the plane's, and then each train's."""
-        parts = [self.plane.slopes_in_weights(X)]
+        """Shape (rows, outputs, weights): the linear part's, and then each train's."""
+        parts = [self.linear_part.slopes_in_weights(X)]
         for output, train in enumerate(self.nonlinearities):
             own = train.slopes_in_weights(X)
             parts.append(own[:, None] * (np.arange(len(self.nonlinearities)) == output)[:, None])
         return np.concatenate(parts, axis=2)
 
-    def moved(self, step: Floats) -> "TrainSimulator":
-        sizes = [self.plane.weights.size, *(train.n_weights for train in self.nonlinearities)]
-        of_plane, *of_trains = np.split(step, np.cumsum(sizes[:-1]))
+    def move(self, step: Floats) -> "TrainSimulator":
+        sizes = [self.linear_part.weights.size, *(train.n_weights for train in self.nonlinearities)]
+        of_linear_part, *of_trains = np.split(step, np.cumsum(sizes[:-1]))
         return TrainSimulator(
-            self.plane.moved(of_plane),
-            tuple(map(Nonlinearity.moved, self.nonlinearities, of_trains)),
+            self.linear_part.move(of_linear_part),
+            tuple(map(Nonlinearity.move, self.nonlinearities, of_trains)),
         )

@@ -45,13 +45,13 @@ class Trainer(NamedTuple):
     def times(self) -> Integers:
         return self.stretches.times[self.stretches.inside]
 
-    def one_step(self, lags: Lags, features: Features, trust: float) -> Simulator:
-        """By ridge regression. `trust` multiplies the variance of the GP's prior."""
+    def fit_one_step(self, lags: Lags, features: Features, prior_scale: float) -> Simulator:
+        """Fit by ridge regression. `prior_scale` multiplies the variance of the GP's prior."""
         phi, y = self._regression(lags, features)
         matrix = phi.T @ phi
-        matrix += np.diag(features.noise * features.precisions(trust) + 1e-13 * len(y))
+        matrix += np.diag(features.noise * features.precisions(prior_scale) + 1e-13 * len(y))
         weights = np.ascontiguousarray(np.linalg.solve(matrix, phi.T @ y), dtype=float)
-        if self.whitens and not (len(features.anchors) or features.ridge.any()):
+        if self.whitens and not (len(features.inducing_points) or features.ridge.any()):
             weights = remove_bias(phi, y, self.times, weights)
         noise = np.mean((y - phi @ weights) ** 2, axis=0) + self._floor
         return Simulator(lags, features, weights, noise, np.empty((0, 0, 0)))
@@ -69,10 +69,10 @@ class Trainer(NamedTuple):
         )
         return slopes <= min(MOST_SLOPES, limit_in_bytes() // FLOAT_BYTES // 4)
 
-    def tuned(
-        self, simulator: Simulator, trust: float, scales: Floats, one_step_weight: float
+    def tune(
+        self, simulator: Simulator, prior_scale: float, scales: Floats, one_step_weight: float
     ) -> Simulator:
-        """For the sum of three losses:
+        """Minimise the sum of three losses:
 
         - the errors of runs from many starts, each counting for less the longer errors persist;
         - the GP's prior;
@@ -82,7 +82,7 @@ class Trainer(NamedTuple):
         phi, y = self._regression(simulator.lags, simulator.features)
         by_step, prior = (
             one_step_weight / simulator.noise,
-            self._prior(simulator, trust, scales).ravel(),
+            self._prior(simulator, prior_scale, scales).ravel(),
         )
         matrix = np.kron(phi.T @ phi, np.diag(by_step)) + np.diag(prior)
 
@@ -91,28 +91,32 @@ class Trainer(NamedTuple):
             loss = np.sum(errors**2 * by_step) + prior @ weights**2
             return float(loss), matrix, (phi.T @ errors * by_step).ravel() - prior * weights
 
-        return self.descended(simulator, penalty, ITERATIONS, 1e-6)
+        return self.descend(simulator, penalty, ITERATIONS, 1e-6)
 
     def with_trains(
-        self, plane: Simulator, nonlinearities: tuple[Nonlinearity, ...]
+        self, linear_part: Simulator, nonlinearities: tuple[Nonlinearity, ...]
     ) -> TrainSimulator:
-        """The trains and the plane, fitted in turns to the errors one step ahead."""
-        X, y = self.table(plane.lags)
-        phi, plane = plane.features(X), plane._replace(noise=plane.noise / 3)
+        """Fit the trains and the linear part in turns to the errors one step ahead."""
+        X, y = self.table(linear_part.lags)
+        phi, linear_part = (
+            linear_part.features(X),
+            linear_part._replace(noise=linear_part.noise / 3),
+        )
         for _ in range(N_TURNS):
-            left = y - phi @ plane.weights
+            left = y - phi @ linear_part.weights
             nonlinearities = tuple(
-                train.smoothed(X, *own) for train, *own in zip(nonlinearities, left.T, plane.noise)
+                train.smooth(X, *own)
+                for train, *own in zip(nonlinearities, left.T, linear_part.noise)
             )
-            left = y - TrainSimulator(plane, nonlinearities).nonlinear(X)
+            left = y - TrainSimulator(linear_part, nonlinearities).nonlinear(X)
             weights = np.ascontiguousarray(lstsq(phi, left)[0])
-            plane = plane._replace(
+            linear_part = linear_part._replace(
                 weights=weights, noise=np.mean((left - phi @ weights) ** 2, axis=0) + self._floor
             )
-        return TrainSimulator(plane, nonlinearities)
+        return TrainSimulator(linear_part, nonlinearities)
 
-    def tuned_trains(self, start: TrainSimulator) -> TrainSimulator:
-        """As `tuned`, for a few steps in the plane, the axes and the cores at once."""
+    def tune_trains(self, start: TrainSimulator) -> TrainSimulator:
+        """As `tune`, for a few steps in the linear part, the axes and the cores at once."""
         (X, y), by_step = self.table(start.lags), TRAINS_ONE_STEP_WEIGHT / start.noise
         sample = evenly_spaced(len(X), MOST_STEPS // 2)
         X, y, roots = X[sample], y[sample], np.sqrt(by_step * len(X) / len(sample))
@@ -122,31 +126,39 @@ class Trainer(NamedTuple):
 
         def penalty(model: TrainSimulator) -> tuple[float, Floats, Floats]:
             errors, entries = ((y - model.stepper()(X)) * roots).ravel(), model.core_weights[1]
-            downhill = errors @ J
-            downhill[is_core] -= CORE_PRECISION * entries
-            return float(errors @ errors + CORE_PRECISION * entries @ entries), matrix, downhill
+            negative_gradient = errors @ J
+            negative_gradient[is_core] -= CORE_PRECISION * entries
+            return (
+                float(errors @ errors + CORE_PRECISION * entries @ entries),
+                matrix,
+                negative_gradient,
+            )
 
-        return self.descended(start, penalty, TRAIN_ITERATIONS, 1e-4)
+        return self.descend(start, penalty, TRAIN_ITERATIONS, 1e-4)
 
-    def descended(
+    def descend(
         self,
         model: Tunable,
         penalty: Callable[[Tunable], tuple[float, Floats, Floats]],
         n_steps: int,
         damping: float,
     ) -> Tunable:
-        """Levenberg and Marquardt's method, on the errors of runs plus a penalty, of which it takes
-        the value, half the curvature and half the way down. scipy's would factorise the tall
-        Jacobian itself, which is several times slower, and cannot reweigh the errors as they fall.
+        """Levenberg and Marquardt's method, on the errors of runs plus a penalty.
+
+        `penalty` gives its value, half its Hessian and half its negative gradient. scipy's method
+        would factorise the tall Jacobian itself, which is several times slower, and it cannot
+        reweight the errors as they fall.
         """
-        runs, n_samples = self._overlapping(), int(self.stretches.lengths.sum())
+        runs, n_samples = self._overlap_runs(), int(self.stretches.lengths.sum())
         for _ in range(n_steps):
-            errors, precision, matrix, pull = runs._linearized(model, n_samples)
-            before, curvature, downhill = penalty(model)
+            errors, precision, matrix, pull = runs._linearize(model, n_samples)
+            before, curvature, negative_gradient = penalty(model)
             before, matrix = before + np.sum(errors**2 * precision), matrix + curvature
             for _ in range(TRIES):
                 root = NUMPY.cholesky(matrix + np.diag(damping * matrix.diagonal()))
-                trial = model.moved(cho_solve((root, True), pull + downhill, check_finite=False))
+                trial = model.move(
+                    cho_solve((root, True), pull + negative_gradient, check_finite=False)
+                )
                 if (
                     after := np.sum(runs.errors(trial) ** 2 * precision) + penalty(trial)[0]
                 ) < before:
@@ -159,11 +171,11 @@ class Trainer(NamedTuple):
                 break
         return model
 
-    def with_spread(self, simulator: Simulator, trust: float, scales: Floats) -> Simulator:
+    def with_spread(self, simulator: Simulator, prior_scale: float, scales: Floats) -> Simulator:
         """With the weights' covariance as the regression one step ahead gives it."""
         phi, _ = self._regression(simulator.lags, simulator.features)
         gram, roots = phi.T @ phi, []
-        for noise, prior in zip(simulator.noise, self._prior(simulator, trust, scales).T):
+        for noise, prior in zip(simulator.noise, self._prior(simulator, prior_scale, scales).T):
             root = np.linalg.cholesky(
                 gram / noise + np.diag(prior + 1e-12 * gram.diagonal() / noise)
             )
@@ -178,21 +190,21 @@ class Trainer(NamedTuple):
         X, y = self.table(lags)
         return features(X), y
 
-    def _overlapping(self) -> "Trainer":
+    def _overlap_runs(self) -> "Trainer":
         horizon = max(min(self.stretches.horizon // 2, LONGEST_RUN), 1)
         steps = min(OVERLAP * int(self.stretches.lengths.sum()), MOST_STEPS)
-        return self._replace(stretches=self.stretches.staggered(steps // horizon, horizon))
+        return self._replace(stretches=self.stretches.stagger(steps // horizon, horizon))
 
     @property
     def _floor(self) -> Floats:
         return (SMALLEST_ERROR * self.limits.width) ** 2
 
-    def _prior(self, simulator: Simulator, trust: float, scales: Floats) -> Floats:
-        precisions = simulator.features.precisions(trust)[:, None] / scales**2
+    def _prior(self, simulator: Simulator, prior_scale: float, scales: Floats) -> Floats:
+        precisions = simulator.features.precisions(prior_scale)[:, None] / scales**2
         precisions[: simulator.features.n_linear] += 1 / self.limits.width**2
         return precisions
 
-    def _linearized(
+    def _linearize(
         self, simulator: Tunable, n_samples: int
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The runs' errors e, each output's precision W, J^T W J and J^T W e. Together the runs

@@ -1,6 +1,6 @@
 """The regressor's model:
 
-    prediction = plane + smoothed train on learnt axes + exact GP on the nearest kept rows
+    prediction = linear trend + smoothed train on learnt axes + exact GP on the nearest kept rows
 
 `learner.py` takes rows in, and `predictor.py` answers. docs/architecture.md follows one row.
 """

@@ -78,7 +78,7 @@ def _search_kernel(X: Floats, y: Floats, form: str) -> tuple[Floats, float, floa
     from tnkalman.regression.data.encoding import center_and_scale
     from tnkalman.regression.kernels.hyperparameters import Hyperparameters, Units
     from tnkalman.regression.kernels.kernel import Points
-    from tnkalman.regression.kernels.likelihood import Likelihood, sample_of
+    from tnkalman.regression.kernels.likelihood import Likelihood, sample_indices
 
     (center, scale), ((mean,), (spread,)) = center_and_scale(X), center_and_scale(y[:, None])
     if abs(mean) > FAR_FROM_ZERO * spread:
@@ -91,10 +91,10 @@ def _search_kernel(X: Floats, y: Floats, form: str) -> tuple[Floats, float, floa
     space = Hyperparameters(form, Units(scale, float(spread**2 + mean**2), 1.0, 0.0), absent)
 
     def likelihood_on(most_rows: int) -> Likelihood:
-        rows = sample_of(len(y), most_rows)
+        rows = sample_indices(len(y), most_rows)
         return Likelihood(space, "marginal_likelihood", Points.plain(X[rows] - center, y[rows]))
 
-    found = finished(likelihood_on(SEARCH_ROWS).best(may_drop_slope=False)).kernel
+    found = finished(likelihood_on(SEARCH_ROWS).search(may_drop_slope=False)).kernel
     if len(y) > SEARCH_ROWS:
         found = finished(likelihood_on(REFINING_ROWS).descend(found)).kernel
     return 1 / found.axes.diagonal(), found.smooth, found.noise

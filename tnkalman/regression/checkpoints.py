@@ -14,14 +14,14 @@ from tnkalman.storage.schema import from_plain
 from tnkalman.validation import choice, integer
 
 
-def restored(plain: Any) -> Model:
+def restore_model(plain: Any) -> Model:
     model: Model = from_plain(Model, plain)
     if not model.learners:
         raise ValueError("its regressor has no learner")
     integer(model.n_given, "the count of rows given", 0)
     for learner in model.learners:
         _require_whole(learner, model.n_inputs)
-    return model._replace(learners=tuple(map(Learner.with_waiting_readmitted, model.learners)))
+    return model._replace(learners=tuple(map(Learner.readmit_waiting, model.learners)))
 
 
 def _require_whole(learner: Learner, n_inputs: int) -> None:
@@ -32,7 +32,7 @@ def _require_whole(learner: Learner, n_inputs: int) -> None:
     integer(learner.waiting.size, "the count of waiting rows", 0, BLOCK_ROWS - 1)
     for count in (learner.n_rows, learner.schedule.last_refit, learner.schedule.last_job):
         integer(count, "a count of rows", 0)
-    kernel = learner.memory.fit.prior.kernel
+    kernel = learner.kernel
     choice(kernel.form, "kernel", KERNELS)
     if min(kernel.smooth, kernel.noise, *kernel.scale) <= 0 or min(kernel[3:]) < 0:
         raise ValueError("one of the model's scales is not positive")

@@ -30,16 +30,18 @@ class Jump(NamedTuple):
     """Of the first row after it."""
     height: float
 
-    def applied(self, rows: Rows, fit: Fit) -> tuple[Rows, Fit]:
+    def apply(self, rows: Rows, fit: Fit) -> tuple[Rows, Fit]:
         assert fit.train is None or isinstance(fit.train, Train)
         is_before = np.cumsum(rows.number == self.number) == 0
         y, fitted = rows.y + self.height * is_before, rows.fitted + self.height
-        prior = fit.prior._replace(plane=fit.prior.plane.raised(self.height))
-        train = fit.train and fit.train._replace(plane=fit.train.plane.raised(self.height))
+        prior = fit.prior._replace(linear_trend=fit.prior.linear_trend.shift(self.height))
+        train = fit.train and fit.train._replace(
+            linear_trend=fit.train.linear_trend.shift(self.height)
+        )
         return rows._replace(y=y, fitted=fitted), fit._replace(prior=prior, train=train)
 
 
-def latest_jump(predictor: Predictor, rows: Rows, count: int) -> Jump | None:
+def find_latest_jump(predictor: Predictor, rows: Rows, count: int) -> Jump | None:
     """Among the last `count` of the predictor's rows, which it forecasts from those before them."""
     fit, gp, count = predictor.fit, predictor.gp, min(count, rows.size // 2)
     if count < 2 * LEAST_ROWS or fit.prior.units.has_clock:
@@ -48,7 +50,7 @@ def latest_jump(predictor: Predictor, rows: Rows, count: int) -> Jump | None:
         return None
     places = np.arange(rows.size - count, rows.size)
     hidden = Hidden(np.full(count, places[0]), np.full(count, rows.size))
-    made = predictor.held_out(gp.take(places), hidden)[MEASUREMENT]
+    made = predictor.predict_held_out(gp.take(places), hidden)[MEASUREMENT]
     errors, weights = made.y - fit.blends[MEASUREMENT](made.parts), 1 / made.variance
 
     # The best step, by weighted least squares.

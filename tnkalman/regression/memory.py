@@ -27,7 +27,7 @@ class Memory(PickledWithoutCaches):
 
     @cached_property
     def gp_rows(self) -> Rows:
-        return self.fit.prior.rows_for_gp(self.rows.tame(), self.options)
+        return self.fit.prior.rows_for_gp(self.rows.drop_outliers(), self.options)
 
     @cached_property
     def gp(self) -> KeptGP:
@@ -37,8 +37,8 @@ class Memory(PickledWithoutCaches):
     def latest(self) -> Rows:
         return self.rows.take(slice(-outliers.STREAM_ROWS, None))
 
-    def adapted(self, fit: Fit) -> "Memory":
-        """With a fit that differs only in its blends and calibrations, so the GP serves again."""
+    def adapt(self, fit: Fit) -> "Memory":
+        """Take a fit that differs only in its blends and calibrations, so the GP serves again."""
         memory = replace(self, fit=fit)
         vars(memory).update(gp=self.gp, gp_rows=self.gp_rows)
         return memory
@@ -48,38 +48,40 @@ class Memory(PickledWithoutCaches):
             rows._replace(fitted=self.fit.train(rows.X)) if self.fit.train and rows.size else rows
         )
 
-    def judged(self, rows: Rows) -> tuple[Rows, outliers.Fences]:
-        """The latest rows and then these, each with a new verdict. Past the stream's start, an
-        older row can only be cleared."""
-        window = self.latest.joined(rows)
+    def flag_outliers(self, rows: Rows) -> tuple[Rows, outliers.Fences]:
+        """Return the latest rows and then these, screened anew. Past the stream's start, an older
+        row can lose its flag but not gain one, or a jump would make outliers of its past."""
+        window = self.latest.join(rows)
         if self.options.keep_wild:
             return window, self.fences
-        is_wild, fences = outliers.judged(window, self.options.categorical, in_time=True)
+        is_outlier, fences = outliers.detect(window, self.options.categorical, in_time=True)
         if self.rows.size >= min(outliers.STREAM_ROWS, self.options.memory):
-            is_wild[: self.latest.size] &= self.latest.wild  # or a jump would condemn its past
-        return window._replace(wild=is_wild), fences
+            is_outlier[: self.latest.size] &= self.latest.is_outlier
+        return window._replace(is_outlier=is_outlier), fences
 
-    def judge_under(self, options: Options, rows: Rows) -> tuple[Rows, outliers.Fences]:
-        """The rows with the verdicts that these options ask for, which may not be the memory's."""
+    def flag_outliers_under(self, options: Options, rows: Rows) -> tuple[Rows, outliers.Fences]:
+        """Flag the outliers as these options ask, which may differ from the memory's own."""
         if options.keep_wild:
-            return rows._replace(wild=np.zeros(rows.size, dtype=bool)), self.fences
+            return rows._replace(is_outlier=np.zeros(rows.size, dtype=bool)), self.fences
         if not self.options.keep_wild or not rows.size:
             return rows, self.fences
-        is_wild, fences = outliers.judged(rows, self.options.categorical, bool(rows.time.any()))
-        return rows._replace(wild=is_wild), fences
+        is_outlier, fences = outliers.detect(rows, self.options.categorical, bool(rows.time.any()))
+        return rows._replace(is_outlier=is_outlier), fences
 
-    def admitted(self, waiting: Rows, rows: Rows) -> Rows:
-        """The waiting rows and then these, with the train's values and a first verdict.
+    def admit(self, waiting: Rows, rows: Rows) -> Rows:
+        """The waiting rows and then these, with the train's values and a first screening.
 
-        Each row is looked at alone, so the result does not depend on how they came. All are judged
-        again whenever a suspect arrives, and at the end of their block.
+        Each row is looked at alone, so the result does not depend on how they came. All are
+        screened again whenever a possible outlier arrives, and at the end of their block.
         """
         if self.fit.train:
             rows = rows._replace(fitted=np.array([self.train_at_one(x) for x in rows.X]))
-        joined = waiting.joined(rows._replace(wild=np.zeros(rows.size, dtype=bool)))
+        joined = waiting.join(rows._replace(is_outlier=np.zeros(rows.size, dtype=bool)))
         for stop in range(joined.size, waiting.size, -1):
             if self._screen.suspects(joined.take(slice(stop - 1, stop))):
-                joined.wild[:stop] = self.judged(joined.take(slice(stop)))[0].wild[-stop:]
+                joined.is_outlier[:stop] = self.flag_outliers(joined.take(slice(stop)))[
+                    0
+                ].is_outlier[-stop:]
                 break
         return joined
 
@@ -94,7 +96,7 @@ class Memory(PickledWithoutCaches):
 
     @cached_property
     def looks_sorted(self) -> bool:
-        """By y; unless an input runs one way too, and so may be the cause."""
+        """Whether y runs one way, while no input that could be the cause does so."""
         X, y = self.rows[:2]
         return (
             self.rows.size >= SORTED_ROWS

@@ -20,7 +20,7 @@ class Model(NamedTuple):
     """All rows so far, the skipped ones too."""
     clock: Clock = Clock()
     n_reported: int = 0
-    """The wild rows at the last warning of them."""
+    """The number of outliers at the last warning about them."""
     order_reported: bool = False
 
     @classmethod
@@ -28,20 +28,20 @@ class Model(NamedTuple):
         return cls((Learner.blank(n_inputs, options),) * n_outputs)
 
     @classmethod
-    def of_table(
+    def fit_table(
         cls, outputs: Sequence[Rows], options: Options, randoms: Sequence[np.random.RandomState]
     ) -> Work["Model"]:
         """In `outputs`, a y of NaN marks a row to skip."""
-        tables, learners = [_observed(rows) for rows in outputs], []
+        tables, learners = [_drop_missing_targets(rows) for rows in outputs], []
         if not all(rows.size for rows in tables):
             raise ValueError("there is no row to fit: every weight is zero or every y is missing")
         for rows, random in zip(tables, randoms):
-            learners.append((yield from Learner.of_table(rows, options, random)))
+            learners.append((yield from Learner.fit_table(rows, options, random)))
         return cls(tuple(learners), outputs[0].size)
 
     @property
     def n_inputs(self) -> int:
-        return self.learners[0].waiting.X.shape[1]
+        return self.learners[0].n_inputs
 
     @property
     def categorical(self) -> tuple[int, ...]:
@@ -51,7 +51,7 @@ class Model(NamedTuple):
         """The model's own times for the stream's next rows."""
         return self.clock.convert(times, self.n_given, count)
 
-    def updated(self, outputs: Sequence[Rows], times: Times | None, options: Options) -> "Model":
+    def update(self, outputs: Sequence[Rows], times: Times | None, options: Options) -> "Model":
         model, done = self, 0
         if not self.clock.kind:
             counts_steps = any(each.memory.rows.time.any() for each in self.learners)
@@ -73,7 +73,7 @@ class Model(NamedTuple):
             "time": self.times_of(times, count),
         }
         learners = tuple(
-            learner.updated(_observed(rows._replace(**stamps)), options)
+            learner.update(_drop_missing_targets(rows._replace(**stamps)), options)
             for learner, rows in zip(self.learners, outputs)
         )
         return self._replace(learners=learners, n_given=self.n_given + count)
@@ -85,30 +85,34 @@ class Model(NamedTuple):
         learners = (each.with_times_scaled(factor, clock.first_number) for each in self.learners)
         return self._replace(learners=tuple(learners), clock=clock)
 
-    def refitted(self, options: Options) -> Work["Model"]:
+    def refit(self, options: Options) -> Work["Model"]:
         learners = []
         for learner in self.learners:
-            learners.append((yield from learner.refitted(options)))
+            learners.append((yield from learner.refit(options)))
         return self._replace(learners=tuple(learners))
 
-    def widened(self, values: Floats) -> "Model":
-        return self._replace(learners=tuple(each.widened(values) for each in self.learners))
+    def widen(self, values: Floats) -> "Model":
+        return self._replace(learners=tuple(each.widen(values) for each in self.learners))
 
     def with_zeros_missing(self, columns: Mask) -> "Model":
         learners = tuple(each.with_zeros_missing(columns) for each in self.learners)
         return self._replace(learners=learners)
 
-    def reported(self) -> "Model":
-        """Warn of the first wild row and of each tenfold rise in them, and once of sorted rows."""
-        model, wild = self, np.concatenate([each.wild_rows for each in self.learners])
-        if len(wild) > 10 * self.n_reported:
-            model = model._replace(n_reported=len(wild))
-            rows = max(self.learners, key=lambda each: len(each.wild_rows)).held
+    def issue_warnings(self) -> "Model":
+        """Warn of the first outlier and each tenfold rise in their count, and once of sorted y."""
+        model, outliers = self, np.concatenate([each.outlier_rows for each in self.learners])
+        if len(outliers) > 10 * self.n_reported:
+            model = model._replace(n_reported=len(outliers))
+            rows = max(self.learners, key=lambda each: len(each.outlier_rows)).held
             weights = 1 / (rows.known + rows.share)
-            before, after = (np.average(rows.y, weights=w) for w in (weights, weights * ~rows.wild))
-            many = f"{len(wild)} rows look wild. The latest is"
+            before, after = (
+                np.average(rows.y, weights=w) for w in (weights, weights * ~rows.is_outlier)
+            )
+            opening = f"{len(outliers)} rows look like outliers. The latest is"
+            if len(outliers) == 1:
+                opening = "One row looks like an outlier:"
             warn(
-                f"{many if len(wild) > 1 else 'One row looks wild:'} row {wild.max()} of all those "
+                f"{opening} row {outliers.max()} of all those "
                 f"given. Setting such rows aside moves the mean of y from {before:.4g} to "
                 f"{after:.4g}. wild_rows_ lists them, and keep_wild=True learns them."
             )
@@ -125,5 +129,5 @@ class Model(NamedTuple):
         return model
 
 
-def _observed(rows: Rows) -> Rows:
+def _drop_missing_targets(rows: Rows) -> Rows:
     return rows.take(~np.isnan(rows.y))

@@ -32,7 +32,7 @@ class Options(NamedTuple):
 
     @property
     def in_blocks(self) -> bool:
-        """Whether a row must be judged by rows far from it in the order given."""
+        """Whether a row must be predicted from rows far from it in the order given."""
         return self.criterion == "blocked_cv"
 
     @property

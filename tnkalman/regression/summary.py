@@ -7,7 +7,7 @@ import numpy as np
 
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.regression.data.clock import Clock
-from tnkalman.regression.kernels.likelihood import sample_of
+from tnkalman.regression.kernels.likelihood import sample_indices
 from tnkalman.regression.kernels.neighbours import Hidden
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.model import Model
@@ -22,10 +22,10 @@ SAMPLE_ROWS = 200
 def lengthscales(learner: Learner) -> Floats:
     """How far each input alone must move to be one length scale away. Between categories, that is
     in units of a change of category. It is infinite for an input that the model does not see."""
-    prior = learner.memory.fit.prior
+    prior = learner.prior
     columns, rates = (
-        [k for k, _ in prior.plane.encoding.sources],
-        np.zeros(learner.waiting.X.shape[1]),
+        [k for k, _ in prior.encoding.sources],
+        np.zeros(learner.n_inputs),
     )
     np.maximum.at(rates, columns, np.linalg.norm(prior.kernel.axes, axis=1))
     if (given := learner.memory.options.lengthscale) and len(given) == len(rates):
@@ -34,43 +34,41 @@ def lengthscales(learner: Learner) -> Floats:
 
 
 def trend_slopes(learner: Learner) -> Floats:
-    """The plane's; in the exact GP, those of its linear term."""
-    gp, plane = learner.predictor.gp, learner.memory.fit.prior.plane
-    slopes = plane.slopes
+    """The linear trend's slopes, plus those of an exact GP's linear term."""
+    gp, trend = learner.predictor.gp, learner.prior.linear_trend
+    slopes = trend.slopes
     if isinstance(gp, ExactGP) and gp.size:
         points = gp.take(np.arange(gp.size))
         fading = np.exp(-gp.kernel.fade_rate * (learner.predictor.now - points.time))
         slopes = slopes + gp.kernel.slope / gp.kernel.scale**2 * (
-            (fading * gp.solved(points.y)) @ points.z
+            (fading * gp.solve(points.y)) @ points.z
         )
-    return plane.encoding.slopes_in_inputs(np.zeros((1, learner.waiting.X.shape[1])), slopes[None])[
-        0
-    ]
+    return trend.encoding.slopes_in_inputs(np.zeros((1, learner.n_inputs)), slopes[None])[0]
 
 
-def filter_of(learner: Learner) -> TNSRKF | None:
+def copy_filter(learner: Learner) -> TNSRKF | None:
     """A copy, so that what the user does with it leaves the model alone."""
-    train = learner.memory.fit.train
+    train = learner.fit.train
     return copy.copy(train.filter) if train else None
 
 
 def normalized_innovation(learner: Learner) -> float:
-    recent = learner.memory.fit.calibrations[MEASUREMENT].recent
+    recent = learner.fit.calibrations[MEASUREMENT].recent
     return capped_mean(recent) if len(recent) else np.nan
 
 
 def summary(model: Model, names: Sequence[str]) -> Text:
-    columns = [_described(learner, names, model.clock) for learner in model.learners]
+    columns = [_describe(learner, names, model.clock) for learner in model.learners]
     titles = ["value"] if len(columns) == 1 else [f"output {k}" for k in range(len(columns))]
     return table(
         ["", *titles], [[name, *(column[name] for column in columns)] for name in columns[0]]
     )
 
 
-def _described(learner: Learner, names: Sequence[str], clock: Clock) -> dict[str, str]:
-    fit, gp = learner.memory.fit, learner.predictor.gp
+def _describe(learner: Learner, names: Sequence[str], clock: Clock) -> dict[str, str]:
+    fit, gp = learner.fit, learner.predictor.gp
     kernel, unit = gp.kernel, {"dates": " s", "rows": " rows"}.get(clock.kind, "")
-    shares, spreads = _what_matters(learner)
+    shares, spreads = _measure_importance(learner)
     kf = fit.train.filter if fit.train else None
     train = "none"
     if kf:
@@ -80,7 +78,8 @@ def _described(learner: Learner, names: Sequence[str], clock: Clock) -> dict[str
         train += f"; a = {a:.2f}, b = {b:.2f}"
     rate = max(kernel.speed, kernel.fade_rate)
     return {
-        "rows learnt": f"{learner.n_rows:,}, of which {len(learner.wild_rows):,} wild",
+        "rows learnt": f"{learner.n_rows:,}",
+        "outliers set aside": f"{len(learner.outlier_rows):,}",
         "rows in memory": f"{learner.memory.rows.size + learner.waiting.size:,}",
         **{
             f"input {name}": f"{share:.0%} of the effect; length scale {length:.3g}"
@@ -101,22 +100,22 @@ def _described(learner: Learner, names: Sequence[str], clock: Clock) -> dict[str
     }
 
 
-def _what_matters(learner: Learner) -> tuple[Floats, dict[str, float]]:
+def _measure_importance(learner: Learner) -> tuple[Floats, dict[str, float]]:
     """On a sample of the kept rows: each input's share in how far the prediction moves when that
     input is shuffled; and the error of each part, with the GP blind to the row itself."""
-    rows, predictor = learner.held.tame(), learner.predictor
-    X, effects = rows.X[sample_of(rows.size, SAMPLE_ROWS)], np.zeros(rows.X.shape[1])
+    rows, predictor = learner.held.drop_outliers(), learner.predictor
+    X, effects = rows.X[sample_indices(rows.size, SAMPLE_ROWS)], np.zeros(rows.X.shape[1])
     errors = np.full((4, 1), np.nan)
     if rows.size > 1:
         mean, order = predictor.mean(X), np.random.RandomState(0).permutation(len(X))
         for k in range(len(effects)):
             shuffled = np.where(np.arange(len(effects)) == k, X[order], X)
             effects[k] = np.mean((predictor.mean(shuffled) - mean) ** 2)
-        places = sample_of(predictor.gp.size, SAMPLE_ROWS)
+        places = sample_indices(predictor.gp.size, SAMPLE_ROWS)
         hidden = Hidden.around(places, predictor.gp.size, False)
-        parts, y, *_ = predictor.held_out(predictor.gp.take(places), hidden)[MEASUREMENT]
+        parts, y, *_ = predictor.predict_held_out(predictor.gp.take(places), hidden)[MEASUREMENT]
         errors = np.array(
             [y, y - parts.train, y - parts.nearest, y - predictor.fit.blends[MEASUREMENT](parts)]
         )
-    names = "of the plane", "with the train", "with the GP", "with both"
+    names = "of the trend", "with the train", "with the GP", "with both"
     return effects / (effects.sum() or 1), dict(zip(names, np.sqrt(np.mean(errors**2, axis=1))))

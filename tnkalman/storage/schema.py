@@ -15,7 +15,21 @@ from tnkalman.validation import Floats, Integers, Mask
 
 DTYPES: dict[Any, type] = {Floats: np.float64, Integers: np.int64, Mask: np.bool_}
 """An array's annotation is looked up whole, since what numpy builds it from varies by release."""
-SAVED_AS = {"n_refits": "n_rebuilds", "last_refit": "last_rebuild", "nonlinearities": "bends"}
+SAVED_AS = {
+    "alternative": "rival",
+    "dropped_outliers": "dropped_wild",
+    "inducing_points": "anchors",
+    "is_outlier": "wild",
+    "is_requested": "is_called",
+    "last_refit": "last_rebuild",
+    "linear_part": "plane",
+    "linear_trend": "plane",
+    "n_refits": "n_rebuilds",
+    "nonlinearities": "bends",
+    "prior_scale": "trust",
+    "prior_shares": "lean",
+    "spec": "order",
+}
 """The fields that a file knows by another name."""
 
 

@@ -67,7 +67,7 @@ def test_inputs_that_nearly_repeat_are_not_faded_out():
     assert TensorGPRegressor().fit(X, y).predict(settings, return_std=True)[1].max() < 0.15
 
 
-@pytest.mark.filterwarnings("ignore:.*wild")
+@pytest.mark.filterwarnings("ignore:.*outlier")
 def test_a_stream_is_pooled_until_it_drifts(tmp_path):
     settings, X, y = readings(30, 60)
     model = TensorGPRegressor().fit(X[:900], y[:900]).partial_fit(X[900:1300], y[900:1300])
@@ -100,7 +100,7 @@ def test_which_streams_change_with_time(seed):
     assert changes(y + 0.5 * (-1) ** X[:, 0] * times / 4000)
 
 
-def test_rows_whose_order_matters_or_that_have_holes_are_not_pooled():
+def test_rows_whose_order_matters_or_that_have_missing_values_are_not_pooled():
     _, X, y = readings(10, 100)
     rows = Rows.table(np.c_[X, X], y)
     assert should_pool(rows, Options())

@@ -21,11 +21,13 @@ def _same_draws_in_any_order():
     RANDOM.seed(0)
 
 
-def points(count, holes=False):
+def points(count, has_missing=False):
     z, (y, share, known) = RANDOM.normal(size=(count, 3)), RANDOM.uniform(0.1, 1, (3, count))
-    hole_variance = RANDOM.random(z.shape) * (RANDOM.random(z.shape) < 0.2) if holes else z[:, :0]
+    missing_variance = (
+        RANDOM.random(z.shape) * (RANDOM.random(z.shape) < 0.2) if has_missing else z[:, :0]
+    )
     return Points(
-        z, hole_variance, np.cumsum(RANDOM.random(count)), y, share, 0.01 * known, y[::-1]
+        z, missing_variance, np.cumsum(RANDOM.random(count)), y, share, 0.01 * known, y[::-1]
     )
 
 
@@ -46,7 +48,7 @@ def assert_gradient(of, loss, slopes):
 @pytest.mark.parametrize("criterion", ["marginal_likelihood", "blocked_cv"])
 @pytest.mark.parametrize("form", ["squared_exponential", "matern32"])
 def test_the_likelihoods_gradient(form, criterion):
-    data = points(24, holes=True)
+    data = points(24, has_missing=True)
     likelihood = Likelihood(space(form), criterion, data._replace(y=np.c_[data.y, data.fitted]))
     assert_gradient(
         likelihood.space, lambda k: likelihood.loss(k)[0], lambda k: likelihood.loss(k, True)[1]
@@ -75,7 +77,7 @@ def test_the_tuners_gradient():
 @pytest.mark.parametrize(("start", "stop"), [(0, 0), (4, 5), (3, 11), (20, 30)])
 def test_the_exact_gp_with_waiting_and_hidden_rows(start, stop):
     kernel, data, queries = space().typical(), points(30), points(3)
-    gp = ExactGP(kernel, data.take(slice(25))).extended(data.take(slice(25, 30)))
+    gp = ExactGP(kernel, data.take(slice(25))).extend(data.take(slice(25, 30)))
     weights = gp.weigh(queries, Hidden(np.full(3, start), np.full(3, stop)))
     seen = data.take(np.r_[:start, stop:30])
     cross = kernel.covariance(queries, seen)
@@ -106,11 +108,11 @@ def test_a_waiting_row_counts_as_a_kept_one():
         points(9),
     )
     plain = data._replace(
-        hole_variance=np.where(np.arange(300)[:, None] < 260, 0.0, data.hole_variance)
+        missing_variance=np.where(np.arange(300)[:, None] < 260, 0.0, data.missing_variance)
     )
-    split = NearestGP(kernel, plain.take(slice(260))._replace(hole_variance=np.empty((260, 0))))
+    split = NearestGP(kernel, plain.take(slice(260))._replace(missing_variance=np.empty((260, 0))))
     found, expected = (
-        split.extended(plain.take(slice(260, None))).weigh(queries),
+        split.extend(plain.take(slice(260, None))).weigh(queries),
         NearestGP(kernel, plain).weigh(queries),
     )
     assert_close(found.of(found.near.y), expected.of(expected.near.y))

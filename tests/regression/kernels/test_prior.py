@@ -1,4 +1,4 @@
-"""How the regressor's plane and kernel are chosen: by likelihood, and by small steps."""
+"""How the regressor's trend and kernel are chosen: by likelihood, and by small steps."""
 
 import numpy as np
 import pytest
@@ -11,7 +11,7 @@ from tnkalman.regression.kernels import likelihood, prior, tuning
 from tnkalman.regression.kernels.hyperparameters import Coordinates
 from tnkalman.regression.kernels.likelihood import Likelihood
 from tnkalman.regression.kernels.neighbours import Index
-from tnkalman.regression.kernels.prior import chosen_prior, typical_prior
+from tnkalman.regression.kernels.prior import choose_prior, guess_prior
 from tnkalman.regression.options import Options
 
 X, F, Y = surface(1000)
@@ -25,12 +25,12 @@ def stream(X, y):
 
 
 def chosen(rows, options=EXACT, previous=None, is_routine=False):
-    return finished(chosen_prior(rows, options, previous, is_routine, 0))
+    return finished(choose_prior(rows, options, previous, is_routine, 0))
 
 
 def likelihood_of(rows, options=EXACT):
-    start = typical_prior(rows, options)
-    return Likelihood(start.space(options), options.criterion, start.plane.points(rows))
+    start = guess_prior(rows, options)
+    return Likelihood(start.space(options), options.criterion, start.linear_trend.points(rows))
 
 
 def test_a_term_is_kept_only_where_it_gains():
@@ -46,7 +46,7 @@ def test_a_handful_of_rows_shows_no_drift():
 
 
 def test_a_sample_of_a_stream_is_in_short_runs_from_all_over():
-    places = likelihood.sample_of(10_000, 400)
+    places = likelihood.sample_indices(10_000, 400)
     assert len(places) == 400 and np.mean(np.diff(places) == 1) > 0.7
     assert np.histogram(places, 10, (0, 10_000))[0].min() >= 12
 
@@ -95,8 +95,8 @@ def test_weak_priors_hold_a_kernel_that_three_rows_cannot():
 
 
 def test_without_normalising_the_units_are_one():
-    start = typical_prior(Rows.table(1e3 * X, Y + 50), Options(normalize=False))
-    assert start.plane.level == 0 and start.units.variance == 1
+    start = guess_prior(Rows.table(1e3 * X, Y + 50), Options(normalize=False))
+    assert start.linear_trend.level == 0 and start.units.variance == 1
     assert_same(start.units.features, [1, 1])
 
 
@@ -105,12 +105,12 @@ def test_with_known_noise_a_new_rows_is_taken_to_be_like_it():
     assert chosen(rows).kernel.noise == pytest.approx(0.3)
 
 
-def test_a_series_starts_from_its_plane_and_has_no_drift():
-    start = typical_prior(stream(X, 30 * X[:, 0] + NOISE + DRIFT), SERIES)
-    assert_close(start.plane.slopes, [30, 0], 1e-3)
+def test_a_series_starts_from_its_trend_and_has_no_drift():
+    start = guess_prior(stream(X, 30 * X[:, 0] + NOISE + DRIFT), SERIES)
+    assert_close(start.linear_trend.slopes, [30, 0], 1e-3)
     assert start.kernel.smooth < 0.1 and not start.kernel.moves
     assert start.kernel.slope > 10 * start.kernel.smooth
-    assert typical_prior(stream(X, 30 * X[:, 0]), SERIES).kernel.smooth > 1e-4
+    assert guess_prior(stream(X, 30 * X[:, 0]), SERIES).kernel.smooth > 1e-4
 
 
 def test_priors_hold_the_scale_of_an_input_that_tells_nothing_and_firmly_on_a_series():
@@ -126,9 +126,9 @@ def test_priors_hold_the_scale_of_an_input_that_tells_nothing_and_firmly_on_a_se
 def test_a_search_starts_from_short_scales_along_a_fine_cycle():
     hours = np.arange(24.0 * 400)
     rows = Rows.table(np.c_[hours, np.resize(X, len(hours))], np.sin(np.pi * hours / 12))
-    start = typical_prior(rows, EXACT)
+    start = guess_prior(rows, EXACT)
     space = start.space(EXACT)
-    kernel = space.resolving(start.kernel, start.plane.points(rows))
+    kernel = space.shorten_scales(start.kernel, start.linear_trend.points(rows))
     around = Coordinates(space, kernel._replace(axes=kernel.axes * [10, 1]), turns=False)
     assert 4 <= 1 / kernel.axes[0, 0] <= 8 and kernel.axes[1, 1] == start.kernel.axes[1, 1]
     assert around.kernel(around.vector).axes[0, 0] == pytest.approx(10 * kernel.axes[0, 0])
@@ -136,9 +136,9 @@ def test_a_search_starts_from_short_scales_along_a_fine_cycle():
 
 def test_beside_a_clock_nothing_is_forgotten_and_no_drift_is_slow():
     clock = np.arange(100.0)[:, None]
-    start = typical_prior(stream(clock, Y[:100]), EXACT)
+    start = guess_prior(stream(clock, Y[:100]), EXACT)
     assert start.units.has_clock and not start.kernel.speed
-    assert not typical_prior(stream(clock // 40, Y[:100]), EXACT).units.has_clock
+    assert not guess_prior(stream(clock // 40, Y[:100]), EXACT).units.has_clock
     problem = likelihood_of(stream(clock, clock[:, 0] / 30 + NOISE[:100]))
     problem.space.fixed.update(smooth=1e-6, rough=0.0, slope=0.0)
     assert finished(problem.descend(problem.space.typical())).kernel.drift_rate >= 0.0499
@@ -151,10 +151,10 @@ def tuned():
     return rows, chosen(rows, TUNED)
 
 
-def test_small_steps_find_the_noise_the_plane_and_the_direction_that_matters(tuned):
+def test_small_steps_find_the_noise_the_trend_and_the_direction_that_matters(tuned):
     _, found = tuned
     assert 0.006 < found.kernel.noise < 0.013 and found.is_tuned
-    assert_close(found.plane.slopes, [0, 0, 5, 0], 0.03)
+    assert_close(found.linear_trend.slopes, [0, 0, 5, 0], 0.03)
     directions, rates, _ = np.linalg.svd(found.kernel.axes)
     assert abs(directions[:2, 0].sum()) > 1.4 and rates[0] > 8 * rates[1]
 
@@ -178,7 +178,7 @@ def effort(monkeypatch):
         return chosen(*arguments, **keywords), dict(asked)
 
     asked = {}
-    monkeypatch.setattr(tuning.Tuner, "tuned", no_steps)
+    monkeypatch.setattr(tuning.Tuner, "tune", no_steps)
     monkeypatch.setattr(Likelihood, "descend", no_descent)
     return of
 
@@ -196,10 +196,10 @@ def test_a_kernel_is_refined_unless_the_data_have_changed_their_scale_or_inputs(
     rows, previous = tuned
     found, asked = effort(rows._replace(y=2 * rows.y), TUNED, previous, is_routine=True)
     assert asked == {"steps": 0}
-    assert_close(found.plane.slopes, 2 * previous.plane.slopes)
+    assert_close(found.linear_trend.slopes, 2 * previous.linear_trend.slopes)
     assert_same(found.kernel.axes, previous.kernel.axes)
     assert effort(rows, TUNED, previous)[1] == {"steps": 100}
-    for other in (rows._replace(y=20 * rows.y), rows.widened(5)):
+    for other in (rows._replace(y=20 * rows.y), rows.widen(5)):
         assert effort(other, TUNED, previous)[1]["steps"] == 200
 
 
@@ -211,20 +211,22 @@ def test_with_few_inputs_each_refit_fits_both_kernels(effort):
 
 def test_a_streams_blocks_tune_its_drift_and_ever_more_gently():
     rows = stream(X, Y + DRIFT)
-    start = typical_prior(rows, TUNED)
-    tuner, adam = start.tuner(TUNED, rows, start.plane.points(rows)), tuning.Adam.at_rest()
+    start = guess_prior(rows, TUNED)
+    tuner, adam = start.tuner(TUNED, rows, start.linear_trend.points(rows)), tuning.Adam.at_rest()
     first = kernel = start.kernel._replace(slope=0.0, drift=0.005, noise=0.1)
     for block in range(25):
-        kernel, adam = finished(tuner.nudged(Index(kernel, tuner.points), adam, block))
+        kernel, adam = finished(tuner.tune_online(Index(kernel, tuner.points), adam, block))
     assert 0.03 < kernel.drift < 0.1 and kernel.noise < 0.02 and adam.n_steps == 50
-    assert adam.after(np.ones(3)).n_steps == 1
-    assert len(list(tuner.tuned(first, 10, 0))) == 2
+    assert adam.update(np.ones(3)).n_steps == 1
+    assert len(list(tuner.tune(first, 10, 0))) == 2
     groups, _ = tuner._neighbourhoods(Index(first, tuner.points), np.random.RandomState(0))
     assert np.median(groups.time[:, -1]) > 620
 
     def moved(n_rows):
         longer = tuner._replace(targets=np.resize(tuner.targets, n_rows))
-        after, _ = finished(longer.nudged(Index(first, tuner.points), tuning.Adam.at_rest(), 0))
+        after, _ = finished(
+            longer.tune_online(Index(first, tuner.points), tuning.Adam.at_rest(), 0)
+        )
         return np.log(after.drift / first.drift)
 
     assert moved(4000) == pytest.approx(moved(1000) / 2, rel=0.1)
@@ -234,7 +236,7 @@ def test_a_drift_is_shared_by_rows_along_a_path_and_not_by_scattered_ones():
     path = 2 * np.sin(np.arange(1000)[:, None] / [40, 57])
     shared = []
     for rows in (stream(X, Y), stream(path, Y)):
-        start = typical_prior(rows, TUNED)
+        start = guess_prior(rows, TUNED)
         kernel = start.kernel._replace(drift=1.0, drift_rate=0.05, axes=np.eye(2))
-        shared.append(prior._shared_drift(kernel, start.plane.points(rows)))
+        shared.append(prior._shared_drift(kernel, start.linear_trend.points(rows)))
     assert shared[0] < 1 and 20 < shared[1] < 40

@@ -17,30 +17,30 @@ def rows_for(a, b, count, seed=0):
 
 @pytest.mark.parametrize(("true", "found"), [((0.2, 0.6), (0.2, 0.6)), ((1.5, -1), (1, 0))])
 def test_the_blend_finds_its_shares_within_their_bounds(true, found):
-    assert Blend.leaning().after(*rows_for(*true, 400)).shares == pytest.approx(found, abs=0.12)
+    assert Blend.at_prior().update(*rows_for(*true, 400)).shares == pytest.approx(found, abs=0.12)
 
 
 def test_few_rows_leave_the_blend_near_the_corrected_train():
     for seed in range(10):
-        assert Blend.leaning().after(*rows_for(1, 0, 3, seed)).shares[0] > 0.65
+        assert Blend.at_prior().update(*rows_for(1, 0, 3, seed)).shares[0] > 0.65
 
 
 def test_the_blend_follows_a_change():
-    blend = Blend.leaning().after(*rows_for(0.1, 0, 3000))
+    blend = Blend.at_prior().update(*rows_for(0.1, 0, 3000))
     for seed in range(6):
-        blend = blend.after(*rows_for(0.9, 0, 1000, seed))
+        blend = blend.update(*rows_for(0.9, 0, 1000, seed))
     assert blend.shares[0] > 0.82
 
 
 def test_rare_large_errors_do_not_steer_the_blend():
     parts, y, variance = rows_for(0.5, 0.5, 1000)
     y[:20] -= 30 * np.sign(parts.columns[:20, 0])
-    assert Blend.leaning().after(parts, y, variance).shares[0] == pytest.approx(0.5, abs=0.1)
+    assert Blend.at_prior().update(parts, y, variance).shares[0] == pytest.approx(0.5, abs=0.1)
 
 
 def test_a_correction_is_dropped_only_if_the_drift_could_explain_it():
     def made(corrections):
-        return Blend.leaning().shrunk(Parts(corrections, *np.zeros((2, 2))), 0.1**2, 1.0)
+        return Blend.at_prior().shrink(Parts(corrections, *np.zeros((2, 2))), 0.1**2, 1.0)
 
     mean, slope = made(corrections := np.array([0.1, 1.5]))
     assert mean == pytest.approx([0, 1.5], abs=0.01)
@@ -50,7 +50,7 @@ def test_a_correction_is_dropped_only_if_the_drift_could_explain_it():
 def scale_after(*batches):
     calibration = Calibration.none()
     for errors in batches:
-        calibration = calibration.after(Errors(np.empty((len(errors), 0)), errors**2))
+        calibration = calibration.update(Errors(np.empty((len(errors), 0)), errors**2))
     return calibration.scale
 
 
@@ -78,22 +78,22 @@ def test_the_scale_heeds_frequent_large_errors_and_not_a_single_one():
 
 
 def test_the_profile_finds_the_inputs_on_which_the_noise_depends():
-    clues = np.random.default_rng(1).uniform(-1, 1, (3000, 20))
-    variance = np.exp(3 * abs(clues[:, 11]) + clues[:, 17])
-    found = Profile.fitted(Errors(clues, variance * NORMAL**2))(clues)
+    covariates = np.random.default_rng(1).uniform(-1, 1, (3000, 20))
+    variance = np.exp(3 * abs(covariates[:, 11]) + covariates[:, 17])
+    found = Profile.fit(Errors(covariates, variance * NORMAL**2))(covariates)
     assert np.std(np.log(found / variance)) < 0.19
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_profile_is_flat_for_even_noise_and_for_few_rows(seed):
-    clues = np.random.default_rng(seed + 1).normal(size=(400, 30))
-    assert_same(Profile.fitted(Errors(clues, NORMAL[:400] ** 2))(clues), np.ones(400))
-    few = Errors(clues[:60, :1], np.exp(3 * clues[:60, 0]))
-    assert not Profile.fitted(few).used
-    assert Profile.fitted(Errors(clues[:, :1], np.exp(clues[:, 0]) * NORMAL[:400] ** 2)).used
+    covariates = np.random.default_rng(seed + 1).normal(size=(400, 30))
+    assert_same(Profile.fit(Errors(covariates, NORMAL[:400] ** 2))(covariates), np.ones(400))
+    few = Errors(covariates[:60, :1], np.exp(3 * covariates[:60, 0]))
+    assert not Profile.fit(few).used
+    assert Profile.fit(Errors(covariates[:, :1], np.exp(covariates[:, 0]) * NORMAL[:400] ** 2)).used
 
 
 def test_a_steep_profile_is_found_from_few_rows():
-    clues = np.linspace(-1, 1, 150)[np.random.default_rng(0).permutation(150), None]
-    found = Profile.fitted(Errors(clues, np.exp(3 * clues[:, 0]) * NORMAL[:150] ** 2))
+    covariates = np.linspace(-1, 1, 150)[np.random.default_rng(0).permutation(150), None]
+    found = Profile.fit(Errors(covariates, np.exp(3 * covariates[:, 0]) * NORMAL[:150] ** 2))
     assert 40 < np.divide(*found(np.array([[0.9], [-0.9]]))) < 1000

@@ -8,8 +8,8 @@ import pytest
 
 from tnkalman.regression.options import Options
 from tnkalman.regression.refitting import job
-from tnkalman.regression.refitting.order import CALLED, CONTINUE, ROUTINE
 from tnkalman.regression.refitting.schedule import Schedule
+from tnkalman.regression.refitting.spec import CONTINUE, REQUESTED, ROUTINE
 
 
 def jobs_until(n_rows, options):
@@ -42,18 +42,18 @@ def test_without_auto_refit_only_the_train_learns():
 
 @pytest.mark.parametrize(
     ("surprise", "is_outdated", "kind"),
-    [(5, False, CONTINUE), (50, False, CALLED), (1, True, CALLED)],
+    [(5, False, CONTINUE), (50, False, REQUESTED), (1, True, REQUESTED)],
 )
 def test_a_leap_in_the_errors_or_a_new_input_brings_a_refit_forward(surprise, is_outdated, kind):
     schedule = Schedule(1, 1000, 1000).after_block(surprise, is_outdated).after_block(1, False)
     assert [schedule.kind_at(n, Options()) for n in (1150, 1200)] == [CONTINUE, kind]
-    assert schedule.after_job(1200, 1200, CALLED).kind_at(2200, Options()) == ROUTINE
+    assert schedule.after_job(1200, 1200, REQUESTED).kind_at(2200, Options()) == ROUTINE
 
 
 @pytest.mark.parametrize(("n_kept", "pieces"), [(200, 1000), (2000, 100), (50_000, 25)])
 def test_larger_pieces_are_spread_over_more_rows_but_a_job_always_ends(n_kept, pieces, monkeypatch):
     done = count()
-    monkeypatch.setattr(job, "refit", lambda order: (None for _ in done))
-    order = SimpleNamespace(rows=SimpleNamespace(size=n_kept), n_rows=1)
-    assert job.Job(order, 0).result_at(100) is None
+    monkeypatch.setattr(job, "refit", lambda spec: (None for _ in done))
+    spec = SimpleNamespace(rows=SimpleNamespace(size=n_kept), n_rows=1)
+    assert job.Job(spec, 0).result_at(100) is None
     assert next(done) == pieces

@@ -8,18 +8,18 @@ from scipy.signal import lfilter
 import tnkalman as tk
 from tnkalman.pauses import finished
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.prior import typical_prior
+from tnkalman.regression.kernels.prior import guess_prior
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.predictor import Fit
-from tnkalman.regression.prediction.train import Train, basis_for, rank_for, values_of
+from tnkalman.regression.prediction.train import Train, build_basis, choose_rank, evaluate_train
 from tnkalman.regression.refitting import train_choice, train_rows
-from tnkalman.regression.refitting.order import AFRESH, CONTINUE, Order
 from tnkalman.regression.refitting.refit import refit
+from tnkalman.regression.refitting.spec import AFRESH, CONTINUE, RefitSpec
 
 X, F, Y = surface(6000)
 X_TEST, F_TEST, _ = surface(500, seed=1)
 ROWS, OPTIONS = Rows.table(X, Y), Options(warmup=1)
-PRIOR = typical_prior(ROWS, OPTIONS)
+PRIOR = guess_prior(ROWS, OPTIONS)
 KERNEL = PRIOR.kernel._replace(
     axes=np.diag([0.9, 0.3]), smooth=4.0, rough=0.0, slope=0.0, noise=0.01
 )
@@ -31,21 +31,23 @@ def error(train):
 
 
 def at_prior(rows=ROWS, kernel=KERNEL, **options):
-    return Train.at_prior(PRIOR.plane, kernel, 0.0, rows, OPTIONS._replace(**options))
+    return Train.at_prior(PRIOR.linear_trend, kernel, 0.0, rows, OPTIONS._replace(**options))
 
 
 def trained(rows, **options):
-    return finished(at_prior(rows, **options).continued(rows, rows, OPTIONS._replace(**options)))
+    return finished(
+        at_prior(rows, **options).learn_and_smooth(rows, rows, OPTIONS._replace(**options))
+    )
 
 
 def basis(inputs, axes, noise=0.01, keeps_all_axes=False):
-    plane = typical_prior(Rows.table(inputs, inputs[:, 0]), OPTIONS).plane
+    trend = guess_prior(Rows.table(inputs, inputs[:, 0]), OPTIONS).linear_trend
     kernel = KERNEL._replace(axes=axes, smooth=1.0)
-    return basis_for(plane, kernel, noise, inputs, OPTIONS, keeps_all_axes)
+    return build_basis(trend, kernel, noise, inputs, OPTIONS, keeps_all_axes)
 
 
 def test_the_rank_grows_with_the_rows():
-    assert [rank_for(n) for n in (100, 15_000, 24_000, 10**6)] == [8, 12, 20, 28]
+    assert [choose_rank(n) for n in (100, 15_000, 24_000, 10**6)] == [8, 12, 20, 28]
     rows = ROWS.take(slice(100))
     assert trained(rows).filter.settings.mean_rank == 8
     assert trained(rows, mean_rank=2).filter.settings.mean_rank == 2
@@ -84,15 +86,15 @@ def test_the_basis_is_bounded_for_a_wiggly_kernel():
     assert set(basis(wide, 100 * np.eye(12)).n_basis) == {16}
 
 
-def test_rows_with_holes_count_for_less():
-    holed = ROWS.take(slice(1500))._replace(X=X[:1500].copy())
-    holed.X[::3, 0] = np.nan
-    assert error(trained(holed)) < 0.035
+def test_rows_with_missing_values_count_for_less():
+    incomplete = ROWS.take(slice(1500))._replace(X=X[:1500].copy())
+    incomplete.X[::3, 0] = np.nan
+    assert error(trained(incomplete)) < 0.035
 
 
 def test_long_work_comes_in_pieces():
     train = at_prior()
-    assert len(list(train.learnt(ROWS))) >= 5 and len(list(values_of(train, X))) >= 2
+    assert len(list(train.learn(ROWS))) >= 5 and len(list(evaluate_train(train, X))) >= 2
 
 
 def with_fitted(rows, train):
@@ -103,7 +105,7 @@ def test_catching_up_on_few_rows_at_a_time_does_nearly_as_well_as_on_all():
     train = trained(ROWS.take(slice(300)))
     for stop in range(320, 801, 20):
         rows = with_fitted(ROWS.take(slice(stop)), train)
-        train = finished(train_choice.caught_up(train, rows, rows.number >= stop - 20, OPTIONS))
+        train = finished(train_choice.update_train(train, rows, rows.number >= stop - 20, OPTIONS))
     best = trained(ROWS.take(slice(800)))
     assert tk.rmse(best(X_TEST), train(X_TEST)) < 0.006 and train.filter.n_rows == 800
 
@@ -114,38 +116,40 @@ def test_the_drift_that_is_taken_out_is_the_exact_gps():
     prior = PRIOR._replace(kernel=KERNEL._replace(drift=0.05, drift_rate=0.3), is_tuned=True)
     K = 0.05 * np.exp(-0.3 * abs(times[:, None] - times))
     drift = K @ np.linalg.solve(K + 0.01 * np.eye(50), (Y - F)[:50])
-    assert_close(train_rows.without_drift(rows, prior).y, Y[:50] - drift)
-    assert train_rows.without_drift(rows, prior._replace(shared_drift=0.5)) is rows
+    assert_close(train_rows.subtract_drift(rows, prior).y, Y[:50] - drift)
+    assert train_rows.subtract_drift(rows, prior._replace(shared_drift=0.5)) is rows
 
 
-def order_for(rows, old=None, n_dropped=0, first_fresh=0, kind=AFRESH, prior=PRIOR, **options):
+def spec_for(rows, old=None, n_dropped=0, first_fresh=0, kind=AFRESH, prior=PRIOR, **options):
     fit = old and Fit.of(prior)._replace(train=old)
     rows = with_fitted(rows, old) if old else rows
     options = OPTIONS._replace(**options)
-    return Order(rows, options, fit, rows.size + n_dropped, n_dropped, first_fresh, kind, True, 0)
+    return RefitSpec(
+        rows, options, fit, rows.size + n_dropped, n_dropped, first_fresh, kind, True, 0
+    )
 
 
 def test_the_train_catches_up_on_rows_without_their_drift():
     drift = lfilter([0.3], [1, -0.98], np.random.default_rng(1).normal(size=3000))
     rows = Rows.table(X[:3000], Y[:3000] + drift)._replace(time=np.arange(3000.0))
     prior = PRIOR._replace(kernel=KERNEL._replace(drift=2.2, drift_rate=0.02), is_tuned=True)
-    order = order_for(rows, trained(ROWS.take(slice(1000))), 0, 1000, CONTINUE, prior)
-    assert error(finished(refit(order)).fit.train) < 0.035
+    spec = spec_for(rows, trained(ROWS.take(slice(1000))), 0, 1000, CONTINUE, prior)
+    assert error(finished(refit(spec)).fit.train) < 0.035
 
 
-def new_fit(order, prior=PRIOR):
-    return finished(train_choice.with_new_train(order, Fit.of(prior), 0.01))[0]
+def new_fit(spec, prior=PRIOR):
+    return finished(train_choice.fit_new_train(spec, Fit.of(prior), 0.01))[0]
 
 
 TOO_FLAT = KERNEL._replace(axes=np.diag([0.02, 0.3]))
 
 
 @pytest.mark.parametrize("n_rows", [500, 6000])
-def test_the_better_of_two_kernels_gets_the_train_and_a_losing_rival_goes(n_rows):
-    order = order_for(ROWS.take(slice(n_rows)))
-    won = new_fit(order, PRIOR._replace(kernel=TOO_FLAT, rival=KERNEL))
-    lost = new_fit(order, PRIOR._replace(rival=TOO_FLAT))
-    assert won.prior.rival is KERNEL and lost.prior.rival is None
+def test_the_better_of_two_kernels_gets_the_train_and_a_losing_alternative_goes(n_rows):
+    spec = spec_for(ROWS.take(slice(n_rows)))
+    won = new_fit(spec, PRIOR._replace(kernel=TOO_FLAT, alternative=KERNEL))
+    lost = new_fit(spec, PRIOR._replace(alternative=TOO_FLAT))
+    assert won.prior.alternative is KERNEL and lost.prior.alternative is None
     assert max(error(won.train), error(lost.train)) < 0.8 / n_rows**0.5
     assert won.train.filter.n_rows == n_rows
 
@@ -153,7 +157,7 @@ def test_the_better_of_two_kernels_gets_the_train_and_a_losing_rival_goes(n_rows
 def test_the_blend_turns_from_a_train_that_is_no_help():
     rows = Rows.table(X[:1000], np.sin(9 * X[:1000, 0]) + (Y - F)[:1000])
     prior = PRIOR._replace(kernel=KERNEL._replace(axes=np.diag([4, 0.1])))
-    poor = new_fit(order_for(rows, max_basis=3), prior)
+    poor = new_fit(spec_for(rows, max_basis=3), prior)
     assert poor.blends[0].gram[1, 1] > 1000 and poor.blends[0].shares[1] < 0.02
 
 
@@ -164,28 +168,30 @@ def knowing():
 
 @pytest.mark.parametrize("first_fresh", [0, 5200])
 def test_a_new_train_inherits_what_the_old_one_knows_of_dropped_rows(knowing, first_fresh):
-    order = order_for(ROWS.take(slice(5000, 5300)), knowing, 5000, first_fresh)
-    new = new_fit(order._replace(may_keep_train=False)).train
+    spec = spec_for(ROWS.take(slice(5000, 5300)), knowing, 5000, first_fresh)
+    new = new_fit(spec._replace(may_keep_train=False)).train
     assert error(new) < 0.016 and new.filter.n_rows > 5100
 
 
 def test_fresh_rows_keep_their_weight_beside_the_dropped_ones():
     fresh = np.arange(100) >= 50
-    rows = train_rows.weighted_for_dropped(ROWS.take(slice(100)), fresh, 450, misfit=3.0)
+    rows = train_rows.reweight_for_dropped(ROWS.take(slice(100)), fresh, 450, misfit=3.0)
     assert_close(rows.known + rows.share + 3, np.where(fresh, 4, 0.4))
 
 
 @pytest.mark.parametrize("first_fresh", [5200, 5300], ids=["tested", "nothing to test on"])
 def test_an_old_train_stays_if_it_is_clearly_better_and_still_learns(knowing, first_fresh):
-    order = order_for(ROWS.take(slice(5000, 5300)), knowing, 5000, first_fresh)
-    kept = new_fit(order, PRIOR._replace(kernel=TOO_FLAT)).train
+    spec = spec_for(ROWS.take(slice(5000, 5300)), knowing, 5000, first_fresh)
+    kept = new_fit(spec, PRIOR._replace(kernel=TOO_FLAT)).train
     assert kept.filter.basis is knowing.filter.basis
     assert kept.filter.n_rows == 5000 + 5300 - first_fresh
 
 
 def test_which_rows_are_held_out():
     def held(rows, **options):
-        return train_choice._held_out(order_for(rows, **options), np.ones(rows.size, dtype=bool))
+        return train_choice._choose_held_out(
+            spec_for(rows, **options), np.ones(rows.size, dtype=bool)
+        )
 
     table, stream = held(ROWS), held(ROWS._replace(time=np.arange(6000.0)))
     assert table.sum() == stream.sum() == 600
@@ -195,10 +201,10 @@ def test_which_rows_are_held_out():
 
 
 def test_a_blend_outlives_a_refit_only_if_the_kernel_moves(knowing):
-    order = order_for(ROWS.take(slice(300)), knowing)
+    spec = spec_for(ROWS.take(slice(300)), knowing)
     in_a_stream = PRIOR._replace(kernel=KERNEL._replace(speed=1e-6))
-    assert new_fit(order, in_a_stream).blends is order.fit.blends
-    assert new_fit(order).blends[0].gram.any()
+    assert new_fit(spec, in_a_stream).blends is spec.fit.blends
+    assert new_fit(spec).blends[0].gram.any()
 
 
 def test_on_few_rows_the_basis_misses_under_a_tenth_of_the_noise():
@@ -206,22 +212,24 @@ def test_on_few_rows_the_basis_misses_under_a_tenth_of_the_noise():
     assert 0.005 < basis(wide, np.eye(8), noise=1e-3).residual_variance(wide).mean() / 1e-3 < 0.1
 
 
-def test_a_holes_noise_is_about_the_error_that_it_causes():
+def test_a_missing_values_noise_is_about_the_error_that_it_causes():
     train = trained(ROWS.take(slice(300)))
-    holed = Rows.table(X_TEST + np.array([np.nan, 0]), F_TEST)
-    assert 1 < train._table(holed)[2].mean() / np.mean((train(holed.X) - F_TEST) ** 2) < 10
+    incomplete = Rows.table(X_TEST + np.array([np.nan, 0]), F_TEST)
+    assert (
+        1 < train._table(incomplete)[2].mean() / np.mean((train(incomplete.X) - F_TEST) ** 2) < 10
+    )
 
 
 def test_catching_up_starts_from_the_smoothed_mean_and_not_from_the_filters():
     wide = np.random.default_rng(0).uniform(-1, 1, (3000, 6))
     rows = Rows.table(wide, np.sin(2 * wide.sum(axis=1)) + (Y - F)[:3000] / 10)
-    start, options = typical_prior(rows, OPTIONS), OPTIONS._replace(mean_rank=3)
+    start, options = guess_prior(rows, OPTIONS), OPTIONS._replace(mean_rank=3)
     kernel = start.kernel._replace(axes=1.2 * np.eye(6), smooth=10.0, noise=1e-4)
     first = rows.take(slice(2500))
-    train = Train.at_prior(start.plane, kernel, 0.0, first, options)
-    before = finished(train.continued(first, first, options, 15))
+    train = Train.at_prior(start.linear_trend, kernel, 0.0, first, options)
+    before = finished(train.learn_and_smooth(first, first, options, 15))
     rows = with_fitted(rows, before)
-    after = finished(train_choice.caught_up(before, rows, rows.number >= 2500, options))
+    after = finished(train_choice.update_train(before, rows, rows.number >= 2500, options))
     assert tk.rmse(rows.y, after(wide)) < tk.rmse(rows.y, before(wide))
 
 
@@ -229,21 +237,21 @@ def test_catching_up_starts_from_the_smoothed_mean_and_not_from_the_filters():
     ("n_rows", "fade_rate", "share", "wins"),
     [(1000, 0, 0.9, True), (6000, 0, 0.9, False), (6000, 0, 0.7, True), (6000, 1e-9, 0.9, True)],
 )
-def test_a_rival_that_is_tried_on_a_sample_must_win_clearly(
+def test_an_alternative_that_is_tried_on_a_sample_must_win_clearly(
     n_rows, fade_rate, share, wins, monkeypatch
 ):
     errors = iter(np.array([[1], [share]]))
     monkeypatch.setattr(train_choice, "_errors", lambda *_: next(errors))
-    prior = PRIOR._replace(kernel=KERNEL._replace(fade_rate=fade_rate), rival=KERNEL)
-    assert bool(new_fit(order_for(ROWS.take(slice(n_rows))), prior).prior.rival) == wins
+    prior = PRIOR._replace(kernel=KERNEL._replace(fade_rate=fade_rate), alternative=KERNEL)
+    assert bool(new_fit(spec_for(ROWS.take(slice(n_rows))), prior).prior.alternative) == wins
 
 
 def test_past_the_memory_the_old_train_bounds_the_misfit(knowing):
-    order = order_for(ROWS.take(slice(5000, 5300)), knowing, 5000, 5200)
-    work = train_choice.with_new_train(order._replace(may_keep_train=False), Fit.of(PRIOR), 1.0)
+    spec = spec_for(ROWS.take(slice(5000, 5300)), knowing, 5000, 5200)
+    work = train_choice.fit_new_train(spec._replace(may_keep_train=False), Fit.of(PRIOR), 1.0)
     assert finished(work)[0].train.misfit < 0.003
 
 
 def test_a_train_that_helps_narrows_the_intervals():
-    order = order_for(ROWS.take(slice(3000)), memory=129)
-    assert finished(train_choice.with_new_train(order, Fit.of(PRIOR), 0.01))[1] < 0.95
+    spec = spec_for(ROWS.take(slice(3000)), memory=129)
+    assert finished(train_choice.fit_new_train(spec, Fit.of(PRIOR), 0.01))[1] < 0.95

@@ -1,4 +1,4 @@
-"""Turns X into the features z that the model sees: categories expanded, and holes filled."""
+"""Turns X into the features z. Categories are expanded, and missing values are imputed."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class Categories(NamedTuple):
     indicated: Floats
 
     @classmethod
-    def fitted(cls, column: int, values: Floats, y: Floats) -> "Categories":
+    def fit(cls, column: int, values: Floats, y: Floats) -> "Categories":
         present = ~np.isnan(values)
         codes, places, counts = np.unique(values[present], return_inverse=True, return_counts=True)
         sums = np.bincount(places, (y - y.mean())[present], len(codes))
@@ -41,7 +41,7 @@ class Categories(NamedTuple):
         return cls(column, codes, table, indicated)
 
     def __call__(self, X: Floats) -> Floats:
-        """NaN for an unseen category, which makes it a hole."""
+        """NaN for an unseen category, which thus counts as a missing value."""
         if not len(self.codes):
             return np.empty((len(X), 0))
         places = np.minimum(np.searchsorted(self.codes, X[:, self.column]), len(self.codes) - 1)
@@ -60,15 +60,15 @@ class Encoding(NamedTuple):
     center: Floats
     scale: Floats
     correlation: Floats
-    """Between the columns of numbers, by which the others fill a hole in one."""
+    """Between the numeric columns. A missing value in one is imputed from the others by this."""
 
     @classmethod
-    def fitted(cls, X: Floats, y: Floats, categorical: tuple[int, ...]) -> "Encoding":
+    def fit(cls, X: Floats, y: Floats, categorical: tuple[int, ...]) -> "Encoding":
         observed = np.flatnonzero(~np.isnan(X).all(axis=0))
         numeric = np.setdiff1d(observed, categorical)
-        categories = tuple(Categories.fitted(k, X[:, k], y) for k in categorical if k in observed)
+        categories = tuple(Categories.fit(k, X[:, k], y) for k in categorical if k in observed)
         blank = cls(X.shape[1], numeric, categories, *[np.empty(0)] * 3)
-        center, scale = center_and_scale(raw := blank._expanded(X))
+        center, scale = center_and_scale(raw := blank._expand(X))
         z = np.nan_to_num((raw - center) / scale)[:, : len(numeric)]
         z /= np.maximum(np.linalg.norm(z, axis=0), 1e-300)
         correlation = z.T @ z
@@ -82,26 +82,26 @@ class Encoding(NamedTuple):
         return [(k, NUMBER) for k in self.numeric.tolist()] + of_categories or [(0, NUMBER)]
 
     def __call__(self, X: Floats) -> tuple[Floats, Floats]:
-        """The features, and the variance of each that was filled in. With no hole at all, the
+        """The features, and the variance of each imputed one. If no value is missing, the
         variances have no columns."""
-        z = self._expanded(X)
-        if not (holes := np.isnan(z)).any():
+        z = self._expand(X)
+        if not (is_missing := np.isnan(z)).any():
             return z, np.empty((len(X), 0))
-        standard, hole_variance = np.nan_to_num((z - self.center) / self.scale), 1.0 * holes
-        for rows, missing, gain, left in self._patterns(holes):
+        standard, missing_variance = np.nan_to_num((z - self.center) / self.scale), 1.0 * is_missing
+        for rows, missing, gain, left in self._patterns(is_missing):
             standard[np.ix_(rows, missing)] = standard[rows, : len(self.numeric)] @ gain
-            hole_variance[np.ix_(rows, missing)] = left
+            missing_variance[np.ix_(rows, missing)] = left
         return np.where(
-            holes, self.center + standard * self.scale, z
-        ), hole_variance * self.scale**2
+            is_missing, self.center + standard * self.scale, z
+        ), missing_variance * self.scale**2
 
     def slopes_in_inputs(self, X: Floats, in_features: Floats) -> Floats:
-        """By the chain rule. A hole and a category have a slope of zero."""
-        n, holes = len(self.numeric), np.isnan(X[:, self.numeric])
+        """Apply the chain rule. A missing value and a category have a slope of zero."""
+        n, is_missing = len(self.numeric), np.isnan(X[:, self.numeric])
         standard, result = in_features[:, :n] * self.scale[:n], np.zeros(X.shape)
-        for rows, missing, gain, _ in self._patterns(holes):
+        for rows, missing, gain, _ in self._patterns(is_missing):
             standard[rows] += standard[np.ix_(rows, missing)] @ gain.T
-        result[:, self.numeric] = ~holes * standard / self.scale[:n]
+        result[:, self.numeric] = ~is_missing * standard / self.scale[:n]
         return result
 
     def overlooks(self, X: Floats) -> bool:
@@ -111,24 +111,24 @@ class Encoding(NamedTuple):
         unused = np.delete(X, [*self.numeric, *(c.column for c in self.categories)], axis=1)
         return not np.isnan(unused).all() or any(c.max(initial=0) >= LEAST_COUNT for c in counts)
 
-    def _expanded(self, X: Floats) -> Floats:
+    def _expand(self, X: Floats) -> Floats:
         if len(self.numeric) == self.n_inputs:
             return X[:, : self.n_inputs]
         z = np.hstack([X[:, self.numeric], *(each(X) for each in self.categories)])
         return z if z.shape[1] else np.zeros((len(X), 1))  # X may be nothing but ids
 
-    def _patterns(self, holes: Mask) -> Iterator[tuple[Integers, Integers, Floats, Floats]]:
-        """For each pattern of holes in the numbers: its rows and columns, and the Gaussian
+    def _patterns(self, is_missing: Mask) -> Iterator[tuple[Integers, Integers, Floats, Floats]]:
+        """For each pattern of missing numbers: its rows and columns, and the Gaussian
         regression of those columns on the others, with the variance that it leaves."""
-        holes = holes[:, : len(self.numeric)]
-        holed = np.flatnonzero(holes.any(axis=1))
+        is_missing = is_missing[:, : len(self.numeric)]
+        incomplete = np.flatnonzero(is_missing.any(axis=1))
         precision = np.linalg.inv(self.correlation)
-        patterns, groups = np.unique(holes[holed], axis=0, return_inverse=True)
+        patterns, groups = np.unique(is_missing[incomplete], axis=0, return_inverse=True)
         for k, pattern in enumerate(patterns):
             missing = np.flatnonzero(pattern)
             left = np.linalg.inv(precision[np.ix_(missing, missing)])
             gain = -precision[:, missing] @ left * ~pattern[:, None]
-            yield holed[groups.ravel() == k], missing, gain, left.diagonal()
+            yield incomplete[groups.ravel() == k], missing, gain, left.diagonal()
 
 
 def center_and_scale(columns: Floats) -> tuple[Floats, Floats]:

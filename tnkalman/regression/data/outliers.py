@@ -1,9 +1,9 @@
-"""Which rows are wild. This is the only place that decides it.
+"""Detects outliers. This is the only place that decides which rows are outliers.
 
-A value is wild if it lies beyond a wide gap from all others. A tail that runs on from the bulk has
-no such gap, however far it reaches. The rule is applied to each column's distances from its
-median, which finds a code like -999, and to each y's distance from its neighbours', which finds a
-spike. Tied values count once, since they say nothing of the scale.
+A value is an outlier if it lies beyond a wide gap from all others. A tail that runs on from the
+bulk has no such gap, however far it reaches. The rule is applied to each column's distances from
+its median, which finds a code like -999, and to each y's distance from its neighbours', which finds
+a spike. Tied values count once, since they say nothing of the scale.
 """
 
 from typing import NamedTuple
@@ -20,14 +20,14 @@ COLUMN_GAP, SPIKE_GAP = 6.0, 2.0
 TAIL_STEPS = 6.0
 """In a heavy tail, a gap must also be this many of the tail's own steps wide, on a log scale."""
 LEAST_VALUES, LEAST_FOR_SPIKES = 5, 20
-MOST_WILD_SHARE, MOST_CODES = 0.15, 3
+MOST_OUTLIER_SHARE, MOST_CODES = 0.15, 3
 N_NEIGHBOURS, N_IN_TIME, CHUNK = 9, 7, 1024
 STREAM_ROWS = 256
-"""A stream's latest rows, which are judged again with each block."""
+"""A stream's latest rows, which are screened again with each block."""
 
 
 class Fences(NamedTuple):
-    """From some rows, for those and for any that follow."""
+    """The limits beyond which a row is an outlier. They also serve for the rows that follow."""
 
     middle: Floats
     reach: Floats
@@ -46,37 +46,40 @@ class Fences(NamedTuple):
         )
 
 
-class Verdict(NamedTuple):
-    wild: Mask
+class Detection(NamedTuple):
+    is_outlier: Mask
     fences: Fences
 
 
-def judged(rows: Rows, categorical: tuple[int, ...], in_time: bool) -> Verdict:
-    """`in_time` means that the rows are a stream's, so that a jump in y can have witnesses."""
-    steers, columns = rows.steering(), _columns(rows, rows.X.shape[1])
-    middle, reach = np.transpose([fence_of(column) for column in columns[steers].T])
+def detect(rows: Rows, categorical: tuple[int, ...], in_time: bool) -> Detection:
+    """Find the outliers. With `in_time` the rows are a stream's, and a deviation that adjacent rows
+    share is a change of level, not an outlier."""
+    is_used, columns = rows.tuning_mask(), _columns(rows, rows.X.shape[1])
+    middle, reach = np.transpose([find_fence(column) for column in columns[is_used].T])
     reach[list(categorical)] = np.inf
     fences = Fences(middle, reach, np.ones(rows.X.shape[1]), np.inf)
-    wild = fences.beyond(rows)
-    places = np.flatnonzero(steers & ~wild)
+    is_outlier = fences.beyond(rows)
+    places = np.flatnonzero(is_used & ~is_outlier)
     if len(places) < LEAST_FOR_SPIKES:
-        return Verdict(wild, fences)
-    tame, scale = rows.take(places), center_and_scale(rows.X[places])[1]
+        return Detection(is_outlier, fences)
+    inliers, scale = rows.take(places), center_and_scale(rows.X[places])[1]
     fences, deviations = fences._replace(scale=scale), np.empty(len(places))
-    for part in np.array_split(np.arange(tame.size), -(-tame.size // CHUNK)):
-        deviations[part] = Screen(fences, chunk := tame.take(part)).deviations(chunk, are_own=True)
+    for part in np.array_split(np.arange(inliers.size), -(-inliers.size // CHUNK)):
+        deviations[part] = Screen(fences, chunk := inliers.take(part)).deviations(
+            chunk, are_own=True
+        )
     sizes = abs(deviations)
     if in_time:
         padded = np.pad(deviations, N_IN_TIME // 2, mode="reflect")
         shared = np.median(np.lib.stride_tricks.sliding_window_view(padded, N_IN_TIME), axis=1)
         sizes = np.minimum(sizes, abs(deviations - shared))
-    untied = np.unique(tame.y, return_index=True)[1]
+    untied = np.unique(inliers.y, return_index=True)[1]
     if len(untied) >= LEAST_FOR_SPIKES:
-        limit = _gap(np.sort(sizes[untied]), SPIKE_GAP, int(MOST_WILD_SHARE * len(untied)))
+        limit = _gap(np.sort(sizes[untied]), SPIKE_GAP, int(MOST_OUTLIER_SHARE * len(untied)))
         fences = fences._replace(deviation=limit)
-        if (spikes := sizes > limit).mean() <= MOST_WILD_SHARE:
-            wild[places[spikes]] = True
-    return Verdict(wild, fences)
+        if (spikes := sizes > limit).mean() <= MOST_OUTLIER_SHARE:
+            is_outlier[places[spikes]] = True
+    return Detection(is_outlier, fences)
 
 
 class Screen:
@@ -87,7 +90,7 @@ class Screen:
         self.noise = np.median(rows.known + rows.share) if rows.size else 1.0
 
     def suspects(self, rows: Rows) -> bool:
-        """A quick look at new rows, which spares `judged` nearly every time."""
+        """Whether any new row may be an outlier. This quick test nearly always spares `detect`."""
         if len(self.y) < LEAST_FOR_SPIKES or self.fences.beyond(rows).any():
             return True
         return bool((abs(self.deviations(rows)) > self.fences.deviation).any())
@@ -114,7 +117,7 @@ def _columns(rows: Rows, n_inputs: int) -> Floats:
     return np.concatenate([rows.X[:, :n_inputs], rows.y[:, None]], axis=1)
 
 
-def fence_of(column: Floats) -> tuple[float, float]:
+def find_fence(column: Floats) -> tuple[float, float]:
     """The column's middle, and how far from it a value may lie.
 
     Many distinct values beyond a gap, or one that is common, are no accident.
@@ -124,7 +127,7 @@ def fence_of(column: Floats) -> tuple[float, float]:
         return 0.0, np.inf
     middle = values[len(values) // 2]
     order = np.argsort(distances := abs(values - middle))
-    rare = np.cumsum(counts[order[::-1]]) <= max(MOST_WILD_SHARE * len(column), 1)
+    rare = np.cumsum(counts[order[::-1]]) <= max(MOST_OUTLIER_SHARE * len(column), 1)
     gap = COLUMN_GAP if len(values) >= LEAST_FOR_SPIKES else COLUMN_GAP**2
     return middle, _gap(distances[order], gap, min(int(rare.sum()), MOST_CODES, len(values) // 4))
 

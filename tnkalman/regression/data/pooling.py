@@ -47,7 +47,7 @@ def pool(rows: Rows, options: Options) -> Rows:
     noise = older.known + older.share
     shrinkage = 1 / np.bincount(groups, noise[firsts][groups] / noise)
     means = means._replace(y=y, share=shrinkage * means.share, known=shrinkage * means.known)
-    return means.take(np.argsort(firsts)).joined(latest)
+    return means.take(np.argsort(firsts)).join(latest)
 
 
 def changes_with_time(rows: Rows) -> bool:

@@ -7,14 +7,14 @@ import numpy as np
 from tnkalman.validation import Floats, Integers, Mask
 
 LIGHT = 1e-3
-"""A row below this share of the typical weight is learnt, but steers no setting."""
+"""A row below this share of the typical weight is learnt, but no setting is tuned to it."""
 LEAST_HEAVY_ROWS = 20
 REPLICATED_SHARE = 0.1
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Rows(NamedTuple):
-    """A row's noise variance is `known + share * the model's noise`. NaN in X is a hole."""
+    """A row's noise variance is `known + share * the model's noise`. NaN marks a missing x."""
 
     X: Floats
     y: Floats
@@ -24,7 +24,7 @@ class Rows(NamedTuple):
     """A table's rows all have the time 0."""
     number: Integers
     """Its place among all the rows that the model was given."""
-    wild: Mask
+    is_outlier: Mask
     fitted: Floats
     """The train's value at X, once the row is kept and there is a train."""
 
@@ -40,17 +40,17 @@ class Rows(NamedTuple):
     def take(self, index: Any) -> "Rows":
         return Rows._make([column[index] for column in self])
 
-    def joined(self, later: "Rows") -> "Rows":
+    def join(self, later: "Rows") -> "Rows":
         return Rows._make(map(np.concatenate, zip(self, later)))
 
     def in_time_order(self) -> "Rows":
         is_sorted = (self.time[1:] >= self.time[:-1]).all()
         return self if is_sorted else self.take(np.argsort(self.time, kind="stable"))
 
-    def tame(self) -> "Rows":
-        return self.take(~self.wild) if self.wild.any() else self
+    def drop_outliers(self) -> "Rows":
+        return self.take(~self.is_outlier) if self.is_outlier.any() else self
 
-    def widened(self, values: Floats) -> "Rows":
+    def widen(self, values: Floats) -> "Rows":
         """With a new column for each of these values, which all rows have there."""
         return self._replace(X=np.hstack([self.X, np.tile(values, (self.size, 1))]))
 
@@ -70,15 +70,15 @@ class Rows(NamedTuple):
         middle = int(np.searchsorted(weights, weights[-1] / 2))
         return float(shares[max(middle, min(LEAST_HEAVY_ROWS, len(shares) // 2) - 1)])
 
-    def steering(self) -> Mask:
+    def tuning_mask(self) -> Mask:
         """The rows that may set scales and hyperparameters. An idle spell counts once."""
-        steers = self.share * LIGHT <= self.typical_share
+        is_used = self.share * LIGHT <= self.typical_share
         repeats = (self.y[1:] == self.y[:-1]) & (self.time[1:] > self.time[:-1])
         repeats[repeats] = (self.X[1:][repeats] == self.X[:-1][repeats]).all(axis=1)
-        steers[1:] &= ~repeats
-        return steers
+        is_used[1:] &= ~repeats
+        return is_used
 
-    def without_copies(self) -> "Rows":
+    def merge_duplicates(self) -> "Rows":
         """Copies of a row become one row of more weight, or they would argue for zero noise. But
         where repeated inputs often differ in y, equal rows are separate measurements and stay.
 
@@ -98,13 +98,13 @@ class Rows(NamedTuple):
         weights = np.bincount(np.cumsum(is_first) - 1, 1 / rows.share)
         return rows.take(is_first)._replace(share=1 / weights)
 
-    def thinned(self, most: int) -> "Rows":
+    def thin(self, most: int) -> "Rows":
         """The latest rows, for half of the room, and an even sample of the others."""
         if self.size <= most:
             return self
         # Each row has a fixed rank, so old and new ones end up equally dense.
         n_older, kept = self.size - most // 2, np.ones(self.size, dtype=bool)
-        ranks = self.number[:n_older] * _GOLDEN % 1 + self.wild[:n_older]
+        ranks = self.number[:n_older] * _GOLDEN % 1 + self.is_outlier[:n_older]
         kept[np.argpartition(-ranks, self.size - most)[: self.size - most]] = False
         return self.take(kept)
 

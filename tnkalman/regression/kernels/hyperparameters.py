@@ -59,7 +59,7 @@ class Units(NamedTuple):
         return {"roughness": 1.0, "noise": self.variance / self.share}.get(name, self.variance)
 
 
-def by_hand(options: Options, units: Units, columns: list[int]) -> dict[str, Any]:
+def find_fixed_fields(options: Options, units: Units, columns: list[int]) -> dict[str, Any]:
     """The fields that the options fix. `columns` has each feature's column of X."""
     fixed: dict[str, Any] = {"smooth": options.signal_variance, "noise": options.noise_variance}
     if options.lengthscale:
@@ -101,10 +101,10 @@ class Hyperparameters(NamedTuple):
         scale = self.units.features
         numbers = {name: span.typical * self.units.of(name) for name, span in SPANS.items()}
         axes = np.diag(1 / scale / len(scale) ** 0.5)
-        return self.changed(Kernel(self.form, axes, scale, step=self.units.step, **numbers))
+        return self.replace_free(Kernel(self.form, axes, scale, step=self.units.step, **numbers))
 
-    def resolving(self, kernel: Kernel, points: Points) -> Kernel:
-        """With shorter scales for any feature along which y varies finely, as over the hours of
+    def shorten_scales(self, kernel: Kernel, points: Points) -> Kernel:
+        """Shorten the scale of any feature along which y varies finely, as over the hours of
         many days. A search from long scales would take that for noise."""
         rates, y = kernel.axes.diagonal().copy(), points.y.reshape(len(points.y), -1)
         lags = 2 ** np.arange(max(len(y) // 32, 1).bit_length())
@@ -115,10 +115,10 @@ class Hyperparameters(NamedTuple):
             if is_lost.any() and not is_lost[0]:
                 lag = lags[is_lost.argmax()]
                 rates[d] = max(rates[d], 1 / (np.median(z[lag:] - z[:-lag]) or np.inf))
-        return self.changed(kernel, axes=np.diag(rates))
+        return self.replace_free(kernel, axes=np.diag(rates))
 
-    def changed(self, kernel: Kernel, **fields: Any) -> Kernel:
-        """What is set by hand stays."""
+    def replace_free(self, kernel: Kernel, **fields: Any) -> Kernel:
+        """Replace these fields, except for those that the user has fixed."""
         return kernel._replace(**fields | self.fixed)
 
 

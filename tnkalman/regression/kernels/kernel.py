@@ -27,19 +27,19 @@ class Points(NamedTuple):
 
     z: Floats
     """The features, centred."""
-    hole_variance: Floats
-    """The variance of each feature that fills a hole; no columns if there is none."""
+    missing_variance: Floats
+    """The variance of each imputed feature. It has no columns if no value is missing."""
     time: Floats
     y: Floats
-    """Less the plane."""
+    """The target, less the linear trend."""
     share: Floats
     known: Floats
     fitted: Floats
-    """The train's value, less the plane."""
+    """The train's value, less the linear trend."""
 
     @classmethod
     def plain(cls, z: Floats, y: Floats) -> "Points":
-        """Of equal weight, and without time or holes."""
+        """Make points of equal weight, without times or missing values."""
         zeros = np.zeros(len(z))
         return cls(z, np.empty((len(z), 0)), zeros, y, np.ones(len(z)), zeros, zeros)
 
@@ -122,18 +122,18 @@ class Kernel(NamedTuple):
         if self.speed:
             squares += in_time
         if self.form == SQUARED_EXPONENTIAL:
-            smooth = _falling(self.smooth, 0.5, squares)
+            smooth = _decay(self.smooth, 0.5, squares)
         else:
-            smooth = _falling(self.smooth, 0.5, in_time + 0 * squares)
+            smooth = _decay(self.smooth, 0.5, in_time + 0 * squares)
             for d in range(u.shape[-1]):
                 smooth *= at_offsets(self.form, u[..., d, None] - v[..., None, :, d])
         distance = np.sqrt(squares, out=squares) if self.rough else 0.0
-        rough = self.rough and _falling(self.rough, self.roughness, distance)
+        rough = self.rough and _decay(self.rough, self.roughness, distance)
         linear = self.level + (self.slope and (a.z * (self.slope / self.scale**2)) @ b.z.mT)
         if self.fade_rate:
-            faded = _falling(1.0, self.fade_rate, gaps)
+            faded = _decay(1.0, self.fade_rate, gaps)
             smooth, rough, linear = smooth * faded, rough * faded, linear * faded
-        drift = self.drift and _falling(self.drift, self.drift_rate, gaps)
+        drift = self.drift and _decay(self.drift, self.drift_rate, gaps)
         return Terms(smooth, rough, linear, drift, distance, gaps, self.lasting_share)
 
     def covariance(self, a: Points, b: Points) -> Floats:
@@ -151,15 +151,15 @@ class Kernel(NamedTuple):
         )
 
     def noise_of(self, points: Points) -> Floats:
-        noise = points.known + points.share * self.noise + self.of_holes(points)
+        noise = points.known + points.share * self.noise + self.imputation_noise(points)
         return np.maximum(noise, ROUNDING * self.variance(points))
 
-    def of_holes(self, points: Points) -> Any:
-        """About how far the function varies over the values that the holes might have had."""
-        if not points.hole_variance.size:
+    def imputation_noise(self, points: Points) -> Any:
+        """About how far the function varies over the values that the missing inputs might have."""
+        if not points.missing_variance.size:
             return 0.0
-        of_slopes = points.hole_variance @ (self.slope / self.scale**2)
-        return self.signal * lost_to_holes(points.hole_variance, self.axes) + of_slopes
+        of_slopes = points.missing_variance @ (self.slope / self.scale**2)
+        return self.signal * variance_from_missing(points.missing_variance, self.axes) + of_slopes
 
     def slopes_in_z(self, a: Points, b: Points, weights: Floats) -> Floats:
         """The gradient of sum_j weights_ij lasting(a_i, b_j) in each a_i."""
@@ -168,7 +168,7 @@ class Kernel(NamedTuple):
         in_u = 2 * (by_square.sum(axis=-1)[..., None] * a.z - by_square @ b.z) @ self.axes
         for d, offsets, log_slopes in self._matern_factors(a, b):
             in_u[..., d] += (weights * terms.smooth * np.sign(offsets) * log_slopes).sum(axis=-1)
-        faded = _falling(1.0, self.fade_rate, terms.gaps) if self.fade_rate else 1.0
+        faded = _decay(1.0, self.fade_rate, terms.gaps) if self.fade_rate else 1.0
         return in_u @ self.axes.T + (weights * faded) @ b.z * (self.slope / self.scale**2)
 
     def slopes_in_fields(self, points: Points, terms: Terms, by_entry: Floats) -> dict[str, Any]:
@@ -187,18 +187,22 @@ class Kernel(NamedTuple):
         axes = 4 * z.reshape(-1, n_features).T @ pulled.reshape(-1, n_features) @ self.axes
         for d, offsets, log_slopes in self._matern_factors(points, points):
             axes[d, d] += total(terms.smooth, abs(offsets), log_slopes) / self.axes[d, d]
-        by_signal = np.sum(on_diagonal * self._replace(slope=0.0).of_holes(points)) / self.signal
-        by_slope = np.sum(on_diagonal * self.of_holes(points)) - by_signal * self.signal
-        if points.hole_variance.size:
-            reach = points.hole_variance @ np.vecdot(self.axes, self.axes)
+        by_signal = (
+            np.sum(on_diagonal * self._replace(slope=0.0).imputation_noise(points)) / self.signal
+        )
+        by_slope = np.sum(on_diagonal * self.imputation_noise(points)) - by_signal * self.signal
+        if points.missing_variance.size:
+            reach = points.missing_variance @ np.vecdot(self.axes, self.axes)
             by_reach = (on_diagonal * 4 * self.signal / (2 + reach) ** 2).ravel()
             axes += (
-                2 * (by_reach @ points.hole_variance.reshape(-1, n_features))[:, None] * self.axes
+                2
+                * (by_reach @ points.missing_variance.reshape(-1, n_features))[:, None]
+                * self.axes
             )
         if self.form != SQUARED_EXPONENTIAL:
             by_square -= 0.5 * by_entry * terms.smooth  # in time it is a squared exponential
         level = total(
-            self.level * _falling(1.0, self.fade_rate, terms.gaps) if self.fade_rate else self.level
+            self.level * _decay(1.0, self.fade_rate, terms.gaps) if self.fade_rate else self.level
         )
         return {
             "axes": axes,
@@ -228,9 +232,9 @@ class Kernel(NamedTuple):
             yield d, offsets, -KERNELS[self.form].decay(np.minimum(abs(offsets), 1e3))
 
 
-def lost_to_holes(hole_variance: Floats, axes: Floats) -> Floats:
-    """The variance that holes leave in a function of unit variance on these axes."""
-    reach = hole_variance @ np.vecdot(axes, axes)
+def variance_from_missing(missing_variance: Floats, axes: Floats) -> Floats:
+    """The variance that missing values leave in a function of unit variance on these axes."""
+    reach = missing_variance @ np.vecdot(axes, axes)
     return 2 * reach / (2 + reach)
 
 
@@ -249,7 +253,7 @@ def _squared_distances(u: Floats, v: Floats) -> Floats:
     return squares
 
 
-def _falling(height: float, rate: float, x: Any) -> Floats:
+def _decay(height: float, rate: float, x: Any) -> Floats:
     """height exp(-rate x), held above the subnormal numbers, which would slow every product."""
     result = np.maximum(x * -rate, -NEGLIGIBLE_SQUARE / 2)
     np.exp(result, out=result)
@@ -257,7 +261,7 @@ def _falling(height: float, rate: float, x: Any) -> Floats:
     return result
 
 
-def with_diagonal(matrices: Floats, added: Floats) -> Floats:
-    """In place."""
+def add_to_diagonal(matrices: Floats, added: Floats) -> Floats:
+    """Add in place, and return the matrices."""
     np.einsum("...ii->...i", matrices)[...] += added
     return matrices

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from tnkalman.pauses import Work
 from tnkalman.regression.kernels.hyperparameters import Coordinates, Hyperparameters
-from tnkalman.regression.kernels.kernel import Kernel, Points, with_diagonal
+from tnkalman.regression.kernels.kernel import Kernel, Points, add_to_diagonal
 from tnkalman.validation import Floats, Integers
 
 SCOUT_ROWS = 200
@@ -73,28 +73,30 @@ class Likelihood(NamedTuple):
     criterion: str
     points: Points
 
-    def best(self, may_drop_slope: bool) -> Work[Scored]:
-        """On the features' own axes: from a smooth start and a wiggly one."""
+    def search(self, may_drop_slope: bool) -> Work[Scored]:
+        """Fit a kernel on the features' own axes, from a smooth start and from a wiggly one."""
         space, typical = self.space, self.space.typical()
-        plain = space.changed(typical, rough=0.0, level=space.units.variance)
+        plain = space.replace_free(typical, rough=0.0, level=space.units.variance)
         if len(self.points.y) < LEAST_SERIES_ROWS:
-            plain = space.changed(plain, drift=0.0, speed=0.0)
+            plain = space.replace_free(plain, drift=0.0, speed=0.0)
         if len(self.points.y) < 2:
             return Scored(0.0, plain)
-        wiggly = space.resolving(
-            space.changed(plain, axes=4.5 * plain.axes, noise=plain.noise / 7), self.points
+        wiggly = space.shorten_scales(
+            space.replace_free(plain, axes=4.5 * plain.axes, noise=plain.noise / 7), self.points
         )
-        scout = self._replace(points=self.points.take(sample_of(len(self.points.y), SCOUT_ROWS)))
+        scout = self._replace(
+            points=self.points.take(sample_indices(len(self.points.y), SCOUT_ROWS))
+        )
         starts = []
         for start in (plain, wiggly):
             starts.append((yield from scout.descend(start)).kernel)
         start = min(starts, key=lambda kernel: self.loss(kernel)[0])
         rough = start.rough or min(start.noise * space.units.share, typical.rough)
-        found = yield from self.descend(space.changed(start, rough=rough))
-        return self._pruned(found, may_drop_slope)
+        found = yield from self.descend(space.replace_free(start, rough=rough))
+        return self._prune(found, may_drop_slope)
 
-    def turned(self, straight: Scored, start: Kernel) -> Work[Scored]:
-        """The better of `straight` and a kernel whose axes are free to turn from `start`."""
+    def fit_rotated(self, straight: Scored, start: Kernel) -> Work[Scored]:
+        """The better of `straight` and a kernel whose axes are free to rotate from `start`."""
         n_angles = len(start.axes) * (len(start.axes) - 1) // 2
         if not self.space.may_turn or 2 * n_angles > len(self.points.y):
             return straight
@@ -116,7 +118,7 @@ class Likelihood(NamedTuple):
         bounds = np.column_stack([around.low, around.high]) / stretch[:, None]
         tolerance = TOLERANCE * max(self.points.y.size, 10)
         tolerance /= ROWS_PER_INDEPENDENT_ROW if self.criterion == "blocked_cv" else 1
-        loss, scaled = yield from _minimized(
+        loss, scaled = yield from _minimize(
             objective, around.vector / stretch, bounds, steps, tolerance
         )
         vector = scaled * stretch
@@ -126,31 +128,31 @@ class Likelihood(NamedTuple):
         """In units of y's variance, so that stopping rules do not depend on them."""
         points, unit = self.points, self.space.units.variance
         terms = kernel.between(points, points)
-        covariance = with_diagonal(terms.total, kernel.noise_of(points))
+        covariance = add_to_diagonal(terms.total, kernel.noise_of(points))
         covariance /= unit
         root, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
         if failed:
             return np.inf, {}
         log_det, lower = 2 * np.log(root.diagonal()).sum(), lapack.dpotri(root, lower=True)[0]
-        inverse = with_diagonal(np.add(lower, lower.T, order="C"), -lower.diagonal())
+        inverse = add_to_diagonal(np.add(lower, lower.T, order="C"), -lower.diagonal())
         loss, by_entry = CRITERIA[self.criterion](
             points.y.reshape(len(inverse), -1) / unit**0.5, inverse, log_det
         )
         return loss, kernel.slopes_in_fields(points, terms, by_entry / unit) if with_slopes else {}
 
-    def _pruned(self, found: Scored, may_drop_slope: bool) -> Scored:
-        """Without the terms that gain too little. What a drift explained becomes noise."""
+    def _prune(self, found: Scored, may_drop_slope: bool) -> Scored:
+        """Drop the terms that gain too little. What a drift explained becomes noise."""
         for name, gain in GAINS.items():
             kernel = found.kernel
             if getattr(kernel, name) and (name != "slope" or may_drop_slope):
                 noise = kernel.noise + kernel.drift / self.space.units.share * (name == "drift")
-                simpler = self.space.changed(kernel, **{name: 0.0, "noise": noise})
+                simpler = self.space.replace_free(kernel, **{name: 0.0, "noise": noise})
                 if (loss := self.loss(simpler)[0]) < found.loss + gain:
                     found = Scored(loss, simpler)
         return found
 
 
-def sample_of(count: int, most: int) -> Integers:
+def sample_indices(count: int, most: int) -> Integers:
     """The places of at most this many rows, in order: short runs from all over."""
     starts = RUN * np.random.RandomState(0).permutation(-(-count // RUN))
     places = (count - 1 - starts[:, None] - np.arange(RUN)).ravel()
@@ -161,7 +163,7 @@ class _Pause(Exception):
     pass
 
 
-def _minimized(
+def _minimize(
     objective: Callable[[Floats], tuple[float, Floats]],
     start: Floats,
     bounds: Floats,

@@ -91,7 +91,7 @@ class Index:
         )
 
 
-def merged(places: Integers, presence: Floats, more: Integers) -> tuple[Integers, Floats]:
+def merge_neighbours(places: Integers, presence: Floats, more: Integers) -> tuple[Integers, Floats]:
     """With more places, which are fully present. Of a place that comes twice, the last counts."""
     places = np.concatenate([places, more], axis=1)
     presence = np.concatenate([presence, np.ones(more.shape)], axis=1)

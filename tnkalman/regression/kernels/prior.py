@@ -1,4 +1,4 @@
-"""What a refit settles before it looks at a train: the features, the plane and the kernel."""
+"""What a refit settles before it looks at a train: the features, the trend and the kernel."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,9 @@ from tnkalman.pauses import Work
 from tnkalman.regression.data.encoding import Encoding, center_and_scale
 from tnkalman.regression.data.pooling import pool, should_pool
 from tnkalman.regression.data.rows import Rows, runs_one_way
-from tnkalman.regression.kernels.hyperparameters import Hyperparameters, Units, by_hand
+from tnkalman.regression.kernels.hyperparameters import Hyperparameters, Units, find_fixed_fields
 from tnkalman.regression.kernels.kernel import Kernel, Points
-from tnkalman.regression.kernels.likelihood import Likelihood, sample_of
+from tnkalman.regression.kernels.likelihood import Likelihood, sample_indices
 from tnkalman.regression.kernels.tuning import Tuner
 from tnkalman.regression.options import LEAST_FOR_NEIGHBOURS, Options
 from tnkalman.validation import Floats
@@ -27,7 +27,7 @@ LEAST_LEFT = 1e-6
 RIDGE = 1e-3
 
 
-class Plane(NamedTuple):
+class LinearTrend(NamedTuple):
     """level + slopes^T (z - the encoding's centre)."""
 
     encoding: Encoding
@@ -37,19 +37,23 @@ class Plane(NamedTuple):
     def at(self, z: Floats) -> Floats:
         return self.level + np.vecdot(z - self.encoding.center, self.slopes)
 
-    def raised(self, height: float) -> "Plane":
+    def shift(self, height: float) -> "LinearTrend":
         return self._replace(level=self.level + height)
 
     def points(self, rows: Rows, with_train: bool = False) -> Points:
-        z, hole_variance = self.encoding(rows.X)
-        plane = self.at(z)
-        known = rows.known + hole_variance @ self.slopes**2 if hole_variance.size else rows.known
-        fitted = rows.fitted - plane if with_train else np.zeros(rows.size)
+        z, missing_variance = self.encoding(rows.X)
+        trend = self.at(z)
+        known = (
+            rows.known + missing_variance @ self.slopes**2 if missing_variance.size else rows.known
+        )
+        fitted = rows.fitted - trend if with_train else np.zeros(rows.size)
         centred = z - self.encoding.center
-        return Points(centred, hole_variance, rows.time, rows.y - plane, rows.share, known, fitted)
+        return Points(
+            centred, missing_variance, rows.time, rows.y - trend, rows.share, known, fitted
+        )
 
-    def sloping(self, rows: Rows) -> "Plane":
-        """By weighted least squares, with a slight ridge."""
+    def fit_slopes(self, rows: Rows) -> "LinearTrend":
+        """Fit by weighted least squares, with a slight ridge."""
         points, scale = self.points(rows), self.encoding.scale
         design = np.column_stack([np.ones(rows.size), points.z / scale])
         weights = 1 / (rows.known + rows.share)
@@ -63,10 +67,10 @@ class Plane(NamedTuple):
 
 
 class Prior(NamedTuple):
-    plane: Plane
+    linear_trend: LinearTrend
     units: Units
     kernel: Kernel
-    rival: Kernel | None
+    alternative: Kernel | None
     """The exact GP's best on a sample, for as long as it may suit the train better."""
     is_tuned: bool
     """Whether `kernel` was tuned for the nearest rows. Otherwise it is the exact GP's best."""
@@ -77,34 +81,38 @@ class Prior(NamedTuple):
     pools: bool = False
     """Whether the GP pools the rows at each input. The kernel then has no terms in time."""
 
+    @property
+    def encoding(self) -> Encoding:
+        return self.linear_trend.encoding
+
     def rows_for_gp(self, rows: Rows, options: Options) -> Rows:
         return pool(rows, options) if self.pools else rows
 
     def space(self, options: Options) -> Hyperparameters:
-        columns = [column for column, _ in self.plane.encoding.sources]
-        fixed = by_hand(options, self.units, columns)
+        columns = [column for column, _ in self.encoding.sources]
+        fixed = find_fixed_fields(options, self.units, columns)
         if self.pools:
             fixed |= {"drift": 0.0, "speed": 0.0}
         return Hyperparameters(options.kernel, self.units, fixed, options.in_blocks)
 
     def tuner(self, options: Options, rows: Rows, points: Points) -> Tuner:
         return Tuner(
-            self.space(options), points, np.flatnonzero(rows.steering()), options.in_blocks
+            self.space(options), points, np.flatnonzero(rows.tuning_mask()), options.in_blocks
         )
 
 
-def typical_prior(rows: Rows, options: Options) -> Prior:
-    """From the rows' scales alone."""
-    encoding = Encoding.fitted(rows.X, rows.y, options.categorical)
+def guess_prior(rows: Rows, options: Options) -> Prior:
+    """Guess a prior from the rows' scales alone."""
+    encoding = Encoding.fit(rows.X, rows.y, options.categorical)
     (mean,), (spread,) = center_and_scale(rows.y[:, None])
     scale, level = encoding.scale, 0.0 if options.trend == "none" else float(mean)
     variance = float(spread**2 + (mean - level) ** 2)
     if not options.normalize:
         scale, level, variance = np.ones(len(scale)), 0.0, 1.0
-    plane = Plane(encoding, level, np.zeros(len(scale)))
+    trend = LinearTrend(encoding, level, np.zeros(len(scale)))
     if options.in_blocks and options.trend in ("auto", "linear") and rows.size > 2 * len(scale) + 2:
-        plane = plane.sloping(rows)  # and the kernel is about as large as what that leaves
-        variance = max(float(np.mean(plane.points(rows).y ** 2)), LEAST_LEFT * variance)
+        trend = trend.fit_slopes(rows)  # and the kernel is about as large as what that leaves
+        variance = max(float(np.mean(trend.points(rows).y ** 2)), LEAST_LEFT * variance)
     steps = np.diff(rows.time)
     step = float(np.median(steps[steps > 0])) if steps.any() else 0.0
     units = Units(
@@ -114,58 +122,61 @@ def typical_prior(rows: Rows, options: Options) -> Prior:
         step,
         bool(step and runs_one_way(rows.X, CLOCK_TICKS).any()),
     )
-    fixed = by_hand(options, units, [column for column, _ in encoding.sources])
+    fixed = find_fixed_fields(options, units, [column for column, _ in encoding.sources])
     kernel = Hyperparameters(options.kernel, units, fixed).typical()
-    return Prior(plane, units, kernel, None, False)
+    return Prior(trend, units, kernel, None, False)
 
 
-def chosen_prior(
+def choose_prior(
     rows: Rows, options: Options, previous: Prior | None, is_routine: bool, seed: int
 ) -> Work[Prior]:
-    """For rows in the order of time. A previous prior that is alike is only refined; and in a
-    routine refit not even that, since its kernel is being tuned all along."""
-    steering = rows.take(rows.steering())
-    prior = typical_prior(steering, options)._replace(pools=should_pool(rows, options))
-    space, plane = prior.space(options), prior.plane
-    if not steering.share.any():  # all noise is known, and a new row's is taken to be like it
-        space.fixed.setdefault("noise", float(steering.known.mean()))
+    """Fit a prior to rows that are in the order of time.
+
+    A similar previous prior is only refined. A routine refit skips even that, since the kernel is
+    tuned with every block.
+    """
+    tuning_rows = rows.take(rows.tuning_mask())
+    prior = guess_prior(tuning_rows, options)._replace(pools=should_pool(rows, options))
+    space, trend = prior.space(options), prior.linear_trend
+    if not tuning_rows.share.any():  # all noise is known, and a new row's is taken to be like it
+        space.fixed.setdefault("noise", float(tuning_rows.known.mean()))
     is_exact = options.is_exact_for(prior.rows_for_gp(rows, options).size)
-    rows = prior.rows_for_gp(steering, options)
-    sample = rows.take(sample_of(rows.size, EXACT_SAMPLE if is_exact else TRAIN_SAMPLE))
-    likelihood = Likelihood(space, options.criterion, plane.points(sample))
+    rows = prior.rows_for_gp(tuning_rows, options)
+    sample = rows.take(sample_indices(rows.size, EXACT_SAMPLE if is_exact else TRAIN_SAMPLE))
+    likelihood = Likelihood(space, options.criterion, trend.points(sample))
     if is_exact or rows.size < LEAST_FOR_NEIGHBOURS:
-        straight = yield from likelihood.best(options.trend == "auto")
-        kernel = (yield from likelihood.turned(straight, straight.kernel)).kernel
+        straight = yield from likelihood.search(options.trend == "auto")
+        kernel = (yield from likelihood.fit_rotated(straight, straight.kernel)).kernel
         return prior._replace(kernel=kernel)
 
     def tuned(start: Kernel, n_steps: int) -> Work[Kernel]:
-        tuner = Tuner(space, plane.points(rows), np.arange(rows.size), options.in_blocks)
-        return tuner.tuned(start, n_steps, seed)
+        tuner = Tuner(space, trend.points(rows), np.arange(rows.size), options.in_blocks)
+        return tuner.tune(start, n_steps, seed)
 
     start = space.typical()._replace(slope=0.0)
     n_steps = int(np.clip(rows.size // ROWS_PER_STEP, LEAST_STEPS, STEPS))
     is_alike = previous and previous.is_tuned and _is_alike(previous, prior._replace(kernel=start))
     if previous and is_alike:
-        plane = plane.sloping(rows) if previous.plane.slopes.any() else plane
-        kernel = space.changed(previous.kernel, scale=start.scale, step=start.step)
+        trend = trend.fit_slopes(rows) if previous.linear_trend.slopes.any() else trend
+        kernel = space.replace_free(previous.kernel, scale=start.scale, step=start.step)
         has_few = len(start.axes) <= FEW_FEATURES
         n_steps = 0 if is_routine and not has_few else LATER_STEPS
         kernel = yield from tuned(kernel._replace(slope=0.0), n_steps)
-        rival = previous.rival
+        alternative = previous.alternative
         if has_few and not options.in_blocks:
-            rival = (yield from likelihood.best(options.trend == "auto")).kernel
-    elif options.in_blocks:  # it has its plane already, and a sample would say little of the rest
-        kernel, rival = (yield from tuned(start, n_steps)), None
+            alternative = (yield from likelihood.search(options.trend == "auto")).kernel
+    elif options.in_blocks:  # it has its trend already, and a sample would say little of the rest
+        kernel, alternative = (yield from tuned(start, n_steps)), None
     else:
-        straight = yield from likelihood.best(options.trend == "auto")
-        plane = plane.sloping(rows) if straight.kernel.slope else plane
-        kernel = yield from tuned(space.resolving(start, plane.points(rows)), n_steps)
-        rival = (
-            yield from likelihood.turned(straight, straight.kernel._replace(axes=kernel.axes))
+        straight = yield from likelihood.search(options.trend == "auto")
+        trend = trend.fit_slopes(rows) if straight.kernel.slope else trend
+        kernel = yield from tuned(space.shorten_scales(start, trend.points(rows)), n_steps)
+        alternative = (
+            yield from likelihood.fit_rotated(straight, straight.kernel._replace(axes=kernel.axes))
         ).kernel
-    latest = plane.points(rows.take(slice(-PERSISTENCE_ROWS, None)))
+    latest = trend.points(rows.take(slice(-PERSISTENCE_ROWS, None)))
     shared_drift = kernel.drift and _shared_drift(kernel, latest)
-    return Prior(plane, prior.units, kernel, rival, True, shared_drift, prior.pools)
+    return Prior(trend, prior.units, kernel, alternative, True, shared_drift, prior.pools)
 
 
 def _shared_drift(kernel: Kernel, points: Points) -> float:
@@ -187,7 +198,7 @@ def _is_alike(a: Prior, b: Prior) -> bool:
         (k.form, bool(k.rough), bool(k.drift), bool(k.speed), bool(k.level))
         for k in (a.kernel, b.kernel)
     ]
-    if a.plane.encoding.sources != b.plane.encoding.sources or terms[0] != terms[1]:
+    if a.encoding.sources != b.encoding.sources or terms[0] != terms[1]:
         return False
     ratios = np.r_[
         a.units.features / b.units.features, (a.units.variance / b.units.variance) ** 0.5

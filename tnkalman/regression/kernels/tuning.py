@@ -1,6 +1,6 @@
 """Tunes a kernel by small steps, on rows that are each predicted from their few nearest.
 
-The loss is a Student's t, which a rare large error does not steer, plus half the logarithm of the
+The loss is a Student's t, which a rare large error barely moves, plus half the logarithm of the
 squared error, without which a kernel would buy good variances with a poor mean. With a prediction's
 weights w and b = (-w, 1), the error is b^T y and its variance b^T K b. So the loss's slope in the
 covariance K has rank two, and a step is cheap.
@@ -12,8 +12,8 @@ import numpy as np
 
 from tnkalman.pauses import Work
 from tnkalman.regression.kernels.hyperparameters import Coordinates, Hyperparameters
-from tnkalman.regression.kernels.kernel import Kernel, Points, with_diagonal
-from tnkalman.regression.kernels.neighbours import Hidden, Index, merged
+from tnkalman.regression.kernels.kernel import Kernel, Points, add_to_diagonal
+from tnkalman.regression.kernels.neighbours import Hidden, Index, merge_neighbours
 from tnkalman.validation import Floats, Integers, Mask
 
 N_NEAREST, N_COMPANIONS, BATCH, DEGREES = 24, 6, 48, 12
@@ -34,7 +34,7 @@ class Adam(NamedTuple):
     def at_rest(cls, size: int = 0) -> "Adam":
         return cls(np.zeros(size), np.zeros(size))
 
-    def after(self, gradient: Floats) -> "Adam":
+    def update(self, gradient: Floats) -> "Adam":
         old = self if len(self.mean) == len(gradient) else Adam.at_rest(len(gradient))
         return Adam(
             0.9 * old.mean + 0.1 * gradient, 0.99 * old.square + 0.01 * gradient**2, old.n_steps + 1
@@ -51,11 +51,11 @@ class Tuner(NamedTuple):
     points: Points
     """In the order of time."""
     targets: Integers
-    """The places of the points that may steer."""
+    """The places of the points that the kernel is tuned to predict."""
     in_blocks: bool
 
-    def tuned(self, kernel: Kernel, n_steps: int, seed: int) -> Work[Kernel]:
-        """At a rate that falls to zero over the last half of the steps."""
+    def tune(self, kernel: Kernel, n_steps: int, seed: int) -> Work[Kernel]:
+        """Tune at a rate that falls to zero over the last half of the steps."""
         random, adam = np.random.RandomState(seed), Adam.at_rest()
         rates = RATE * np.minimum(2 - 2 * np.arange(n_steps) / n_steps, 1)
         for start in range(0, n_steps, STEPS_PER_SEARCH):
@@ -65,8 +65,8 @@ class Tuner(NamedTuple):
             )
         return kernel
 
-    def nudged(self, index: Index, adam: Adam, n_rows: int) -> Work[tuple[Kernel, Adam]]:
-        """The few steps that go with one block of a stream."""
+    def tune_online(self, index: Index, adam: Adam, n_rows: int) -> Work[tuple[Kernel, Adam]]:
+        """Take the few steps that go with one block of a stream."""
         rate = RATE * min((SETTLED_ROWS / len(self.targets)) ** 0.5, 1)
         rates = np.full(STEPS_PER_BLOCK, rate)
         return self._steps(index, adam, rates, np.random.RandomState(n_rows % 2**32))
@@ -80,7 +80,7 @@ class Tuner(NamedTuple):
         for step, rate in enumerate(rates):
             slopes = student_slopes(kernel, *self._neighbourhoods(index, random))
             pull = around.penalty(vector)[1] / len(self.targets)
-            adam = adam.after(np.nan_to_num(around.gradient(kernel, slopes) + pull))
+            adam = adam.update(np.nan_to_num(around.gradient(kernel, slopes) + pull))
             vector = np.clip(vector + rate * pace * adam.direction, around.low, around.high)
             kernel = around.kernel(vector)
             if step % 5 == 4:
@@ -90,7 +90,7 @@ class Tuner(NamedTuple):
     def _neighbourhoods(self, index: Index, random: np.random.RandomState) -> tuple[Points, Mask]:
         """A batch of them, each with its target last; and which of their points count."""
         shares, moves = random.random_sample(BATCH), index.kernel.moves
-        shares = 1 - shares**2 if moves else shares  # leaning to recent rows
+        shares = 1 - shares**2 if moves else shares  # this favours recent rows
         places = self.targets[
             np.minimum(shares * len(self.targets), len(self.targets) - 1).astype(int)
         ]
@@ -99,7 +99,9 @@ class Tuner(NamedTuple):
             latest = index.nearest_in_time(index.times[places], hidden)
             at = index.located[places], index.located[latest[:, 0]]
             near, companions = index.nearest_with_companions(*at, N_NEAREST, N_COMPANIONS, hidden)
-            near, presence = merged(near, np.ones(near.shape), np.hstack([latest, companions]))
+            near, presence = merge_neighbours(
+                near, np.ones(near.shape), np.hstack([latest, companions])
+            )
         else:
             hidden = Hidden.around(places, index.size, self.in_blocks)
             near = index.nearest(index.located[places], N_NEAREST, hidden)
@@ -112,8 +114,8 @@ class Tuner(NamedTuple):
 def student_slopes(kernel: Kernel, groups: Points, counts: Mask) -> dict[str, Any]:
     """The slopes of the mean loss of each group's last point, predicted from those that count."""
     terms = kernel.between(groups, groups)
-    K = with_diagonal(terms.total, kernel.noise_of(groups))
-    inner = with_diagonal(
+    K = add_to_diagonal(terms.total, kernel.noise_of(groups))
+    inner = add_to_diagonal(
         K[:, :-1, :-1] * (counts[:, None] & counts[..., None]), K[:, -1, -1:] * ~counts
     )
     known = np.stack([K[:, :-1, -1], groups.y[:, :-1]], axis=-1) * counts[..., None]
@@ -124,10 +126,10 @@ def student_slopes(kernel: Kernel, groups: Points, counts: Mask) -> dict[str, An
     )
     error, variance = np.vecdot(b, groups.y), np.vecdot(b, K[:, -1])
     variance = np.maximum(variance, 1e-13 * K[:, -1, -1])
-    trust = (DEGREES + 1) / (DEGREES + error**2 / variance)
+    robust_weights = (DEGREES + 1) / (DEGREES + error**2 / variance)
     by_variance, by_mean = (
-        (1 - trust * error**2 / variance) / 2 / variance,
-        -trust * error / variance,
+        (1 - robust_weights * error**2 / variance) / 2 / variance,
+        -robust_weights * error / variance,
     )
     by_mean = by_mean - error / np.mean(error**2 + 1e-20 * variance)
     half = b[..., None] * (by_variance[:, None] * b + by_mean[:, None] * alpha)[:, None]

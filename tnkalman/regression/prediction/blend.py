@@ -3,7 +3,7 @@
     prediction = L y + a (g - L g) + b (L g - L y),    a and b in [0, 1]
 
 With a = 0 and b = 0 it is the nearest rows alone, and with both at 1 the train alone. With a = 1
-and b = 0 the nearest rows correct the train. That is where the blend leans, since rows that lie
+and b = 0 the nearest rows correct the train. That is the prior mean, since rows that lie
 close together say little about a, which matters most far from them.
 """
 
@@ -14,7 +14,7 @@ from scipy.optimize import lsq_linear
 
 from tnkalman.validation import Floats
 
-LEANING_ROWS = np.array([10.0, 2.0])
+PRIOR_PRECISION = np.array([10.0, 2.0])
 """The prior's precision."""
 DRIFT_REACH = 3.0
 DECAY = 0.9995
@@ -23,7 +23,7 @@ CAP = 4.0
 
 
 class Parts(NamedTuple):
-    """Of predictions, less the plane."""
+    """The parts of some predictions, less the linear trend."""
 
     nearest: Floats
     """L y."""
@@ -44,17 +44,17 @@ class Blend(NamedTuple):
     pull: Floats
     shares: Floats
     """a and b."""
-    lean: Floats
+    prior_shares: Floats
     """Their prior's mean."""
 
     @classmethod
-    def leaning(cls) -> "Blend":
+    def at_prior(cls) -> "Blend":
         return cls(np.zeros((2, 2)), np.zeros(2), np.array([1.0, 0.0]), np.array([1.0, 0.0]))
 
     def __call__(self, parts: Parts) -> Floats:
         return parts.nearest + parts.columns @ self.shares
 
-    def shrunk(self, parts: Parts, drift: float, shrinkage: float) -> tuple[Floats, Floats]:
+    def shrink(self, parts: Parts, drift: float, shrinkage: float) -> tuple[Floats, Floats]:
         """The prediction, and its slope in L g - L y. Along a path the nearest rows share their
         drift, so a correction of the train that is no larger than that drift is shrunk."""
         b, correction = self.shares[1], parts.train_nearby - parts.nearest
@@ -64,11 +64,13 @@ class Blend(NamedTuple):
         added = shrinkage * (1 - b) * np.exp(-squares / 2)
         return self(parts) + added * correction, b + added * (1 - squares)
 
-    def after(self, parts: Parts, y: Floats, variance: Floats) -> "Blend":
+    def update(self, parts: Parts, y: Floats, variance: Floats) -> "Blend":
         weights = 1 / np.maximum(variance, ((y - self(parts)) / CAP) ** 2)
         weighted, kept = parts.columns.T * weights, DECAY ** len(y)
         gram = kept * self.gram + weighted @ parts.columns
         pull = kept * self.pull + weighted @ (y - parts.nearest)
-        root = np.linalg.cholesky(gram * (1 + 1e-9 * np.eye(2)) + np.diag(LEANING_ROWS))
-        target = np.linalg.solve(root, pull + LEANING_ROWS * self.lean)
-        return Blend(gram, pull, lsq_linear(root.T, target, (0, 1), method="bvls").x, self.lean)
+        root = np.linalg.cholesky(gram * (1 + 1e-9 * np.eye(2)) + np.diag(PRIOR_PRECISION))
+        target = np.linalg.solve(root, pull + PRIOR_PRECISION * self.prior_shares)
+        return Blend(
+            gram, pull, lsq_linear(root.T, target, (0, 1), method="bvls").x, self.prior_shares
+        )

@@ -21,24 +21,24 @@ PROFILE_GAIN = 8.0
 
 
 class Errors(NamedTuple):
-    """Of predictions of rows that they had not seen."""
+    """The errors of predictions, on rows that they had not seen."""
 
-    clues: Floats
+    covariates: Floats
     """What their size might depend on, in columns: the mean, and the inputs."""
     ratios: Floats
     """Each squared, over its predicted variance."""
 
     def with_one_mean_per_input(self) -> "Errors":
         """Among the readings at one input, the mean of the others falls as a reading rises. It
-        would give away each one's error, and no such clue exists for a new reading."""
-        inputs = np.unique(self.clues[:, 1:], axis=0, return_inverse=True)[1].ravel()
-        means = np.bincount(inputs, self.clues[:, 0]) / np.bincount(inputs)
-        return self._replace(clues=np.column_stack([means[inputs], self.clues[:, 1:]]))
+        would give away each one's error, and a new reading has no such covariate."""
+        inputs = np.unique(self.covariates[:, 1:], axis=0, return_inverse=True)[1].ravel()
+        means = np.bincount(inputs, self.covariates[:, 0]) / np.bincount(inputs)
+        return self._replace(covariates=np.column_stack([means[inputs], self.covariates[:, 1:]]))
 
 
 class Profile(NamedTuple):
-    """A factor on the variance. Its logarithm is a sum of broken lines, one in each of some clues,
-    and each level beyond its knots."""
+    """A factor on the variance. Its logarithm is a sum of piecewise linear functions of some
+    covariates, each of which is constant beyond its knots."""
 
     used: tuple[int, ...]
     knots: Floats
@@ -49,17 +49,17 @@ class Profile(NamedTuple):
         return cls((), np.empty((0, N_KNOTS)), np.empty((0, N_KNOTS)))
 
     @classmethod
-    def fitted(cls, errors: Errors) -> "Profile":
-        """By ridge gamma regression of the squared errors; flat unless that predicts better."""
-        clues, ratios = errors
+    def fit(cls, errors: Errors) -> "Profile":
+        """Fit a ridge gamma regression to the squared errors. Stay flat unless that does better."""
+        covariates, ratios = errors
         if len(ratios) < LEAST_PROFILE_ROWS or not ratios.mean() > 0:
             return cls.flat()
         ratios = np.minimum(ratios / ratios.mean(), CAP)
-        used = _most_telling(clues, ratios)
-        knots = np.quantile(clues[:, used], np.linspace(0.01, 0.99, N_KNOTS), axis=0).T
+        used = _choose_covariates(covariates, ratios)
+        knots = np.quantile(covariates[:, used], np.linspace(0.01, 0.99, N_KNOTS), axis=0).T
         units = np.eye(N_KNOTS)
         hats = np.column_stack(
-            [np.interp(clues[:, k], at, unit) for k, at in zip(used, knots) for unit in units]
+            [np.interp(covariates[:, k], at, unit) for k, at in zip(used, knots) for unit in units]
         )
         folds = np.arange(len(ratios)) * FOLDS // len(ratios)
 
@@ -74,9 +74,9 @@ class Profile(NamedTuple):
             return cls.flat()
         return cls(used, knots, _heights(hats, ratios, ridge).reshape(len(used), -1))
 
-    def __call__(self, clues: Floats) -> Floats:
-        lines = map(np.interp, clues.T[list(self.used)], self.knots, self.heights)
-        return np.exp(sum(lines, np.zeros(len(clues))))
+    def __call__(self, covariates: Floats) -> Floats:
+        lines = map(np.interp, covariates.T[list(self.used)], self.knots, self.heights)
+        return np.exp(sum(lines, np.zeros(len(covariates))))
 
 
 class Calibration(NamedTuple):
@@ -90,12 +90,12 @@ class Calibration(NamedTuple):
         return cls(Profile.flat(), np.empty(0))
 
     @classmethod
-    def fitted(cls, errors: Errors, by_input: bool, n_recent: int) -> "Calibration":
-        profile = Profile.fitted(errors) if by_input else Profile.flat()
-        return cls(profile, np.empty(0)).after(errors, n_recent)
+    def fit(cls, errors: Errors, by_input: bool, n_recent: int) -> "Calibration":
+        profile = Profile.fit(errors) if by_input else Profile.flat()
+        return cls(profile, np.empty(0)).update(errors, n_recent)
 
-    def after(self, errors: Errors, n_recent: int = RECENT) -> "Calibration":
-        recent = np.r_[self.recent, errors.ratios / self.profile(errors.clues)][-n_recent:]
+    def update(self, errors: Errors, n_recent: int = RECENT) -> "Calibration":
+        recent = np.r_[self.recent, errors.ratios / self.profile(errors.covariates)][-n_recent:]
         mean = capped_mean(recent)
         scale = np.clip(np.quantile(recent, QUANTILE) / ITS_SQUARE, *np.multiply(LEEWAY, mean))
         # The part of its distance from 1 that chance could explain is left out.
@@ -103,17 +103,19 @@ class Calibration(NamedTuple):
         shrunk = log * (1 - (chance / max(abs(log), chance)) ** 2)
         return Calibration(self.profile, recent, float(np.exp(shrunk)))
 
-    def factor(self, clues: Floats) -> Floats:
-        return self.scale * self.profile(clues)
+    def factor(self, covariates: Floats) -> Floats:
+        return self.scale * self.profile(covariates)
 
 
 def capped_mean(ratios: Floats) -> float:
     return float(np.minimum(ratios, CAP * max(np.quantile(ratios, 0.98) / 5, 0.01)).mean())
 
 
-def _most_telling(clues: Floats, ratios: Floats) -> tuple[int, ...]:
+def _choose_covariates(covariates: Floats, ratios: Floats) -> tuple[int, ...]:
     """The columns that go most with the errors' size, by their value or by its distance."""
-    z = (clues - clues.mean(axis=0)) / np.maximum(clues.std(axis=0), np.finfo(float).tiny)
+    z = (covariates - covariates.mean(axis=0)) / np.maximum(
+        covariates.std(axis=0), np.finfo(float).tiny
+    )
     scores = ((ratios - ratios.mean()) @ np.stack([z, abs(z)])) ** 2
     return tuple(np.sort(np.argsort(-scores.sum(axis=0), kind="stable")[:MOST_LINES]).tolist())
 

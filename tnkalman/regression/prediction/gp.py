@@ -12,8 +12,14 @@ from scipy.linalg import cho_solve, lapack
 
 from tnkalman.backends import NUMPY
 from tnkalman.errors import NonFiniteError
-from tnkalman.regression.kernels.kernel import Kernel, Points, with_diagonal
-from tnkalman.regression.kernels.neighbours import N_IN_TIME, Hidden, Index, merged, tie_breaks
+from tnkalman.regression.kernels.kernel import Kernel, Points, add_to_diagonal
+from tnkalman.regression.kernels.neighbours import (
+    N_IN_TIME,
+    Hidden,
+    Index,
+    merge_neighbours,
+    tie_breaks,
+)
 from tnkalman.regression.prediction import fading
 from tnkalman.validation import Floats, Integers
 
@@ -49,7 +55,7 @@ class KeptGP:
     def size(self) -> int:
         return len(self.points.y) + len(self.waiting.y)
 
-    def extended(self, waiting: Points) -> Self:
+    def extend(self, waiting: Points) -> Self:
         longer = copy.copy(self)
         longer.waiting = waiting
         return longer
@@ -60,8 +66,8 @@ class KeptGP:
             return parts[not n_kept].take(places)
         late = places >= n_kept
         result, extra = parts[0].take(places * ~late), parts[1].take(places[late] - n_kept)
-        if extra.hole_variance.shape[-1] > result.hole_variance.shape[-1]:
-            result = result._replace(hole_variance=np.zeros(result.z.shape))
+        if extra.missing_variance.shape[-1] > result.missing_variance.shape[-1]:
+            result = result._replace(missing_variance=np.zeros(result.z.shape))
         for whole, part in zip(result, extra):
             if part.size:
                 whole[late] = part
@@ -92,8 +98,8 @@ class ExactGP(KeptGP):
             else np.empty((0, 0))
         )
 
-    def extended(self, waiting: Points) -> Self:
-        longer, n = super().extended(waiting), self.size
+    def extend(self, waiting: Points) -> Self:
+        longer, n = super().extend(waiting), self.size
         own = self.kernel.covariance(waiting, waiting)
         root = np.zeros((longer.size, longer.size), order="F")
         if n:
@@ -120,10 +126,10 @@ class ExactGP(KeptGP):
 
     def slopes(self, queries: Points, on_y: Floats, on_fitted: Floats) -> Floats:
         near = self.take(np.arange(self.size))
-        alpha = on_y * self.solved(near.y) + on_fitted * self.solved(near.fitted)
+        alpha = on_y * self.solve(near.y) + on_fitted * self.solve(near.fitted)
         return self.kernel.slopes_in_z(queries, near, alpha)
 
-    def solved(self, values: Floats) -> Floats:
+    def solve(self, values: Floats) -> Floats:
         return cho_solve((self.root, True), values, check_finite=False)
 
     def _hide(self, half: Floats, hidden: Hidden) -> None:
@@ -171,7 +177,7 @@ class NearestGP(KeptGP):
     def weigh(self, queries: Points, hidden: Hidden | None = None) -> Weights:
         found = self._neighbourhoods(queries, hidden)
         cross, prior = self._with_queries(queries.take((slice(None), None)), found.near)
-        on_noise = self._solved(found, cross[:, 0])
+        on_noise = self._solve(found, cross[:, 0])
         values = found.presence[..., None] * on_noise
         variance = prior[:, 0] - (values * cross[:, 0]).sum(axis=1)
         return Weights(found.places, found.near, values, on_noise, np.maximum(variance, 0.0))
@@ -181,7 +187,7 @@ class NearestGP(KeptGP):
         near, count = found.near, self.n_nearest
         cross = self.kernel.between(alone, near).lasting[:, 0]
         both = np.stack([cross, on_y * near.y + on_fitted * near.fitted], axis=-1)
-        weights, alpha = np.moveaxis(self._solved(found, both), -1, 0)
+        weights, alpha = np.moveaxis(self._solve(found, both), -1, 0)
         direct = self.kernel.slopes_in_z(alone, near, (found.presence * alpha)[:, None])[:, 0]
 
         # Neighbours that are fading move the mean too. Their presence is cheap, and is differenced.
@@ -197,12 +203,15 @@ class NearestGP(KeptGP):
         in_u = np.vecdot((ahead - behind) / (2 * step), by_presence[:, None, :count])
         return direct + in_u @ self.kernel.axes.T
 
-    def _solved(self, found: Neighbourhoods, right: Floats) -> Floats:
+    def _solve(self, found: Neighbourhoods, right: Floats) -> Floats:
         """(P K P + noise)^-1 P right, for the presences P."""
         presence, K = found.presence, self.kernel.covariance(found.near, found.near)
         K *= presence[:, None]
         K *= presence[..., None]
-        K, result = with_diagonal(K, self.kernel.noise_of(found.near)), presence[..., None] * right
+        K, result = (
+            add_to_diagonal(K, self.kernel.noise_of(found.near)),
+            presence[..., None] * right,
+        )
         for matrix, columns in zip(K, result):  # twice as quick as numpy's solve
             _, solved, failed = lapack.dposv(matrix.T, columns, lower=True)
             columns[...] = np.linalg.lstsq(matrix, columns)[0] if failed else solved
@@ -240,7 +249,9 @@ class NearestGP(KeptGP):
         places, squares = places[ranked][:, : self.n_nearest], squares[ranked]
         presence = fading.presence(squares, self.n_nearest)
         if self.kernel.moves:
-            places, presence = merged(places, presence, np.concatenate([latest, companions], 1))
+            places, presence = merge_neighbours(
+                places, presence, np.concatenate([latest, companions], 1)
+            )
         if hidden is not None:
             presence[hidden.covers(places)] = 0.0
         return Neighbourhoods(places, self.take(places), presence, offsets[ranked], squares)

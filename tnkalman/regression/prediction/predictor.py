@@ -1,5 +1,5 @@
-"""Every answer comes from here: the plane, the train and the GP on the kept rows, blended and
-calibrated."""
+"""Every answer comes from here: the linear trend, the train and the GP on the kept rows, blended
+and calibrated."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.kernel import Points
 from tnkalman.regression.kernels.neighbours import LONGEST_HORIZON, Hidden
-from tnkalman.regression.kernels.prior import Prior
+from tnkalman.regression.kernels.prior import LinearTrend, Prior
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.blend import Blend, Parts
 from tnkalman.regression.prediction.calibration import Calibration, Errors, capped_mean
@@ -39,26 +39,30 @@ class Fit(NamedTuple):
     calibrations: tuple[Calibration, Calibration]
     """Each is for the FUNCTION and for a MEASUREMENT."""
 
+    @property
+    def trend(self) -> LinearTrend:
+        return self.prior.linear_trend
+
     @classmethod
     def of(cls, prior: Prior) -> "Fit":
-        return cls(prior, None, (Blend.leaning(),) * 2, (Calibration.none(),) * 2)
+        return cls(prior, None, (Blend.at_prior(),) * 2, (Calibration.none(),) * 2)
 
     def gp_on(self, rows: Rows, options: Options) -> KeptGP:
         kind = ExactGP if options.is_exact_for(rows.size) else NearestGP
         return kind(self.prior.kernel, self.points(rows))
 
     def points(self, rows: Rows) -> Points:
-        return self.prior.plane.points(rows, self.train is not None)
+        return self.trend.points(rows, self.train is not None)
 
-    def adapted(self, predictions: tuple["HeldOut", "HeldOut"]) -> tuple["Fit", float]:
-        """To the errors on a stream's latest rows; and their size as a multiple of the expected."""
+    def adapt(self, predictions: tuple["HeldOut", "HeldOut"]) -> tuple["Fit", float]:
+        """Adapt to a stream's latest errors. Also return their size over the expected size."""
         blends, calibrations = [], []
         for made, blend, calibration in zip(predictions, self.blends, self.calibrations):
             errors = made.errors(blend(made.parts))
-            factor = calibration.factor(errors.clues)
+            factor = calibration.factor(errors.covariates)
             variance = factor * made.variance
-            blends.append(blend.after(made.parts, made.y, variance) if self.train else blend)
-            calibrations.append(calibration.after(errors))
+            blends.append(blend.update(made.parts, made.y, variance) if self.train else blend)
+            calibrations.append(calibration.update(errors))
         fit = self._replace(
             blends=(blends[0], blends[1]), calibrations=(calibrations[0], calibrations[1])
         )
@@ -73,17 +77,18 @@ class Moments(NamedTuple):
 
 
 class HeldOut(NamedTuple):
-    """Predictions of rows whose y is known, less the plane, and before any calibration."""
+    """Predictions of rows whose y is known, less the trend, and before any calibration."""
 
     parts: Parts
     y: Floats
     variance: Floats
-    plane: Floats
+    linear_trend: Floats
     z: Floats
 
     def errors(self, mean: Floats) -> Errors:
         return Errors(
-            np.column_stack([self.plane + mean, self.z]), (self.y - mean) ** 2 / self.variance
+            np.column_stack([self.linear_trend + mean, self.z]),
+            (self.y - mean) ** 2 / self.variance,
         )
 
 
@@ -108,53 +113,57 @@ class Predictor(NamedTuple):
             return self.as_released(X, None if times is None else times - self.now)
         kind, queries = FUNCTION if times is None else MEASUREMENT, self.queries(X, times)
         parts, latent = self._parts(queries)[kind]
-        mean, kernel = self._blended(parts, kind)[0], self.gp.kernel
+        mean, kernel = self._blend(parts, kind)[0], self.gp.kernel
         if times is not None and kernel.drift:  # past the forecasts that its blend was fitted to
             beyond = np.maximum(times - self.now - LONGEST_HORIZON * kernel.step, 0.0)
             if beyond.any():
                 mean += np.expm1(-kernel.drift_rate * beyond) * (
-                    mean - self._blended(parts, FUNCTION)[0]
+                    mean - self._blend(parts, FUNCTION)[0]
                 )
-        mean += self._plane(queries)
+        mean += self._trend_at(queries)
         factor = np.clip(
             self.fit.calibrations[kind].factor(np.column_stack([mean, queries.z])), *self.bounds
         )
         # Errors near the rows say nothing of the prior, which holds far from them.
         unknown = np.minimum(latent / (kernel.signal + kernel.drift * kind), 1.0)
         latent = latent * (unknown + (1 - unknown) * factor) + factor * (
-            kernel.of_holes(queries) + queries.known
+            kernel.imputation_noise(queries) + queries.known
         )
         return Moments(
             mean, latent, factor * (kernel.noise + kernel.passing_drift * (kind == FUNCTION))
         )
 
     def gradient(self, X: Floats) -> Floats:
-        plane, train, a = self.fit.prior.plane, self.fit.train, self.fit.blends[FUNCTION].shares[0]
-        queries, local = self.queries(X), np.empty((len(X), len(plane.slopes)))
-        b = self._blended(self._parts(queries)[FUNCTION][0], FUNCTION)[1][:, None]
+        trend, train, a = (
+            self.fit.trend,
+            self.fit.train,
+            self.fit.blends[FUNCTION].shares[0],
+        )
+        queries, local = self.queries(X), np.empty((len(X), len(trend.slopes)))
+        b = self._blend(self._parts(queries)[FUNCTION][0], FUNCTION)[1][:, None]
         for part in self.chunks(len(X)):
             local[part] = self.gp.slopes(queries.take(part), 1 - b[part], b[part] - a)
         if train is None:
-            return plane.encoding.slopes_in_inputs(X, local + plane.slopes)
-        return plane.encoding.slopes_in_inputs(
-            X, local + (1 - a) * plane.slopes
+            return trend.encoding.slopes_in_inputs(X, local + trend.slopes)
+        return trend.encoding.slopes_in_inputs(
+            X, local + (1 - a) * trend.slopes
         ) + a * train.gradient(X)
 
-    def held_out(self, queries: Points, hidden: Hidden | None) -> tuple[HeldOut, HeldOut]:
-        """For the FUNCTION and for a MEASUREMENT."""
+    def predict_held_out(self, queries: Points, hidden: Hidden | None) -> tuple[HeldOut, HeldOut]:
+        """Predict rows of known y, once for the FUNCTION and once for a MEASUREMENT."""
         kernel, (function, measurement) = self.gp.kernel, self._parts(queries, hidden)
-        noise, rest = kernel.noise_of(queries), (self._plane(queries), queries.z)
+        noise, rest = kernel.noise_of(queries), (self._trend_at(queries), queries.z)
         return (
             HeldOut(function[0], queries.y, function[1] + noise + kernel.passing_drift, *rest),
             HeldOut(measurement[0], queries.y, measurement[1] + noise, *rest),
         )
 
-    def held_out_in_pieces(
+    def predict_held_out_in_pieces(
         self, queries: Points, hidden: Hidden | None
     ) -> Work[tuple[HeldOut, HeldOut]]:
         pieces = []
         for part in (slice(k, k + PIECE_ROWS) for k in range(0, len(queries.y), PIECE_ROWS)):
-            pieces.append(self.held_out(queries.take(part), hidden and hidden.take(part)))
+            pieces.append(self.predict_held_out(queries.take(part), hidden and hidden.take(part)))
             yield
 
         def joined(predictions: tuple[HeldOut, ...]) -> HeldOut:
@@ -186,15 +195,15 @@ class Predictor(NamedTuple):
         size = QUERY_ROWS * (32 if isinstance(self.gp, ExactGP) else 1)
         return [slice(start, start + size) for start in range(0, count, size)]
 
-    def _blended(self, parts: Parts, kind: int) -> tuple[Floats, Floats]:
+    def _blend(self, parts: Parts, kind: int) -> tuple[Floats, Floats]:
         kernel, shared = self.gp.kernel, self.fit.prior.shared_drift
         shrinkage = shared / (shared + kernel.noise + kernel.drift) * (1 - kernel.lasting_share)
         applies = kind == FUNCTION and bool(self.fit.train)
-        return self.fit.blends[kind].shrunk(parts, kernel.drift, shrinkage * applies)
+        return self.fit.blends[kind].shrink(parts, kernel.drift, shrinkage * applies)
 
-    def _plane(self, queries: Points) -> Floats:
-        plane = self.fit.prior.plane
-        return plane.level + np.vecdot(queries.z, plane.slopes)
+    def _trend_at(self, queries: Points) -> Floats:
+        trend = self.fit.trend
+        return trend.level + np.vecdot(queries.z, trend.slopes)
 
     def _parts(self, queries: Points, hidden: Hidden | None = None) -> list[tuple[Parts, Floats]]:
         """With the latent variance, for each kind of answer."""
@@ -209,7 +218,7 @@ class Predictor(NamedTuple):
         return [(Parts(nearest[:, k], queries.fitted, nearby[:, k]), variance[:, k]) for k in kinds]
 
 
-def hidden_for(places: Integers, gp: KeptGP, options: Options) -> Hidden:
+def choose_hidden(places: Integers, gp: KeptGP, options: Options) -> Hidden:
     """What a kept row's own prediction must not see."""
     if gp.kernel.moves:
         return Hidden.future(places, gp.size)

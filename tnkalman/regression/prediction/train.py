@@ -1,4 +1,4 @@
-"""The train: a smoothed TNSRKF on a kernel's own axes, which learns what the plane leaves."""
+"""The train: a smoothed TNSRKF on a kernel's own axes, which learns the trend's residuals."""
 
 import copy
 from typing import Any, NamedTuple, Protocol
@@ -12,8 +12,8 @@ from tnkalman.filters.square_root.embedding import mean_at
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.kernel import Kernel, lost_to_holes
-from tnkalman.regression.kernels.prior import Plane
+from tnkalman.regression.kernels.kernel import Kernel, variance_from_missing
+from tnkalman.regression.kernels.prior import LinearTrend
 from tnkalman.regression.options import Options
 from tnkalman.validation import Floats
 
@@ -54,7 +54,7 @@ class MeanFunction(Protocol):
 
 
 class Train(NamedTuple):
-    plane: Plane
+    linear_trend: LinearTrend
     noise: float
     """Of a row of weight 1."""
     misfit: float
@@ -63,18 +63,18 @@ class Train(NamedTuple):
 
     @classmethod
     def at_prior(
-        cls, plane: Plane, kernel: Kernel, misfit: float, rows: Rows, options: Options
+        cls, trend: LinearTrend, kernel: Kernel, misfit: float, rows: Rows, options: Options
     ) -> "Train":
         noise = kernel.noise * rows.typical_share + misfit
         lists_ranks = bool(np.ndim(options.mean_rank) or np.ndim(options.sqrt_rank))
-        basis = basis_for(plane, kernel, noise, rows.X, options, keeps_all_axes=lists_ranks)
+        basis = build_basis(trend, kernel, noise, rows.X, options, keeps_all_axes=lists_ranks)
         n_bonds, forgetting = len(basis.n_basis) - 1, options.forgetting or 1.0
         sqrt_rank = _for_bonds(options.sqrt_rank or 1, n_bonds)
         in_blocks = options.method == "potter" and forgetting > 0.5
         kf = TNSRKF(
             basis,
             noise,
-            _for_bonds(options.mean_rank or rank_for(rows.size), n_bonds),
+            _for_bonds(options.mean_rank or choose_rank(rows.size), n_bonds),
             sqrt_rank,
             method=options.method,
             doublings=1,
@@ -82,25 +82,27 @@ class Train(NamedTuple):
             forgetting=forgetting,
             block=BLOCKS.get(int(np.max(sqrt_rank, initial=1)), 1) if in_blocks else 1,
         )
-        return cls(plane, kernel.noise, misfit, kf)
+        return cls(trend, kernel.noise, misfit, kf)
 
     def __call__(self, X: Floats) -> Floats:
-        z = self.plane.encoding(X)[0]
-        return self.plane.at(z) + mean_at(self.filter, self.filter.basis.features(z))
+        z = self.linear_trend.encoding(X)[0]
+        return self.linear_trend.at(z) + mean_at(self.filter, self.filter.basis.features(z))
 
     def gradient(self, X: Floats) -> Floats:
         """The mean is linear in each site's features."""
-        z, basis = self.plane.encoding(X)[0], self.filter.basis
+        z, basis = self.linear_trend.encoding(X)[0], self.filter.basis
         assert isinstance(basis, MercerBasis) and basis.axes is not None
         features = basis.features(z)
         along = [
             mean_at(self.filter, [*features[:d], slopes, *features[d + 1 :]])
             for d, slopes in enumerate(feature_slopes(basis, z))
         ]
-        return self.plane.encoding.slopes_in_inputs(X, self.plane.slopes + (basis.axes @ along).T)
+        return self.linear_trend.encoding.slopes_in_inputs(
+            X, self.linear_trend.slopes + (basis.axes @ along).T
+        )
 
-    def learnt(self, rows: Rows) -> Work["Train"]:
-        """By the filter alone."""
+    def learn(self, rows: Rows) -> Work["Train"]:
+        """Learn the rows with the filter alone, without smoothing."""
         kf, (z, y, noise) = copy.copy(self.filter), self._table(rows)
         size = PIECE_ROWS * kf.settings.block // BLOCKS[1]
         for part in (slice(start, start + size) for start in range(0, rows.size, size)):
@@ -108,15 +110,15 @@ class Train(NamedTuple):
             yield
         return self._replace(filter=kf)
 
-    def continued(
+    def learn_and_smooth(
         self, rows: Rows, swept: Rows, options: Options, sweeps: int | None = None
     ) -> Work["Train"]:
         """The filter learns the rows, and sweeps then fit the `swept` ones, from the mean as it is
         now if there is one. Its rank keeps pace with the number of rows."""
-        kf = (yield from self.learnt(rows)).filter
+        kf = (yield from self.learn(rows)).filter
         has_mean = self.filter.n_rows and kf.settings.forgetting == 1
         start = tuple(self.filter.state.mean) if has_mean else None
-        rank = None if options.mean_rank else rank_for(kf.n_rows)
+        rank = None if options.mean_rank else choose_rank(kf.n_rows)
         kf = yield from smooth_copy(kf, *self._table(swept), Sweeps(rank, sweeps, True, start))
         return self._replace(filter=kf)
 
@@ -124,16 +126,16 @@ class Train(NamedTuple):
         return None
 
     def _table(self, rows: Rows) -> tuple[Floats, Floats, Floats]:
-        z, hole_variance = self.plane.encoding(rows.X)
+        z, missing_variance = self.linear_trend.encoding(rows.X)
         noise, basis = rows.known + rows.share * self.noise + self.misfit, self.filter.basis
-        if hole_variance.size:
+        if missing_variance.size:
             assert isinstance(basis, MercerBasis) and basis.axes is not None
-            noise += hole_variance @ self.plane.slopes**2
-            noise += basis.signal_variance * lost_to_holes(hole_variance, basis.axes)
-        return z, rows.y - self.plane.at(z), noise
+            noise += missing_variance @ self.linear_trend.slopes**2
+            noise += basis.signal_variance * variance_from_missing(missing_variance, basis.axes)
+        return z, rows.y - self.linear_trend.at(z), noise
 
 
-def values_of(train: MeanFunction, X: Floats) -> Work[Floats]:
+def evaluate_train(train: MeanFunction, X: Floats) -> Work[Floats]:
     values = np.empty(len(X))
     for start in range(0, len(X), 4 * PIECE_ROWS):
         values[start : start + 4 * PIECE_ROWS] = train(X[start : start + 4 * PIECE_ROWS])
@@ -141,18 +143,23 @@ def values_of(train: MeanFunction, X: Floats) -> Work[Floats]:
     return values
 
 
-def rank_for(n_rows: int) -> int:
-    """In steps of four, since each new rank has plans of its own."""
+def choose_rank(n_rows: int) -> int:
+    """The rank grows in steps of four, since each new rank has plans of its own."""
     rank = max((n_rows / ROWS_PER_SQUARED_RANK) ** 0.5, n_rows / ROWS_PER_RANK)
     return int(np.clip(4 * round(rank / 4), LEAST_RANK, MOST_RANK))
 
 
-def basis_for(
-    plane: Plane, kernel: Kernel, noise: float, X: Floats, options: Options, keeps_all_axes: bool
+def build_basis(
+    trend: LinearTrend,
+    kernel: Kernel,
+    noise: float,
+    X: Floats,
+    options: Options,
+    keeps_all_axes: bool,
 ) -> MercerBasis:
-    """For the kernel's smooth term, with enough features to miss little beside the noise."""
-    center, scale = plane.encoding.center, plane.encoding.scale
-    z, axes = plane.encoding(X)[0] - center, kernel.axes
+    """Build a basis for the kernel's smooth term, with an error well below the noise."""
+    center, scale = trend.encoding.center, trend.encoding.scale
+    z, axes = trend.encoding(X)[0] - center, kernel.axes
     if np.count_nonzero(axes) > len(axes):  # any rotation has the same kernel
         floor = min(FLOOR * (len(X) / ROWS_AT_FLOOR) ** 0.3, 1.0)
         standard = scale[:, None] * axes

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tnkalman.pauses import Work
-from tnkalman.regression.refitting.order import Order
 from tnkalman.regression.refitting.refit import Refit, refit
+from tnkalman.regression.refitting.spec import RefitSpec
 
 PACE_ROWS, SLOWEST_PACE = 2000, 0.25
 """A piece of work grows with the kept rows, so each row does that many over their number."""
@@ -13,7 +13,7 @@ PACE_ROWS, SLOWEST_PACE = 2000, 0.25
 
 class WorkSoFar:
     """How far the work has come. It is only a cache, which copies of a model share: the work is a
-    function of its order, so where this is lost the work is done again."""
+    function of its spec, so where this is lost the work is done again."""
 
     def __init__(self) -> None:
         self.work: Work[Refit] | None = None
@@ -23,11 +23,11 @@ class WorkSoFar:
     def __reduce__(self) -> Any:
         return WorkSoFar, ()
 
-    def result_within(self, order: Order, n_pieces: int) -> Refit | None:
+    def result_within(self, spec: RefitSpec, n_pieces: int) -> Refit | None:
         if self.result is None:
             work, self.work = self.work, None  # an interrupt ends a generator for good
             if work is None:
-                work, self.n_pieces = refit(order), 0
+                work, self.n_pieces = refit(spec), 0
             try:
                 while self.n_pieces < n_pieces:
                     self.n_pieces += 1
@@ -40,12 +40,12 @@ class WorkSoFar:
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    order: Order
+    spec: RefitSpec
     first_unseen: int
     """The number of the first row that came too late for it."""
     progress: WorkSoFar = field(default_factory=WorkSoFar, compare=False)
 
     def result_at(self, n_rows: int) -> Refit | None:
         """It does the work that is due once this many rows have been learnt."""
-        pace = max(PACE_ROWS / self.order.rows.size, SLOWEST_PACE)
-        return self.progress.result_within(self.order, int(pace * (n_rows - self.order.n_rows + 1)))
+        pace = max(PACE_ROWS / self.spec.rows.size, SLOWEST_PACE)
+        return self.progress.result_within(self.spec, int(pace * (n_rows - self.spec.n_rows + 1)))

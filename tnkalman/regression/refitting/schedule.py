@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from tnkalman.regression.memory import Memory
 from tnkalman.regression.options import Options
-from tnkalman.regression.refitting.order import CALLED, CONTINUE, ROUTINE
+from tnkalman.regression.refitting.spec import CONTINUE, REQUESTED, ROUTINE
 
 BLOCK_ROWS = 64
 GROWTH, MEMORIES = 0.8, 4
@@ -12,10 +12,10 @@ GROWTH, MEMORIES = 0.8, 4
 EXACT_GROWTH = 0.5
 """The exact GP's kernel is not tuned in between."""
 EARLY_GROWTH = 0.2
-"""It comes sooner if it is called for, but never before they have grown by this share."""
+"""It comes sooner if it is requested, but never before they have grown by this share."""
 REFRESH_GROWTH, REFRESH_MEMORIES = 0.2, 0.25
 SURPRISE = 15.0
-"""A block's squared errors call for a refit if they are this many times the expected."""
+"""A block's squared errors request a refit if they are this many times the expected."""
 
 
 class Schedule(NamedTuple):
@@ -25,7 +25,7 @@ class Schedule(NamedTuple):
     """These two are counts of rows."""
     first_fresh: int = 0
     """The number of the first row that the latest job did not see."""
-    is_called: bool = False
+    is_requested: bool = False
 
     def next_due(self, options: Options, memory: Memory) -> int:
         """The count of rows at which the next job starts. Until a refit takes up the options, the
@@ -40,10 +40,10 @@ class Schedule(NamedTuple):
     def kind_at(self, n_rows: int, options: Options) -> str:
         if not options.auto_refit or n_rows < self._refit_due(options):
             return CONTINUE
-        return CALLED if self.is_called else ROUTINE
+        return REQUESTED if self.is_requested else ROUTINE
 
     def after_block(self, surprise: float, is_outdated: bool) -> "Schedule":
-        return self._replace(is_called=self.is_called or is_outdated or surprise > SURPRISE)
+        return self._replace(is_requested=self.is_requested or is_outdated or surprise > SURPRISE)
 
     def after_job(self, n_rows: int, first_unseen: int, kind: str) -> "Schedule":
         if kind != CONTINUE:
@@ -51,7 +51,7 @@ class Schedule(NamedTuple):
         return self._replace(last_job=n_rows, first_fresh=first_unseen)
 
     def _refit_due(self, options: Options) -> int:
-        last, growth = self.last_refit, EARLY_GROWTH if self.is_called else GROWTH
+        last, growth = self.last_refit, EARLY_GROWTH if self.is_requested else GROWTH
         growth = min(growth, EXACT_GROWTH) if last < options.warmup else growth
         due = last + _interval(last, growth, MEMORIES * options.memory * growth / GROWTH)
         return min(due, options.warmup) if last < options.warmup else due

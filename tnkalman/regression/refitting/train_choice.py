@@ -14,52 +14,54 @@ from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.blend import Blend
 from tnkalman.regression.prediction.gp import MEASUREMENT
 from tnkalman.regression.prediction.predictor import Fit, Predictor
-from tnkalman.regression.prediction.train import MeanFunction, Train, values_of
-from tnkalman.regression.refitting.order import Order
-from tnkalman.regression.refitting.train_rows import weighted_for_dropped, with_stand_ins
+from tnkalman.regression.prediction.train import MeanFunction, Train, evaluate_train
+from tnkalman.regression.refitting.spec import RefitSpec
+from tnkalman.regression.refitting.train_rows import add_pseudo_observations, reweight_for_dropped
 from tnkalman.validation import Floats, Integers, Mask
 
 HELD_OUT_SHARE, MOST_HELD_OUT, HELD_OUT_RUN = 0.1, 1500, 25
 """Of a series, runs of that many rows are held out, since one row's neighbours give it away."""
-TRIAL_ROWS, TRIAL_SWEEPS, RIVAL_MARGIN = 5000, 2, 0.8
+TRIAL_ROWS, TRIAL_SWEEPS, ALTERNATIVE_MARGIN = 5000, 2, 0.8
 
 
-def with_new_train(order: Order, fit: Fit, misfit: float) -> Work[tuple[Fit, float]]:
+def fit_new_train(spec: RefitSpec, fit: Fit, misfit: float) -> Work[tuple[Fit, float]]:
     """`misfit` is the squared error of the nearest rows alone. It returns the fit, and the share of
     that error which is left in the blend."""
-    options, old = order.options, order.fit.train if order.fit else None
-    n_dropped, fresh = order.n_dropped if old else 0, order.rows.number >= order.first_fresh
-    held = _held_out(order, (fresh | (not n_dropped)) & order.rows.steering())
-    others, test = order.rows.take(~held), order.rows.take(held)
+    options, old = spec.options, spec.fit.train if spec.fit else None
+    n_dropped, fresh = spec.n_dropped if old else 0, spec.rows.number >= spec.first_fresh
+    held = _choose_held_out(spec, (fresh | (not n_dropped)) & spec.rows.tuning_mask())
+    others, test = spec.rows.take(~held), spec.rows.take(held)
     if n_dropped:  # the old train then knows more than the nearest rows
-        misfit = min(misfit, float(np.mean((order.rows.y - order.rows.fitted) ** 2)))
-    rows_for = partial(weighted_for_dropped, others, fresh[~held], n_dropped)
-    train, prior = yield from _on_better_kernel(fit.prior, misfit, rows_for, test, options)
+        misfit = min(misfit, float(np.mean((spec.rows.y - spec.rows.fitted) ** 2)))
+    rows_for = partial(reweight_for_dropped, others, fresh[~held], n_dropped)
+    train, prior = yield from _fit_on_better_kernel(fit.prior, misfit, rows_for, test, options)
     fit, gain = fit._replace(prior=prior, train=train), 1.0
-    if order.fit and old and prior.kernel.moves:
-        fit = fit._replace(blends=order.fit.blends)  # a stream's forecasts keep them up
+    if spec.fit and old and prior.kernel.moves:
+        fit = fit._replace(blends=spec.fit.blends)  # a stream's forecasts keep them up
     elif test.size:
-        blend, gain = yield from _blend(fit, others.thinned(options.memory), test, options)
+        blend, gain = yield from _fit_blend(fit, others.thin(options.memory), test, options)
         fit = fit._replace(blends=(blend, blend))
 
-    if old and n_dropped and order.may_keep_train:
-        old = yield from caught_up(old, others, fresh[~held], options)
+    if old and n_dropped and spec.may_keep_train:
+        old = yield from update_train(old, others, fresh[~held], options)
         if not test.size or _is_clearly_better(old, train, test):
-            rows = order.rows._replace(fitted=(yield from values_of(old, order.rows.X)))
-            return fit._replace(train=(yield from caught_up(old, rows, held, options))), gain
-    train = yield from train.continued(test, rows_for(train.misfit).joined(test), options, 1)
-    train = train._replace(filter=counted_as(train.filter, order.rows.size + n_dropped))
+            rows = spec.rows._replace(fitted=(yield from evaluate_train(old, spec.rows.X)))
+            return fit._replace(train=(yield from update_train(old, rows, held, options))), gain
+    train = yield from train.learn_and_smooth(test, rows_for(train.misfit).join(test), options, 1)
+    train = train._replace(filter=counted_as(train.filter, spec.rows.size + n_dropped))
     return fit._replace(train=train), gain
 
 
-def caught_up(train: MeanFunction, rows: Rows, fresh: Mask, options: Options) -> Work[MeanFunction]:
-    """After learning the fresh ones of these rows. A train from an old checkpoint cannot."""
+def update_train(
+    train: MeanFunction, rows: Rows, fresh: Mask, options: Options
+) -> Work[MeanFunction]:
+    """Let the train learn the fresh rows. A train from an old checkpoint stays as it is."""
     if not fresh.any() or not isinstance(train, Train):
         return train
     swept = new = rows.take(fresh)
     if (options.forgetting or 1) == 1:
-        swept = with_stand_ins(rows, fresh, train.filter.n_rows - 1)
-    return (yield from train.continued(new, swept, options))
+        swept = add_pseudo_observations(rows, fresh, train.filter.n_rows - 1)
+    return (yield from train.learn_and_smooth(new, swept, options))
 
 
 def _is_clearly_better(train: MeanFunction, other: MeanFunction, test: Rows) -> bool:
@@ -67,56 +69,59 @@ def _is_clearly_better(train: MeanFunction, other: MeanFunction, test: Rows) -> 
     return bool(gains.mean() > gains.std() / test.size**0.5)
 
 
-def _on_better_kernel(
+def _fit_on_better_kernel(
     prior: Prior, misfit: float, rows_for: Callable[[float], Rows], test: Rows, options: Options
 ) -> Work[tuple[Train, Prior]]:
-    """A rival kernel gets a trial on some of the rows. The prior loses it if it loses that."""
+    """Try the alternative kernel on some of the rows. If it loses, the prior drops it."""
 
     def at_prior(kernel: Kernel, left: float) -> tuple[Train, Rows]:
         rows = rows_for(left := left + prior.shared_drift)
-        return Train.at_prior(prior.plane, kernel, left, rows_for(0.0), options), rows
+        return Train.at_prior(prior.linear_trend, kernel, left, rows_for(0.0), options), rows
 
-    own, rival = prior.kernel, prior.rival
+    own, alternative = prior.kernel, prior.alternative
     train, rows = at_prior(own, max(misfit - own.noise * prior.units.share, 0.0))
-    if rival is None or not test.size:
-        return (yield from train.continued(rows, rows, options)), prior
+    if alternative is None or not test.size:
+        return (yield from train.learn_and_smooth(rows, rows, options)), prior
     in_trial = np.arange(rows.size) % (1 if own.fade_rate else -(-rows.size // TRIAL_ROWS)) == 0
     trials, errors = [], []
-    for each, its_rows in ((train, rows), at_prior(rival, rival.drift + rival.rough / 2)):
+    for each, its_rows in (
+        (train, rows),
+        at_prior(alternative, alternative.drift + alternative.rough / 2),
+    ):
         sample = its_rows.take(in_trial)
-        each = yield from each.continued(sample, sample, options, TRIAL_SWEEPS)
+        each = yield from each.learn_and_smooth(sample, sample, options, TRIAL_SWEEPS)
         trials.append((each, its_rows))
         errors.append(_errors(each, test).sum())
-    # Few rows favour the rival's longer scales, so it must win clearly if more are to come.
-    rival_wins = bool(errors[1] < errors[0] * (1.0 if in_trial.all() else RIVAL_MARGIN))
-    train, rows = trials[rival_wins]
-    train = yield from train.continued(rows.take(~in_trial), rows, options)
-    return train, prior if rival_wins else prior._replace(rival=None)
+    # Few rows favour the alternative's longer scales, so it must win clearly if more are to come.
+    alternative_wins = bool(errors[1] < errors[0] * (1.0 if in_trial.all() else ALTERNATIVE_MARGIN))
+    train, rows = trials[alternative_wins]
+    train = yield from train.learn_and_smooth(rows.take(~in_trial), rows, options)
+    return train, prior if alternative_wins else prior._replace(alternative=None)
 
 
 def _errors(train: MeanFunction, rows: Rows) -> Floats:
     return (rows.y - train(rows.X)) ** 2 / (rows.known + rows.share)
 
 
-def _held_out(order: Order, eligible: Mask) -> Mask:
+def _choose_held_out(spec: RefitSpec, eligible: Mask) -> Mask:
     places, held = np.flatnonzero(eligible), np.zeros(len(eligible), dtype=bool)
-    if (order.options.forgetting or 1) < 1:  # the filter must take them in order
+    if (spec.options.forgetting or 1) < 1:  # the filter must take them in order
         chosen: Integers = places[::-1]
     else:
-        run = HELD_OUT_RUN if order.rows.time.any() or order.options.in_blocks else 1
-        runs = np.random.RandomState(order.seed).permutation(len(places) // run + 1)
+        run = HELD_OUT_RUN if spec.rows.time.any() or spec.options.in_blocks else 1
+        runs = np.random.RandomState(spec.seed).permutation(len(places) // run + 1)
         chosen = places[np.argsort(runs[np.arange(len(places)) // run], kind="stable")]
     held[chosen[: min(int(HELD_OUT_SHARE * len(eligible)), MOST_HELD_OUT, len(places) // 2)]] = True
     return held
 
 
-def _blend(fit: Fit, seen: Rows, test: Rows, options: Options) -> Work[tuple[Blend, float]]:
+def _fit_blend(fit: Fit, seen: Rows, test: Rows, options: Options) -> Work[tuple[Blend, float]]:
     assert fit.train
-    seen = seen._replace(fitted=(yield from values_of(fit.train, seen.X)))
+    seen = seen._replace(fitted=(yield from evaluate_train(fit.train, seen.X)))
     queries = fit.points(test._replace(fitted=fit.train(test.X)))
     predictor = Predictor(fit, fit.gp_on(fit.prior.rows_for_gp(seen, options), options), 0.0)
-    made = (yield from predictor.held_out_in_pieces(queries, None))[MEASUREMENT]
-    blend = Blend.leaning().after(made.parts, made.y, made.variance)
+    made = (yield from predictor.predict_held_out_in_pieces(queries, None))[MEASUREMENT]
+    blend = Blend.at_prior().update(made.parts, made.y, made.variance)
     alone, both = (
         made.errors(mean).ratios.sum() for mean in (made.parts.nearest, blend(made.parts))
     )

@@ -13,8 +13,8 @@ LEAST_SWEPT = 1024
 LEAST_OLDER_SHARE = 0.2
 
 
-def without_drift(rows: Rows, prior: Prior) -> Rows:
-    """Less the drift's posterior mean, given what the present train leaves. Each refit is thus a
+def subtract_drift(rows: Rows, prior: Prior) -> Rows:
+    """Subtract the drift's posterior mean, given the train's residuals. Each refit is thus a
     step of backfitting. The drift is Markov, so its precision is tridiagonal.
 
     Where rows that share a drift lie close in x too, that would take the function away with it.
@@ -25,20 +25,22 @@ def without_drift(rows: Rows, prior: Prior) -> Rows:
     kept = np.exp(-np.maximum(kernel.drift_rate * np.diff(rows.time), 1e-6))
     coupling = kept / (1 - kept**2)
     own = 1 + np.r_[kept * coupling, 0] + np.r_[0, kept * coupling]
-    trust = kernel.drift / (rows.known + rows.share * kernel.noise)
-    drift = solveh_banded([np.r_[0, -coupling], own + trust], trust * (rows.y - rows.fitted))
+    signal_to_noise = kernel.drift / (rows.known + rows.share * kernel.noise)
+    drift = solveh_banded(
+        [np.r_[0, -coupling], own + signal_to_noise], signal_to_noise * (rows.y - rows.fitted)
+    )
     return rows._replace(y=rows.y - drift)
 
 
-def with_stand_ins(rows: Rows, fresh: Mask, most: int) -> Rows:
+def add_pseudo_observations(rows: Rows, fresh: Mask, most: int) -> Rows:
     """The fresh rows, after at most that many older ones, which are put on the present train."""
     older = np.flatnonzero(~fresh)
     count = np.clip(LEAST_SWEPT - fresh.sum(), 0, min(len(older), most))
     added = rows.take(older[np.linspace(0, len(older) - 1, count).astype(int)])
-    return added._replace(y=added.fitted).joined(rows.take(fresh))
+    return added._replace(y=added.fitted).join(rows.take(fresh))
 
 
-def weighted_for_dropped(rows: Rows, fresh: Mask, n_dropped: int, misfit: float) -> Rows:
+def reweight_for_dropped(rows: Rows, fresh: Mask, n_dropped: int, misfit: float) -> Rows:
     """The older rows stand for the dropped ones too, which the present train has learnt. So each
     y moves toward that train, and its noise shrinks, with the `misfit` that a train adds to it.
     If few are older, all rows do that."""

@@ -6,16 +6,21 @@ from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.predictor import Fit
 
-CONTINUE, ROUTINE, CALLED, AFRESH = "continue", "routine", "called", "afresh"
-"""The train learns the latest rows. Or it is built anew, on the kernel as it is; or that kernel is
-tuned harder first; or nothing of the present prior is used."""
+CONTINUE, ROUTINE, REQUESTED, AFRESH = "continue", "routine", "called", "afresh"
+"""The kinds of refit, by the names that checkpoints hold.
+
+- CONTINUE: the train learns the latest rows.
+- ROUTINE: the train is built anew, on the kernel as it is.
+- REQUESTED: the same, but the kernel is tuned harder first.
+- AFRESH: nothing of the present prior is used.
+"""
 
 
-class Order(NamedTuple):
+class RefitSpec(NamedTuple):
     """All that a refit depends on."""
 
     rows: Rows
-    """In the order of time, and none of them wild."""
+    """They are in the order of time, and hold no outlier."""
     options: Options
     fit: Fit | None
     """The present one."""
@@ -27,5 +32,5 @@ class Order(NamedTuple):
     kind: str
     """One of the four above."""
     may_keep_train: bool
-    """Not if the options have changed."""
+    """It is False if the options have changed."""
     seed: int
