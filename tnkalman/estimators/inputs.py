@@ -83,12 +83,6 @@ def as_times(times: Any, n_rows: int) -> Times | None:
     return Times(values, "dates" if are_dates else "numbers")
 
 
-def is_plain(X: Any, n_inputs: int) -> bool:
-    """Whether X is a finite float64 array of the right shape already."""
-    plain = type(X) is np.ndarray and X.dtype == np.float64
-    return plain and X.shape[1:] == (n_inputs,) and len(X) > 0 and bool(np.isfinite(X).all())
-
-
 def require_no_missing(X: Floats, names: Any) -> None:
     if (is_missing := np.isnan(X)).any():
         row, column = np.argwhere(is_missing)[0]

@@ -24,30 +24,48 @@ from tnkalman.validation import Floats, fraction, integer, require_finite
 
 
 class Band(NamedTuple):
+    """A free run and its band, each of shape (samples,) or (samples, outputs).
+
+    Attributes:
+        y: The free run.
+        lower: The band's lower bound.
+        upper: Its upper bound.
+    """
+
     y: Floats
     lower: Floats
     upper: Floats
 
 
 class NARX(BaseEstimator, Persistent):
-    """A model of the columns of y, which feed back into each other, from the columns of u.
+    """A nonlinear autoregressive model of a plant's outputs ``y``, driven by its inputs ``u``.
+
+    Each output is a function of the past values of all outputs and inputs. A ``TensorGPRegressor``
+    on those lags predicts one step ahead.
+
+    A search by free runs on held-out samples chooses any "auto" lags. It also chooses the plant's
+    model, which serves ``simulate``, ``dynamics`` and predictions of more than one step. With lags
+    set by hand, the search runs when one of those is first asked for.
 
     Args:
-        input_lags: "auto"; a number n for lags 1 to n; a list, which may hold 0; or a list for
-            each input.
-        output_lags: "auto", a number or a list, likewise.
+        input_lags: "auto", a number n for the lags 1 to n, a list of lags, or such a list for each
+            input. A list may hold 0, for an input that acts within the same sample.
+        output_lags: "auto", a number n for the lags 1 to n, or a list of lags.
         max_lag: The longest lag that "auto" may choose.
-        regressor: A `TensorGPRegressor` whose settings to use. It is cloned.
-        skip_missing: Whether u and y may hold NaN. Rows that need such a sample are then skipped.
+        regressor: A ``TensorGPRegressor`` whose settings to use. It is cloned.
+        skip_missing: Whether ``u`` and ``y`` may hold NaN. Rows that need such a sample are then
+            skipped.
 
-    A search by free runs on held-out samples chooses any "auto" lags, and the plant's model, which
-    makes `simulate`, `dynamics` and predictions of more than one step. With lags set by hand, it
-    runs when one of those is first asked for.
-
-    Attributes:
-        regressor_: The fitted regressor, which predicts one step ahead.
-        input_lags_, output_lags_: The lags in use: a list for each input, and a list.
-        n_samples_seen_: The samples taken so far.
+    Example:
+        >>> from scipy.signal import lfilter
+        >>> from tnkalman.estimators import NARX
+        >>> random = np.random.default_rng(0)
+        >>> u = random.uniform(-1, 1, 80)
+        >>> y = lfilter([0, 1], [1, -0.5], u) + 0.01 * random.normal(size=80)
+        >>> model = NARX(input_lags=1, output_lags=1).fit(u, y)
+        >>> step_response = model.simulate([0.5] * 4, y_initial=[0.0])
+        >>> np.allclose(step_response, [0, 0.5, 0.75, 0.875], atol=0.03)
+        True
     """
 
     _fitted: Identified
@@ -69,8 +87,22 @@ class NARX(BaseEstimator, Persistent):
 
     @on_one_blas_thread
     def fit(self, u: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """Start afresh. u is None for a plain series. `groups` labels each sample's experiment,
-        and no lag crosses from one to another."""
+        """Start afresh, and learn a record.
+
+        Args:
+            u: The inputs, of shape (samples,) or (samples, inputs). It is None for a plain series.
+            y: The outputs, of shape (samples,) or (samples, outputs).
+            groups: A label for each sample's experiment, of shape (samples,). No lag crosses from
+                one experiment to another.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            ValueError: If a parameter or a value is not allowed, the lengths differ, or the record
+                is too short for the lags. The model then stays as it was.
+            TypeError: If ``regressor`` is not a ``TensorGPRegressor``.
+        """
         samples, signals, _ = self._read(Signals(), u, y, groups)
         with np.errstate(all="ignore"):
             self._fitted = Procedure(self.get_params(deep=False), signals).fit(samples)
@@ -78,8 +110,21 @@ class NARX(BaseEstimator, Persistent):
 
     @on_one_blas_thread
     def partial_fit(self, u: ArrayLike | None, y: ArrayLike, *, new_record: bool = False) -> Self:
-        """Learn from the samples that follow those of the last call, however few they are; or with
-        `new_record`, from the start of another experiment."""
+        """Learn the samples that follow those of the last call, however few they are.
+
+        Args:
+            u: The inputs, of shape (samples,) or (samples, inputs). It is None for a plain series.
+            y: The outputs, of shape (samples,) or (samples, outputs).
+            new_record: Whether these samples start another experiment, so that no lag reaches back
+                to the earlier ones.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            ValueError: If a parameter or a value is not allowed, or the columns differ from before.
+                The model then stays as it was.
+        """
         fitted = getattr(self, "_fitted", None)
         samples, signals, _ = self._read(fitted.signals if fitted else Signals(), u, y)
         procedure = Procedure(self.get_params(deep=False), signals)
@@ -102,7 +147,14 @@ class NARX(BaseEstimator, Persistent):
 
     @on_one_blas_thread
     def refit(self) -> Self:
-        """Search again on the kept samples, and refit the regressor, now."""
+        """Search again on the samples in memory, and refit the regressor.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+        """
         fitted = self._require_fitted()
         with np.errstate(all="ignore"):
             self._fitted = Procedure(self.get_params(deep=False), fitted.signals).refit_now(fitted)
@@ -110,7 +162,14 @@ class NARX(BaseEstimator, Persistent):
 
     @on_one_blas_thread
     def dynamics(self) -> Dynamics:
-        """The model that `simulate` runs, frozen, with a state to step and to linearise."""
+        """Return the model that ``simulate`` runs as a state-space system, for a controller.
+
+        Returns:
+            A ``Dynamics`` to step and to linearise. Later learning does not change it.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+        """
         fitted = self._require_fitted()
         with np.errstate(all="ignore"):
             u, y = fitted.signals
@@ -127,10 +186,27 @@ class NARX(BaseEstimator, Persistent):
         steps: int = 1,
         groups: ArrayLike | None = None,
     ) -> Any:
-        """Each y_t from the outputs up to y_(t - steps); NaN where this record lacks that history.
+        """Predict each sample from the outputs that were measured up to ``steps`` samples earlier.
 
-        The standard deviation is that of a new measurement, unless `include_noise` is False.
-        To forecast, append `steps` samples to y with any value: they do not predict themselves.
+        To forecast, append ``steps`` samples to ``y`` with any value: they do not predict
+        themselves. It warns of an input that the training record lacked.
+
+        Args:
+            u: The inputs, of shape (samples,) or (samples, inputs). It is None for a plain series.
+            y: The outputs, of shape (samples,) or (samples, outputs).
+            return_std: Whether to return the standard deviation too.
+            include_noise: Whether that is of a new measurement, rather than of the latent output.
+            steps: How many samples ahead to predict.
+            groups: A label for each sample's experiment, as for ``fit``.
+
+        Returns:
+            The mean, of shape (samples,) for one output and (samples, outputs) for several. It is
+            NaN where this record lacks the history. With ``return_std`` it is a pair of the mean
+            and a standard deviation of the same shape.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            ValueError: If the columns differ from before, or a value is not allowed.
         """
         fitted, steps = self._require_fitted(), integer(steps, "steps")
         samples, _, order = self._read(fitted.signals, u, y, groups, n_unread=steps)
@@ -163,12 +239,32 @@ class NARX(BaseEstimator, Persistent):
         n_samples: int = 200,
         random_state: Any = 0,
     ) -> Any:
-        """A free run as long as u, or as `length`: `y_initial`, and then its own means fed back.
+        """Make a free run, in which the model is fed its own outputs.
 
-        With `return_band` it gives (y, lower, upper). The band holds `level` of `n_samples` runs,
-        each of one drawn function, scaled to the errors of runs on the training samples. An
-        unstable run falls back on a linear model; if that blows up too, it is a `NonFiniteError`.
-        It warns if the plant is unstable, or if the training record never moved an input as u does.
+        An unstable run falls back on a linear model. It warns if that happens, if the plant is
+        unstable, or if the training record never moved an input as ``u`` does.
+
+        Args:
+            u: The inputs, of shape (samples,) or (samples, inputs). It is None for a plain series.
+            y_initial: The outputs with which the run starts. They must cover the longest lag.
+            length: The number of samples, if that is not the length of ``u``.
+            return_band: Whether to return an uncertainty band too.
+            level: The share of the drawn runs that the band holds. The band is then scaled to the
+                errors of runs on held-out training samples.
+            n_samples: The number of runs to draw for the band, each with its own function.
+            random_state: A seed or a ``RandomState`` for those runs.
+
+        Returns:
+            The run, which begins with ``y_initial``. It has shape (samples,) for one output and
+            (samples, outputs) for several. With ``return_band`` it is a named tuple of ``y``,
+            ``lower`` and ``upper``, each of that shape.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            ValueError: If the columns differ from before, or a value is not allowed.
+                Also if ``y_initial`` is too short or too long, or the run has no length.
+            NonFiniteError: If the linear model's run blows up too.
+            MemoryLimitError: If the drawn runs would pass the memory limit.
         """
         samples, start = self._to_simulate(u, y_initial, length)
         level, count = fraction(level, "level"), integer(n_samples, "n_samples", 2)
@@ -191,7 +287,23 @@ class NARX(BaseEstimator, Persistent):
 
     @on_one_blas_thread
     def score(self, u: ArrayLike | None, y: ArrayLike, groups: ArrayLike | None = None) -> float:
-        """R^2 of a free run from the first samples, started again after a gap or in a new group."""
+        """Score a free run from the record's first samples.
+
+        The run starts again after a gap and in each experiment. It warns if the plant is unstable.
+
+        Args:
+            u: The inputs, of shape (samples,) or (samples, inputs). It is None for a plain series.
+            y: The outputs, of shape (samples,) or (samples, outputs).
+            groups: A label for each sample's experiment, as for ``fit``.
+
+        Returns:
+            The coefficient of determination, averaged over the outputs. A perfect run scores 1.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            ValueError: If the columns differ from before, or a value is not allowed.
+                Also if fewer than two samples follow those that the lags need.
+        """
         fitted = self._require_fitted()
         samples, *_ = self._read(fitted.signals, u, y, groups)
         stretches = Stretches.within(samples.usable(fitted.lags.longest), max(samples.size, 1))
@@ -208,24 +320,35 @@ class NARX(BaseEstimator, Persistent):
 
     @on_one_blas_thread
     def summary(self) -> Text:
-        """The lags in use, and a table of what was tried, the chosen model first."""
+        """Describe the lags in use, and the models that the search tried.
+
+        Returns:
+            A string that prints as a table, with the chosen model first.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+        """
         with np.errstate(all="ignore"):
             return self._require_fitted().summary()
 
     @property
     def regressor_(self) -> TensorGPRegressor:
+        """The fitted regressor on the lagged values, which predicts one step ahead."""
         return self._fitted.regressor
 
     @property
     def input_lags_(self) -> list[list[int]]:
+        """The lags in use, as a list for each input."""
         return [list(lags) for lags in self._fitted.lags.inputs]
 
     @property
     def output_lags_(self) -> list[int]:
+        """The lags in use for the outputs."""
         return list(self._fitted.lags.outputs)
 
     @property
     def n_samples_seen_(self) -> int:
+        """The number of samples taken so far."""
         return self._fitted.n_samples
 
     def __sklearn_is_fitted__(self) -> bool:

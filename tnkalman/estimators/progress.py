@@ -1,5 +1,8 @@
 """Runs a model's work, with a progress bar on request."""
 
+from contextlib import nullcontext
+from typing import Any
+
 import numpy as np
 from tqdm import tqdm
 
@@ -7,6 +10,11 @@ from tnkalman.pauses import Result, Work, finished
 
 HALFWAY_PIECES = 150
 """The number of pieces is not known beforehand, so the bar slows as it fills."""
+
+
+def make_bar(progress: bool, n_rows: int) -> Any:
+    """Even a bar that is switched off would cost a single row much of its time."""
+    return tqdm(total=n_rows, unit="row") if progress else nullcontext()
 
 
 def run_with_progress(work: Work[Result], progress: bool, n_rows: int) -> Result:

@@ -26,11 +26,19 @@ from tnkalman.validation import as_targets, integer, require_finite
 
 
 class RankResult(NamedTuple):
+    """One filter's scores on the held-out rows.
+
+    Attributes:
+        ranks: The pair (mean_rank, sqrt_rank), or "exact".
+        rmse: The root mean square error.
+        gap: The root mean square distance from the exact filter's mean.
+        coverage: The share of the targets that the 95% intervals hold.
+        ms_per_row: The time that an update took for each row, in milliseconds.
+    """
+
     ranks: str | tuple[Any, Any]
-    """(mean_rank, sqrt_rank), or "exact"."""
     rmse: float
     gap: float
-    """The root mean square distance from the exact filter's mean."""
     coverage: float
     ms_per_row: float
 
@@ -54,11 +62,38 @@ def rank_report(
     random_state: Any = 0,
     **settings: Any,
 ) -> RankReport:
-    """Compare TNSRKFs of these (mean_rank, sqrt_rank) with an `ExactFilter`.
+    """Compare ``TNSRKF`` filters of several ranks with an ``ExactFilter``, on your own data.
 
-    Each learns four fifths of a sample of the rows and is scored on the rest. Without a `basis`
-    and its `noise_variance`, both are chosen as `TensorGPRegressor` would, and its trend is taken
-    out of y. `settings` go to each `TNSRKF`; the method defaults to Potter's.
+    Each filter learns four fifths of a sample of the rows, and is scored on the rest.
+
+    Args:
+        X: The inputs, of shape (rows, inputs).
+        y: The targets, of shape (rows,).
+        ranks: The pairs (mean_rank, sqrt_rank) to try.
+        basis: The filters' basis. None chooses one as ``TensorGPRegressor`` would, and subtracts
+            the trend from ``y``.
+        noise_variance: The filters' noise variance. It is fitted if it and ``basis`` are None.
+        max_rows: The most rows in the sample.
+        random_state: A seed or a ``RandomState`` for the sample.
+        **settings: Further arguments for each ``TNSRKF``. The default ``method`` is "potter".
+
+    Returns:
+        A list that prints as a table, and that ``plot_rank_report`` draws. It has a result for the
+        exact filter, and then one for each pair. A result has ``ranks``, ``rmse``, ``gap`` (the RMS
+        distance from the exact mean), ``coverage`` (of the 95% intervals) and ``ms_per_row``.
+
+    Raises:
+        ValueError: If there are fewer than 10 rows, a value is not finite, ``ranks`` does not list
+            pairs, or a ``basis`` comes without its ``noise_variance``.
+
+    Example:
+        >>> from tnkalman.estimators import rank_report
+        >>> random = np.random.default_rng(0)
+        >>> X = random.uniform(-2, 2, (60, 2))
+        >>> y = np.sin(X.sum(axis=1)) + 0.1 * random.normal(size=60)
+        >>> exact, low, high = rank_report(X, y, ranks=[(1, 1), (4, 4)])
+        >>> high.ranks, high.gap < low.gap
+        ((4, 4), True)
     """
     X = read_table(X, "X").values
     require_finite(X, "X")

@@ -1,8 +1,10 @@
-"""The scikit-learn estimator: it checks what it is given, and hands that to `regression`."""
+"""The scikit-learn estimator, which hands its work to `regression`.
+
+`regressor_data.py` reads what it is given, and `regressor_outputs.py` shapes its answers.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
@@ -10,81 +12,99 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
 from sklearn.exceptions import NotFittedError
-from sklearn.utils import check_array, check_random_state
-from sklearn.utils.validation import validate_data
-from tqdm import tqdm
+from sklearn.utils import check_random_state
 
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.estimators.inputs import (
     as_times,
     check_options,
-    is_plain,
-    require_no_missing,
     rows_by_output,
 )
-from tnkalman.estimators.progress import run_with_progress
-from tnkalman.limits import require_memory
-from tnkalman.reading import Kinds, read_table
+from tnkalman.estimators.progress import make_bar, run_with_progress
+from tnkalman.estimators.regressor_data import (
+    feature_names,
+    read_inputs,
+    read_queries,
+    read_targets,
+)
+from tnkalman.estimators.regressor_outputs import Outputs, sample_normal
+from tnkalman.reading import Kinds
 from tnkalman.regression import summary
 from tnkalman.regression.checkpoints import restore_model
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.model import Model
 from tnkalman.regression.options import Options
-from tnkalman.regression.prediction.joint import Draws, covariance
+from tnkalman.regression.prediction.joint import Draws
 from tnkalman.storage import Persistent
 from tnkalman.storage.schema import to_plain
 from tnkalman.tables import Text
-from tnkalman.validation import Floats, integer, require_finite
+from tnkalman.validation import Floats, integer
 
 COMMIT_ROWS = 256
-PREDICT_ROWS = 4096
 
 
 class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persistent):
     """Online Gaussian process regression that needs no tuning, and keeps adapting.
 
-    A prediction is a plane, plus a smoothed `TNSRKF` on learnt axes, plus an exact GP on the
-    nearest kept rows. Below `warmup` rows it is the exact GP on all of them. Many readings at
-    one input are pooled. Each output has its own model. X may be a pandas or polars frame, with
+    A prediction is the sum of a linear trend, a smoothed ``TNSRKF`` on learnt axes, and an exact GP
+    on the nearest rows in memory. Below ``warmup`` rows the model is the exact GP on all of them.
+    Many readings at one input are pooled. ``X`` may be an array, or a pandas or polars frame with
     categories and dates.
+
+    Each output has its own model. If ``y`` has shape (rows, outputs), each fitted attribute gains a
+    first axis over the outputs. The parameters are checked when the model is fitted.
 
     Args:
         kernel: "squared_exponential", "matern12", "matern32" or "matern52", in each dimension.
-        lengthscale, signal_variance, noise_variance: In the data's own units. Those left at
-            None are fitted.
-        trend: "linear", "constant", "none" (a mean of zero), or "auto": linear where that
-            improves the criterion, and else constant.
-        criterion: What the hyperparameters are fitted by: "marginal_likelihood", or for rows that
-            form a time series, "blocked_cv", which predicts each quarter of them from the rest.
-            None means the first, but within a `NARX` the second.
-        normalize: Whether to standardise X and y for the fit of the hyperparameters and trend.
-        basis_tolerance, max_basis: The `MercerBasis`'s. By default the tolerance follows the noise.
-        mean_rank, sqrt_rank, method, backend: The `TNSRKF`'s. By default the mean rank grows with
-            the rows, and the square root rank is 1.
-        forgetting: As the `TNSRKF`'s, for each typical step in time. With None it is fitted.
-        warmup: Below this many rows the model is the exact GP, and has no train.
+        lengthscale: One number, or one for each input, in the units of ``X``. None fits them.
+        signal_variance: The kernel's variance, in the units of ``y`` squared. None fits it.
+        noise_variance: The noise variance of a row of weight 1. None fits it.
+        trend: "linear", "constant", "none" (a mean of zero) or "auto". That is linear where it
+            improves the criterion, and constant otherwise.
+        criterion: What the hyperparameters are fitted by. It is "marginal_likelihood" or, for rows
+            that form a time series, "blocked_cv", which predicts each quarter of them from the
+            rest. None means the first, but within a ``NARX`` the second.
+        normalize: Whether to standardise ``X`` and ``y`` to fit the hyperparameters and the trend.
+        basis_tolerance: The ``tolerance`` of the ``MercerBasis``. None lets it follow the noise.
+        max_basis: The most basis functions on each axis. None chooses by the number of axes.
+        mean_rank: The rank of the filter's mean: one number, or one for each bond. None lets it
+            grow with the number of rows.
+        sqrt_rank: The rank of the filter's square root, likewise. None means 1.
+        method: The filter's update, "potter" or "augmented".
+        forgetting: A factor in (0, 1], as for the ``TNSRKF``, for each typical step in time. None
+            fits how fast the function changes.
+        backend: The filter's backend, "numpy" or "jax".
+        warmup: Below this many rows the model is the exact GP, and has no tensor train.
         memory: The most rows that are kept, as neighbours and for refits.
-        auto_refit: Whether `partial_fit` tunes and refits as rows arrive. Otherwise call `refit`.
-        skip_missing: Whether to skip a y that is NaN or masked. Otherwise it is an error.
-        allow_nan: Whether X may have holes, which widen the intervals. Otherwise they are an error.
-        keep_wild: Whether to learn rows that look wild. Otherwise they are set aside.
-        random_state: For the order in which `fit` takes the rows, and its samples of them.
+        auto_refit: Whether ``partial_fit`` tunes and refits as rows arrive. If not, call ``refit``.
+        skip_missing: Whether to skip a row whose ``y`` is NaN or masked. Otherwise it is an error.
+        allow_nan: Whether ``X`` may have missing values, which widen the intervals. Otherwise they
+            are an error.
+        keep_wild: Whether to learn rows that look like outliers. Otherwise they are set aside,
+            with a warning.
+        random_state: A seed or a ``RandomState``, for the order in which ``fit`` takes the rows,
+            and for its samples of them.
 
     Attributes:
-        lengthscale_, signal_variance_, noise_variance_: The hyperparameters in use.
-        trend_coef_: The trend's slope in each input; zero without a linear trend.
-        filter_: The train's `TNSRKF`, which learns y less the plane; None in the warm-up.
-        n_samples_seen_: The rows learnt.
-        normalized_innovation_: As a filter's, with outliers capped, before any calibration.
-        wild_rows_: Among all rows given, the places of the latest 1,000 that were set aside.
+        n_features_in_ (int): The number of columns of ``X``.
+        feature_names_in_ (numpy.ndarray): Their names. It exists only if they had names.
 
-    With several outputs, each of these attributes has one entry for each.
+    Example:
+        >>> from tnkalman.estimators import TensorGPRegressor
+        >>> random = np.random.default_rng(0)
+        >>> X = random.uniform(-2, 2, (100, 2))
+        >>> y = np.sin(X[:, 0]) + 0.1 * random.normal(size=100)
+        >>> model = TensorGPRegressor().fit(X[:80], y[:80])
+        >>> mean, std = model.predict([[0.5, 0.0]], return_std=True)
+        >>> bool(abs(mean[0] - np.sin(0.5)) < 3 * std[0] < 0.2)
+        True
+        >>> model.partial_fit(X[80:], y[80:]).n_samples_seen_
+        100
     """
 
     _model: Model
     _kinds: Kinds
-    feature_names_in_: Any
 
     def __init__(
         self,
@@ -143,13 +163,26 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         noise_variance: ArrayLike | None = None,
         progress: bool = False,
     ) -> Self:
-        """Start afresh, and learn a table, whose order does not matter.
+        """Start afresh, and learn a table. The order of its rows does not matter.
 
-        A row of weight w has noise variance `noise_variance_ / w`. If each row's noise variance
-        is known, give `noise_variance` instead.
+        Args:
+            X: The inputs, of shape (rows, inputs).
+            y: The targets, of shape (rows,) or (rows, outputs).
+            sample_weight: One number, or shape (rows,). A row of weight w has the noise variance
+                ``noise_variance_ / w``, and a row of weight zero is skipped.
+            noise_variance: Each row's known noise variance, in place of ``sample_weight``.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The regressor itself.
+
+        Raises:
+            ValueError: If a parameter or a value is not allowed, the shapes do not agree, or no row
+                is left to learn. The model then stays as it was.
+            MemoryLimitError: If ``warmup`` or the ranks would pass the memory limit.
         """
         draft = copy.copy(self)
-        outputs = draft._read(X, y, sample_weight, noise_variance, reset=True)
+        outputs = draft._read_rows(X, y, sample_weight, noise_variance, reset=True)
         randoms = [check_random_state(self.random_state) for _ in outputs]
         work = Model.fit_table(outputs, draft._options(), randoms)
         draft._model = run_with_progress(work, progress, outputs[0].size).issue_warnings()
@@ -169,21 +202,34 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     ) -> Self:
         """Learn a stream's next rows, in order. The result does not depend on how they are batched.
 
-        `times` are the rows' time stamps, as numbers or dates, at any spacing and in any order.
-        Give them on every call or on none. Without them a row's number is its time.
+        After an interrupt, the exception's note says how many of the rows the model took.
 
-        An error leaves the model as it was. After an interrupt, `n_samples_seen_` says how many
-        rows it holds.
+        Args:
+            X: The inputs, of shape (rows, inputs).
+            y: The targets, of shape (rows,) or (rows, outputs).
+            sample_weight: The rows' weights, as for ``fit``.
+            noise_variance: Each row's known noise variance, in place of ``sample_weight``.
+            times: The rows' time stamps, of shape (rows,). They are numbers or dates, at any
+                spacing and in any order. Give them on every call or on none. Without them a row's
+                number is its time.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The regressor itself.
+
+        Raises:
+            ValueError: If a parameter or a value is not allowed, or the columns, outputs or kind
+                of times differ from before. The model then stays as it was.
         """
         draft, first = copy.copy(self), not self.__sklearn_is_fitted__()
-        outputs = draft._read(X, y, sample_weight, noise_variance, reset=first)
+        outputs = draft._read_rows(X, y, sample_weight, noise_variance, reset=first)
         options, total = draft._options(), outputs[0].size
         stamps = as_times(times, total)
         if first:
             draft._model = Model.blank(draft.n_features_in_, len(outputs), options)
         before = draft._model.n_given
         try:
-            with np.errstate(all="ignore"), _bar(progress, total) as bar:
+            with np.errstate(all="ignore"), make_bar(progress, total) as bar:
                 for part in (slice(k, k + COMMIT_ROWS) for k in range(0, total, COMMIT_ROWS)):
                     rows = [each.take(part) for each in outputs]
                     when = stamps and stamps.take(part)
@@ -200,7 +246,20 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     @on_one_blas_thread
     def refit(self, *, progress: bool = False) -> Self:
-        """Fit the hyperparameters and the train to the rows in memory, now and at once."""
+        """Fit the hyperparameters and the tensor train again, to the rows in memory.
+
+        Any parameters that have been changed since the last fit take effect.
+
+        Args:
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The regressor itself.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            ValueError: If a parameter is not allowed.
+        """
         model = model_of(self)
         work, size = model.refit(self._options()), model.learners[0].held.size
         self._model = run_with_progress(work, progress, size).issue_warnings()
@@ -213,96 +272,179 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         return_cov: bool = False,
         include_noise: bool = False,
     ) -> Any:
-        """The mean as a function of x alone, and on request the standard deviation or covariance.
+        """Predict the function of the inputs alone. Use ``forecast`` to add a stream's drift.
 
-        They are the latent function's, or with `include_noise` those of a new measurement, in
-        which any drift counts as noise. Several outputs add a last axis to each.
+        Args:
+            X: The inputs, of shape (rows, inputs).
+            return_std: Whether to return the standard deviation too.
+            return_cov: Whether to return the covariance between the rows too.
+            include_noise: Whether those are of a new measurement, in which any drift counts as
+                noise. Otherwise they are of the latent function.
+
+        Returns:
+            The mean, of shape (rows,). With ``return_std`` it is a pair of the mean and a standard
+            deviation of that shape, and with ``return_cov`` a pair of the mean and a covariance of
+            shape (rows, rows). Several outputs add a last axis to each.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            ValueError: If ``X`` has other columns than before, or a value that is not allowed.
+                Also if both ``return_std`` and ``return_cov`` are set.
+            MemoryLimitError: If the covariance would pass the memory limit.
         """
-        X = self._rows(X)
+        X, outputs = self._read_queries(X), self._outputs
         if return_std and return_cov:
             raise ValueError("ask for return_std or return_cov, not both")
         if not return_cov:
-            return self._moments(X, None, return_std, include_noise)
-        size = (8 + 2 * len(self._model.learners)) * len(X) ** 2
-        require_memory(size, f"The covariance of {len(X):,} rows", "Ask for fewer, or return_std")
-        joint = self._by_output(lambda each: covariance(each.predictor, X, include_noise), -1)
-        return self._moments(X, None, False, False), joint
+            return outputs.predict(X, None, return_std, include_noise)
+        joint = outputs.predict_covariance(X, include_noise)
+        return outputs.predict(X, None, False, False), joint
 
     def forecast(
         self, X: Any, return_std: bool = False, include_noise: bool = False, *, times: Any = None
     ) -> Any:
-        """As `predict`, but the drift counts. X holds the stream's next rows in order; or if the
-        stream has `times`, rows at any times."""
-        X = self._rows(X)
+        """Predict a stream's coming rows, with the drift that its latest rows show.
+
+        Args:
+            X: The inputs, of shape (rows, inputs). Without ``times`` they are the stream's next
+                rows, in order.
+            return_std: Whether to return the standard deviation too.
+            include_noise: Whether that is of a new measurement, rather than of the latent value.
+            times: The rows' time stamps, of shape (rows,), if the stream has time stamps.
+
+        Returns:
+            The mean, of shape (rows,) or (rows, outputs). With ``return_std`` it is a pair of the
+            mean and a standard deviation of the same shape.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            ValueError: If ``X`` has other columns than before, or a value that is not allowed.
+                Also if ``times`` is not of the stream's kind.
+        """
+        X = self._read_queries(X)
         own_times = self._model.times_of(as_times(times, len(X)), len(X))
-        return self._moments(X, own_times, return_std, include_noise)
+        return self._outputs.predict(X, own_times, return_std, include_noise)
 
     def predict_gradient(self, X: Any) -> Floats:
-        """The slope of `predict`'s mean in each input: shape (rows, inputs), then any outputs."""
-        X = self._rows(X)
-        return self._in_chunks(len(X), lambda each, rows: each.predictor.gradient(X[rows]))
+        """Compute the gradient of the mean that ``predict`` gives.
+
+        Args:
+            X: The inputs, of shape (rows, inputs).
+
+        Returns:
+            The slope in each input, of shape (rows, inputs) or (rows, inputs, outputs). It is zero
+            for a category and for a missing value.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            ValueError: If ``X`` has other columns than before, or a value that is not allowed.
+        """
+        return self._outputs.predict_gradient(self._read_queries(X))
 
     @on_one_blas_thread
     def sample_functions(self, n: int, random_state: Any = 0) -> Callable[[Any], Floats]:
-        """Draw n latent functions, as a callable from X to shape (rows, n) or (rows, outputs, n).
+        """Draw latent functions from the posterior, to evaluate anywhere later.
 
-        It gives the same functions on every call, also after the model has learnt more.
+        Args:
+            n: The number of functions.
+            random_state: A seed or a ``RandomState``.
+
+        Returns:
+            A callable that takes ``X`` to an array of shape (rows, n) or (rows, outputs, n). It
+            evaluates the same functions on every call, also after the model has learnt more.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            ValueError: If ``n`` is below 1.
+            MemoryLimitError: If the functions would pass the memory limit.
         """
-        learners, n = model_of(self).learners, integer(n, "n")
-        require_memory(2000 * n * len(learners), f"{n:,} functions", "Ask for fewer")
-        random = check_random_state(random_state)
-        draws = {learner: Draws(learner.predictor, n, random) for learner in learners}
-        return partial(copy.copy(self)._drawn, draws)
+        draws = self._outputs.draw_functions(integer(n, "n"), check_random_state(random_state))
+        return partial(copy.copy(self)._evaluate_draws, draws)
 
     def sample_y(
         self, X: ArrayLike, n_samples: int = 1, random_state: Any = 0, include_noise: bool = False
     ) -> Floats:
-        """Joint draws, of shape (rows, n_samples) or (rows, outputs, n_samples)."""
+        """Draw values at these inputs jointly from the posterior.
+
+        Args:
+            X: The inputs, of shape (rows, inputs).
+            n_samples: The number of draws.
+            random_state: A seed or a ``RandomState``.
+            include_noise: Whether to draw new measurements, rather than the latent function.
+
+        Returns:
+            The draws, of shape (rows, n_samples) or (rows, outputs, n_samples).
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+            ValueError: If ``X`` has other columns than before, or a value that is not allowed.
+            MemoryLimitError: If the covariance or the draws would pass the memory limit.
+        """
         n_samples, random = integer(n_samples, "n_samples"), check_random_state(random_state)
         mean, joint = self.predict(X, return_cov=True, include_noise=include_noise)
-        require_memory(3 * mean.size * n_samples, f"{n_samples:,} samples", "Ask for fewer")
-        values, vectors = np.linalg.eigh(np.atleast_3d(joint).transpose(2, 0, 1))
-        roots = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
-        draws = roots @ random.standard_normal((*values.shape, n_samples))
-        return mean[..., None] + draws.transpose(1, 0, 2).reshape(*mean.shape, n_samples)
+        return sample_normal(mean, joint, n_samples, random)
 
     @on_one_blas_thread
     def summary(self) -> Text:
-        """A table of which inputs matter, the hyperparameters, and what each part does."""
+        """Describe which inputs matter, the hyperparameters, and what each part contributes.
+
+        Returns:
+            A string that prints as a table, with a column for each output.
+
+        Raises:
+            NotFittedError: If the model has not been fitted.
+        """
         model = model_of(self)
         unnamed = [f"x{k}" for k in range(model.n_inputs)]
-        return summary.summary(model, getattr(self, "feature_names_in_", unnamed))
+        return summary.summary(model, feature_names(self) or unnamed)
 
     @property
     def lengthscale_(self) -> Floats:
-        return self._by_output(summary.lengthscales)
+        """The length scale of each input in its own units, of shape (inputs,).
+
+        It is infinite for an input that the model does not use.
+        """
+        return self._outputs.collect(summary.lengthscales)
 
     @property
     def signal_variance_(self) -> Any:
-        return self._by_output(lambda each: each.kernel.signal)
+        """The kernel's variance, without the trend and the drift."""
+        return self._outputs.collect(lambda each: each.kernel.signal)
 
     @property
     def noise_variance_(self) -> Any:
-        return self._by_output(lambda each: each.kernel.noise)
+        """The noise variance of a row of weight 1."""
+        return self._outputs.collect(lambda each: each.kernel.noise)
 
     @property
     def trend_coef_(self) -> Floats:
-        return self._by_output(summary.trend_slopes)
+        """The linear trend's slope in each input, or zeros without one. Its shape is (inputs,)."""
+        return self._outputs.collect(summary.trend_slopes)
 
     @property
     def filter_(self) -> Any:
-        return self._by_output(summary.copy_filter)
+        """A copy of the ``TNSRKF`` that learns y minus the trend, or None during the warm-up."""
+        return self._outputs.collect(summary.copy_filter)
 
     @property
     def n_samples_seen_(self) -> Any:
-        return self._by_output(lambda each: each.n_rows)
+        """The number of rows that were not skipped. Outliers count too."""
+        return self._outputs.collect(lambda each: each.n_rows)
 
     @property
     def normalized_innovation_(self) -> Any:
-        return self._by_output(summary.normalized_innovation)
+        """The mean of the recent squared errors over their variances, before any calibration.
+
+        It is near 1 if the kernel fits the data. Very large errors are capped.
+        """
+        return self._outputs.collect(summary.normalized_innovation)
 
     @property
     def wild_rows_(self) -> Any:
+        """The indices, among all rows given, of the latest 1,000 that were set aside as outliers.
+
+        With several outputs it is a list of such arrays.
+        """
         by_output = [learner.outlier_rows for learner in model_of(self).learners]
         return by_output[0] if self._flat else by_output
 
@@ -317,67 +459,23 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
     def _options(self) -> Options:
         return check_options(vars(self), self.n_features_in_, self._kinds.categorical)
 
-    def _rows(self, X: Any) -> Floats:
-        """Read rows that are asked about. Categories in a column that has had none are unseen."""
-        model_of(self)
-        numbers, kinds = self._read_inputs(X, reset=False)
-        if unseen := list(set(kinds.categorical) - set(self._kinds.categorical)):
-            numbers[:, unseen] = np.nan
-        return numbers
-
-    def _read_inputs(self, X: Any, reset: bool) -> tuple[Floats, Kinds]:
-        if reset:
-            self._dates_as_ticks = False
-        kinds, is_frame = Kinds.unknown() if reset else self._kinds, hasattr(X, "columns")
-        if kinds == Kinds() and not self._has_names and is_plain(X, self.n_features_in_):
-            return np.ascontiguousarray(X), kinds  # scikit-learn's checks would outweigh a forecast
-        if is_frame:  # scikit-learn's rule is that a frame keeps the order of its columns
-            self._validate_columns(X, reset)
-        numbers, labels = X, tuple[str, ...]()
-        if not self._dates_as_ticks or np.ma.isMaskedArray(X):
-            names = () if reset else tuple(getattr(self, "feature_names_in_", ()))
-            values, labels, kinds, shape = read_table(X, "X", labels=names, kinds=kinds)
-            numbers = values.reshape(shape)
-        checks = {"dtype": np.float64, "order": "C", "ensure_all_finite": False}
-        numbers = check_array(numbers, estimator=self, input_name="X", **checks)
-        if not is_frame and not (labels and self._has_names and not reset):
-            self._validate_columns(numbers, reset)
-            if labels and reset:
-                self.feature_names_in_ = np.array(labels, dtype=object)
-        require_finite(numbers, "X", allow_nan=True)
-        if not self.allow_nan:
-            require_no_missing(numbers, getattr(self, "feature_names_in_", None))
-        return numbers, kinds
-
-    def _validate_columns(self, X: Any, reset: bool) -> None:
-        """scikit-learn 1.6 misses the names of a polars frame."""
-        is_polars = type(X).__module__.startswith("polars.dataframe")
-        if is_polars and not reset and self._has_names:
-            if (expected := list(self.feature_names_in_)) != X.columns:
-                raise ValueError(f"X has the feature names {X.columns}, not {expected}")
-            return
-        validate_data(self, X, reset=reset, skip_check_array=True)
-        if is_polars and reset:
-            self.feature_names_in_ = np.array(X.columns, dtype=object)
-
     @property
-    def _has_names(self) -> bool:
-        return hasattr(self, "feature_names_in_")
+    def _outputs(self) -> Outputs:
+        return Outputs(model_of(self).learners, self._flat)
 
-    def _read(self, X: Any, y: Any, weights: Any, noise: Any, reset: bool) -> list[Rows]:
+    def _read_queries(self, X: Any) -> Floats:
+        model_of(self)
+        return read_queries(self, X, self._kinds, self._dates_as_ticks)
+
+    def _read_rows(self, X: Any, y: Any, weights: Any, noise: Any, reset: bool) -> list[Rows]:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        X, self._kinds = self._read_inputs(X, reset)
-        if not (type(y) is np.ndarray and y.dtype == np.float64 and y.ndim == 1):
-            targets = read_table(y, "y")
-            y = targets.values.reshape(targets.shape or 1)
-            if not y.size:
-                raise ValueError(f"y is empty: it has shape {y.shape}")
-        if len(y) != len(X):
-            raise ValueError(f"X has {len(X)} rows, but y has {len(y)}")
-        require_finite(y, "y", allow_nan=self.skip_missing)
+        if reset:
+            self._dates_as_ticks = False
+        X, self._kinds = read_inputs(self, X, None if reset else self._kinds, self._dates_as_ticks)
+        y = read_targets(y, len(X), self.skip_missing)
         Y = y.reshape(len(y), -1)
         if reset:
             self._flat = y.ndim == 1
@@ -385,30 +483,8 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             raise ValueError(f"y has {Y.shape[1]} outputs, but the model has {n_outputs}")
         return rows_by_output(X, Y, weights, noise)
 
-    @on_one_blas_thread
-    def _by_output(self, value: Callable[[Learner], Any], axis: int = 0) -> Any:
-        values = [value(learner) for learner in model_of(self).learners]
-        return values[0] if self._flat else np.stack(values, axis=axis)
-
-    def _in_chunks(
-        self, count: int, function: Callable[[Learner, slice], Floats], axis: int = -1
-    ) -> Floats:
-        parts = [slice(start, start + PREDICT_ROWS) for start in range(0, count, PREDICT_ROWS)]
-        return self._by_output(
-            lambda each: np.concatenate([function(each, p) for p in parts]), axis
-        )
-
-    def _moments(self, X: Floats, times: Floats | None, with_std: bool, noisy: bool) -> Any:
-        def moments(learner: Learner, rows: slice) -> Floats:
-            when = None if times is None else times[rows]
-            return np.array(learner.predictor.moments(X[rows], when)).T
-
-        mean, latent, noise = self._in_chunks(len(X), moments).swapaxes(0, 1)
-        return (mean.copy(), np.sqrt(latent + noisy * noise)) if with_std else mean.copy()
-
-    def _drawn(self, draws: dict[Learner, Draws], X: Any) -> Floats:
-        X = self._rows(X)
-        return self._in_chunks(len(X), lambda each, rows: draws[each](X[rows]), axis=1)
+    def _evaluate_draws(self, draws: dict[Learner, Draws], X: Any) -> Floats:
+        return self._outputs.evaluate_draws(draws, self._read_queries(X))
 
     def _record(self) -> dict[str, Any]:
         params = self.get_params()
@@ -424,7 +500,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
             "dates_as_ticks": self._dates_as_ticks,
             "undecided": self._kinds.undecided,
             "has_old_codes": self._kinds.has_old_codes,
-            "feature_names": list(getattr(self, "feature_names_in_", [])),
+            "feature_names": list(feature_names(self)),
         }
 
     @classmethod
@@ -445,13 +521,8 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         return regressor
 
 
-def _bar(progress: bool, total: int) -> Any:
-    """Even a bar that is switched off would cost a single row much of its time."""
-    return tqdm(total=total, unit="row") if progress else nullcontext()
-
-
 def model_of(regressor: TensorGPRegressor) -> Model:
-    """For the other fronts, which build on a regressor."""
+    """Return a fitted regressor's model, for the estimators that build on it."""
     if not regressor.__sklearn_is_fitted__():
         raise NotFittedError("This TensorGPRegressor is not fitted yet. Call fit or partial_fit.")
     return regressor._model

@@ -19,12 +19,22 @@ from tnkalman.validation import as_targets
 
 
 class RiverRegressor(Regressor, Persistent):
-    """Learns from one dict at a time, with the settings of `regressor`, and forecasts.
+    """The model of ``TensorGPRegressor`` as a river regressor, which learns one dict at a time.
 
     A feature whose first value is a string holds categories. A number that a row lacks takes its
-    running mean. But one that first appears after the first row is zero wherever it is absent, as a
-    one-hot column is, unless it then turns out to be a measurement that most rows have. `t` is the
-    row's time, as `times` is for the regressor.
+    running mean. But a feature that first appears after the first row is zero wherever it is
+    absent, as a one-hot column is, unless it turns out to be a measurement that most rows have.
+
+    Args:
+        regressor: A ``TensorGPRegressor`` whose settings to use. None means the defaults.
+
+    Example:
+        >>> from tnkalman.estimators import RiverRegressor
+        >>> model = RiverRegressor()
+        >>> for load in np.random.default_rng(0).uniform(0, 1, 20):
+        ...     model.learn_one({"load": load}, 2 * load)
+        >>> round(model.predict_one({"load": 0.5}), 1)
+        1.0
     """
 
     def __init__(self, regressor: TensorGPRegressor | None = None) -> None:
@@ -34,6 +44,18 @@ class RiverRegressor(Regressor, Persistent):
 
     @on_one_blas_thread
     def learn_one(self, x: dict[Any, Any], y: Any, w: float = 1.0, t: Any = None) -> None:
+        """Learn the stream's next row.
+
+        Args:
+            x: The row's features, by name.
+            y: Its target, a number.
+            w: Its weight, by which its noise variance is divided.
+            t: Its time stamp, a number or a date. Give it on every call or on none.
+
+        Raises:
+            ValueError: If a setting or a value is not allowed, the first row has no feature, or
+                ``t`` is not of the stream's kind. The model then stays as it was.
+        """
         settings, before = self.regressor or TensorGPRegressor(), self._features
         row, features = before.learn(x, settings.allow_nan)
         target = as_targets(read_table(y, "y").values, 1, allow_nan=settings.skip_missing)
@@ -50,9 +72,18 @@ class RiverRegressor(Regressor, Persistent):
 
     @on_one_blas_thread
     def predict_one(self, x: dict[Any, Any], with_dist: bool = False, t: Any = None) -> Any:
-        """The next row's mean; or with `with_dist`, its distribution. It starts at N(0, 1).
+        """Forecast a row's target. Before any row is learnt, the forecast is N(0, 1).
 
-        Without `t`, the row is taken to follow the latest one at once.
+        Args:
+            x: The row's features, by name. Those that the model has not learnt are ignored.
+            with_dist: Whether to return a distribution, rather than its mean.
+            t: The row's time stamp. Without it, the row is taken to follow the latest one at once.
+
+        Returns:
+            The mean. With ``with_dist`` it is the ``river.proba.Gaussian`` of a new measurement.
+
+        Raises:
+            ValueError: If a value is not allowed, or ``t`` is not of the stream's kind.
         """
         mean, std = 0.0, 1.0
         if model := self._model:

@@ -11,16 +11,33 @@ Labels = tuple[str, ...]
 
 
 class Dynamics:
-    """state', y = step(state, u). Made by `NARX.dynamics`; later learning does not change it.
+    """A plant's model as a discrete-time state-space system. ``NARX.dynamics`` makes it.
 
     The state lists the past outputs, the latest sample's first, and then each input's past values,
-    the latest first. Each reaches back to its longest lag.
+    the latest first. Each reaches back to its longest lag. Later learning does not change it.
 
-    Data are read as `NARX` reads them. Named columns may come in any order, and one sample's u may
-    be a dict or a pandas Series.
+    Data are read as ``NARX`` reads them. Named columns may come in any order, and one sample's
+    ``u`` may be a dict or a pandas Series.
 
     Attributes:
-        n_states, n_inputs, n_outputs: The sizes of the state, of u and of y.
+        n_states (int): The size of the state.
+        n_inputs (int): The number of inputs.
+        n_outputs (int): The number of outputs.
+
+    Example:
+        >>> from scipy.signal import lfilter
+        >>> from tnkalman.estimators import NARX
+        >>> random = np.random.default_rng(0)
+        >>> u = random.uniform(-1, 1, 80)
+        >>> y = lfilter([0, 1], [1, -0.5], u) + 0.01 * random.normal(size=80)
+        >>> plant = NARX(input_lags=1, output_lags=1).fit(u, y).dynamics()
+        >>> state = plant.initial_state(u=[0.5], y=[0.2])
+        >>> state, output = plant.step(state, u=0.0)
+        >>> output.round(1)
+        array([0.6])
+        >>> A, B, C, D = plant.linearize(state, u=0.0)
+        >>> C.round(1)  # the slopes in the last output and in the last input
+        array([[0.5, 1. ]])
     """
 
     def __init__(
@@ -42,14 +59,37 @@ class Dynamics:
         self._next = np.concatenate([outputs[:-1].ravel(), *(each[:-1] for each in inputs)])
 
     def initial_state(self, u: ArrayLike | None, y: ArrayLike) -> Floats:
-        """The state after these samples, which must cover the longest lag."""
+        """Build the state that follows some measured samples.
+
+        Args:
+            u: The inputs, of shape (samples,) or (samples, inputs). It is None for a plain series.
+            y: The outputs, of shape (samples,) or (samples, outputs).
+
+        Returns:
+            The state, of shape (n_states,).
+
+        Raises:
+            ValueError: If the columns are wrong, or the latest samples do not cover the longest
+                lag with finite values.
+        """
         outputs = _samples(y, self.n_outputs, self._depths[0], "y", self._y_labels)
         inputs = _samples(u, self.n_inputs, max(self._depths[1:], default=0), "u", self._u_labels)
         past = (column[:depth] for column, depth in zip(inputs.T, self._depths[1:]))
         return np.concatenate([outputs.ravel(), *past])
 
     def step(self, state: ArrayLike, u: ArrayLike | None = None) -> tuple[Floats, Floats]:
-        """The next state, and this sample's y, of shape (outputs,)."""
+        """Advance by one sample.
+
+        Args:
+            state: The present state, of shape (n_states,).
+            u: This sample's inputs, of shape (n_inputs,). It is None for a plain series.
+
+        Returns:
+            The next state, of shape (n_states,), and this sample's outputs, of shape (n_outputs,).
+
+        Raises:
+            ValueError: If a size is wrong, or a value is not finite.
+        """
         point = self._point(state, u)
         y = self._mean(point[None, self._columns])[0]
         return np.concatenate([point, y])[self._next], y
@@ -57,9 +97,22 @@ class Dynamics:
     def linearize(
         self, state: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[Floats, Floats, Floats, Floats]:
-        """A, B, C and D: the slopes of the next state and of y, in the state and in u.
+        """Linearise ``step`` about a state and an input.
 
-        They are for deviations from this point, as `scipy.signal.StateSpace(A, B, C, D, dt=1)`.
+        The matrices are for deviations from this point, and suit
+        ``scipy.signal.StateSpace(A, B, C, D, dt=1)``.
+
+        Args:
+            state: The state, of shape (n_states,).
+            u: The inputs, of shape (n_inputs,). It is None for a plain series.
+
+        Returns:
+            The matrices A, B, C and D. A and B are the Jacobians of the next state in the state and
+            in ``u``, of shapes (n_states, n_states) and (n_states, n_inputs). C and D are those of
+            the outputs, of shapes (n_outputs, n_states) and (n_outputs, n_inputs).
+
+        Raises:
+            ValueError: If a size is wrong, or a value is not finite.
         """
         point, n = self._point(state, u), self.n_states
         of_y = np.zeros((self.n_outputs, len(point)))
