@@ -98,7 +98,7 @@ class Identified:
         return bool(pending and pending.trials)
 
     def with_samples(self, samples: Samples) -> "Identified":
-        """Only their record: nothing is learnt."""
+        """Add the samples to the history, without learning them."""
         kept = slice(-max(KEPT_SAMPLES, self.lags.longest), None)
         return replace(
             self,
@@ -118,13 +118,13 @@ class Identified:
         return Text(f"{head}\nchosen at {self.n_searched:,} samples: the first of\n{listed}")
 
     def settle(self) -> Self:
-        """For a checkpoint."""
+        """Resolve a lazy search that has already run, so that a checkpoint holds its result."""
         if isinstance(self.selection, LazySelection):
             return replace(self, selection=self.selection.settle())
         return self
 
     def check(self) -> Self:
-        """Of one from a file."""
+        """Check that the fields of a loaded model fit together."""
         if not isinstance(self.regressor, TensorGPRegressor):
             raise ValueError("its NARX has no regressor")
         integer(self.n_samples, "the count of samples", self.history.size)
@@ -180,7 +180,7 @@ class Procedure:
         return fitted
 
     def advance(self, fitted: Identified, samples: Samples) -> Identified:
-        """After some leading samples. The plant's model is fitted again whenever the samples have
+        """Learn some leading samples. The plant's model is fitted again whenever the samples have
         grown by half: by a search, or without `auto_refit` only in its weights.
 
         While every sample is kept, a search for lags depends on nothing else. So of those that fall
@@ -207,7 +207,8 @@ class Procedure:
     def refit(
         self, fitted: Identified, samples: Samples, keep_regressor: bool = False
     ) -> Identified:
-        """The search, and a new regressor; unless the old one is to be kept, and has the lags."""
+        """Search, and fit a new regressor unless the old one is to be kept and has the chosen
+        lags."""
         selection, cautions = (
             search(fitted.history, self.request) if self.request.is_open else (None, ())
         )

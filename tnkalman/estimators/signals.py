@@ -17,7 +17,7 @@ class Columns(NamedTuple):
     width: int | None = None
     """The number of columns; None before the first sample."""
     labels: tuple[str, ...] = ()
-    """Of the columns, if they had any."""
+    """The columns' names, if they had any."""
 
     def read(self, data: Any, one_sample: bool = False) -> Table:
         """Labelled columns are put in the order that the model knows."""
@@ -57,7 +57,7 @@ class Signals(NamedTuple):
         return self.u.read(np.empty((length, 0)) if u is None else u, one_sample)
 
     def initial_outputs(self, y: Any) -> Floats:
-        """Those that start a free run. There may be none."""
+        """Read the outputs that start a free run. There may be none."""
         width = self.y.width or 1
         if not read_table(y, "y_initial").values.size:
             return np.empty((0, width))

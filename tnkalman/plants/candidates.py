@@ -7,7 +7,7 @@ from tnkalman.plants.lags import Lags, Listed
 LINEAR_ORDERS = 1, 2, 3, 4, 5, 6, 8, 10, 14, 20, 30
 GP_ORDERS = 1, 2, 3, 5, 10
 TRAIN_ORDERS = (12, 12), (12, 20)
-"""Of the outputs and of the inputs."""
+"""Pairs of the outputs' order and the inputs'."""
 DOUBLING = 1, 2, 3, 4, *(2**k for k in range(3, 20))
 
 
@@ -27,7 +27,7 @@ class Request(NamedTuple):
         return self.outputs is None or self.inputs is None
 
     def first_lags(self, n_inputs: int) -> Lags:
-        """Those that are given, and else lag 1, for until there are samples enough to choose."""
+        """The given lags, or else lag 1. They serve until there are samples enough to choose."""
         return self.lags((1,), (1,) * n_inputs, 1)
 
     def lags(self, pattern: Listed, delays: Listed, window: int) -> Lags:

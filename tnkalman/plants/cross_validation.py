@@ -40,7 +40,7 @@ class Trial(NamedTuple):
     on_differences: bool
     """Whether the GP also reads the steps between lags, which show a speed."""
     one_step_weight: float | None
-    """That of the one-step errors in tuning to free runs; None if it was not tuned."""
+    """The weight of the one-step errors in tuning to free runs, or None if it was not tuned."""
     error: float
     """The RMSE of the held-out runs over the output's standard deviation, averaged over quarters
     and outputs."""
@@ -54,7 +54,7 @@ class Candidate(NamedTuple):
     """Each output's one-step error under the linear model, which is the unit of the GP's prior."""
     by_fold: list[Simulator]
     errors: Floats
-    """Of each quarter."""
+    """The error on each held-out quarter."""
 
     @property
     def lags(self) -> Lags:

@@ -25,7 +25,7 @@ searched up to that many times the window."""
 
 class Delays(NamedTuple):
     first_lags: Listed
-    """Of each input; 1 if none shows."""
+    """Each input's first lag, which is 1 if no dead time shows."""
     cautions: tuple[str, ...]
     """What the user should be warned of."""
 
@@ -55,7 +55,7 @@ def find_delays(samples: Samples, times: Integers, window: int, max_lag: int) ->
 
 
 def _lags_that_matter(samples: Samples, times: Integers, k: int, window: int) -> Mask | None:
-    """Those at which the input or its square clearly adds to a linear model."""
+    """Find the lags at which the input or its square clearly adds to a linear model."""
     near, n_inputs = tuple(range(1, min(PROBE_ORDER, window) + 1)), samples.u.shape[1]
     X = Lags(near, tuple(near * (other != k) for other in range(n_inputs))).table(samples, times)
     known, own = Features.linear(X)(X), samples.u[times[:, None] - np.arange(window + 1), k]

@@ -19,7 +19,7 @@ N_LEVELS = 65
 TAIL_SHARE, TAIL_MARGIN = 0.1, 1.5
 """A new draw passes the record's extremes by more, the further its outermost levels spread."""
 LEAST_MARGIN, MOST_MARGIN = 0.15, 0.5
-"""As shares of the input's range."""
+"""The margin's bounds, as shares of the input's range."""
 NOTABLE_SHARE, FAR = 0.02, 3.0
 """An input is new if that share of it is past the margin, or any of it is this many margins out."""
 ORDER, SAMPLES_PER_COLUMN = 3, 8

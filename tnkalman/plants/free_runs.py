@@ -10,7 +10,7 @@ from tnkalman.plants.samples import Samples, Stretches
 from tnkalman.validation import Floats
 
 Step = Callable[[Floats], Floats]
-"""From rows of lagged values, of shape (runs, columns), to the next outputs."""
+"""A function from lagged values, of shape (runs, columns), to the next outputs."""
 
 REACH = 100.0
 """A run has blown up once it is this many times the outputs' range outside that range."""
@@ -33,11 +33,12 @@ class PlantModel(Protocol):
         """The mean's and the noise's, each of shape (rows, outputs)."""
 
     def draw(self, count: int, random: np.random.RandomState) -> Step:
-        """For `count` runs, each of which keeps one drawn function, and gets fresh noise."""
+        """Make a step for `count` runs, each of which keeps one drawn function, and gets fresh
+        noise."""
 
 
 class Range(NamedTuple):
-    """Of each measured output."""
+    """The lowest and the highest value of each output."""
 
     low: Floats
     high: Floats
@@ -93,7 +94,7 @@ def run(
 
 
 def errors_of(y: Floats, samples: Samples, stretches: Stretches) -> Floats:
-    """Of runs along these stretches; zero past a stretch's end."""
+    """The errors of runs along these stretches. They are zero past a stretch's end."""
     return np.where(stretches.inside[..., None], samples.y[stretches.times] - y, 0.0)
 
 

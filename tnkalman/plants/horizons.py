@@ -38,7 +38,8 @@ class Horizons(NamedTuple):
         limits: Range,
         longest: int,
     ) -> "Horizons":
-        """From runs of each model that start all over its stretches, pooled by octave."""
+        """Measure the errors of each model's runs that start all over its stretches, pooled by
+        octave."""
         random, steps, pairs = np.random.RandomState(0), [], []
         for (model, stretches), (count, horizon) in product(trials, (SHORT, (N_LONG, longest))):
             starts = stretches.stagger(count, horizon)

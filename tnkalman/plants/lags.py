@@ -53,7 +53,7 @@ class Lags(NamedTuple):
         return np.hstack([outputs.reshape(len(times), width), self.input_columns(samples.u, times)])
 
     def input_columns(self, u: Floats, times: Integers) -> Floats:
-        """With a last axis added to the shape of `times`."""
+        """The lagged inputs, on a last axis that is added to the shape of `times`."""
         lags = np.array(sum(self.inputs, ()), dtype=np.int64)
         columns = np.repeat(np.arange(len(self.inputs)), list(map(len, self.inputs)))
         return u[times[..., None] - lags, columns]

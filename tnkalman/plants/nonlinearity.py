@@ -26,7 +26,7 @@ from tnkalman.validation import Floats
 OPTIONS = Options(criterion="blocked_cv", trend="none", max_basis=16)
 TUNING_STEPS, FILTER_ROWS = 600, 2048
 SMALLEST_EIGENVALUE = 1e-3
-"""In whitening the lags, as a share of the largest."""
+"""The floor on the eigenvalues in whitening the lags, as a share of the largest."""
 EDGE_SHARE = 0.005
 MISFIT = 0.2
 """The share of the kernel's rough term that is noise to the train."""
@@ -36,11 +36,12 @@ class Nonlinearity(NamedTuple):
     offset: Floats
     axes: Floats
     basis: MercerBasis
-    """On (X - offset) @ axes."""
+    """Its inputs are (X - offset) @ axes."""
     edges: Floats
-    """Along each axis. Beyond them the features go on straight, where a GP's would fade."""
+    """The rows' extent on each axis. Beyond it the features go on straight, where a GP's would
+    fade."""
     cores: tuple[Floats, ...]
-    """Of the whitened weights, whose prior is N(0, I)."""
+    """The cores of the whitened weights, whose prior is N(0, I)."""
 
     @classmethod
     def start(
@@ -85,7 +86,7 @@ class Nonlinearity(NamedTuple):
         return self.axes.size + sum(core.size for core in self.cores)
 
     def slopes_in_weights(self, X: Floats) -> Floats:
-        """In the axes, and then in the cores."""
+        """The Jacobian in the axes, and then in the cores."""
         in_axes = (X - self.offset)[..., None] * self._slopes_along_axes(X)[:, None]
         return np.hstack(
             [in_axes.reshape(len(X), -1), slopes_in_cores(self.cores, self._features(X))]

@@ -27,7 +27,7 @@ class Calibrated(NamedTuple):
 class Plant(NamedTuple):
     chosen: Calibrated
     linear: Calibrated | None
-    """With the same lags, for where the chosen model is unstable."""
+    """A linear model with the same lags, for where the chosen model is unstable."""
     measured: Range
 
     def free_runs(

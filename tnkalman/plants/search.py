@@ -45,7 +45,7 @@ the better of the two."""
 class Selection(NamedTuple):
     chosen: Calibrated
     linear: Calibrated | None
-    """With the same lags, unless the chosen model is linear itself."""
+    """A linear model with the same lags, unless the chosen model is linear itself."""
     trials: tuple[Trial, ...]
     """The chosen one first, and then by error."""
     excitation: Excitation | None = None
@@ -60,7 +60,7 @@ class Selection(NamedTuple):
         trials: tuple[Trial, ...],
         samples: Samples,
     ) -> "Selection":
-        """With what the samples that the model was fitted to tell of its limits."""
+        """Make a selection, with the limits of the model that its training samples show."""
         pole = find_unstable_pole(chosen.model, (linear or chosen).model, samples)
         return cls(chosen, linear, trials, Excitation.measure(samples), pole)
 

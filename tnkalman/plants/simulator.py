@@ -58,8 +58,8 @@ class Features(NamedTuple):
         )
 
     def with_a_gp(self, X: Floats, residuals: Floats, coordinates: Floats) -> "Features":
-        """Its hyperparameters are fitted to what the linear part leaves, each output's scaled to
-        unit variance, as a function of X @ coordinates."""
+        """Add a sparse GP. Its hyperparameters are fitted to the linear part's residuals, each
+        output's scaled to unit variance, as a function of X @ coordinates."""
         Z = (X - self.offset) @ coordinates
         sample, scale = evenly_spaced(len(Z), SAMPLE_ROWS), center_and_scale(Z)[1]
         fixed = {"rough": 0.0, "drift": 0.0, "speed": 0.0, "level": 1.0, "slope": 100.0}

@@ -26,7 +26,7 @@ def companion(output_lags: Listed, slopes: Floats) -> Floats:
 
 
 def largest_pole(transition: Floats) -> float:
-    """In magnitude."""
+    """The largest magnitude among the eigenvalues."""
     return float(abs(np.linalg.eigvals(transition)).max())
 
 

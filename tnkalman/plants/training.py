@@ -27,7 +27,7 @@ MOST_SLOPES = 25_000_000
 MOST_MEMORY = 0.1
 """Errors are taken to be independent at the latest after this share of all samples."""
 SMALLEST_ERROR = 1e-12
-"""As a share of the outputs' range."""
+"""The floor on the errors, as a share of the outputs' range."""
 
 Tunable = TypeVar("Tunable", Simulator, TrainSimulator)
 
@@ -172,7 +172,7 @@ class Trainer(NamedTuple):
         return model
 
     def with_spread(self, simulator: Simulator, prior_scale: float, scales: Floats) -> Simulator:
-        """With the weights' covariance as the regression one step ahead gives it."""
+        """Add the weights' covariance, as the regression one step ahead gives it."""
         phi, _ = self._regression(simulator.lags, simulator.features)
         gram, roots = phi.T @ phi, []
         for noise, prior in zip(simulator.noise, self._prior(simulator, prior_scale, scales).T):

@@ -16,7 +16,7 @@ class Contents(NamedTuple):
     keys: tuple[Any, ...]
     """The columns' own names, of any type; empty if they have none."""
     shape: tuple[int, ...]
-    """As given. A dict has two axes."""
+    """The shape as given. A dict has two axes."""
 
 
 def split_columns(data: Any, name: str, one_row: bool) -> Contents:
@@ -78,7 +78,7 @@ def _split_array(array: np.ndarray, name: str, one_row: bool) -> Contents:
 
 
 def _wrap(data: Any) -> Any:
-    """By narwhals, if it is a frame or a series."""
+    """Wrap the data in narwhals, if it is a frame or a series."""
     if isinstance(data, np.ndarray | np.generic | float | int):
         return data
     if _is_pandas(data) and getattr(data, "ndim", 0) == 2:  # narwhals wants names that differ

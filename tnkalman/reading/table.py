@@ -36,10 +36,10 @@ class Table(NamedTuple):
     values: Floats
     """Shape (rows, columns)."""
     labels: tuple[str, ...]
-    """Of those columns. It is empty unless they came with names that are all strings."""
+    """The columns' names. It is empty unless they came with names that are all strings."""
     kinds: Kinds
     shape: tuple[int, ...]
-    """As given, so that a caller can tell a scalar or a vector from a table."""
+    """The shape as given, so that a caller can tell a scalar or a vector from a table."""
 
 
 def read_table(

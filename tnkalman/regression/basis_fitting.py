@@ -15,7 +15,7 @@ SEARCH_ROWS, REFINING_ROWS, BASIS_ROWS = 500, 1500, 20_000
 MISSED_SHARE_OF_NOISE = 0.05
 TOLERANCES = 1e-10, 1e-3
 FAR_FROM_ZERO = 30.0
-"""In standard deviations of y."""
+"""A mean of y beyond this many standard deviations gets a warning."""
 
 
 @on_one_blas_thread

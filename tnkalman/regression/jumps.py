@@ -18,16 +18,16 @@ from tnkalman.regression.prediction.train import Train
 from tnkalman.validation import Floats
 
 LEAST_ROWS = 8
-"""On either side."""
+"""The fewest rows on either side of a jump."""
 LEAST_HEIGHT = 4.0
-"""In standard deviations of the errors that the jump leaves."""
+"""The smallest jump, in standard deviations of the errors that it leaves."""
 FURTHEST = 2.0
-"""From the earlier rows in x, as a multiple of their own spacing."""
+"""How far in x the later rows may lie from the earlier ones, as a multiple of their own spacing."""
 
 
 class Jump(NamedTuple):
     number: int
-    """Of the first row after it."""
+    """The number of the first row after the jump."""
     height: float
 
     def apply(self, rows: Rows, fit: Fit) -> tuple[Rows, Fit]:
@@ -42,7 +42,8 @@ class Jump(NamedTuple):
 
 
 def find_latest_jump(predictor: Predictor, rows: Rows, count: int) -> Jump | None:
-    """Among the last `count` of the predictor's rows, which it forecasts from those before them."""
+    """Look for a jump among the last `count` of the predictor's rows, which it forecasts from those
+    before them."""
     fit, gp, count = predictor.fit, predictor.gp, min(count, rows.size // 2)
     if count < 2 * LEAST_ROWS or fit.prior.units.has_clock:
         return None

@@ -46,7 +46,7 @@ class Learner(PickledWithoutCaches):
     waiting: Rows
     n_rows: int
     n_dropped: int
-    """Of those, the ones for which the memory had no room."""
+    """The number of rows for which the memory had no room."""
     schedule: Schedule
     job: Job | None
     adam: Adam

@@ -19,9 +19,9 @@ SORTED_ROWS = 128
 @dataclass(frozen=True, eq=False)
 class Memory(PickledWithoutCaches):
     options: Options
-    """Those under which the fit was made."""
+    """The options under which the fit was made."""
     rows: Rows
-    """In the order of time."""
+    """The rows are in the order of time."""
     fit: Fit
     fences: outliers.Fences
 

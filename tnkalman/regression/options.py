@@ -37,7 +37,8 @@ class Options(NamedTuple):
 
     @property
     def first_train_at(self) -> int:
-        """In rows. The train must have learnt them before any are dropped."""
+        """The count of rows at which the first train is built. It must have learnt them before any
+        are dropped."""
         return min(self.warmup, self.memory)
 
     def is_exact_for(self, n_rows: int) -> bool:

@@ -10,7 +10,7 @@ MOST_FIRST_TIMES = 33
 
 
 class Times(NamedTuple):
-    """As the user gave them. Dates are in seconds."""
+    """Time stamps as the user gave them. Dates are in seconds."""
 
     values: Floats
     kind: str
@@ -26,14 +26,15 @@ class Clock(NamedTuple):
     """
 
     kind: str = ""
-    """That of the stream's times; "rows" if none are given, and empty before its first row."""
+    """The kind of the stream's times. It is "rows" if none are given, and empty before its first
+    row."""
     origin: float = 0.0
     """The model's own times count from here. Any table ends at 0."""
     unit: float = 1.0
     first_times: tuple[float, ...] = ()
     """The distinct times that have set the unit, in order; empty if the unit stays 1."""
     first_number: int = 0
-    """Of the stream's first row."""
+    """The number of the stream's first row."""
 
     def start(self, times: Times | None, n_given: int, counts_steps: bool) -> "Clock":
         if self.kind:

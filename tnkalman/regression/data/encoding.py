@@ -11,7 +11,7 @@ MOST_INDICATORS = 12
 LEAST_COUNT = 8
 """Of many categories, one with fewer rows than this counts as unseen."""
 NUMBER, MEAN_OF_Y = -1.0, -2.0
-"""In place of a category's code, for the features that indicate none."""
+"""These stand in place of a category's code, for the features that indicate none."""
 RIDGE = 1e-3
 
 
@@ -60,7 +60,7 @@ class Encoding(NamedTuple):
     center: Floats
     scale: Floats
     correlation: Floats
-    """Between the numeric columns. A missing value in one is imputed from the others by this."""
+    """The correlation of the numeric columns, by which a missing value is imputed."""
 
     @classmethod
     def fit(cls, X: Floats, y: Floats, categorical: tuple[int, ...]) -> "Encoding":

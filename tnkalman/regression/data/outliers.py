@@ -31,7 +31,7 @@ class Fences(NamedTuple):
 
     middle: Floats
     reach: Floats
-    """For each column of numbers in X, and for y."""
+    """How far from the middle a value may lie, for each numeric column of X and for y."""
     scale: Floats
     deviation: float
 

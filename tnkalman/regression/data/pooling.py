@@ -65,8 +65,9 @@ def changes_with_time(rows: Rows) -> bool:
 
 
 def _is_white(scores: Floats) -> bool:
-    """By the sums over runs of 4, 8, 16... scores of unit variance: all runs, and the latest alone.
-    A run whose scores are large is measured against them, or one rare event would stand out."""
+    """Test the sums over runs of 4, 8, 16... scores of unit variance: all runs, and the latest
+    alone. A run whose scores are large is measured against them, or one rare event would stand
+    out."""
     sums, energies = (np.cumsum(np.r_[0.0, each[::-1]]) for each in (scores, scores**2))
     squares = [
         np.diff(sums[::length]) ** 2 / np.maximum(np.diff(energies[::length]), length)

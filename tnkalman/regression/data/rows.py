@@ -51,7 +51,7 @@ class Rows(NamedTuple):
         return self.take(~self.is_outlier) if self.is_outlier.any() else self
 
     def widen(self, values: Floats) -> "Rows":
-        """With a new column for each of these values, which all rows have there."""
+        """Add a column for each of these values, which all rows have there."""
         return self._replace(X=np.hstack([self.X, np.tile(values, (self.size, 1))]))
 
     def with_times_scaled(self, factor: float, first_number: int) -> "Rows":
@@ -62,7 +62,7 @@ class Rows(NamedTuple):
 
     @property
     def typical_share(self) -> float:
-        """That of the rows which hold half of the weight; but a few heavy rows do not set it."""
+        """The noise share at the weighted median of the rows. A few heavy rows do not set it."""
         shares = np.sort(self.share[self.share > 0])
         if not len(shares):
             return 1.0

@@ -34,7 +34,7 @@ SPANS = {
 }
 AXIS_BOUNDS = 1e-3, 1e4
 PRECISION, AXIS_PRECISION, TURN_PRECISION = 0.05, 0.3, 2.0
-"""Of the priors on the numbers, on s, and (times the number of features) on B."""
+"""The precisions of the priors on the numbers, on s, and (times the number of features) on B."""
 STRICT_PRECISION = 1.0
 SLOWEST_BESIDE_A_CLOCK = 0.05
 
@@ -44,11 +44,11 @@ class Units(NamedTuple):
 
     features: Floats
     variance: float
-    """Of y."""
+    """The variance of y."""
     share: float
     """A typical row's, so that the weights' own scale does not matter."""
     step: float
-    """Between rows in time; 0 for a table."""
+    """The typical time between rows, which is 0 for a table."""
     has_clock: bool = False
     """Whether an input runs with time. A slow change is then that input's, so that a prediction
     for an earlier time does not have the level of today."""
@@ -123,7 +123,8 @@ class Hyperparameters(NamedTuple):
 
 
 class Coordinates:
-    """Around a kernel. Its terms that are off stay off; and unless it `turns`, B stays."""
+    """The optimiser's coordinates around a kernel. Its terms that are off stay off; and unless it
+    `turns`, B stays."""
 
     def __init__(self, space: Hyperparameters, start: Kernel, turns: bool) -> None:
         self.start, self.scale = start, space.units.features
@@ -165,7 +166,7 @@ class Coordinates:
         return self.start._replace(**fields)
 
     def gradient(self, kernel: Kernel, slopes: dict[str, Any]) -> Floats:
-        """From `Kernel.slopes_in_fields`."""
+        """Turn the result of `Kernel.slopes_in_fields` into the gradient in the vector."""
         by_stretch = np.vecdot(slopes["axes"], kernel.axes)[: self.n_stretches]
         by_turn = (slopes["axes"] * kernel.axes.diagonal()[:, None])[self.turning]
         return np.concatenate([[slopes[name] for name in self.names], by_stretch, by_turn])

@@ -17,7 +17,7 @@ from tnkalman.validation import Floats
 SQUARED_EXPONENTIAL = "squared_exponential"
 LASTING_ROWS = 150
 ROUNDING = 1e-12
-"""Of the prior's variance: the least noise that float64 resolves."""
+"""The least noise that float64 resolves, as a share of the prior's variance."""
 CANCELLED = 1e-6
 """A difference below this share of its terms has lost too many digits."""
 
@@ -48,7 +48,7 @@ class Points(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """Of the covariance between two sets of points. One that is off is the number 0."""
+    """The terms of the covariance between two sets of points. One that is off is the number 0."""
 
     smooth: Floats
     rough: Any
@@ -73,7 +73,7 @@ class Terms(NamedTuple):
 
 class Kernel(NamedTuple):
     form: str
-    """Of the smooth term. A Matern's is a product over the features, and has diagonal axes."""
+    """The smooth term's form. A Matern's is a product over the features, and has diagonal axes."""
     axes: Floats
     scale: Floats
     smooth: float
@@ -96,7 +96,8 @@ class Kernel(NamedTuple):
 
     @property
     def lasting_share(self) -> float:
-        """Of the drift. One that is slower than `LASTING_ROWS` is a change of level."""
+        """The share of the drift that counts as part of the function. A drift that is slower than
+        `LASTING_ROWS` is a change of level."""
         return (
             1 / (1 + (self.drift_rate * self.step * LASTING_ROWS) ** 6)
             if self.drift and self.step
@@ -137,7 +138,7 @@ class Kernel(NamedTuple):
         return Terms(smooth, rough, linear, drift, distance, gaps, self.lasting_share)
 
     def covariance(self, a: Points, b: Points) -> Floats:
-        """With the drift, and without noise."""
+        """The covariance with the drift, and without the noise."""
         return self.between(a, b).total
 
     def variance(self, points: Points) -> Floats:
@@ -239,8 +240,9 @@ def variance_from_missing(missing_variance: Floats, axes: Floats) -> Floats:
 
 
 def _squared_distances(u: Floats, v: Floats) -> Floats:
-    """By one product of matrices. That leaves only rounding noise of a distance near zero, which a
-    root would magnify, so those few are measured again from their differences."""
+    """Compute the distances by one product of matrices. That leaves only rounding noise of a
+    distance near zero, which a root would magnify, so those few are measured again from their
+    differences."""
     of_u = np.vecdot(u, u)
     squares = u @ (-2 * v).mT
     squares += of_u[..., None]

@@ -125,7 +125,8 @@ class Likelihood(NamedTuple):
         return Scored(loss - around.penalty(vector)[0], around.kernel(vector))
 
     def loss(self, kernel: Kernel, with_slopes: bool = False) -> tuple[float, dict[str, Any]]:
-        """In units of y's variance, so that stopping rules do not depend on them."""
+        """The criterion and its slopes. It is in units of y's variance, so that stopping rules do
+        not depend on them."""
         points, unit = self.points, self.space.units.variance
         terms = kernel.between(points, points)
         covariance = add_to_diagonal(terms.total, kernel.noise_of(points))

@@ -11,7 +11,7 @@ N_IN_TIME = 8
 """If the kernel moves, the points nearest in time are neighbours too. They show the drift."""
 GROUP, FLOATS_IN_CACHE = 16, 2**18
 MOST_FEATURES_IN_FLOAT64 = 3
-"""With no more, neighbours may lie too close together for float32 to rank them."""
+"""With this few features, neighbours may lie too close together for float32 to rank them."""
 TIE_BREAK = 1e-7
 """Each point's squared distance has a fixed offset below this, so that equal points are ranked."""
 N_QUARTERS, LONGEST_HORIZON = 4, 50
@@ -25,13 +25,14 @@ class Hidden(NamedTuple):
 
     @classmethod
     def around(cls, places: Integers, count: int, in_blocks: bool) -> "Hidden":
-        """To predict a table's own rows: each itself, or the quarter that it lies in."""
+        """To predict a table's own rows, hide each row itself, or the quarter that it lies in."""
         size = -(-count // N_QUARTERS) if in_blocks else 1
         return cls(places // size * size, np.minimum((places // size + 1) * size, count))
 
     @classmethod
     def future(cls, places: Integers, count: int) -> "Hidden":
-        """To forecast a stream's own rows: half of them one step ahead, and half from further."""
+        """Hide the future of a stream's own rows. Half are forecast one step ahead, and half from
+        further back."""
         horizons = places % 2 * (places // 2 * 31 % LONGEST_HORIZON)
         return cls(np.maximum(places - horizons, 0), np.full(len(places), count))
 
@@ -43,7 +44,7 @@ class Hidden(NamedTuple):
 
 
 class Index:
-    """Of points in the order of time."""
+    """A nearest-neighbour index of points that are in the order of time."""
 
     def __init__(self, kernel: Kernel, points: Points) -> None:
         self.kernel, self.times, self.size = kernel, points.time, len(points.time)
@@ -92,7 +93,7 @@ class Index:
 
 
 def merge_neighbours(places: Integers, presence: Floats, more: Integers) -> tuple[Integers, Floats]:
-    """With more places, which are fully present. Of a place that comes twice, the last counts."""
+    """Add more places, which are fully present. Of a place that comes twice, the last counts."""
     places = np.concatenate([places, more], axis=1)
     presence = np.concatenate([presence, np.ones(more.shape)], axis=1)
     rows, order = np.arange(len(places))[:, None], places.argsort(kind="stable")
@@ -106,8 +107,8 @@ def tie_breaks(places: Integers) -> Floats:
 
 
 def _smallest(values: Floats, count: int) -> list[Integers]:
-    """Of each row, in order. None exceeds the count-th smallest of the groups' minima, so only a
-    few more than those are sorted."""
+    """Find the places of each row's smallest values, in order. None exceeds the count-th smallest
+    of the groups' minima, so only a few more than those are sorted."""
     size = GROUP if values.shape[1] >= 2 * GROUP * count else 1
     minima = values.reshape(len(values), size, -1).min(axis=1)
     minima.partition(count - 1)

@@ -21,7 +21,8 @@ STEPS, LEAST_STEPS, LATER_STEPS = 400, 200, 100
 ROWS_PER_STEP = 5
 OTHER_SCALE, CLOCK_TICKS = 5.0, 20
 FEW_FEATURES = 3
-"""With no more, a train is cheap and the likeliest kernel often best, so each refit fits both."""
+"""With this few features, a train is cheap and the likeliest kernel often best, so each refit fits
+both."""
 PERSISTENCE_ROWS, LONGEST_PERSISTENCE = 2000, 100
 LEAST_LEFT = 1e-6
 RIDGE = 1e-3

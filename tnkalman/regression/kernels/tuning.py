@@ -49,7 +49,7 @@ class Adam(NamedTuple):
 class Tuner(NamedTuple):
     space: Hyperparameters
     points: Points
-    """In the order of time."""
+    """The points are in the order of time."""
     targets: Integers
     """The places of the points that the kernel is tuned to predict."""
     in_blocks: bool

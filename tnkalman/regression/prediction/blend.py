@@ -19,7 +19,7 @@ PRIOR_PRECISION = np.array([10.0, 2.0])
 DRIFT_REACH = 3.0
 DECAY = 0.9995
 CAP = 4.0
-"""In standard deviations. A larger error counts as this."""
+"""An error counts as at most this many standard deviations."""
 
 
 class Parts(NamedTuple):

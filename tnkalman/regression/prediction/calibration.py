@@ -17,7 +17,7 @@ LEEWAY = 0.6, 1.5
 N_KNOTS, MOST_LINES, LEAST_PROFILE_ROWS = 7, 6, 100
 RIDGES, FOLDS = (300.0, 30.0, 3.0), 4
 PROFILE_GAIN = 8.0
-"""In nats, on held-out rows."""
+"""What a profile must gain on held-out rows, in nats."""
 
 
 class Errors(NamedTuple):
@@ -121,7 +121,8 @@ def _choose_covariates(covariates: Floats, ratios: Floats) -> tuple[int, ...]:
 
 
 def _heights(hats: Floats, ratios: Floats, ridge: float) -> Floats:
-    """By Fisher scoring, whose matrix is the same at every step. Steps are bounded for safety."""
+    """Fit the heights by Fisher scoring, whose matrix is the same at every step. Steps are bounded
+    for safety."""
     heights = np.zeros(hats.shape[1])
     root = cho_factor(hats.T @ hats + ridge * np.eye(len(heights)))
     for _ in range(8):

@@ -22,7 +22,8 @@ def n_candidates(n_neighbours: int) -> int:
 
 
 def presence(squares: Floats, n_neighbours: int) -> Floats:
-    """From 1 down to 0, for the first neighbours in each row of sorted squared distances."""
+    """Weights from 1 down to 0, for the first neighbours in each row of sorted squared
+    distances."""
     squares, ranks = squares - squares[..., :1], RANKS * n_neighbours
     radii = squares @ _first_guess(n_neighbours)
     width = np.maximum(radii[..., 1:] - radii[..., :1], 1e-200)

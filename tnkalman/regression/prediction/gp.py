@@ -148,7 +148,7 @@ class ExactGP(KeptGP):
                 half[:, queries] = (part - span @ (span.T @ part)).reshape(self.size, -1, 2)
 
     def _root_of(self, covariance: Floats, points: Points) -> Floats:
-        """With more noise, if rounding errors outweigh a tiny one."""
+        """The Cholesky factor. It adds jitter if rounding errors outweigh a tiny noise."""
         noise, prior = self.kernel.noise_of(points), self.kernel.variance(points)
         for share in (0.0, 1e-10, 1e-8, 1e-6):
             root = NUMPY.cholesky(covariance + np.diag(noise + share * prior))
@@ -165,7 +165,8 @@ class Neighbourhoods(NamedTuple):
     """A neighbour's noise is divided by the square of this."""
     offsets: Floats
     squares: Floats
-    """Of the candidates from their query, in order, which decide that presence."""
+    """The offsets and squared distances of the candidates from their query, in order, which decide
+    that presence."""
 
 
 class NearestGP(KeptGP):

@@ -29,7 +29,7 @@ class Loadings(NamedTuple):
     points: Points
     on_function: csr_array
     on_noise: csr_array
-    """For noise of unit variance."""
+    """The loadings on noise of unit variance."""
 
     @classmethod
     def of(cls, predictor: Predictor, X: Floats) -> "Loadings":

@@ -98,7 +98,7 @@ class Predictor(NamedTuple):
     now: float
     """The time of the latest row."""
     bounds: tuple[float, float] = (0.0, np.inf)
-    """On the calibration's factor."""
+    """The bounds on the calibration's factor."""
     train_at_one: Callable[[Floats], float] | None = None
     """The train at a single x, remembered: a row is often forecast just before it arrives."""
     as_released: Callable[[Floats, Floats | None], Moments] | None = None
@@ -108,7 +108,8 @@ class Predictor(NamedTuple):
         return self.moments(X, times).mean
 
     def moments(self, X: Floats, times: Floats | None = None) -> Moments:
-        """Of a forecast for these times; or without them, of the function of x alone."""
+        """The moments of a forecast for these times. Without times, they are those of the function
+        of x alone."""
         if self.as_released:
             return self.as_released(X, None if times is None else times - self.now)
         kind, queries = FUNCTION if times is None else MEASUREMENT, self.queries(X, times)
@@ -206,7 +207,7 @@ class Predictor(NamedTuple):
         return trend.level + np.vecdot(queries.z, trend.slopes)
 
     def _parts(self, queries: Points, hidden: Hidden | None = None) -> list[tuple[Parts, Floats]]:
-        """With the latent variance, for each kind of answer."""
+        """The parts and the latent variance, for each kind of answer."""
         nearest, nearby, variance = np.empty((3, len(queries.y), 2))
         for part, weights in self.weights(queries, hidden):
             nearest[part], nearby[part] = (

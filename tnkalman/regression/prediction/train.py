@@ -31,7 +31,8 @@ LANDMARKS_PER_LENGTHSCALE, LEAST_LANDMARKS, MOST_LANDMARKS = 4, 32, 200
 MARGIN = 0.15
 """A stream outgrows the range of its rows so far, so the basis reaches further by this share."""
 BLOCKS = {1: 64, 2: 16, 3: 16}
-"""By square root rank, since a block costs that rank's sixth power times its length a row."""
+"""The block length for each square root rank, since a block costs that rank's sixth power times its
+length a row."""
 PIECE_ROWS = 1024
 """Learnt or evaluated between two pauses."""
 
@@ -41,7 +42,7 @@ class MeanFunction(Protocol):
 
     @property
     def filter(self) -> TNSRKF | None:
-        """For the user."""
+        """The filter that the user sees as `filter_`."""
 
     def __call__(self, X: Floats) -> Floats:
         """Its estimate of y."""
@@ -56,7 +57,7 @@ class MeanFunction(Protocol):
 class Train(NamedTuple):
     linear_trend: LinearTrend
     noise: float
-    """Of a row of weight 1."""
+    """The noise variance of a row of weight 1."""
     misfit: float
     """The variance of what the train leaves to the nearest rows, which is noise to it."""
     filter: TNSRKF
