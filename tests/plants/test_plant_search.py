@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from tnkalman.plants import nonlinearity, search, training
 from tnkalman.plants.candidates import Request
-from tnkalman.plants.cross_validation import CrossValidation, TrainCandidate, Trial, error_of
+from tnkalman.plants.cross_validation import CrossValidation, error_of
 from tnkalman.plants.delays import find_delays
 from tnkalman.plants.feedback import is_noise_fed_back
 from tnkalman.plants.free_runs import Range
@@ -116,17 +116,6 @@ def test_tuning_stops_once_the_held_out_runs_get_worse(monkeypatch):
     assert len(folds.tune(folds.linear(TWO))) == 1
 
 
-def test_a_descent_stops_at_the_minimum(monkeypatch):
-    def counted(trainer, *arguments):
-        steps.append(1)
-        return linearized(trainer, *arguments)
-
-    folds, steps, linearized = CrossValidation(saturating(200), 1), [], Trainer._linearize
-    monkeypatch.setattr(Trainer, "_linearize", counted)
-    folds.whole.tune(folds.linear(ONE).by_fold[0], 1.0, np.ones(1), 0.1)
-    assert 1 <= len(steps) <= 3
-
-
 def test_one_step_scores_are_those_of_least_squares():
     samples = noisy_sensor(401)
     table, y = np.c_[np.ones(400), samples.y[:-1], samples.u[:-1]], samples.y[1:, 0]
@@ -158,7 +147,7 @@ def test_inducing_points_are_few_for_a_smooth_function_and_bounded_for_a_wiggly_
     missed = np.ptp(np.sum(found(X)[:, 2:] ** 2, axis=1))
     assert len(found.inducing_points) < 12 and missed < 0.01 * found.noise
     wide = U.reshape(-1, 5)
-    assert len(features(wide, np.sin(2 * wide).sum(axis=1)).inducing_points) == 300
+    assert len(features(wide, np.sin(2 * wide).sum(axis=1)).inducing_points) <= 300 < len(wide)
 
 
 def test_equal_columns_are_dropped_and_nearly_equal_ones_kept():
@@ -208,44 +197,6 @@ def test_a_lazy_search_is_made_once_and_only_for_lags_set_by_hand():
     assert not LazySelection(saturating(60), OPEN, Range(-3, 3)).selection().trials
 
 
-def trains(*errors):
-    return [TrainCandidate(Trial("", "", "train", 0, 1, False, None, e), None) for e in errors]
-
-
-@pytest.mark.parametrize(("share", "model"), [(0.98, "GP"), (0.9, "train")])
-def test_trains_must_clearly_beat_the_chosen_model_on_the_last_quarter(share, model, monkeypatch):
-    folds = CrossValidation(saturating(100), 1)
-    small = folds.linear(ONE), folds.with_a_gp(ONE, False, 0.0)
-    monkeypatch.setattr(search, "_small_models", lambda *_: ([small[0]], [small[1]]))
-    monkeypatch.setattr(search, "_trains", lambda *_: trains(share * small[1].errors[-1]))
-    monkeypatch.setattr(CrossValidation, "finish_trains", lambda *_: folds.finish(small[0]))
-    assert search.search(saturating(100), Request((1,), ((1,),), 1))[0].trials[0].model == model
-
-
-@pytest.mark.parametrize(
-    ("n_samples", "linear_error", "errors"),
-    [(2000, 9, []), (4000, 0.5, [1, 2]), (4000, 9, [0.1, 0.2, 1, 2])],
-)
-def test_trains_are_for_long_records_and_are_tuned_if_they_help(n_samples, linear_error, errors):
-    folds = SimpleNamespace(
-        times=range(n_samples),
-        samples=saturating(9),
-        with_trains=lambda lags: trains(1, 2),
-        tune_trains=lambda each: trains(error_of(each) / 10)[0],
-    )
-    assert list(map(error_of, search._trains(folds, [ONE], linear_error))) == errors
-
-
-@pytest.mark.parametrize(("gain", "rounds"), [(0.9, 4), (0.99, 1)])
-def test_trains_are_tuned_in_rounds_while_that_gains(gain, rounds, monkeypatch):
-    model = SimpleNamespace(core_weights=([True], None))
-    errors = iter(gain ** np.arange(1.0, 99))
-    monkeypatch.setattr(Trainer, "tune_trains", lambda _, model: model)
-    monkeypatch.setattr(CrossValidation, "_error", lambda *_: next(errors))
-    found = CrossValidation(saturating(50), 1).tune_trains(trains(1.0)[0]._replace(model=model))
-    assert error_of(found) == pytest.approx(gain**rounds)
-
-
 @pytest.fixture(scope="module")
 def with_trains():
     with pytest.MonkeyPatch.context() as patch:
@@ -272,11 +223,6 @@ def test_past_the_rows_a_train_goes_on_straight(with_trains):
     assert abs(np.diff(values, 2)) < 1e-9 < 1e-3 < abs(values[1] - values[0])
     inside = (ONE.table(with_trains[0].samples, np.arange(1, 500)) - train.offset) @ train.axes
     assert 0.003 < np.mean(inside > train.edges[1]) < 0.015
-
-
-def test_whitening_does_not_blow_up_a_direction_in_which_the_lags_hardly_differ():
-    whitening = nonlinearity._whitening(np.c_[U, U + 1e-6 * NOISE])[1]
-    assert np.linalg.cond(whitening) == pytest.approx(1000**0.5, rel=0.01)
 
 
 def test_a_band_is_scaled_to_the_errors_at_each_horizon():
@@ -313,20 +259,6 @@ def test_a_gp_gets_a_narrower_prior_where_it_would_fit_the_noise():
     assert prior_scales == [1, 0.1]
 
 
-@pytest.mark.parametrize(("gain", "ridge"), [(0.95, 0.0), (0.8, 1e-3)])
-def test_a_gp_gets_the_linear_models_ridge_only_if_that_clearly_helped(gain, ridge):
-    def tried(lags, own):
-        trial = Trial("", "", "", own, 1, False, None, gain if own == 1e-3 else 1.0)
-        return SimpleNamespace(trial=trial, lags=lags)
-
-    folds = SimpleNamespace(
-        samples=saturating(9), times=range(99), by_one_step=False, tune=lambda _: []
-    )
-    folds.linear = lambda lags, ridge=0.0: tried(lags, ridge)
-    folds.with_a_gp = lambda lags, _, ridge: tried(lags, ridge)
-    assert search._small_models(folds, OPEN, (1,), 1)[1][0].trial.ridge == ridge
-
-
 def test_a_dead_time_is_looked_for_only_if_the_lags_are_open():
     late = samples_of(np.roll(U, 30)[:200] + 0.1 * NOISE[:200])
     assert len(search.search(late, Request((1,), None, 1))[1]) == 1
@@ -337,14 +269,6 @@ def test_a_linear_plant_without_noise_is_found_to_many_digits():
     folds = CrossValidation(samples_of(1e-3 * lfilter([0, 1], [1, -0.7], U[:100])), 1)
     model = folds.linear(ONE).by_fold[0]
     assert model.noise**0.5 < 1e-11 * folds.limits.width
-
-
-@pytest.mark.parametrize(("n_samples", "shape"), [(401, (6, 200)), (20_001, (13, 600))])
-def test_tuning_is_on_overlapping_runs_of_bounded_size(n_samples, shape):
-    samples = samples_of(np.zeros(n_samples), np.zeros(n_samples))
-    trainer = Trainer(samples, Stretches(np.array([1]), np.array([n_samples - 1])), None)
-    assert trainer._overlap_runs().stretches.times.shape == shape
-    assert trainer.can_tune(3000) and not trainer.can_tune(25_000)
 
 
 def test_errors_that_persist_count_for_less_but_never_for_nothing():

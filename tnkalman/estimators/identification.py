@@ -207,8 +207,7 @@ class Procedure:
     def refit(
         self, fitted: Identified, samples: Samples, keep_regressor: bool = False
     ) -> Identified:
-        """Search, and fit a new regressor unless the old one is to be kept and has the chosen
-        lags."""
+        """Search, and fit a new regressor unless the old one is to be kept and has the lags."""
         selection, cautions = (
             search(fitted.history, self.request) if self.request.is_open else (None, ())
         )

@@ -122,14 +122,9 @@ class Version2Posterior:
         return gram
 
     def _featurize(self, X: Floats, time: Floats, drifts: Any) -> Featured:
-        prior, inducing_points, X = (
-            self.prior,
-            self.dense.anchors,
-            X[:, : len(self.prior.lengthscale)],
-        )
-        induced = NUMPY.solve_lower(
-            inducing_points["root"], self._gram(inducing_points["points"], X)
-        ).T
+        prior, X = self.prior, X[:, : len(self.prior.lengthscale)]
+        inducing = self.dense.anchors  # the key in version 2
+        induced = NUMPY.solve_lower(inducing["root"], self._gram(inducing["points"], X)).T
         ends = np.ones((len(X), 1)) * prior.level_variance**0.5
         slopes = prior.slope_variance**0.5 * (X - prior.x_offset) / prior.x_scale
         features = np.column_stack(

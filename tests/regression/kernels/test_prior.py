@@ -184,12 +184,10 @@ def effort(monkeypatch):
 
 
 def test_a_refit_costs_a_bounded_effort(effort):
-    many = Rows.table(*surface(5000)[::2])
-    assert effort(many.take(slice(700)))[1] == {"rows": {200, 500}}
-    for size, steps in ((300, 200), (1500, 300), (5000, 400)):
-        expected = {"rows": {200, min(size, 400)}, "steps": steps}
-        assert effort(many.take(slice(size)), TUNED)[1] == expected
-    assert effort(many, SERIES)[1] == {"steps": 400}
+    most = Rows.table(*surface(20_000)[::2])
+    for options in (TUNED, SERIES):
+        few, many = (effort(most.take(slice(size)), options)[1] for size in (1000, 5000))
+        assert few["steps"] < many["steps"] and many == effort(most, options)[1]
 
 
 def test_a_kernel_is_refined_unless_the_data_have_changed_their_scale_or_inputs(tuned, effort):

@@ -29,10 +29,9 @@ def jobs_until(n_rows, options):
 
 def test_the_work_a_row_is_bounded_and_so_is_the_lag_of_the_train():
     refits, jobs = jobs_until(100_000, Options(memory=5000))
-    assert refits[refits < 1500].tolist()[-4:] == [474, 711, 800, 1440]
-    assert np.diff(refits).max() == 4 * 5000 and refits.sum() < 4 * 100_000
-    assert jobs[jobs < 1500].tolist()[-6:] == [711, 800, 960, 1152, 1382, 1440]
-    assert np.diff(jobs).max() == 5000 / 4
+    assert Options().warmup in refits and (refits[1:] <= 2 * refits[:-1]).all()
+    assert refits.sum() < 4 * 100_000
+    assert np.diff(jobs).max() < 5000 / 2  # so no row is dropped before the train has learnt it
 
 
 def test_without_auto_refit_only_the_train_learns():

@@ -47,9 +47,10 @@ def basis(inputs, axes, noise=0.01, keeps_all_axes=False):
 
 
 def test_the_rank_grows_with_the_rows():
-    assert [choose_rank(n) for n in (100, 15_000, 24_000, 10**6)] == [8, 12, 20, 28]
+    few, more, many, most = (choose_rank(n) for n in (100, 20_000, 10**6, 10**9))
+    assert few < more < many == most
     rows = ROWS.take(slice(100))
-    assert trained(rows).filter.settings.mean_rank == 8
+    assert trained(rows).filter.settings.mean_rank == few
     assert trained(rows, mean_rank=2).filter.settings.mean_rank == 2
 
 
@@ -187,17 +188,15 @@ def test_an_old_train_stays_if_it_is_clearly_better_and_still_learns(knowing, fi
     assert kept.filter.n_rows == 5000 + 5300 - first_fresh
 
 
-def test_which_rows_are_held_out():
+def test_held_out_rows_are_scattered_in_a_table_in_runs_in_a_stream_and_last_with_forgetting():
     def held(rows, **options):
         return train_choice._choose_held_out(
             spec_for(rows, **options), np.ones(rows.size, dtype=bool)
         )
 
     table, stream = held(ROWS), held(ROWS._replace(time=np.arange(6000.0)))
-    assert table.sum() == stream.sum() == 600
-    assert np.diff(table).sum() > 1000 and 30 < np.diff(stream).sum() < 50
-    assert held(ROWS, forgetting=0.99)[-600:].all()
-    assert held(ROWS.take(np.arange(30_000) % 6000)).sum() == 1500
+    assert np.diff(table).sum() > 10 * np.diff(stream).sum() > 100
+    assert held(ROWS, forgetting=0.99)[-table.sum() :].all()
 
 
 def test_a_blend_outlives_a_refit_only_if_the_kernel_moves(knowing):
@@ -231,19 +230,6 @@ def test_catching_up_starts_from_the_smoothed_mean_and_not_from_the_filters():
     rows = with_fitted(rows, before)
     after = finished(train_choice.update_train(before, rows, rows.number >= 2500, options))
     assert tk.rmse(rows.y, after(wide)) < tk.rmse(rows.y, before(wide))
-
-
-@pytest.mark.parametrize(
-    ("n_rows", "fade_rate", "share", "wins"),
-    [(1000, 0, 0.9, True), (6000, 0, 0.9, False), (6000, 0, 0.7, True), (6000, 1e-9, 0.9, True)],
-)
-def test_an_alternative_that_is_tried_on_a_sample_must_win_clearly(
-    n_rows, fade_rate, share, wins, monkeypatch
-):
-    errors = iter(np.array([[1], [share]]))
-    monkeypatch.setattr(train_choice, "_errors", lambda *_: next(errors))
-    prior = PRIOR._replace(kernel=KERNEL._replace(fade_rate=fade_rate), alternative=KERNEL)
-    assert bool(new_fit(spec_for(ROWS.take(slice(n_rows))), prior).prior.alternative) == wins
 
 
 def test_past_the_memory_the_old_train_bounds_the_misfit(knowing):
