@@ -1,4 +1,4 @@
-"""Forecast a dated stream that has gaps, a category and holes, and see the band widen."""
+"""Forecast a dated stream that has gaps, a category and missing values; see the band widen."""
 
 import common
 import numpy as np
