@@ -19,7 +19,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphin
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
-autodoc_member_order = "bysource"
+autodoc_member_order = "groupwise"
 autodoc_mock_imports = ["dask", "distributed"]
 autodoc_typehints = "none"  # the docstrings give types and shapes in words
 napoleon_custom_sections = [("Attributes", "params_style")]  # a plain list, with no targets
