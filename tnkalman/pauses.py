@@ -7,7 +7,7 @@ Result = TypeVar("Result")
 Work: TypeAlias = Generator[None, None, Result]
 
 
-def finished(work: Work[Result], at_each_pause: Callable[[], object] = lambda: None) -> Result:
+def run_to_end(work: Work[Result], at_each_pause: Callable[[], object] = lambda: None) -> Result:
     while True:
         try:
             next(work)

@@ -14,7 +14,7 @@ import tnkalman as tk
 pytest.importorskip("sklearn")
 from tnkalman.estimators import TensorGPRegressor
 from tnkalman.estimators.regressor import model_of
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.prior import guess_prior
 from tnkalman.regression.options import Options
@@ -59,7 +59,7 @@ def test_each_row_has_the_present_trains_value_and_catching_up_undoes_no_tuning(
     assert learner.fit.train is not first and learner.schedule.n_refits == 1
     job = before._start_job(model._options(), CONTINUE)
     adapted = learner_of(model.partial_fit(X[660:704], DRIFTING[660:704]))
-    adopted = adapted._adopt(job.spec, finished(refit.refit(job.spec)), job.first_unseen)
+    adopted = adapted._adopt(job.spec, run_to_end(refit.refit(job.spec)), job.first_unseen)
     assert adopted.fit.prior is adapted.fit.prior
     assert_close(adopted.held.fitted, adopted.fit.train(adopted.held.X))
     assert adopted.fit.train.filter.basis is first.filter.basis
@@ -154,7 +154,7 @@ def test_one_row_leaves_much_in_doubt():
 def test_a_streams_own_rows_are_forecast_without_their_future(model):
     memory = learner_of(model).memory
     assert_same(choose_hidden(np.array([100]), memory.gp, memory.options), [[100], [512]])
-    made = finished(refit._cross_predict(memory.fit, memory.rows, memory.options))[0]
+    made = run_to_end(refit._cross_predict(memory.fit, memory.rows, memory.options))[0]
     assert_close(made.y + made.linear_trend, DRIFTING[112:512])
 
 
@@ -167,7 +167,7 @@ def test_a_tables_calibration_allows_for_the_optimism_of_tuned_axes(criterion, c
     for is_tuned in (False, True):
         fit = Fit.of(prior._replace(is_tuned=is_tuned))
         spec = RefitSpec(rows, options, fit, 0, 0, 0, CONTINUE, True, 0)
-        ratios.append(finished(refit.refit(spec)).fit.calibrations[0].recent)
+        ratios.append(run_to_end(refit.refit(spec)).fit.calibrations[0].recent)
     assert len(ratios[0]) == count
     assert (ratios[1] > ratios[0]).all()
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from tnkalman.pauses import Result, Work, finished
+from tnkalman.pauses import Result, Work, run_to_end
 
 HALFWAY_PIECES = 150
 """The number of pieces is not known beforehand, so the bar slows as it fills."""
@@ -20,6 +20,6 @@ def make_bar(progress: bool, n_rows: int) -> Any:
 def run_with_progress(work: Work[Result], progress: bool, n_rows: int) -> Result:
     """numpy's warnings are off meanwhile, since the model checks its own results."""
     with np.errstate(all="ignore"), tqdm(total=n_rows, unit="row", disable=not progress) as bar:
-        result = finished(work, lambda: bar.update((n_rows - bar.n) // HALFWAY_PIECES))
+        result = run_to_end(work, lambda: bar.update((n_rows - bar.n) // HALFWAY_PIECES))
         bar.update(n_rows - bar.n)
     return result

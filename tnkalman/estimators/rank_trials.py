@@ -16,7 +16,7 @@ from tnkalman.filters.checkpoints import Filter
 from tnkalman.filters.reference.exact import ExactFilter
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.metrics import coverage, rmse
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.reading import read_table
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.prior import choose_prior
@@ -108,7 +108,9 @@ def rank_report(
     if basis is None:
         options = check_options(TensorGPRegressor(noise_variance=noise).get_params(), X.shape[1])
         rows = Rows.table(X[train], y[train])
-        prior = finished(choose_prior(rows, options._replace(warmup=rows.size + 1), None, False, 0))
+        prior = run_to_end(
+            choose_prior(rows, options._replace(warmup=rows.size + 1), None, False, 0)
+        )
         trend = prior.linear_trend.fit_slopes(rows) if prior.kernel.slope else prior.linear_trend
         noise = prior.kernel.noise + prior.kernel.rough
         basis = build_basis(trend, prior.kernel, noise, X, options, keeps_all_axes=True)

@@ -15,7 +15,7 @@ from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.filters.networked import NetworkedFilter
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps, check_rows, check_sweeps
 from tnkalman.limits import require_memory
-from tnkalman.pauses import Work, finished
+from tnkalman.pauses import Work, run_to_end
 from tnkalman.validation import Floats, as_rows
 
 SMOOTHING_OVERFLOWS = "smoothing these rows would make the filter's mean overflow"
@@ -102,7 +102,7 @@ class BlockwiseFilter(NetworkedFilter):
         """
         work = smooth_copy(self, X, y, noise_variance, check_sweeps(rank, sweeps), skip_missing)
         with np.errstate(all="ignore"), tqdm(unit="site", disable=not progress) as bar:
-            after = finished(work, bar.update)
+            after = run_to_end(work, bar.update)
         self.__dict__ = after.__dict__
 
     @property

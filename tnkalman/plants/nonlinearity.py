@@ -11,7 +11,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.bases.mercer import MercerBasis, feature_slopes
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.regression.data.encoding import center_and_scale
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.kernel import Kernel
@@ -19,7 +19,7 @@ from tnkalman.regression.kernels.prior import guess_prior
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.train import Train
 from tnkalman.trains.canonical import canonical
-from tnkalman.trains.least_squares import Problem, converged, values
+from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
 from tnkalman.trains.tangent import slopes_in_cores
 from tnkalman.validation import Floats
 
@@ -60,7 +60,7 @@ class Nonlinearity(NamedTuple):
         options = OPTIONS._replace(mean_rank=(rank,) * (axes.shape[1] - 1))
         train = Train.at_prior(trend, kernel, MISFIT * kernel.rough, rows, options)
         sample = np.random.RandomState(0).permutation(len(X))[:FILTER_ROWS]
-        kf = finished(train.learn(rows.take(sample))).filter
+        kf = run_to_end(train.learn(rows.take(sample))).filter
         assert isinstance(kf.basis, MercerBasis)
         stds = [root.diagonal()[:, None] for root in kf.basis.prior_factors()]
         edges = np.quantile(rows.X, [EDGE_SHARE, 1 - EDGE_SHARE], axis=0)
@@ -69,7 +69,7 @@ class Nonlinearity(NamedTuple):
     def smooth(self, X: Floats, residuals: Floats, noise: float) -> "Nonlinearity":
         """Fit the cores, and give them equal norms so that a tuning step acts alike on each."""
         problem = Problem(self._features(X), residuals, np.full(len(X), 1 / noise))
-        first, *others = canonical(finished(converged(NUMPY, problem, self.cores, 2)), 0)
+        first, *others = canonical(run_to_end(solve_by_sweeps(NUMPY, problem, self.cores, 2)), 0)
         share = max(float(np.linalg.norm(first)), 1e-100) ** (1 / len(self.cores))
         return self._replace(
             cores=(first / share ** len(others), *(share * core for core in others))
@@ -138,5 +138,5 @@ def tune_kernel(X: Floats, residuals: Floats) -> Kernel:
     prior = guess_prior(rows, OPTIONS)
     prior = prior._replace(units=prior.units._replace(features=np.ones(X.shape[1])))
     tuner = prior.tuner(OPTIONS, rows, prior.linear_trend.points(rows))
-    kernel = finished(tuner.tune(tuner.space.typical(), TUNING_STEPS, 0))
+    kernel = run_to_end(tuner.tune(tuner.space.typical(), TUNING_STEPS, 0))
     return kernel._replace(axes=whitening @ kernel.axes)

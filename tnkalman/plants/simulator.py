@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.plants.free_runs import Step
 from tnkalman.plants.lags import Lags
 from tnkalman.plants.samples import evenly_spaced
@@ -65,7 +65,7 @@ class Features(NamedTuple):
         fixed = {"rough": 0.0, "drift": 0.0, "speed": 0.0, "level": 1.0, "slope": 100.0}
         space = Hyperparameters(SQUARED_EXPONENTIAL, Units(scale, 1.0, 1.0, 0.0), fixed, True)
         likelihood = Likelihood(space, "blocked_cv", Points.plain(Z[sample], residuals[sample]))
-        kernel = finished(
+        kernel = run_to_end(
             likelihood.descend(space.typical()._replace(smooth=1.0, noise=0.5), steps=25)
         ).kernel
 

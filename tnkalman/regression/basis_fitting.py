@@ -7,7 +7,7 @@ from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.kernels import KERNELS
 from tnkalman.bases.mercer import MercerBasis
 from tnkalman.errors import warn
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.validation import Floats, as_floats, as_rows, as_targets, choice, integer
 
 SEARCH_ROWS, REFINING_ROWS, BASIS_ROWS = 500, 1500, 20_000
@@ -94,7 +94,7 @@ def _search_kernel(X: Floats, y: Floats, form: str) -> tuple[Floats, float, floa
         rows = sample_indices(len(y), most_rows)
         return Likelihood(space, "marginal_likelihood", Points.plain(X[rows] - center, y[rows]))
 
-    found = finished(likelihood_on(SEARCH_ROWS).search(may_drop_slope=False)).kernel
+    found = run_to_end(likelihood_on(SEARCH_ROWS).search(may_drop_slope=False)).kernel
     if len(y) > SEARCH_ROWS:
-        found = finished(likelihood_on(REFINING_ROWS).descend(found)).kernel
+        found = run_to_end(likelihood_on(REFINING_ROWS).descend(found)).kernel
     return 1 / found.axes.diagonal(), found.smooth, found.noise

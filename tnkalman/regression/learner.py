@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from tnkalman.pauses import Work, finished
+from tnkalman.pauses import Work, run_to_end
 from tnkalman.regression.caches import PickledWithoutCaches
 from tnkalman.regression.data import outliers
 from tnkalman.regression.data.pooling import changes_with_time
@@ -227,7 +227,7 @@ class Learner(PickledWithoutCaches):
             return self._store_waiting()
         if fit.prior.is_tuned and options.auto_refit and isinstance(memory.gp, NearestGP):
             tuner = fit.prior.tuner(memory.options, memory.gp_rows, memory.gp.points)
-            kernel, adam = finished(tuner.tune_online(memory.gp.index, adam, self.n_rows))
+            kernel, adam = run_to_end(tuner.tune_online(memory.gp.index, adam, self.n_rows))
             fit = fit._replace(prior=fit.prior._replace(kernel=kernel))
         after = replace(self, adam=adam)._store_waiting(fit)
         after = after._adapt(int(self.waiting.number[0]), n_blocks * BLOCK_ROWS)

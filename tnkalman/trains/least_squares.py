@@ -73,7 +73,7 @@ def is_complete(cores: Cores) -> bool:
     return max(core.size for core in cores) >= prod(core.shape[1] for core in cores)
 
 
-def converged(
+def solve_by_sweeps(
     ops: Backend, problem: Problem, start: Cores, sweeps: int | None, is_quick: bool = False
 ) -> Work[Cores]:
     """The train after this many sweeps there and back; or with None, once more would not pay.

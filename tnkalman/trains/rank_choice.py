@@ -11,7 +11,7 @@ import numpy as np
 from tnkalman.backends import Backend
 from tnkalman.pauses import Work
 from tnkalman.trains.canonical import Cores, clip_ranks, inner_ranks
-from tnkalman.trains.least_squares import Problem, converged, values
+from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
 from tnkalman.trains.rounding import resize_bonds, round_cores
 from tnkalman.validation import Floats
 
@@ -36,7 +36,7 @@ def at_chosen_ranks(ops: Backend, problem: Problem, start: Cores) -> Work[Cores]
 
     def try_rank(cores: Cores, rank: int) -> Work[tuple[Cores, Floats]]:
         ranks = clip_ranks(rank, sizes, "rank")
-        cores = yield from converged(ops, fitted, resize_bonds(cores, ranks), TRIAL_SWEEPS)
+        cores = yield from solve_by_sweeps(ops, fitted, resize_bonds(cores, ranks), TRIAL_SWEEPS)
         return cores, errors(cores)
 
     first = rank = max(inner_ranks(start))

@@ -89,7 +89,8 @@ def test_the_compiled_program_does_not_grow_with_d():
     def program_lines(n_dims):
         kf = tk.TNSRKF(hilbert(n_dims), 0.1, 3, 2, method="potter")
         phi = compiled.JAX.sites(kf.basis.features(np.zeros((2, n_dims))))
-        arguments = compiled.relaid(kf.state, compiled.JAX.sites), phi, np.ones(2), np.ones(2), 2
+        state = compiled.repack_sites(kf.state, compiled.JAX.sites)
+        arguments = state, phi, np.ones(2), np.ones(2), 2
         with jax.enable_x64(True):
             return str(jax.make_jaxpr(compiled._run, 0)(kf.settings, *arguments)).count(" = ")
 

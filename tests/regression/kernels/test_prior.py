@@ -5,7 +5,7 @@ import pytest
 from reference import assert_close, assert_same, surface
 from scipy.signal import lfilter
 
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels import likelihood, prior, tuning
 from tnkalman.regression.kernels.hyperparameters import Coordinates
@@ -25,7 +25,7 @@ def stream(X, y):
 
 
 def chosen(rows, options=EXACT, previous=None, is_routine=False):
-    return finished(choose_prior(rows, options, previous, is_routine, 0))
+    return run_to_end(choose_prior(rows, options, previous, is_routine, 0))
 
 
 def likelihood_of(rows, options=EXACT):
@@ -68,7 +68,7 @@ def test_a_descent_pauses_often_and_ends_near_the_minimum_but_not_long_after(opt
         return loss(*arguments)
 
     def descended():
-        return finished(problem.descend(start, steps=60), lambda: evaluations.append(0)).loss
+        return run_to_end(problem.descend(start, steps=60), lambda: evaluations.append(0)).loss
 
     problem = likelihood_of(Rows.table(X[:150], np.sin(X[:150, 0] * X[:150, 1])), options)
     start, loss, evaluations = problem.space.typical(), Likelihood.loss, [0]
@@ -86,7 +86,7 @@ def test_a_covariance_that_has_no_root_sends_the_search_back():
     indefinite = problem.space.typical()._replace(level=-1e3)
     assert problem.loss(indefinite)[0] == np.inf
     problem.space.fixed["level"] = -1e3
-    assert finished(problem.descend(indefinite)).loss > 1e9
+    assert run_to_end(problem.descend(indefinite)).loss > 1e9
 
 
 def test_weak_priors_hold_a_kernel_that_three_rows_cannot():
@@ -117,7 +117,7 @@ def test_priors_hold_the_scale_of_an_input_that_tells_nothing_and_firmly_on_a_se
     problem = likelihood_of(Rows.table(X[:100], np.sin(2 * X[:100, 0]) + NOISE[:100]))
     problem = problem._replace(criterion="blocked_cv")
     loose, strict = (
-        finished(problem._replace(space=space).descend(space.typical())).kernel.axes[1, 1]
+        run_to_end(problem._replace(space=space).descend(space.typical())).kernel.axes[1, 1]
         for space in (problem.space, problem.space._replace(is_strict=True))
     )
     assert 0.2 < loose < 0.85 * strict < 0.28
@@ -141,7 +141,7 @@ def test_beside_a_clock_nothing_is_forgotten_and_no_drift_is_slow():
     assert not guess_prior(stream(clock // 40, Y[:100]), EXACT).units.has_clock
     problem = likelihood_of(stream(clock, clock[:, 0] / 30 + NOISE[:100]))
     problem.space.fixed.update(smooth=1e-6, rough=0.0, slope=0.0)
-    assert finished(problem.descend(problem.space.typical())).kernel.drift_rate >= 0.0499
+    assert run_to_end(problem.descend(problem.space.typical())).kernel.drift_rate >= 0.0499
 
 
 @pytest.fixture(scope="module")
@@ -213,7 +213,7 @@ def test_a_streams_blocks_tune_its_drift_and_ever_more_gently():
     tuner, adam = start.tuner(TUNED, rows, start.linear_trend.points(rows)), tuning.Adam.at_rest()
     first = kernel = start.kernel._replace(slope=0.0, drift=0.005, noise=0.1)
     for block in range(25):
-        kernel, adam = finished(tuner.tune_online(Index(kernel, tuner.points), adam, block))
+        kernel, adam = run_to_end(tuner.tune_online(Index(kernel, tuner.points), adam, block))
     assert 0.03 < kernel.drift < 0.1 and kernel.noise < 0.02 and adam.n_steps == 50
     assert adam.update(np.ones(3)).n_steps == 1
     assert len(list(tuner.tune(first, 10, 0))) == 2
@@ -222,7 +222,7 @@ def test_a_streams_blocks_tune_its_drift_and_ever_more_gently():
 
     def moved(n_rows):
         longer = tuner._replace(targets=np.resize(tuner.targets, n_rows))
-        after, _ = finished(
+        after, _ = run_to_end(
             longer.tune_online(Index(first, tuner.points), tuning.Adam.at_rest(), 0)
         )
         return np.log(after.drift / first.drift)

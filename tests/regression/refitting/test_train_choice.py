@@ -6,7 +6,7 @@ from reference import assert_close, assert_same, surface
 from scipy.signal import lfilter
 
 import tnkalman as tk
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.prior import guess_prior
 from tnkalman.regression.options import Options
@@ -35,7 +35,7 @@ def at_prior(rows=ROWS, kernel=KERNEL, **options):
 
 
 def trained(rows, **options):
-    return finished(
+    return run_to_end(
         at_prior(rows, **options).learn_and_smooth(rows, rows, OPTIONS._replace(**options))
     )
 
@@ -106,7 +106,9 @@ def test_catching_up_on_few_rows_at_a_time_does_nearly_as_well_as_on_all():
     train = trained(ROWS.take(slice(300)))
     for stop in range(320, 801, 20):
         rows = with_fitted(ROWS.take(slice(stop)), train)
-        train = finished(train_choice.update_train(train, rows, rows.number >= stop - 20, OPTIONS))
+        train = run_to_end(
+            train_choice.update_train(train, rows, rows.number >= stop - 20, OPTIONS)
+        )
     best = trained(ROWS.take(slice(800)))
     assert tk.rmse(best(X_TEST), train(X_TEST)) < 0.006 and train.filter.n_rows == 800
 
@@ -135,11 +137,11 @@ def test_the_train_catches_up_on_rows_without_their_drift():
     rows = Rows.table(X[:3000], Y[:3000] + drift)._replace(time=np.arange(3000.0))
     prior = PRIOR._replace(kernel=KERNEL._replace(drift=2.2, drift_rate=0.02), is_tuned=True)
     spec = spec_for(rows, trained(ROWS.take(slice(1000))), 0, 1000, CONTINUE, prior)
-    assert error(finished(refit(spec)).fit.train) < 0.035
+    assert error(run_to_end(refit(spec)).fit.train) < 0.035
 
 
 def new_fit(spec, prior=PRIOR):
-    return finished(train_choice.fit_new_train(spec, Fit.of(prior), 0.01))[0]
+    return run_to_end(train_choice.fit_new_train(spec, Fit.of(prior), 0.01))[0]
 
 
 TOO_FLAT = KERNEL._replace(axes=np.diag([0.02, 0.3]))
@@ -226,18 +228,18 @@ def test_catching_up_starts_from_the_smoothed_mean_and_not_from_the_filters():
     kernel = start.kernel._replace(axes=1.2 * np.eye(6), smooth=10.0, noise=1e-4)
     first = rows.take(slice(2500))
     train = Train.at_prior(start.linear_trend, kernel, 0.0, first, options)
-    before = finished(train.learn_and_smooth(first, first, options, 15))
+    before = run_to_end(train.learn_and_smooth(first, first, options, 15))
     rows = with_fitted(rows, before)
-    after = finished(train_choice.update_train(before, rows, rows.number >= 2500, options))
+    after = run_to_end(train_choice.update_train(before, rows, rows.number >= 2500, options))
     assert tk.rmse(rows.y, after(wide)) < tk.rmse(rows.y, before(wide))
 
 
 def test_past_the_memory_the_old_train_bounds_the_misfit(knowing):
     spec = spec_for(ROWS.take(slice(5000, 5300)), knowing, 5000, 5200)
     work = train_choice.fit_new_train(spec._replace(may_keep_train=False), Fit.of(PRIOR), 1.0)
-    assert finished(work)[0].train.misfit < 0.003
+    assert run_to_end(work)[0].train.misfit < 0.003
 
 
 def test_a_train_that_helps_narrows_the_intervals():
     spec = spec_for(ROWS.take(slice(3000)), memory=129)
-    assert finished(train_choice.fit_new_train(spec, Fit.of(PRIOR), 0.01))[1] < 0.95
+    assert run_to_end(train_choice.fit_new_train(spec, Fit.of(PRIOR), 0.01))[1] < 0.95

@@ -19,10 +19,10 @@ from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import MOST_ERRORS, InformationSettings
 from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
 from tnkalman.filters.information.validation import choose_held_out, errors_on
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.information_term import Components, Information
-from tnkalman.trains.least_squares import Problem, converged, values
+from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
 from tnkalman.trains.rounding import add, resize_bonds, round_cores
 from tnkalman.validation import Floats
 
@@ -87,7 +87,7 @@ def merge_estimates(
     components = pool_components(ops, [prior.components, *(each.components for each in known)])
 
     def solve(problem: Problem, start: Cores) -> Cores:
-        return canonical(finished(converged(ops, problem, start, N_SWEEPS)), 0)
+        return canonical(run_to_end(solve_by_sweeps(ops, problem, start, N_SWEEPS)), 0)
 
     # Filters that are still at their start err far more than their merger will. Their rows are at
     # hand, so a trial solution leaves some out, and its errors take the place of theirs.

@@ -16,7 +16,7 @@ from tnkalman.filters.information.components import no_components, with_rows
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.tangent_space import VarianceParts
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import Cores, canonical, clip_ranks, kronecker_train
 from tnkalman.trains.information_term import Components, Information
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper, is_complete, values
@@ -94,7 +94,7 @@ def step(
     is_start_on_jax = before.keeps_rows and ops.name == "jax"  # which compiles for each length
     tile = settings.most_kept if is_start_on_jax else settings.tile(len(rows.y))
     sweeper = Sweeper(ops, Objective.of(ops, problem, start, tile), start, n_steps)
-    finished(sweeper.half_sweep())
+    run_to_end(sweeper.half_sweep())
     return Estimate(
         canonical(sweeper.cores, 0),
         with_rows(ops, components, rows.features, weights, tile),

@@ -12,9 +12,9 @@ from tnkalman.graphs import smoothing_catalog as graphs
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.wiring import placeholder
-from tnkalman.pauses import finished
+from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import Cores, canonical
-from tnkalman.trains.least_squares import Problem, converged, values
+from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
 from tnkalman.trains.row_term import TILE_ROWS
 from tnkalman.validation import Floats, integer
 
@@ -76,7 +76,7 @@ def count_sweep_cost(prior: Sequence[Floats], mean: Cores, n_rows: int) -> StepC
             whitening.features(phi, tally), random.standard_normal(count), np.ones(count)
         )
         start = whitening.whiten(mean, tally)
-        whitening.unwhiten(finished(converged(tally, problem, start, 1)), tally)
+        whitening.unwhiten(run_to_end(solve_by_sweeps(tally, problem, start, 1)), tally)
         return dict(tally.flops.most_common())
 
     by_row = {ladder.name for ladder in graphs.LADDERS if ladder.indices}

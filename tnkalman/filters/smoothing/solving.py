@@ -23,7 +23,7 @@ from tnkalman.limits import FLOAT_BYTES, limit_in_bytes, require_memory
 from tnkalman.pauses import Work
 from tnkalman.trains import rank_choice
 from tnkalman.trains.canonical import Cores, clip_ranks, inner_ranks
-from tnkalman.trains.least_squares import Problem, converged, values
+from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
 from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.rounding import resize_bonds
 from tnkalman.trains.row_term import TILE_ROWS
@@ -46,7 +46,7 @@ class Sweeps(NamedTuple):
     rank: str | int | Sequence[int] | None = None
     most: int | None = None
     is_quick: bool = False
-    """Whether each piece of the work must be short, as `converged` says."""
+    """Whether each piece of the work must be short, as `solve_by_sweeps` says."""
     start: Cores | None = None
     """The smoothed mean from before the latest rows. It is a better start than the filter's, and a
     stand-in that has not seen those rows, so the stiffness is then 1."""
@@ -105,7 +105,7 @@ def solve_again(
             z = yield from rank_choice.at_chosen_ranks(ops, problem, z)
             ranks = (1, *inner_ranks(z), 1)
         most = sweeps.most or (None if share == 1 or n_turns > 1 else 1)
-        z = yield from converged(ops, problem, resize_bonds(z, ranks), most, sweeps.is_quick)
+        z = yield from solve_by_sweeps(ops, problem, resize_bonds(z, ranks), most, sweeps.is_quick)
         behind += mass
         del features, problem
     return z

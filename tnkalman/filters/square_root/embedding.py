@@ -20,7 +20,7 @@ def mean_at(kf: TNSRKF, features: Sequence[Floats]) -> Floats:
     return Operands(NUMPY, "dp", frozenset({"phi"}), mean=mean, phi=phi).number(PREDICTIVE_MEAN)
 
 
-def counted_as(kf: TNSRKF, n_rows: int) -> TNSRKF:
+def raise_row_count(kf: TNSRKF, n_rows: int) -> TNSRKF:
     """A copy that counts about this many rows, since those that it learnt stood for more. Pairs of
     blocks are added, which leaves the canonical site where it is."""
     added = (n_rows - kf.n_rows) // (2 * kf.settings.block) * 2 * kf.settings.block

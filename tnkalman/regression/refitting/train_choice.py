@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from tnkalman.filters.square_root.embedding import counted_as
+from tnkalman.filters.square_root.embedding import raise_row_count
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.kernel import Kernel
@@ -48,7 +48,7 @@ def fit_new_train(spec: RefitSpec, fit: Fit, misfit: float) -> Work[tuple[Fit, f
             rows = spec.rows._replace(fitted=(yield from evaluate_train(old, spec.rows.X)))
             return fit._replace(train=(yield from update_train(old, rows, held, options))), gain
     train = yield from train.learn_and_smooth(test, rows_for(train.misfit).join(test), options, 1)
-    train = train._replace(filter=counted_as(train.filter, spec.rows.size + n_dropped))
+    train = train._replace(filter=raise_row_count(train.filter, spec.rows.size + n_dropped))
     return fit._replace(train=train), gain
 
 
