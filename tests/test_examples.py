@@ -34,12 +34,14 @@ def numbers_after(label, output):
 
 
 @pytest.mark.skipif("TNKALMAN_DATA" in os.environ, reason="the script is run on the benchmark")
+@pytest.mark.slow
 def test_tanks_on_the_simulator(run):
     output = run("cascaded_tanks", "--rows", "400")
     assert numbers_after("ahead, NARX:", output) < numbers_after("last value:", output)
     assert "cascaded_tanks.png" in output
 
 
+@pytest.mark.slow
 def test_tanks_on_the_benchmark(run, data_folder):
     output = run("cascaded_tanks", "--data", data_folder / "cascaded_tanks" / "dataBenchmark.csv")
     assert numbers_after("ahead, NARX:", output)[0] <= 0.052
@@ -51,15 +53,18 @@ def test_equivalence(run):
     assert numbers_after("p = 8", output)[2] < 1e-10 < numbers_after("p = 1", output)[2]
 
 
+@pytest.mark.slow
 def test_volterra(run):
     assert numbers_after("exact", run("paper_volterra", "--rows", "300"))[0] < 0.5
 
 
+@pytest.mark.slow
 def test_paper_tanks(run):
     output = run("paper_tanks", "--rows", "3")
     assert output.count(" 3 rows") == 9 and output.count("saved") == 2
 
 
+@pytest.mark.slow
 def test_drift(run):
     output = run("drift", "--rows", "1600")
     assert 1.5 * numbers_after("0.9999 ", output)[0] < numbers_after("1.0 ", output)[0]
@@ -71,41 +76,49 @@ def test_robot_arm(run):
     assert 2 * error < numbers_after("GP: RMSE", output)[0] and 88 < covered < 99
 
 
+@pytest.mark.slow
 def test_magnetic_map(run):
     output = run("magnetic_map", "--rows", "300")
     assert 1.5 * numbers_after("merged: RMSE", output)[0] < numbers_after("2 alone:", output)[0]
 
 
+@pytest.mark.slow
 def test_a_folder_of_parquet_files_on_dask(run):
     error, covered = numbers_after("RMSE", run("dask_parquet", "--rows", "3600"))
     assert error < 0.15 and 90 < covered < 98
 
 
+@pytest.mark.slow
 def test_field_map(run):
     output = run("field_map", "--rows", "500")
     assert numbers_after("map's RMSE", output) < numbers_after("readings' RMSE", output)
 
 
+@pytest.mark.slow
 def test_dated_stream(run):
     output = run("dated_stream", "--rows", "700")
     logging, gaps = (numbers_after(name, output) for name in ("logging:", "gaps:"))
     assert gaps[0] > 1.5 * logging[0] and logging[1] > 0.85
 
 
+@pytest.mark.slow
 def test_tanks_control(run):
     assert max(numbers_after("settled errors:", run("tanks_control"))) < 0.1
 
 
+@pytest.mark.slow
 def test_moving_field(run):
     output = run("moving_field", "--rows", "150")
     assert 3 * numbers_after("with propagate:", output)[0] < numbers_after("without:", output)[0]
 
 
+@pytest.mark.slow
 def test_jax_transforms(run):
     output = run("jax_transforms")
     assert_close(numbers_after("the mean:", output), numbers_after("the truth:", output), 0.1)
 
 
+@pytest.mark.slow
 def test_search_on_a_local_dask_cluster(run):
     output = run("dask_search")
     assert "'squared_exponential'" in output and "'output_lags': 3" in output
@@ -126,6 +139,7 @@ def paper(data_folder):
         (4, (0.07, 0.12), (-1300, 0)),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_tanks_results(paper, rank, rmse, nll):
     common, problem = paper
     kf = common["paper_filter"](rank)
@@ -134,6 +148,7 @@ def test_the_papers_tanks_results(paper, rank, rmse, nll):
         assert low < score < high
 
 
+@pytest.mark.slow
 def test_the_tnkf_tracks_at_rank_1_and_loses_definiteness_above(paper):
     common, problem = paper
     arguments = common["TANKS_BASIS"], common["TANKS_NOISE"], 10

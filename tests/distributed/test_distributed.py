@@ -113,6 +113,7 @@ def test_bad_arguments_are_named(kf, pair, message):
         distributed.fit(kf, *pair)
 
 
+@pytest.mark.slow
 def test_partitions_stay_put_and_a_worker_that_dies_costs_only_time(monkeypatch):
     cluster = pytest.importorskip("distributed")
     pair, calls, gather = arrays(X[:400], Y[:400], 100), [], ClusterWorkers.gather

@@ -252,6 +252,7 @@ def test_an_old_regressor_opens_with_its_releases_spread(version):
 
 
 @pytest.mark.parametrize("name", ["warmup", "outputs"])
+@pytest.mark.slow
 def test_version_1_regressors_go_on_learning_beyond_their_old_range(name):
     pytest.importorskip("sklearn")
     model, random = tk.load(FIXTURES / f"version_1_{name}.tnk"), np.random.default_rng(5)

@@ -279,6 +279,7 @@ def test_other_batches_and_a_resumed_run_give_the_same(whole, tmp_path):
     assert same(kf, whole) and same(pickle.loads(pickle.dumps(kf)), whole)
 
 
+@pytest.mark.slow
 def test_jax_learns_what_numpy_does():
     pytest.importorskip("jax")
     basis, points = tk.HilbertBasis(2, 4, 0.8, 1.0, 2.0), T[:20, :2]

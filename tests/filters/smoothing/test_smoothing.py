@@ -117,6 +117,7 @@ def test_with_forgetting_rows_not_given_stay_and_old_rows_count_for_less(
     assert tk.rmse(dense.predict(X).mean, kf.predict(X).mean) < limit
 
 
+@pytest.mark.slow
 def test_jax_runs_the_same_sweeps():
     pytest.importorskip("jax")
     filters = [learnt(rank=2) for _ in range(2)]

@@ -72,6 +72,7 @@ def test_a_row_of_padding_is_predicted():
 
 
 @pytest.mark.parametrize("options", [{"block": 4}, {"block": 4, "forgetting": 0.9}])
+@pytest.mark.slow
 def test_padding_under_scan(options):
     jax = pytest.importorskip("jax")
     settings = functional.Settings(2, 2, "potter", **options)

@@ -34,6 +34,7 @@ def test_exact_at_full_rank(method, sizes):
         {"method": "potter", "block": 3, "forgetting": 0.98},
     ],
 )
+@pytest.mark.slow
 def test_backends_agree_on_a_short_truncated_run(options):
     X, y = problem(7, 20)
     on_jax, on_numpy = both(hilbert(7), 0.01, 3, 3, **options)
@@ -43,6 +44,7 @@ def test_backends_agree_on_a_short_truncated_run(options):
 
 
 @pytest.mark.parametrize("block", [1, 3])
+@pytest.mark.slow
 def test_new_batch_lengths_give_the_same_result_without_compiling(block):
     X, y = problem(7, 300)
     options = {"method": "potter", "block": block}
@@ -103,6 +105,7 @@ def test_unknown_compiler_options_are_dropped(monkeypatch):
     assert compiled._known_options.__wrapped__() == {"xla_cpu_multi_thread_eigen": False}
 
 
+@pytest.mark.slow
 def test_vmap_over_outputs_and_noise():
     X, y = problem(3, 15)
     basis, settings = hilbert(), functional.Settings(3, 2, method="potter")
@@ -163,6 +166,7 @@ def test_a_filter_works_inside_a_users_own_transforms():
     assert float(jax.jit(jax.grad(traced))(1.0)) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_grad_through_a_step_is_refused_and_not_nan():
     basis, settings = hilbert(2), functional.Settings(2, 2, method="potter")
     start, x = functional.init(settings, basis.prior_factors()), np.array([0.1, 0.2])
@@ -194,6 +198,7 @@ def test_networks_follow_the_filters_backend_or_take_one():
         assert isinstance(theirs.contract(), jax.Array)
 
 
+@pytest.mark.slow
 def test_the_time_update_on_jax():
     (X, y), random = problem(3, 5), np.random.default_rng(0)
     dynamics = list(np.eye(2) + 0.2 * random.normal(size=(3, 2, 2))), [0.5 * np.eye(2)] * 3

@@ -165,6 +165,7 @@ def test_impossible_settings(options, message):
 
 
 @pytest.mark.parametrize("rank", [2, FULL])
+@pytest.mark.slow
 def test_the_same_row_two_thousand_times(method, rank):
     kf, x = tk.TNSRKF(hilbert(2, 2), 0.01, rank, rank, method=method), [0.3, -0.2]
     assert_sound(kf.update(np.tile(x, (2000, 1)), np.full(2000, 0.7)))
