@@ -71,6 +71,7 @@ def test_a_missing_value_is_refused_by_its_columns_name_unless_allowed():
 
 
 @pytest.mark.parametrize("call", ["fit", "partial_fit"])
+@pytest.mark.slow
 def test_missing_values_are_filled_from_correlated_columns_and_count_for_less(call):
     random = np.random.default_rng(1)
     X = random.normal(size=(400, 2)) @ [[1, 1, 0], [0, 0, 1]] + 0.02 * random.normal(size=(400, 3))
@@ -100,6 +101,7 @@ def test_many_categories_are_learnt_through_their_means():
     assert tk.rmse(effects, model.predict(frame[:40])) < 0.05
 
 
+@pytest.mark.slow
 def test_a_category_that_appears_late_in_a_stream_is_soon_learnt():
     model = TensorGPRegressor(warmup=150).fit(FRAME, Y)
     pink = FRAME.assign(colour=FRAME.colour.replace("red", "pink"))

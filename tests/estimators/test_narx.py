@@ -172,6 +172,7 @@ def test_a_grid_search_finds_the_lags():
     assert search.best_params_ == {"input_lags": [[0], [2]]} and search.best_score_ > 0.98
 
 
+@pytest.mark.slow
 def test_the_band_holds_errors_that_persist():
     """A slow mode that one lag cannot express, so the model errs alike for many samples."""
     covered, widths = [], []

@@ -57,6 +57,7 @@ def test_scikit_learn_contract(estimator, check):
 @parametrize_with_checks(
     [TensorGPRegressor(warmup=16, mean_rank=3, sqrt_rank=1, max_basis=4, allow_nan=True)]
 )
+@pytest.mark.slow
 def test_scikit_learn_contract_with_a_train(estimator, check):
     check(estimator)
 
@@ -157,6 +158,7 @@ def test_finds_a_daily_cycle_in_months_of_hours():
     assert tk.rmse(f, model.predict(rows)) < 0.06
 
 
+@pytest.mark.slow
 def test_learnt_axes_find_a_slanted_function():
     random = np.random.default_rng(0)
     rows = random.uniform(-1, 1, (3000, 6))

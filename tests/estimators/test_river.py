@@ -46,6 +46,7 @@ def test_missing_new_and_bad_features():
     assert model.predict_one({"a": 1.0, "c": 9.0}) == expected
 
 
+@pytest.mark.slow
 def test_one_hot_columns_that_appear_late_are_learnt(tmp_path):
     encoded = compose.Select("c") | preprocessing.OneHotEncoder(drop_zeros=True)
     last = RiverRegressor(TensorGPRegressor(warmup=8))  # so that the tensor part is at work
@@ -70,6 +71,7 @@ def test_a_new_feature_changes_no_prediction_where_it_is_absent():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
 def test_rivers_own_checks():
     checks.check_estimator(RiverRegressor())
 

@@ -43,6 +43,7 @@ def test_batching_and_being_asked_change_nothing(warmup):
     assert isinstance(single.filter_, tk.TNSRKF)
 
 
+@pytest.mark.slow
 def test_forecasts_use_the_drift_and_predictions_do_not():
     drift = lfilter([0.1], [1, -0.95], np.random.default_rng(3).normal(size=900))
     y, model, made = Y + drift, regressor(), []

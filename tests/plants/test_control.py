@@ -161,6 +161,7 @@ def test_tuning_keeps_within_the_memory_limit(monkeypatch):
     assert not any(trial.one_step_weight for trial in selection.trials)
 
 
+@pytest.mark.slow
 def test_a_long_record_gets_a_train_that_is_tuned_to_its_runs(tmp_path, monkeypatch):
     from tnkalman.plants import cross_validation, nonlinearity
 

@@ -27,6 +27,7 @@ def chosen(model):
     return model.summary().splitlines()[5]
 
 
+@pytest.mark.slow
 def test_finds_a_dead_time_and_chooses_a_gp():
     y = lfilter([0] * 9 + [1], [1, -0.7], U**2) + 0.01 * NOISE
     model = auto(12).fit(U[:400], y[:400])
@@ -53,6 +54,7 @@ def test_lags_that_are_given_stay():
 
 
 @pytest.mark.parametrize("kept", [30_000, 70])
+@pytest.mark.slow
 def test_from_partial_fit_in_any_batches_and_across_a_checkpoint(kept, tmp_path, monkeypatch):
     monkeypatch.setattr(identification, "KEPT_SAMPLES", kept)
     y = lfilter([0, 0, 1], [1, -0.7], np.tanh(U)) + 0.01 * NOISE

@@ -68,6 +68,7 @@ def test_inputs_that_nearly_repeat_are_not_faded_out():
 
 
 @pytest.mark.filterwarnings("ignore:.*outlier")
+@pytest.mark.slow
 def test_a_stream_is_pooled_until_it_drifts(tmp_path):
     settings, X, y = readings(30, 60)
     model = TensorGPRegressor().fit(X[:900], y[:900]).partial_fit(X[900:1300], y[900:1300])

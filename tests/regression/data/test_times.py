@@ -36,6 +36,7 @@ def model():
     return regressor().partial_fit(X, Y, times=DATES)
 
 
+@pytest.mark.slow
 def test_after_a_gap_the_interval_widens_to_the_drifts(model):
     soon, later = (spread(model, times=DATES[-1] + gap) for gap in (1, 1000))
     assert 0.1 < soon < 0.17 and 0.35 < later < 0.7
