@@ -63,6 +63,7 @@ def test_forecasts_use_the_drift_and_predictions_do_not():
 
 
 @pytest.mark.filterwarnings("ignore:.*outlier")
+@pytest.mark.slow
 def test_a_narrow_peak_is_learnt():
     random = np.random.default_rng(0)
     x = random.uniform(-1, 1, (900, 1))
@@ -76,6 +77,7 @@ def test_an_idle_start_does_no_lasting_harm():
     assert error(model) < 0.04
 
 
+@pytest.mark.slow
 def test_a_ramp_is_learnt_to_its_end_and_its_start_outlives_the_memory():
     x = np.linspace(0, 12, 2500)[:, None]
     f = np.sin(x[:, 0])
@@ -118,6 +120,7 @@ def test_no_row_does_more_than_a_few_pieces_of_a_refit(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize("forgetting", [None, 0.99])
+@pytest.mark.slow
 def test_a_changed_function_is_followed_by_forgetting(forgetting):
     inputs, f, y = surface(1500, seed=2)
     y[700:] -= f[700:] / 2
@@ -126,6 +129,7 @@ def test_a_changed_function_is_followed_by_forgetting(forgetting):
     assert tk.rmse(F_TEST / 2, model.predict(X_TEST)) < (0.3 if forgetting else 0.08)
 
 
+@pytest.mark.slow
 def test_a_slow_change_along_a_clock_is_not_taken_for_a_change_of_level():
     x = np.linspace(0, 6, 1200)[:, None]
     f = np.minimum(x[:, 0], 2.5)
