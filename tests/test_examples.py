@@ -48,6 +48,7 @@ def test_tanks_on_the_benchmark(run, data_folder):
     assert numbers_after("free run, NARX:", output)[0] <= 0.42
 
 
+@pytest.mark.slow
 def test_equivalence(run):
     output = run("paper_equivalence", "--rows", "12")
     assert numbers_after("p = 8", output)[2] < 1e-10 < numbers_after("p = 1", output)[2]
