@@ -80,7 +80,8 @@ def test_robot_arm(run):
 @pytest.mark.slow
 def test_magnetic_map(run):
     output = run("magnetic_map", "--rows", "300")
-    assert 1.5 * numbers_after("merged: RMSE", output)[0] < numbers_after("2 alone:", output)[0]
+    alone = min(numbers_after(f"{run} alone:", output)[0] for run in (1, 2, 3))
+    assert numbers_after("merged: RMSE", output)[0] < 1.1 * 3.0 < alone  # the noise is 3
 
 
 @pytest.mark.slow

@@ -88,7 +88,9 @@ def test_strings_missing_values_and_times(tmp_path):
     model = RiverRegressor(TensorGPRegressor(allow_nan=True))
     for row, (a, _) in enumerate(X[:80]):
         x = {"a": None if row == 9 else a, "kind": "uv"[row % 2]}
-        model.learn_one(x, a + 3 * (row % 2), t=np.datetime64("2025-01-01") + row)
+        model.learn_one(
+            x, a + 3 * (row % 2), t=np.datetime64("2025-01-01") + np.timedelta64(row, "D")
+        )
     model.save(tmp_path / "model")
     model = tk.load(tmp_path / "model")
     assert model.predict_one({"a": 0.5, "kind": "v"}) == pytest.approx(3.5, abs=0.05)

@@ -293,7 +293,9 @@ def test_version_3_files_still_open_and_carry_on(name):
     if name == "regressor":
         frame = pd.DataFrame(ROWS, columns=["a", "b"]).assign(c="u")
         assert_close(model.predict(frame), expected, 1e-7)
-        model.partial_fit(frame, TARGETS, times=np.datetime64("2026-01-01") + np.arange(3))
+        model.partial_fit(
+            frame, TARGETS, times=np.arange("2026-01-01", "2026-01-04", dtype="M8[D]")
+        )
     elif name == "narx":
         assert_close(model.simulate(ROWS, TARGETS[:1]), expected, 1e-7)
         assert tk.load(FIXTURES / "version_3_narx_pending.tnk").dynamics().n_states == 1

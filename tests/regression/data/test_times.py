@@ -15,6 +15,7 @@ from tnkalman.estimators.inputs import as_times
 
 RANDOM = np.random.default_rng(0)
 SECONDS = np.cumsum(np.where(RANDOM.random(900) < 0.03, 300.0, 1.0))
+SECOND = np.timedelta64(1, "s")
 DATES = np.datetime64("2025-03-01") + SECONDS.astype("timedelta64[s]")
 X = RANDOM.uniform(-2, 2, (900, 1))
 DRIFT = 0.25 * np.exp(-abs(SECONDS[:, None] - SECONDS) / 40)
@@ -38,16 +39,16 @@ def model():
 
 @pytest.mark.slow
 def test_after_a_gap_the_interval_widens_to_the_drifts(model):
-    soon, later = (spread(model, times=DATES[-1] + gap) for gap in (1, 1000))
+    soon, later = (spread(model, times=DATES[-1] + gap * SECOND) for gap in (1, 1000))
     assert 0.1 < soon < 0.17 and 0.35 < later < 0.7
 
 
 def test_a_late_row_counts_at_its_own_time(model):
-    late, when = copy.copy(model), DATES[np.diff(SECONDS).argmax()] + 150
-    before = spread(late, times=DATES[-1] + 1)
+    late, when = copy.copy(model), DATES[np.diff(SECONDS).argmax()] + 150 * SECOND
+    before = spread(late, times=DATES[-1] + SECOND)
     late.partial_fit(X[:1], [np.sin(2 * X[0, 0]) + 1], times=when)
     assert late.forecast(X[:1], times=when) == pytest.approx(np.sin(2 * X[0, 0]) + 1, abs=0.1)
-    assert spread(late, times=DATES[-1] + 1) == pytest.approx(before, rel=0.02)
+    assert spread(late, times=DATES[-1] + SECOND) == pytest.approx(before, rel=0.02)
 
 
 def test_rows_out_of_order_and_a_checkpoint(tmp_path):
