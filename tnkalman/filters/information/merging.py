@@ -95,7 +95,13 @@ def merge_estimates(
     if 2 * len(rows.y) > n_rows and len(held := choose_held_out(len(rows.y))):
         is_fitted = ~np.isin(np.arange(len(rows.y)), held)
         start = solve(problem._replace(weights=weights * is_fitted), start)
-        history = errors_on(ops, start, components, rows.take(held))
+        # Its variance must not know them either, or the scales would have to make up for that.
+        fitted = pool_components(ops, [prior.components, *(one.components for one in information)])
+        for first in range(0, len(rows.y), tile := settings.tile(1)):
+            part = slice(first, first + tile)
+            own = (weights * is_fitted)[part]
+            fitted = with_rows(ops, fitted, rows.take(part).features, own, tile)
+        history = errors_on(ops, start, fitted, rows.take(held))
     mean, keeps_rows = solve(problem, start), not information and n_rows < settings.most_kept
     share = float(np.average([part.estimate.independent_share for part in parts], weights=counts))
     return Estimate(mean, components, rows if keeps_rows else prior.kept, history, n_rows, share)
