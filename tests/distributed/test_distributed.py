@@ -55,6 +55,21 @@ def test_sorted_partitions_reach_what_smoothing_does_and_the_filter_goes_on(tmp_
         tk.merge([kf, again])
 
 
+def test_along_a_path_the_intervals_are_as_narrow_as_the_error():
+    """The held-out stretches of a path are far from all other rows, and the variance must know."""
+    random, time = np.random.default_rng(0), np.linspace(0, 1, 1200)
+    path, grid = np.c_[8 * time - 4, 4 * np.sin(25 * time)], random.uniform(-3.5, 3.5, (1000, 2))
+    sources, strengths = random.uniform(-5, 5, (30, 2)), random.normal(size=30)
+    y, y_grid = (
+        np.exp(-((x[:, None] - sources) ** 2).sum(axis=2) / 2.5) @ strengths
+        + 0.05 * random.normal(size=len(x))
+        for x in (path, grid)
+    )
+    kf = tk.TNIF(tk.MercerBasis(1.4 * grid, 1.5, tolerance=1e-5), 0.05**2, mean_rank=8)
+    mean, variance = distributed.fit(kf, *arrays(path, y, 400)).predict(grid)
+    assert 0.92 < tk.coverage(y_grid, mean, variance, kf.noise_variance) < 0.98
+
+
 def test_frames_and_arrays_in_any_partitions_give_the_same():
     x, y = X[:60], Y[:60]
     frame = pd.DataFrame(x, columns=["a", "b", "chunks"]).assign(y=y).convert_dtypes()

@@ -15,17 +15,18 @@ from tnkalman.distributed.partitions import partition_tasks
 from tnkalman.distributed.sweeps import TableSweeps
 from tnkalman.distributed.workers import Held, Workers, current_workers
 from tnkalman.errors import NonFiniteError
-from tnkalman.filters.information.calibration import ErrorHistory, normalized_error
-from tnkalman.filters.information.components import pool_components
+from tnkalman.filters.information.calibration import normalized_error
+from tnkalman.filters.information.components import pool_components, with_rows
 from tnkalman.filters.information.merging import Knowledge, merge_estimates
 from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.rows import concatenate_rows
 from tnkalman.filters.information.step import Estimate, prior_estimate
 from tnkalman.filters.information.tnif import TNIF
-from tnkalman.filters.information.validation import choose_held_out
+from tnkalman.filters.information.validation import choose_held_out, errors_on
 from tnkalman.filters.streaming import Progress
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.least_squares import is_complete
-from tnkalman.trains.row_term import Scaling
+from tnkalman.trains.row_term import TILE_ROWS, Scaling
 from tnkalman.validation import Integers
 
 MOST_STARTS = 4
@@ -102,19 +103,20 @@ def _fit_estimate(
     loaded = workers.map(partial(work.load, scaling, ranks), partitions, places)
     del partitions  # which frees the rows, now that their features stand for them
 
-    def gather(task: Callable[..., Any], among: Held) -> list[Any]:
-        return workers.beside(loaded, lambda: workers.gather(workers.map(task, among)))
+    def gather(task: Callable[..., Any]) -> list[Any]:
+        return workers.beside(loaded, lambda: workers.gather(workers.map(task, loaded)))
 
     own = Knowledge.of(NUMPY, kf._settings, kf._posterior)
-    components = pool_components(NUMPY, [own.components, *gather(tasks.components_of, loaded)])
+    components = pool_components(NUMPY, [own.components, *gather(tasks.components_of)])
     n_rows = kf.n_rows + int(counts.sum())
     sweeps = TableSweeps(workers, loaded, own, scaling, n_rows, at_each_site)
 
-    # The variance is calibrated on rows that the sweeps leave out until the last.
+    # The variance is calibrated on rows that the sweeps and the components leave out at first.
     trial, history = sweeps.run(start.mean, holds_out=True), start.history
-    if tested := [each for each, held in zip(loaded, places) if len(held)]:
-        errors = gather(partial(tasks.held_out_errors, trial, components), tested)
-        history = ErrorHistory(*map(np.concatenate, zip(*errors)))
+    held_out = concatenate_rows(*gather(tasks.held_out_rows_of))
+    if len(held_out.y):
+        history = errors_on(NUMPY, trial, components, held_out)
+        components = with_rows(NUMPY, components, held_out.features, 1 / held_out.noise, TILE_ROWS)
     mean = sweeps.run(trial, holds_out=False, count=1)
     return Estimate(mean, components, own.rows.first(0), history, n_rows, start.independent_share)
 

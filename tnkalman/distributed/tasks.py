@@ -10,16 +10,13 @@ from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis, compute_features
 from tnkalman.distributed.partitions import Partition, naming_partition
 from tnkalman.errors import NonFiniteError
-from tnkalman.filters.information.calibration import ErrorHistory
 from tnkalman.filters.information.components import no_components, with_rows
 from tnkalman.filters.information.dependence import LEAST_ROWS
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tnif import TNIF
-from tnkalman.filters.information.validation import errors_on
 from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.limits import require_memory
-from tnkalman.trains.canonical import Cores
 from tnkalman.trains.information_term import Components
 from tnkalman.trains.row_term import TILE_ROWS, RowTerm, Scaling, row_sums, tile_for
 from tnkalman.validation import Floats, Integers
@@ -33,6 +30,7 @@ class Loaded(NamedTuple):
 
     rows: RowTerm
     components: Components
+    """Those of all rows but the held-out ones."""
     held_out: WhitenedRows
     places: Integers
     """Of the held-out rows in the partition."""
@@ -86,10 +84,10 @@ class PartitionTasks(NamedTuple):
         tile, tiles = max(tile_for(count // self.options["components"]), LEAST_ROWS), []
         components = no_components(self.options["components"], sizes)
         for first in range(0, count, tile):
-            features, y, noise, _ = self._rows(
-                partition, np.arange(first, min(first + tile, count))
-            )
-            components = with_rows(NUMPY, components, features, 1 / noise, tile)
+            in_tile = np.arange(first, min(first + tile, count))
+            features, y, noise, _ = self._rows(partition, in_tile)
+            is_fitted = ~np.isin(in_tile, places)
+            components = with_rows(NUMPY, components, features, is_fitted / noise, tile)
             tiles.append(RowTerm.of(NUMPY, features, y, 1 / noise, scaling, tile))
         held_out = self._rows(partition, places) if len(places) else WhitenedRows.blank(sizes)
         return Loaded(RowTerm.joined(tiles), components, held_out, places)
@@ -117,9 +115,8 @@ def components_of(loaded: Loaded) -> Components:
     return loaded.components
 
 
-@on_one_blas_thread
-def held_out_errors(mean: Cores, components: Components, loaded: Loaded) -> ErrorHistory:
-    return errors_on(NUMPY, mean, components, loaded.held_out)
+def held_out_rows_of(loaded: Loaded) -> WhitenedRows:
+    return loaded.held_out
 
 
 def _spread(count: int, most: int) -> Integers:
