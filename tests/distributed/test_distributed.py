@@ -56,7 +56,7 @@ def test_sorted_partitions_reach_what_smoothing_does_and_the_filter_goes_on(tmp_
 
 
 def test_along_a_path_the_intervals_are_as_narrow_as_the_error():
-    """The held-out stretches of a path are far from all other rows, and the variance must know."""
+    """The held-out segments of a path are far from all other rows, and the variance must know."""
     random, time = np.random.default_rng(0), np.linspace(0, 1, 1200)
     path, grid = np.c_[8 * time - 4, 4 * np.sin(25 * time)], random.uniform(-3.5, 3.5, (1000, 2))
     sources, strengths = random.uniform(-5, 5, (30, 2)), random.normal(size=30)

@@ -12,7 +12,7 @@ from tnkalman.estimators import NARX, TensorGPRegressor, identification
 from tnkalman.plants import training
 from tnkalman.plants.free_runs import Range, run
 from tnkalman.plants.lags import Lags
-from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.samples import Samples, Segments
 from tnkalman.plants.simulator import Features, Simulator
 
 RANDOM = np.random.default_rng(0)
@@ -95,7 +95,7 @@ def test_the_slopes_of_a_run_in_its_weights_match_finite_differences():
         mixing=random.normal(size=(4, 4)),
     )
     simulator = Simulator(lags, features, 0.2 * random.normal(size=(11, 2)), np.ones(2), None)
-    where = lags, samples, Stretches(np.array([3, 12]), np.array([9, 9])), Range(-1e9, 1e9)
+    where = lags, samples, Segments(np.array([3, 12]), np.array([9, 9])), Range(-1e9, 1e9)
 
     def runs(step):
         return run(simulator._replace(weights=simulator.weights + step).stepper(), *where).y

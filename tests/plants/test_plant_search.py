@@ -17,7 +17,7 @@ from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags, check_input_lags
 from tnkalman.plants.lazy_selection import LazySelection
 from tnkalman.plants.plant import Calibrated, Plant
-from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.samples import Samples, Segments
 from tnkalman.plants.simulator import Features
 from tnkalman.plants.training import Trainer
 
@@ -229,7 +229,7 @@ def test_a_band_is_scaled_to_the_errors_at_each_horizon():
     samples = samples_of(lfilter([1], [1, -0.9], NOISE))
     folds = CrossValidation(samples, 1)
     model = folds.whole.with_spread(folds.linear(ONE).by_fold[0], 1.0, np.ones(1))
-    trial = model._replace(noise=model.noise / 4), Stretches(np.array([1]), np.array([1999]))
+    trial = model._replace(noise=model.noise / 4), Segments(np.array([1]), np.array([1999]))
     factors, stds = Horizons.measure([trial], samples, folds.limits, 1000).at(np.array([1, 3, 300]))
     assert_close(factors[:, 0], [2, 2, 2], 0.1)
     assert_close(stds[:, 0], np.sqrt((1 - 0.81 ** np.array([1, 3, 300])) / 0.19), 0.1)

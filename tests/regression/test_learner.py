@@ -20,7 +20,7 @@ from tnkalman.regression.kernels.prior import guess_prior
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.predictor import Fit, choose_hidden
 from tnkalman.regression.refitting import refit
-from tnkalman.regression.refitting.spec import AFRESH, CONTINUE, REQUESTED, RefitSpec
+from tnkalman.regression.refitting.spec import CONTINUE, FROM_SCRATCH, REQUESTED, RefitSpec
 
 X, F, Y = surface(1200)
 DRIFTING = Y + lfilter([0.1], [1, -0.95], np.random.default_rng(3).normal(size=1200))
@@ -68,7 +68,7 @@ def test_each_row_has_the_present_trains_value_and_catching_up_undoes_no_tuning(
 def test_changed_settings_wait_for_a_refit_which_then_starts_afresh(model):
     learner, changed = learner_of(model), model.set_params(trend="none")._options()
     assert learner._start_job(changed, CONTINUE).spec.options == learner.memory.options
-    assert learner._start_job(changed, REQUESTED).spec.kind == AFRESH
+    assert learner._start_job(changed, REQUESTED).spec.kind == FROM_SCRATCH
     assert learner._start_job(learner.memory.options, REQUESTED).spec.kind == REQUESTED
 
 

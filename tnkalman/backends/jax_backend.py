@@ -42,6 +42,7 @@ def _scan_run(function: Any, carry: Any, blocks: Any, reverse: bool) -> tuple[An
 
 class JaxBackend:
     name = "jax"
+    compiles_each_shape = True
     xp: Any = jnp
 
     def bind(self, plan: Any) -> Callable[..., jax.Array]:

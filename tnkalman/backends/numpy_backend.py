@@ -30,6 +30,7 @@ def _tall_stack(a: Array, b: Array) -> Array:
 
 class NumpyBackend:
     name = "numpy"
+    compiles_each_shape = False
     xp: Any = np
 
     def bind(self, plan: Any) -> Callable[..., Array]:

@@ -25,6 +25,8 @@ def end_to_end(first: Any, *others: Any) -> Sites:
 
 class Backend(Hashable, Protocol):
     name: str
+    compiles_each_shape: bool
+    """Whether arrays of a new shape cost a compilation, so that padding pays."""
     xp: Any
     """The array namespace."""
 

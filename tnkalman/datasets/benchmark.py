@@ -84,7 +84,7 @@ def _decode(content: bytes) -> str:
 def _from_text(text: str) -> list[Floats]:
     lines = text.splitlines()
     start, delimiter, header = _find_header(lines)
-    places = [header.index(name.lower()) for name in COLUMNS]
+    indices = [header.index(name.lower()) for name in COLUMNS]
     width = max(k for k, name in enumerate(header) if name) + 1
     table = []
     for number, line in enumerate(lines[start + 1 :], start + 2):
@@ -97,7 +97,7 @@ def _from_text(text: str) -> list[Floats]:
                 "decimal commas, save the file with semicolons between the columns"
             )
         cells += [""] * width
-        table.append([_number(cells[k], number, name) for k, name in zip(places, COLUMNS)])
+        table.append([_number(cells[k], number, name) for k, name in zip(indices, COLUMNS)])
     return list(np.array(table).reshape(-1, len(COLUMNS)).T.copy())
 
 

@@ -99,8 +99,8 @@ def _fit_estimate(
 
     start = _merge_starts(kf, workers, work, partitions)
     scaling = Scaling.of(sums.sum(axis=0), may_round=not is_complete(start.mean))
-    places, ranks = _held_out_places(counts), inner_ranks(start.mean) or (1,)
-    loaded = workers.map(partial(work.load, scaling, ranks), partitions, places)
+    indices, ranks = _held_out_indices(counts), inner_ranks(start.mean) or (1,)
+    loaded = workers.map(partial(work.load, scaling, ranks), partitions, indices)
     del partitions  # which frees the rows, now that their features stand for them
 
     def gather(task: Callable[..., Any]) -> list[Any]:
@@ -130,7 +130,7 @@ def _merge_starts(
     return merge_estimates(NUMPY, kf._settings, prior_estimate(kf._settings, kf._sizes), parts)
 
 
-def _held_out_places(counts: Integers) -> list[Integers]:
+def _held_out_indices(counts: Integers) -> list[Integers]:
     """For each partition, counted from its own start."""
     ends = np.cumsum(counts)
     held = choose_held_out(int(ends[-1]))

@@ -20,7 +20,7 @@ from tnkalman.trains.row_term import Design, advance_environments, halves_of
 from tnkalman.trains.site_solver import Site, sums_of
 
 
-class _Place(NamedTuple):
+class _OpenSite(NamedTuple):
     """An open site, as it is sent to a worker."""
 
     number: int
@@ -34,7 +34,7 @@ class _Place(NamedTuple):
 
 class PartitionedDesign(NamedTuple):
     workers: Workers
-    place: _Place
+    where: _OpenSite
     loaded: Held
     halves: Held
     near: Held
@@ -52,7 +52,7 @@ class PartitionedDesign(NamedTuple):
         return np.sum(self._each(Design.product, direction), axis=0)
 
     def _each(self, method: Callable[..., Any], *cores: Array) -> list[Any]:
-        task = partial(_on_design, method, self.place, cores)
+        task = partial(_on_design, method, self.where, cores)
         return self.workers.gather(self.workers.map(task, *self[2:]))
 
 
@@ -71,14 +71,14 @@ class PartitionedTerm(NamedTuple):
         return cls(workers, loaded, targets, (left, *[()] * (n_sites - 1), right))
 
     def open_site(self, index: int, site: Site) -> PartitionedDesign:
-        place = _Place(index, site.shape, site.rightward)
+        where = _OpenSite(index, site.shape, site.rightward)
         near, far = self.bonds[index + (not site.rightward)], self.bonds[index + site.rightward]
-        halves = self.workers.map(partial(_halves, place), self.loaded, near)
-        return PartitionedDesign(self.workers, place, self.loaded, halves, near, far, self.targets)
+        halves = self.workers.map(partial(_halves, where), self.loaded, near)
+        return PartitionedDesign(self.workers, where, self.loaded, halves, near, far, self.targets)
 
     def extend(self, index: int, site: Site, frame: Array, opened: Any = None) -> "PartitionedTerm":
-        place, bonds = _Place(index, site.shape, site.rightward), list(self.bonds)
-        near, task = bonds[index + (not site.rightward)], partial(_advance, place, frame)
+        where, bonds = _OpenSite(index, site.shape, site.rightward), list(self.bonds)
+        near, task = bonds[index + (not site.rightward)], partial(_advance, where, frame)
         halves = [opened.halves] if opened else []
         bonds[index + site.rightward] = self.workers.map(task, self.loaded, near, *halves)
         return self._replace(bonds=tuple(bonds))
@@ -88,27 +88,29 @@ def _end(which: int, holds_out: bool, loaded: Loaded) -> Sites:
     """A copy of the targets, or of the environments beyond the left or the right end."""
     rows = loaded.rows
     tiles = [tile.copy() for tile in (rows.targets, rows.bonds[0], rows.bonds[-1])[which]]
-    for place in loaded.places if holds_out else ():
-        tile, row = divmod(place, len(tiles[0]))
+    for index in loaded.indices if holds_out else ():
+        tile, row = divmod(index, len(tiles[0]))
         tiles[tile][row] = 0.0
     return tuple(tiles)
 
 
 @on_one_blas_thread
-def _halves(place: _Place, loaded: Loaded, near: Sites) -> Sites:
-    return halves_of(place.site, near, loaded.rows.features[place.number])
+def _halves(where: _OpenSite, loaded: Loaded, near: Sites) -> Sites:
+    return halves_of(where.site, near, loaded.rows.features[where.number])
 
 
 @on_one_blas_thread
-def _advance(place: _Place, frame: Array, loaded: Loaded, near: Sites, halves: Sites = ()) -> Sites:
-    halves = halves or _halves(place, loaded, near)
-    return advance_environments(place.site, halves, frame, loaded.rows.features[place.number])
+def _advance(
+    where: _OpenSite, frame: Array, loaded: Loaded, near: Sites, halves: Sites = ()
+) -> Sites:
+    halves = halves or _halves(where, loaded, near)
+    return advance_environments(where.site, halves, frame, loaded.rows.features[where.number])
 
 
 @on_one_blas_thread
 def _on_design(
     method: Callable[..., Any],
-    place: _Place,
+    where: _OpenSite,
     cores: Sequence[Array],
     loaded: Loaded,
     halves: Sites,
@@ -116,5 +118,5 @@ def _on_design(
     far: Sites,
     targets: Sites,
 ) -> Any:
-    design = Design(halves, near, loaded.rows.features[place.number], far, targets)
-    return method(design, place.site, *cores)
+    design = Design(halves, near, loaded.rows.features[where.number], far, targets)
+    return method(design, where.site, *cores)

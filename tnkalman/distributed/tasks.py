@@ -32,7 +32,7 @@ class Loaded(NamedTuple):
     components: Components
     """Those of all rows but the held-out ones."""
     held_out: WhitenedRows
-    places: Integers
+    indices: Integers
     """Of the held-out rows in the partition."""
 
 
@@ -62,7 +62,7 @@ class PartitionTasks(NamedTuple):
             _spread(len(partition.y), START_ROWS),
             TNIF(self.basis, self.noise, **self.options),
         )
-        self._rows(partition, sample)  # names a bad row by its place in the partition
+        self._rows(partition, sample)  # names a bad row by its index in the partition
         kf.update(partition.X[sample], partition.y[sample])
         estimate = kf._posterior.absorb_waiting(NUMPY, kf._settings)
         return estimate._replace(kept=estimate.kept.first(0))
@@ -73,7 +73,7 @@ class PartitionTasks(NamedTuple):
         scaling: Scaling,
         ranks: Sequence[int],
         partition: Partition,
-        places: Integers,
+        indices: Integers,
     ) -> Loaded:
         count, sizes = len(partition.y), [len(root) for root in self.whitening.roots]
         per_row = sum(sizes) + sum(ranks) + max(ranks) * max(sizes)
@@ -86,28 +86,28 @@ class PartitionTasks(NamedTuple):
         for first in range(0, count, tile):
             in_tile = np.arange(first, min(first + tile, count))
             features, y, noise, _ = self._rows(partition, in_tile)
-            is_fitted = ~np.isin(in_tile, places)
+            is_fitted = ~np.isin(in_tile, indices)
             components = with_rows(NUMPY, components, features, is_fitted / noise, tile)
             tiles.append(RowTerm.of(NUMPY, features, y, 1 / noise, scaling, tile))
-        held_out = self._rows(partition, places) if len(places) else WhitenedRows.blank(sizes)
-        return Loaded(RowTerm.joined(tiles), components, held_out, places)
+        held_out = self._rows(partition, indices) if len(indices) else WhitenedRows.zeros(sizes)
+        return Loaded(RowTerm.joined(tiles), components, held_out, indices)
 
-    def _rows(self, partition: Partition, places: Integers) -> WhitenedRows:
-        X, sizes = partition.X[places], [len(root) for root in self.whitening.roots]
+    def _rows(self, partition: Partition, indices: Integers) -> WhitenedRows:
+        X, sizes = partition.X[indices], [len(root) for root in self.whitening.roots]
         with naming_partition(partition.number), np.errstate(all="ignore"):
             try:
                 features = self.whitening.features(compute_features(self.basis, X, sizes))
             except ValueError:
-                for place, x in zip(places, X):  # the basis does not say which row it refused
+                for index, x in zip(indices, X):  # the basis does not say which row it refused
                     try:
                         compute_features(self.basis, x[None], sizes)
                     except ValueError as error:
-                        raise ValueError(f"row {place} was refused: {error}") from None
+                        raise ValueError(f"row {index} was refused: {error}") from None
                 raise
-            rows = WhitenedRows.new(features, partition.y[places], np.full(len(X), self.noise))
+            rows = WhitenedRows.new(features, partition.y[indices], np.full(len(X), self.noise))
             if not (is_safe := rows.are_within_range).all():
-                place = places[is_safe.argmin()]
-                raise NonFiniteError(f"row {place} would make the filter's state overflow")
+                index = indices[is_safe.argmin()]
+                raise NonFiniteError(f"row {index} would make the filter's state overflow")
         return rows
 
 
@@ -120,5 +120,5 @@ def held_out_rows_of(loaded: Loaded) -> WhitenedRows:
 
 
 def _spread(count: int, most: int) -> Integers:
-    """Evenly spaced places in a partition of this many rows."""
+    """Evenly spaced indices in a partition of this many rows."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(np.int64)

@@ -164,14 +164,14 @@ class Procedure:
         if self.request.is_open and np.iterable(self.settings.lengthscale):
             raise ValueError('with "auto" lags, the regressor\'s lengthscale must be one number')
 
-    def blank(self) -> Identified:
+    def unfitted(self) -> Identified:
         u, y = (np.empty((0, signal.width or 0)) for signal in self.signals)
         unknown = Range(np.full(y.shape[1], np.inf), np.full(y.shape[1], -np.inf))
         history = Samples.of_one_experiment(u, y)
         return Identified(self.signals, self.first_lags, self._new_regressor(), history, unknown)
 
     def fit(self, samples: Samples) -> Identified:
-        fitted = self.refit(self.blank().with_samples(samples), samples)
+        fitted = self.refit(self.unfitted().with_samples(samples), samples)
         if not fitted.has_learnt:
             raise ValueError(
                 f"a lag of {fitted.lags.longest} needs more than {fitted.lags.longest} samples in "

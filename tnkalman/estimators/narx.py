@@ -16,7 +16,7 @@ from tnkalman.estimators.regressor import TensorGPRegressor
 from tnkalman.estimators.signals import Signals
 from tnkalman.limits import require_memory
 from tnkalman.plants.dynamics import Dynamics
-from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.samples import Samples, Segments
 from tnkalman.storage import Persistent
 from tnkalman.storage.schema import from_plain, to_plain
 from tnkalman.tables import Text
@@ -128,7 +128,7 @@ class NARX(BaseEstimator, Persistent):
         fitted = getattr(self, "_fitted", None)
         samples, signals, _ = self._read(fitted.signals if fitted else Signals(), u, y)
         procedure = Procedure(self.get_params(deep=False), signals)
-        fitted = fitted or procedure.blank()
+        fitted = fitted or procedure.unfitted()
         if new_record:
             fitted = replace(fitted, is_record_closed=True)
         samples = samples._replace(age=samples.age + fitted.next_age)
@@ -306,17 +306,15 @@ class NARX(BaseEstimator, Persistent):
         """
         fitted = self._require_fitted()
         samples, *_ = self._read(fitted.signals, u, y, groups)
-        stretches = Stretches.within(samples.usable(fitted.lags.longest), max(samples.size, 1))
-        if stretches.lengths.sum() < 2:
+        segments = Segments.within(samples.usable(fitted.lags.longest), max(samples.size, 1))
+        if segments.lengths.sum() < 2:
             raise ValueError(
                 f"a score needs two samples after the {fitted.lags.longest} of the lags"
             )
         with np.errstate(all="ignore"):
             fitted.warn_if_unstable()
-            runs, _ = fitted.plant.free_runs(samples, stretches)
-        return float(
-            r2_score(samples.y[stretches.times[stretches.inside]], runs.y[stretches.inside])
-        )
+            runs, _ = fitted.plant.free_runs(samples, segments)
+        return float(r2_score(samples.y[segments.times[segments.inside]], runs.y[segments.inside]))
 
     @on_one_blas_thread
     def summary(self) -> Text:

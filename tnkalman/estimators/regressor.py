@@ -226,7 +226,7 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
         options, total = draft._options(), outputs[0].size
         stamps = as_times(times, total)
         if first:
-            draft._model = Model.blank(draft.n_features_in_, len(outputs), options)
+            draft._model = Model.unfitted(draft.n_features_in_, len(outputs), options)
         before = draft._model.n_given
         try:
             with np.errstate(all="ignore"), make_bar(progress, total) as bar:

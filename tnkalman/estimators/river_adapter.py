@@ -61,7 +61,7 @@ class RiverRegressor(Regressor, Persistent):
         target = as_targets(read_table(y, "y").values, 1, allow_nan=settings.skip_missing)
         options = check_options(vars(settings), len(row), features.categorical)
         rows = rows_by_output(row[None], target[None], None if w == 1 else w, None)
-        model, n_known = self._model or Model.blank(len(row), 1, options), len(before.names)
+        model, n_known = self._model or Model.unfitted(len(row), 1, options), len(before.names)
         if model.n_inputs < len(row):
             model = model.widen(features.fill_past(n_known))
         if (features.is_dense[:n_known] != before.is_dense).any():

@@ -34,7 +34,7 @@ class Signals(NamedTuple):
 
     def read(self, u: Any, y: Any, groups: Any = None) -> tuple[Samples, "Signals", np.ndarray]:
         """The samples with each experiment's together, what they tell of the signals, and each
-        sample's place as given."""
+        sample's index as given."""
         outputs = self.y.read(y, (self.y.width or 1) > 1 or _are_parts_of_a_row(u, y))
         length, n_outputs = outputs.values.shape
         inputs = self.inputs(u, length, one_sample=length == 1)
@@ -74,13 +74,13 @@ def _are_parts_of_a_row(u: Any, y: Any) -> bool:
 
 def _by_experiment(groups: Any, length: int) -> tuple[np.ndarray, np.ndarray]:
     """An order with the experiments one after another, and each sample's age within its own."""
-    places = np.arange(length)
+    indices = np.arange(length)
     if groups is None:
-        return places, places
+        return indices, indices
     table = read_table(groups, "groups", kinds=Kinds(categorical=(0,)))
     if table.values.shape != (length, 1):
         raise ValueError(f"groups must have shape ({length},), but has {table.shape}")
     _, firsts, labels = np.unique(table.values[:, 0], return_index=True, return_inverse=True)
     order = np.argsort(firsts[labels], kind="stable")
     begins = np.diff(labels[order], prepend=-1) != 0
-    return order, places - np.maximum.accumulate(places * begins)
+    return order, indices - np.maximum.accumulate(indices * begins)

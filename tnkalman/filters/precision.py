@@ -92,11 +92,11 @@ def prior_variance(prior_factors: Sequence[Floats], features: Sequence[Floats]) 
     return float(operands.number(catalog.PREDICTIVE_VARIANCE))
 
 
-def warn_if_unresolved(prior: Number, innovation: Number, reach: float, remedy: str = "") -> None:
-    """Warn if a row's prior variance is more than `reach` times its innovation's variance."""
-    if np.isfinite(prior) and prior > reach * innovation:
+def warn_if_unresolved(prior: Number, innovation: Number, limit: float, remedy: str = "") -> None:
+    """Warn if a row's prior variance is more than `limit` times its innovation's variance."""
+    if np.isfinite(prior) and prior > limit * innovation:
         warn(
-            f"The prior's variance is over {reach:.0e} times the noise's, which this filter cannot "
+            f"The prior's variance is over {limit:.0e} times the noise's, which this filter cannot "
             "resolve in float64: its means and variances may be wrong. Narrow the prior or raise "
             f"noise_variance{remedy and ', or '}{remedy}.",
             RuntimeWarning,

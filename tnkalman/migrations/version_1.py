@@ -38,15 +38,15 @@ def _learner(stage: Record) -> Record:
     prior |= dict.fromkeys(("drift_variance", "drift_rate", "level_rate", "fade_rate"), 0.0)
     none = {"X": np.empty((0, n_inputs)), **{name: np.empty(0) for name in ("y", "share", "known")}}
     rows = record["rows"] if kind == "warmup" else none
-    places = np.arange(len(rows["y"]))
+    indices = np.arange(len(rows["y"]))
     learner: Record = {
-        "memory": {"parts": [rows | {"time": places, "number": places}], "n_dropped": 0},
-        "waiting": none | {"time": places[:0], "number": places[:0]},
-        "n_rows": len(places),
-        "set_aside": places[:0],
+        "memory": {"parts": [rows | {"time": indices, "number": indices}], "n_dropped": 0},
+        "waiting": none | {"time": indices[:0], "number": indices[:0]},
+        "n_rows": len(indices),
+        "set_aside": indices[:0],
     }
     if kind == "warmup":
-        return learner | {"posterior": {"dense": {"prior": prior, "time": len(places) - 1}}}
+        return learner | {"posterior": {"dense": {"prior": prior, "time": len(indices) - 1}}}
 
     kf, trend = record["filter"], record["trend"]
     mean, covariance, used = np.zeros(2 + n_inputs), np.eye(2 + n_inputs), slice(1, 1 + len(stds))

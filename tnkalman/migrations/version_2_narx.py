@@ -8,11 +8,11 @@ from tnkalman.estimators.identification import Identified
 from tnkalman.estimators.regressor import TensorGPRegressor, model_of
 from tnkalman.estimators.signals import Columns, Signals
 from tnkalman.plants.cross_validation import CrossValidation, Trial
-from tnkalman.plants.free_runs import REACH, Range, Step
+from tnkalman.plants.free_runs import DIVERGENCE_MARGIN, Range, Step
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags
 from tnkalman.plants.plant import Calibrated
-from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.samples import Samples, Segments
 from tnkalman.plants.search import LEAST_SAMPLES, Selection
 from tnkalman.plants.simulator import Features, Simulator
 from tnkalman.storage.schema import from_plain, to_plain
@@ -126,7 +126,7 @@ def _own_horizons(model: Version2Plant, history: Samples, measured: Range) -> Ho
     usable[:-CHECKED_SAMPLES] = False
     if not usable.any():
         return Horizons.plain(history.y.shape[1])
-    trial = model, Stretches.within(usable, history.size)
-    own = Horizons.measure([trial], history, measured.widen(REACH), CHECKED_HORIZON)
+    trial = model, Segments.within(usable, history.size)
+    own = Horizons.measure([trial], history, measured.widen(DIVERGENCE_MARGIN), CHECKED_HORIZON)
     factors = np.maximum(own.factors, np.minimum(OPTIMISM * own.factors, 1))
     return own._replace(factors=factors, stds=own.stds * np.clip(factors, 1, MISFIT))

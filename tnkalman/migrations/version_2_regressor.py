@@ -60,7 +60,7 @@ def _model(old: Record, settings: TensorGPRegressor) -> Model:
 def _learner(old: Record, settings: TensorGPRegressor, latest: int, n_given: int) -> Learner:
     posterior, fields = old["posterior"], old["posterior"]["dense"]["prior"]
     options = check_options(vars(settings), len(fields["lengthscale"]))
-    learner, n_rows = Learner.blank(len(fields["lengthscale"]), options), old["n_rows"]
+    learner, n_rows = Learner.unfitted(len(fields["lengthscale"]), options), old["n_rows"]
     if not n_rows:
         return learner
     parts = [*old["memory"]["parts"], old["waiting"]]

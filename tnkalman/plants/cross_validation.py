@@ -11,7 +11,7 @@ from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags
 from tnkalman.plants.nonlinearity import Nonlinearity, tune_kernel
 from tnkalman.plants.plant import Calibrated
-from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.samples import Samples, Segments
 from tnkalman.plants.simulator import Features, Simulator
 from tnkalman.plants.train_simulator import TrainSimulator
 from tnkalman.plants.training import Trainer
@@ -24,7 +24,7 @@ ONE_STEP_WEIGHTS = 0.1, 0.01, 0.001, 1e-5
 TRAIN_SHAPES = (4, 3), (7, 5)
 """Sites and rank: for a nonlinearity in few directions, and for one in many."""
 TRAIN_ROUNDS, WORTH_A_ROUND = 4, 0.97
-REACH = 2.0
+TRIAL_MARGIN = 2.0
 """In trials, a run is held within this many times the outputs' range of that range."""
 
 
@@ -79,12 +79,12 @@ class CrossValidation:
         self.samples, self.times = samples, np.flatnonzero(samples.usable(window))
         measured = samples.y[self.times]
         extent = Range(measured.min(axis=0), measured.max(axis=0))
-        self.limits = extent.widen(REACH)
+        self.limits = extent.widen(TRIAL_MARGIN)
         self.spread = np.maximum(measured.std(axis=0), 1e-9 * extent.width)
         quarters = [
             np.isin(np.arange(samples.size), part) for part in np.array_split(self.times, FOLDS)
         ]
-        pieces = [Stretches.within(mask, samples.size) for mask in quarters]
+        pieces = [Segments.within(mask, samples.size) for mask in quarters]
         self.held_out = [self._trainer_on([piece]) for piece in pieces]
         self.rests = [self._trainer_on(pieces[:k] + pieces[k + 1 :]) for k in range(FOLDS)]
         self.whole = self._trainer_on(pieces)
@@ -143,7 +143,7 @@ class CrossValidation:
             if weight >= (candidate.trial.one_step_weight or np.inf):
                 simulator = self.whole.tune(simulator, *prior, weight)
         trials = [
-            (rest.with_spread(fitted, *prior), held_out.stretches)
+            (rest.with_spread(fitted, *prior), held_out.segments)
             for rest, fitted, held_out in zip(self.rests, candidate.by_fold, self.held_out)
         ]
         horizons = Horizons.measure(trials, self.samples, self.limits, LONGEST_HORIZON)
@@ -192,7 +192,7 @@ class CrossValidation:
                 linear_part=trainer.with_spread(model.linear_part, 1.0, np.sqrt(model.noise))
             )
 
-        trials = [(with_spread(self.rests[-1], candidate.model), self.held_out[-1].stretches)]
+        trials = [(with_spread(self.rests[-1], candidate.model), self.held_out[-1].segments)]
         horizons = Horizons.measure(trials, self.samples, self.limits, LONGEST_HORIZON)
         if candidate.trial.one_step_weight:
             model = self.whole.tune_trains(candidate.model)
@@ -226,7 +226,7 @@ class CrossValidation:
             X, y = trainer.table(model.lags)
             errors = y - model.stepper()(X)
         else:
-            errors = trainer.errors(model)[trainer.stretches.inside]
+            errors = trainer.errors(model)[trainer.segments.inside]
         squares = (
             whitened_variances(errors, trainer.times)
             if self.whitens
@@ -234,9 +234,9 @@ class CrossValidation:
         )
         return float(np.mean(np.sqrt(squares) / self.spread))
 
-    def _trainer_on(self, parts: list[Stretches]) -> Trainer:
-        stretches = Stretches(*map(np.concatenate, zip(*parts)))
-        return Trainer(self.samples, stretches, self.limits, self.whitens)
+    def _trainer_on(self, parts: list[Segments]) -> Trainer:
+        segments = Segments(*map(np.concatenate, zip(*parts)))
+        return Trainer(self.samples, segments, self.limits, self.whitens)
 
 
 def error_of(candidate: Candidate | TrainCandidate) -> float:

@@ -6,7 +6,7 @@ from scipy.linalg import lstsq
 from tnkalman.backends import NUMPY
 from tnkalman.plants.free_runs import Range
 from tnkalman.plants.lags import Lags
-from tnkalman.plants.samples import Samples, Stretches, evenly_spaced
+from tnkalman.plants.samples import Samples, Segments, evenly_spaced
 from tnkalman.plants.simulator import Features
 from tnkalman.plants.training import Trainer
 from tnkalman.validation import Floats, Integers
@@ -72,12 +72,12 @@ def needs_feedback_to_be_stable(samples: Samples, window: int, limits: Range) ->
     follows = [follows_the_outputs(samples, k) for k in inputs]
     longest, times = _long_past(samples, len(follows) + samples.y.shape[1])
     spread = np.maximum(samples.y[times].std(axis=0), 1e-9 * limits.width)
-    trainer = Trainer(samples, Stretches.within(samples.usable(window), LONGEST_RUN), limits)
+    trainer = Trainer(samples, Segments.within(samples.usable(window), LONGEST_RUN), limits)
     errors, noises = [], []
     for past in (longest[:order] for order in ARX_ORDERS if order <= min(window, len(longest))):
         lags = Lags(past, tuple(past if is_late else (0, *past) for is_late in follows))
         model = trainer.fit_one_step(lags, Features.linear(trainer.table(lags)[0]), 1.0)
-        squares = trainer.errors(model)[trainer.stretches.inside] ** 2
+        squares = trainer.errors(model)[trainer.segments.inside] ** 2
         errors.append(np.max(np.sqrt(squares.mean(axis=0)) / spread))
         noises.append(np.max(np.sqrt(model.noise) / spread))
     # Where no input shows a controller, any model that runs well speaks for an open loop.

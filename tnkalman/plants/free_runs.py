@@ -6,13 +6,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from tnkalman.plants.lags import Lags
-from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.samples import Samples, Segments
 from tnkalman.validation import Floats
 
 Step = Callable[[Floats], Floats]
 """A function from lagged values, of shape (runs, columns), to the next outputs."""
 
-REACH = 100.0
+DIVERGENCE_MARGIN = 100.0
 """A run has blown up once it is this many times the outputs' range outside that range."""
 
 
@@ -71,15 +71,15 @@ def run(
     step: Step,
     lags: Lags,
     samples: Samples,
-    stretches: Stretches,
+    segments: Segments,
     limits: Range,
     keep: bool = False,
 ) -> Runs:
     """Outputs are held within the limits, so that an unstable run stays finite."""
-    count, horizon, n_outputs = len(stretches.starts), stretches.horizon, samples.y.shape[1]
-    window, times = max(lags.outputs, default=0), stretches.times
+    count, horizon, n_outputs = len(segments.starts), segments.horizon, samples.y.shape[1]
+    window, times = max(lags.outputs, default=0), segments.times
     y = np.empty((count, window + horizon, n_outputs))
-    y[:, :window] = samples.y[stretches.starts[:, None] + np.arange(-window, 0)]
+    y[:, :window] = samples.y[segments.starts[:, None] + np.arange(-window, 0)]
     alike = (times == times[:1]).all()
     inputs = lags.input_columns(samples.u, times[:1] if alike else times)
     fed_back = window - np.array(lags.outputs[::-1], dtype=np.int64)
@@ -93,9 +93,9 @@ def run(
     return Runs(y[:, window:], X.transpose(1, 0, 2) if keep else None)
 
 
-def errors_of(y: Floats, samples: Samples, stretches: Stretches) -> Floats:
-    """The errors of runs along these stretches. They are zero past a stretch's end."""
-    return np.where(stretches.inside[..., None], samples.y[stretches.times] - y, 0.0)
+def errors_of(y: Floats, samples: Samples, segments: Segments) -> Floats:
+    """The errors of runs along these segments. They are zero past a segment's end."""
+    return np.where(segments.inside[..., None], samples.y[segments.times] - y, 0.0)
 
 
 def last_variance(model: PlantModel, X: Floats, with_noise: bool) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 
 from tnkalman.metrics import stds_for
 from tnkalman.plants.free_runs import PlantModel, Range, errors_of, run
-from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.samples import Samples, Segments
 from tnkalman.validation import Floats, Integers
 
 N_LONG = 48
@@ -33,16 +33,16 @@ class Horizons(NamedTuple):
     @classmethod
     def measure(
         cls,
-        trials: Iterable[tuple[PlantModel, Stretches]],
+        trials: Iterable[tuple[PlantModel, Segments]],
         samples: Samples,
         limits: Range,
         longest: int,
     ) -> "Horizons":
-        """Measure the errors of each model's runs that start all over its stretches, pooled by
+        """Measure the errors of each model's runs that start all over its segments, pooled by
         octave."""
         random, steps, pairs = np.random.RandomState(0), [], []
-        for (model, stretches), (count, horizon) in product(trials, (SHORT, (N_LONG, longest))):
-            starts = stretches.stagger(count, horizon)
+        for (model, segments), (count, horizon) in product(trials, (SHORT, (N_LONG, longest))):
+            starts = segments.stagger(count, horizon)
             mean, drawn = (
                 run(step, model.lags, samples, starts, limits).y
                 for step in (model.stepper(), model.draw(count, random))

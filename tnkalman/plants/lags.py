@@ -31,8 +31,8 @@ class Lags(NamedTuple):
 
     def predictable(self, samples: Samples, steps: int) -> Integers:
         """The times that a run of this many steps can reach, with all the samples that it reads."""
-        reach = self.longest + steps - 1
-        times = np.flatnonzero((samples.age >= reach) & (np.arange(samples.size) >= reach))
+        needed = self.longest + steps - 1
+        times = np.flatnonzero((samples.age >= needed) & (np.arange(samples.size) >= needed))
         lacking = np.zeros(len(times), dtype=bool)
         for lag in {lag + k for lag in self.outputs for k in range(steps) if lag + k >= steps}:
             lacking |= np.isnan(samples.y[times - lag]).any(axis=1)

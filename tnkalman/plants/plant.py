@@ -6,9 +6,17 @@ import numpy as np
 
 from tnkalman.errors import NonFiniteError, warn
 from tnkalman.metrics import stds_for
-from tnkalman.plants.free_runs import REACH, PlantModel, Range, Runs, Step, last_variance, run
+from tnkalman.plants.free_runs import (
+    DIVERGENCE_MARGIN,
+    PlantModel,
+    Range,
+    Runs,
+    Step,
+    last_variance,
+    run,
+)
 from tnkalman.plants.horizons import Horizons
-from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.samples import Samples, Segments
 from tnkalman.plants.simulator import Simulator
 from tnkalman.plants.train_simulator import TrainSimulator
 from tnkalman.validation import Floats, Integers, Mask
@@ -31,16 +39,16 @@ class Plant(NamedTuple):
     measured: Range
 
     def free_runs(
-        self, samples: Samples, stretches: Stretches, keep: bool = False
+        self, samples: Samples, segments: Segments, keep: bool = False
     ) -> tuple[Runs, Mask]:
         """The runs, held short of overflow, and which of them the linear model made. Each run is
         checked alone, so that it does not depend on which others are asked for."""
-        seen = self._range_for(samples, stretches)
+        seen = self._range_for(samples, segments)
 
         def run_of(maker: Calibrated) -> tuple[Runs, Floats]:
-            runs = self._run(maker.model.stepper(), samples, stretches, keep)
+            runs = self._run(maker.model.stepper(), samples, segments, keep)
             by_step = seen.distance_outside(runs.y.swapaxes(0, 1)).max(axis=2).T
-            return runs, by_step.max(axis=1, where=stretches.inside, initial=0.0)
+            return runs, by_step.max(axis=1, where=segments.inside, initial=0.0)
 
         runs, strayed = run_of(self.chosen)
         if not (self.linear and (strayed > 1).any()):
@@ -58,10 +66,10 @@ class Plant(NamedTuple):
 
     def simulate(self, samples: Samples, start: int) -> tuple[Floats, Calibrated]:
         """One run from `start` to the end, and the model that made it."""
-        stretch = Stretches(np.array([start]), np.array([samples.size - start]))
-        runs, is_linear = self.free_runs(samples, stretch)
-        y, seen = runs.y[0], Range(*(bound[0] for bound in self._range_for(samples, stretch)))
-        if len(outside := np.argwhere(seen.distance_outside(y) > 0.99 * REACH)):
+        segment = Segments(np.array([start]), np.array([samples.size - start]))
+        runs, is_linear = self.free_runs(samples, segment)
+        y, seen = runs.y[0], Range(*(bound[0] for bound in self._range_for(samples, segment)))
+        if len(outside := np.argwhere(seen.distance_outside(y) > 0.99 * DIVERGENCE_MARGIN)):
             t, k = outside[0]
             raise NonFiniteError(
                 f"the simulation blew up: at sample {start + t} it reached {y[t, k]:.3g}, where "
@@ -80,8 +88,8 @@ class Plant(NamedTuple):
         random: np.random.RandomState,
     ) -> Floats:
         """The lower and upper bounds around the run y, which ends where the samples do."""
-        stretches = Stretches(np.full(count, samples.size - len(y)), np.full(count, len(y)))
-        drawn = self._run(maker.model.draw(count, random), samples, stretches).y
+        segments = Segments(np.full(count, samples.size - len(y)), np.full(count, len(y)))
+        drawn = self._run(maker.model.draw(count, random), samples, segments).y
         lower, upper = np.quantile(drawn - y, [(1 - level) / 2, (1 + level) / 2], axis=0)
         factors, stds = maker.horizons.at(np.arange(1, len(y) + 1))
         least = stds_for(min(level, 1 - 1 / count)) * stds
@@ -96,8 +104,8 @@ class Plant(NamedTuple):
         width = self.chosen.model.lags.n_columns(mean.shape[1])
         size = min(max(CHUNK_FLOATS // (steps * width), 1), 512)
         for rows in (slice(start, start + size) for start in range(0, len(times), size)):
-            stretches = Stretches(times[rows] - steps + 1, np.full(len(times[rows]), steps))
-            (y, X), is_linear = self.free_runs(samples, stretches, keep=noisy is not None)
+            segments = Segments(times[rows] - steps + 1, np.full(len(times[rows]), steps))
+            (y, X), is_linear = self.free_runs(samples, segments, keep=noisy is not None)
             mean[rows] = y[:, -1]
             for maker, own in ((self.chosen, ~is_linear), (self.linear, is_linear)):
                 if noisy is None or not own.any():
@@ -108,14 +116,14 @@ class Plant(NamedTuple):
                 variance[rows][own] = np.maximum(scaled, noisy * stds**2)
         return mean, variance
 
-    def _run(self, step: Step, samples: Samples, stretches: Stretches, keep: bool = False) -> Runs:
-        limits = self._range_for(samples, stretches).widen(REACH)
-        return run(step, self.chosen.model.lags, samples, stretches, limits, keep)
+    def _run(self, step: Step, samples: Samples, segments: Segments, keep: bool = False) -> Runs:
+        limits = self._range_for(samples, segments).widen(DIVERGENCE_MARGIN)
+        return run(step, self.chosen.model.lags, samples, segments, limits, keep)
 
-    def _range_for(self, samples: Samples, stretches: Stretches) -> Range:
+    def _range_for(self, samples: Samples, segments: Segments) -> Range:
         """The measured range, widened to each run's own start: shape (runs, outputs)."""
         low, high = self.measured
-        first = np.full((len(stretches.starts), len(low)), np.nan)
+        first = np.full((len(segments.starts), len(low)), np.nan)
         if fed_back := self.chosen.model.lags.outputs:
-            first = samples.y[stretches.starts - fed_back[0]]
+            first = samples.y[segments.starts - fed_back[0]]
         return Range(np.fmin(low, first), np.fmax(high, first))

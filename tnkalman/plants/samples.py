@@ -32,21 +32,21 @@ class Samples(NamedTuple):
 
     def usable(self, window: int) -> Mask:
         """The samples that lack nothing, nor do the `window` before them in their experiment."""
-        places = np.arange(self.size)
+        indices = np.arange(self.size)
         is_missing = np.isnan(self.u).any(axis=1) | np.isnan(self.y).any(axis=1)
-        last_missing = np.maximum.accumulate(np.where(is_missing, places, -1))
-        return (self.age >= window) & (places - last_missing > window)
+        last_missing = np.maximum.accumulate(np.where(is_missing, indices, -1))
+        return (self.age >= window) & (indices - last_missing > window)
 
 
-class Stretches(NamedTuple):
+class Segments(NamedTuple):
     """Runs of consecutive samples, each to be simulated from the measurements before it."""
 
     starts: Integers
     lengths: Integers
 
     @classmethod
-    def within(cls, usable: Mask, longest: int) -> "Stretches":
-        """All usable samples, in stretches of about equal length."""
+    def within(cls, usable: Mask, longest: int) -> "Segments":
+        """All usable samples, in segments of about equal length."""
         edges = np.flatnonzero(np.diff(usable, prepend=False, append=False))
         bounds = [
             np.linspace(start, stop, 1 - (start - stop) // longest).round().astype(np.int64)
@@ -62,7 +62,7 @@ class Stretches(NamedTuple):
 
     @property
     def times(self) -> Integers:
-        """Shape (stretches, horizon). Past its end, a stretch repeats its last time."""
+        """Shape (segments, horizon). Past its end, a segment repeats its last time."""
         steps = np.minimum(np.arange(self.horizon), self.lengths[:, None] - 1)
         return self.starts[:, None] + steps
 
@@ -70,14 +70,14 @@ class Stretches(NamedTuple):
     def inside(self) -> Mask:
         return np.arange(self.horizon) < self.lengths[:, None]
 
-    def take(self, index: Any) -> "Stretches":
-        return Stretches(self.starts[index], self.lengths[index])
+    def take(self, index: Any) -> "Segments":
+        return Segments(self.starts[index], self.lengths[index])
 
-    def stagger(self, count: int, longest: int) -> "Stretches":
-        """This many stretches that start all over these, and end where they do."""
+    def stagger(self, count: int, longest: int) -> "Segments":
+        """This many segments that start all over these, and end where they do."""
         times, ends = self.times[self.inside], np.repeat(self.starts + self.lengths, self.lengths)
         picks = np.linspace(0, len(times), count, endpoint=False).astype(np.int64)
-        return Stretches(times[picks], np.minimum(ends - times, longest)[picks])
+        return Segments(times[picks], np.minimum(ends - times, longest)[picks])
 
 
 def evenly_spaced(count: int, most: int) -> Integers:

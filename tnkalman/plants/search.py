@@ -24,7 +24,7 @@ from tnkalman.plants.free_runs import Range
 from tnkalman.plants.horizons import Horizons
 from tnkalman.plants.lags import Lags, Listed
 from tnkalman.plants.plant import Calibrated
-from tnkalman.plants.samples import Samples, Stretches
+from tnkalman.plants.samples import Samples, Segments
 from tnkalman.plants.simulator import Features, Simulator
 from tnkalman.plants.stability import find_unstable_pole
 from tnkalman.plants.training import Trainer
@@ -68,7 +68,7 @@ class Selection(NamedTuple):
 def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[str, ...]]:
     """Return the selection and any warnings. It is None if the samples are too few for a trial."""
     samples = mask_outliers(samples)
-    lengths = Stretches.within(samples.usable(0), max(samples.size, 1)).lengths
+    lengths = Segments.within(samples.usable(0), max(samples.size, 1)).lengths
     typical = np.median(lengths.repeat(lengths)) if len(lengths) else 0
     window = max(
         min(request.max_lag, int(typical) // 4) * request.is_open, request.longest_given, 1
@@ -100,7 +100,7 @@ def search(samples: Samples, request: Request) -> tuple[Selection | None, tuple[
 def fit_without_trials(samples: Samples, lags: Lags, measured: Range) -> Selection:
     """Fit one step ahead, as the samples are too few to hold any out. Add a GP if there is room."""
     times = lags.complete(samples)
-    trainer = Trainer(samples, Stretches(times, np.ones_like(times)), measured.widen(2))
+    trainer = Trainer(samples, Segments(times, np.ones_like(times)), measured.widen(2))
     X, y = trainer.table(lags)
     has_room = len(y) > 2 * X.shape[1] + 2
     simulator = trainer.fit_one_step(lags, Features.linear(X, 0.0 if has_room else RIDGES[-1]), 1.0)
@@ -202,7 +202,7 @@ def mask_outliers(samples: Samples) -> Samples:
     """Replace outliers by missing values."""
 
     def screened(columns: Floats) -> Floats:
-        middle, reach = np.reshape([find_fence(column) for column in columns.T], (-1, 2)).T
-        return np.where(abs(columns - middle) > reach, np.nan, columns)
+        middle, radius = np.reshape([find_fence(column) for column in columns.T], (-1, 2)).T
+        return np.where(abs(columns - middle) > radius, np.nan, columns)
 
     return samples._replace(u=screened(samples.u), y=screened(samples.y))

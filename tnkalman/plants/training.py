@@ -12,13 +12,13 @@ from tnkalman.plants.coloured_noise import remove_bias
 from tnkalman.plants.free_runs import PlantModel, Range, errors_of, run
 from tnkalman.plants.lags import Lags
 from tnkalman.plants.nonlinearity import Nonlinearity
-from tnkalman.plants.samples import Samples, Stretches, evenly_spaced
+from tnkalman.plants.samples import Samples, Segments, evenly_spaced
 from tnkalman.plants.simulator import Features, Simulator
 from tnkalman.plants.train_simulator import TrainSimulator
 from tnkalman.validation import Floats, Integers
 
 ITERATIONS, TRAIN_ITERATIONS, TRIES = 5, 3, 5
-N_TURNS, TRAINS_ONE_STEP_WEIGHT, CORE_PRECISION = 3, 1e-3, 1.0
+N_ALTERNATIONS, TRAINS_ONE_STEP_WEIGHT, CORE_PRECISION = 3, 1e-3, 1.0
 LEAST_GAIN = 1.0
 """Tuning ends when a step lowers its loss by less than this, which is half a nat."""
 OVERLAP, LONGEST_RUN, MOST_STEPS = 3, 600, 8000
@@ -33,17 +33,17 @@ Tunable = TypeVar("Tunable", Simulator, TrainSimulator)
 
 
 class Trainer(NamedTuple):
-    """Some stretches to learn from."""
+    """Some segments to learn from."""
 
     samples: Samples
-    stretches: Stretches
+    segments: Segments
     limits: Range
     whitens: bool = False
     """Whether a linear model's residuals may be coloured, by a sensor's noise."""
 
     @property
     def times(self) -> Integers:
-        return self.stretches.times[self.stretches.inside]
+        return self.segments.times[self.segments.inside]
 
     def fit_one_step(self, lags: Lags, features: Features, prior_scale: float) -> Simulator:
         """Fit by ridge regression. `prior_scale` multiplies the variance of the GP's prior."""
@@ -57,13 +57,13 @@ class Trainer(NamedTuple):
         return Simulator(lags, features, weights, noise, np.empty((0, 0, 0)))
 
     def errors(self, model: PlantModel) -> Floats:
-        runs = run(model.stepper(), model.lags, self.samples, self.stretches, self.limits)
-        return errors_of(runs.y, self.samples, self.stretches)
+        runs = run(model.stepper(), model.lags, self.samples, self.segments, self.limits)
+        return errors_of(runs.y, self.samples, self.segments)
 
     def can_tune(self, n_weights: int) -> bool:
         """Tuning holds the slope of every step of its runs in every weight."""
         slopes = (
-            min(OVERLAP * int(self.stretches.lengths.sum()), MOST_STEPS)
+            min(OVERLAP * int(self.segments.lengths.sum()), MOST_STEPS)
             * self.samples.y.shape[1]
             * n_weights
         )
@@ -102,7 +102,7 @@ class Trainer(NamedTuple):
             linear_part.features(X),
             linear_part._replace(noise=linear_part.noise / 3),
         )
-        for _ in range(N_TURNS):
+        for _ in range(N_ALTERNATIONS):
             left = y - phi @ linear_part.weights
             nonlinearities = tuple(
                 train.smooth(X, *own)
@@ -149,15 +149,15 @@ class Trainer(NamedTuple):
         would factorise the tall Jacobian itself, which is several times slower, and it cannot
         reweight the errors as they fall.
         """
-        runs, n_samples = self._overlap_runs(), int(self.stretches.lengths.sum())
+        runs, n_samples = self._overlap_runs(), int(self.segments.lengths.sum())
         for _ in range(n_steps):
-            errors, precision, matrix, pull = runs._linearize(model, n_samples)
+            errors, precision, matrix, right_hand_side = runs._linearize(model, n_samples)
             before, curvature, negative_gradient = penalty(model)
             before, matrix = before + np.sum(errors**2 * precision), matrix + curvature
             for _ in range(TRIES):
                 root = NUMPY.cholesky(matrix + np.diag(damping * matrix.diagonal()))
                 trial = model.move(
-                    cho_solve((root, True), pull + negative_gradient, check_finite=False)
+                    cho_solve((root, True), right_hand_side + negative_gradient, check_finite=False)
                 )
                 if (
                     after := np.sum(runs.errors(trial) ** 2 * precision) + penalty(trial)[0]
@@ -191,9 +191,9 @@ class Trainer(NamedTuple):
         return features(X), y
 
     def _overlap_runs(self) -> "Trainer":
-        horizon = max(min(self.stretches.horizon // 2, LONGEST_RUN), 1)
-        steps = min(OVERLAP * int(self.stretches.lengths.sum()), MOST_STEPS)
-        return self._replace(stretches=self.stretches.stagger(steps // horizon, horizon))
+        horizon = max(min(self.segments.horizon // 2, LONGEST_RUN), 1)
+        steps = min(OVERLAP * int(self.segments.lengths.sum()), MOST_STEPS)
+        return self._replace(segments=self.segments.stagger(steps // horizon, horizon))
 
     @property
     def _floor(self) -> Floats:
@@ -209,10 +209,10 @@ class Trainer(NamedTuple):
     ) -> tuple[Floats, Floats, Floats, Floats]:
         """The runs' errors e, each output's precision W, J^T W J and J^T W e. Together the runs
         count as `n_samples`."""
-        arguments = simulator.lags, self.samples, self.stretches, self.limits
+        arguments = simulator.lags, self.samples, self.segments, self.limits
         y, X = run(simulator.stepper(), *arguments, keep=True)
         assert X is not None
-        errors, inside = errors_of(y, self.samples, self.stretches), self.stretches.inside
+        errors, inside = errors_of(y, self.samples, self.segments), self.segments.inside
         variance = _long_run_variance(errors, int(inside.sum())) + self._floor
         precision = n_samples / inside.sum() / variance
         weighted = _sensitivities(simulator, X)[inside] * np.sqrt(precision)[:, None]

@@ -95,7 +95,7 @@ class RawColumn:
 
     @cached_property
     def _native(self) -> tuple[Any, np.ndarray] | None:
-        """The places that are not null and their values, if numpy has a type for them."""
+        """The indices that are not null and their values, if numpy has a type for them."""
         source = self.source
         if isinstance(source, np.ndarray) and _is_convertible(source.dtype):
             present = ~np.ma.getmaskarray(source)

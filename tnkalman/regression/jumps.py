@@ -49,9 +49,9 @@ def find_latest_jump(predictor: Predictor, rows: Rows, count: int) -> Jump | Non
         return None
     if fit.train and not isinstance(fit.train, Train):
         return None
-    places = np.arange(rows.size - count, rows.size)
-    hidden = Hidden(np.full(count, places[0]), np.full(count, rows.size))
-    made = predictor.predict_held_out(gp.take(places), hidden)[MEASUREMENT]
+    indices = np.arange(rows.size - count, rows.size)
+    hidden = Hidden(np.full(count, indices[0]), np.full(count, rows.size))
+    made = predictor.predict_held_out(gp.take(indices), hidden)[MEASUREMENT]
     errors, weights = made.y - fit.blends[MEASUREMENT](made.parts), 1 / made.variance
 
     # The best step, by weighted least squares.
@@ -63,9 +63,9 @@ def find_latest_jump(predictor: Predictor, rows: Rows, count: int) -> Jump | Non
         return None
     if abs(height) < LEAST_HEIGHT * max(np.sqrt(np.mean(s**2)) for s in np.split(left, [first])):
         return None
-    if not _revisits(rows.X[places[0] - count :], count, count + first):
+    if not _revisits(rows.X[indices[0] - count :], count, count + first):
         return None
-    return Jump(int(rows.number[places[first]]), float(height))
+    return Jump(int(rows.number[indices[first]]), float(height))
 
 
 def _revisits(X: Floats, n_earlier: int, first_later: int) -> bool:

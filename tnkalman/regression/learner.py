@@ -29,7 +29,7 @@ from tnkalman.regression.prediction.predictor import Fit, Predictor, choose_hidd
 from tnkalman.regression.refitting.job import Job
 from tnkalman.regression.refitting.refit import Refit, refit
 from tnkalman.regression.refitting.schedule import BLOCK_ROWS, Schedule
-from tnkalman.regression.refitting.spec import AFRESH, CONTINUE, RefitSpec
+from tnkalman.regression.refitting.spec import CONTINUE, FROM_SCRATCH, RefitSpec
 from tnkalman.validation import Floats, Integers, Mask
 
 MOST_REPORTED = 1000
@@ -54,7 +54,7 @@ class Learner(PickledWithoutCaches):
     """The numbers of the latest outliers that are no longer kept."""
 
     @classmethod
-    def blank(cls, n_inputs: int, options: Options) -> Self:
+    def unfitted(cls, n_inputs: int, options: Options) -> Self:
         """Nothing is known, not even a scale."""
         zero = Rows.table(np.zeros((1, n_inputs)), np.zeros(1))
         fit, none = Fit.of(guess_prior(zero, options)), zero.take(slice(0))
@@ -74,7 +74,7 @@ class Learner(PickledWithoutCaches):
         cls, rows: Rows, options: Options, random: np.random.RandomState
     ) -> Work["Learner"]:
         """The rows are shuffled, unless the options make their order matter."""
-        blank = replace(cls.blank(rows.X.shape[1], options), n_rows=rows.size)
+        unfitted = replace(cls.unfitted(rows.X.shape[1], options), n_rows=rows.size)
         if (options.forgetting or 1) < 1:
             rows = rows._replace(time=np.arange(1.0 - rows.size, 1))
         elif not options.in_blocks:
@@ -89,11 +89,11 @@ class Learner(PickledWithoutCaches):
             rows.size,
             0,
             0,
-            AFRESH,
+            FROM_SCRATCH,
             False,
             random.randint(2**31),
         )
-        learner = replace(blank, memory=replace(blank.memory, rows=rows, fences=fences))
+        learner = replace(unfitted, memory=replace(unfitted.memory, rows=rows, fences=fences))
         return learner._adopt(spec, (yield from refit(spec)), int(rows.number.max()) + 1)
 
     @cached_property
@@ -152,7 +152,7 @@ class Learner(PickledWithoutCaches):
         if not self.held.drop_outliers().size:
             return self
         learner = replace(self, job=None)._store_waiting()
-        job = learner._start_job(options, AFRESH)
+        job = learner._start_job(options, FROM_SCRATCH)
         return learner._adopt(job.spec, (yield from refit(job.spec)), job.first_unseen)
 
     def widen(self, values: Floats) -> "Learner":
@@ -193,7 +193,7 @@ class Learner(PickledWithoutCaches):
         if not np.isin(columns, encoding.numeric).any():
             return replace(self, memory=memory)
         # Only a model that has never been fitted takes a column without values for numbers.
-        fit = self.blank(encoding.n_inputs, options).fit
+        fit = self.unfitted(encoding.n_inputs, options).fit
         return replace(self, memory=replace(memory, fit=fit), job=None)
 
     def _count_rows_to_event(self, most: int, options: Options) -> int:
@@ -234,19 +234,19 @@ class Learner(PickledWithoutCaches):
         may_refit = options.auto_refit and after.job is None
         if may_refit and fit.prior.pools and changes_with_time(after.memory.rows.drop_outliers()):
             # This kernel has no terms in time that could follow, so the refit cannot wait.
-            return replace(after, job=after._start_job(options, AFRESH))
+            return replace(after, job=after._start_job(options, FROM_SCRATCH))
         return after
 
     def _adapt(self, first_number: int, n_since: int) -> "Learner":
         """Adapt to the block just stored. A third of it is predicted as if it had not come yet.
         `n_since` rows have come since it last adapted."""
         memory, fit, gp, surprise = self.memory, self.fit, self.memory.gp, 0.0
-        places = np.flatnonzero(
+        indices = np.flatnonzero(
             (memory.gp_rows.number >= first_number) & memory.gp_rows.tuning_mask()
         )
-        if len(places := places[places % 6 < 2]):
-            predictor, hidden = Predictor(fit, gp, 0.0), choose_hidden(places, gp, memory.options)
-            fit, surprise = fit.adapt(predictor.predict_held_out(gp.take(places), hidden))
+        if len(indices := indices[indices % 6 < 2]):
+            predictor, hidden = Predictor(fit, gp, 0.0), choose_hidden(indices, gp, memory.options)
+            fit, surprise = fit.adapt(predictor.predict_held_out(gp.take(indices), hidden))
             jump = surprise > JUMP_SURPRISE and find_latest_jump(
                 predictor, memory.gp_rows, 2 * n_since
             )
@@ -296,7 +296,7 @@ class Learner(PickledWithoutCaches):
             self.n_rows,
             self.n_dropped,
             self.schedule.first_fresh,
-            kind if is_same else AFRESH,
+            kind if is_same else FROM_SCRATCH,
             is_same,
             self.n_rows % 2**31,
         )
@@ -309,9 +309,9 @@ class Learner(PickledWithoutCaches):
         rows, fences = memory.flag_outliers_under(spec.options, memory.rows)
         if fit.train:
             by_number = np.argsort(spec.rows.number)
-            places = np.searchsorted(spec.rows.number, rows.number, sorter=by_number)
-            places = by_number[np.minimum(places, spec.rows.size - 1)]
-            fitted, late = result.fitted[places], spec.rows.number[places] != rows.number
+            indices = np.searchsorted(spec.rows.number, rows.number, sorter=by_number)
+            indices = by_number[np.minimum(indices, spec.rows.size - 1)]
+            fitted, late = result.fitted[indices], spec.rows.number[indices] != rows.number
             fitted[late] = fit.train(rows.X[late]) if late.any() else 0.0
             rows = rows._replace(fitted=fitted)
         schedule = self.schedule.after_job(spec.n_rows, first_unseen, spec.kind)

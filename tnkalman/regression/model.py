@@ -24,8 +24,8 @@ class Model(NamedTuple):
     order_reported: bool = False
 
     @classmethod
-    def blank(cls, n_inputs: int, n_outputs: int, options: Options) -> "Model":
-        return cls((Learner.blank(n_inputs, options),) * n_outputs)
+    def unfitted(cls, n_inputs: int, n_outputs: int, options: Options) -> "Model":
+        return cls((Learner.unfitted(n_inputs, options),) * n_outputs)
 
     @classmethod
     def fit_table(
@@ -56,10 +56,10 @@ class Model(NamedTuple):
         if not self.clock.kind:
             counts_steps = any(each.memory.rows.time.any() for each in self.learners)
             model = self._replace(clock=self.clock.start(times, self.n_given, counts_steps))
-        for place in model.clock.find_new_times(times):
+        for index in model.clock.find_new_times(times):
             assert times
-            model = model._learn(outputs, times, slice(done, place), options)
-            model, done = model._add_time(float(times.values[place])), place
+            model = model._learn(outputs, times, slice(done, index), options)
+            model, done = model._add_time(float(times.values[index])), index
         return model._learn(outputs, times, slice(done, outputs[0].size), options)
 
     def _learn(

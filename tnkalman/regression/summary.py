@@ -111,9 +111,9 @@ def _measure_importance(learner: Learner) -> tuple[Floats, dict[str, float]]:
         for k in range(len(effects)):
             shuffled = np.where(np.arange(len(effects)) == k, X[order], X)
             effects[k] = np.mean((predictor.mean(shuffled) - mean) ** 2)
-        places = sample_indices(predictor.gp.size, SAMPLE_ROWS)
-        hidden = Hidden.around(places, predictor.gp.size, False)
-        parts, y, *_ = predictor.predict_held_out(predictor.gp.take(places), hidden)[MEASUREMENT]
+        indices = sample_indices(predictor.gp.size, SAMPLE_ROWS)
+        hidden = Hidden.around(indices, predictor.gp.size, False)
+        parts, y, *_ = predictor.predict_held_out(predictor.gp.take(indices), hidden)[MEASUREMENT]
         errors = np.array(
             [y, y - parts.train, y - parts.nearest, y - predictor.fit.blends[MEASUREMENT](parts)]
         )

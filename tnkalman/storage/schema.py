@@ -28,6 +28,8 @@ SAVED_AS = {
     "nonlinearities": "bends",
     "prior_scale": "trust",
     "prior_shares": "lean",
+    "radius": "reach",
+    "right_hand_side": "pull",
     "spec": "order",
 }
 """The fields that a file knows by another name."""

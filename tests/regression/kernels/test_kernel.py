@@ -36,7 +36,7 @@ def space(form="squared_exponential"):
 
 
 def assert_gradient(of, loss, slopes):
-    around = Coordinates(of, of.typical()._replace(speed=0.05), turns=True)
+    around = Coordinates(of, of.typical()._replace(speed=0.05), rotates=True)
     at = around.vector + 0.2 * RANDOM.normal(size=len(around.vector))
     steps = 1e-5 * np.eye(len(at))
     rises = [loss(around.kernel(at + h)) - loss(around.kernel(at - h)) for h in steps]
@@ -152,18 +152,18 @@ def test_repeated_rows_without_noise_are_solved_despite_rounding(kind):
 def test_the_nearest_rows_come_close_to_the_exact_gp_and_use_no_hidden_row(moves):
     kernel = space().typical()._replace(axes=2 * np.eye(3), slope=0.0, fade_rate=0.0, speed=0.0)
     kernel, data = kernel._replace(drift=1.0 * moves, drift_rate=0.05), points(400)
-    places = np.r_[3, 360:400]
-    hidden = Hidden.future(places, 400) if moves else Hidden.around(places, 400, False)
-    found, exact = (k(kernel, data).weigh(data.take(places), hidden) for k in (NearestGP, ExactGP))
-    assert not found.values[hidden.covers(found.places)].any()
-    assert not exact.values[hidden.covers(exact.places)].round(9).any()
+    indices = np.r_[3, 360:400]
+    hidden = Hidden.future(indices, 400) if moves else Hidden.around(indices, 400, False)
+    found, exact = (k(kernel, data).weigh(data.take(indices), hidden) for k in (NearestGP, ExactGP))
+    assert not found.values[hidden.covers(found.indices)].any()
+    assert not exact.values[hidden.covers(exact.indices)].round(9).any()
     assert np.mean(found.variance[:, 1] / exact.variance[:, 1]) < 1.03 + 0.2 * moves
-    assert found.places.shape[1] == (76 if moves else 96)
+    assert found.indices.shape[1] == (76 if moves else 96)
 
 
 def test_what_a_kept_rows_own_prediction_may_not_see():
     assert_same(Hidden.around(np.array([30, 99]), 100, in_blocks=True), [[25, 75], [50, 100]])
-    horizons = (places := np.arange(1000, 1200)) - Hidden.future(places, 1200).start
+    horizons = (indices := np.arange(1000, 1200)) - Hidden.future(indices, 1200).start
     assert np.mean(horizons == 0) == pytest.approx(0.5, abs=0.02) and horizons.max() == 49
 
 
@@ -179,10 +179,10 @@ def test_close_rows_of_few_features_are_ranked_rightly():
 @pytest.mark.parametrize("n_dims", [1, 8])
 def test_neighbours_fade_between_fixed_ranks(n_dims):
     squares = np.sort((RANDOM.normal(size=(50, 3000, n_dims)) ** 2).sum(axis=2))
-    presence = fading.presence(squares[:, : fading.n_candidates(96)], 96)
-    assert (np.diff(presence) <= 0).all()
-    assert np.mean(presence == 1) == pytest.approx(0.64, abs=0.04)
-    assert np.mean(presence > 0) == pytest.approx(0.9, abs=0.04)
+    taper = fading.taper(squares[:, : fading.n_candidates(96)], 96)
+    assert (np.diff(taper) <= 0).all()
+    assert np.mean(taper == 1) == pytest.approx(0.64, abs=0.04)
+    assert np.mean(taper > 0) == pytest.approx(0.9, abs=0.04)
 
 
 @pytest.mark.parametrize("form", ["squared_exponential", "matern12"])
@@ -209,4 +209,4 @@ def test_distances_near_zero_keep_their_digits(n_inputs):
 @pytest.mark.parametrize("size", [90, 100, 110, 200])
 def test_the_nearest_of_a_tight_cluster_stay_present(size):
     squares = np.r_[np.linspace(0, 1e-7, size), np.ones(200)][None, : fading.n_candidates(96)]
-    assert fading.presence(squares, 96).sum() > 40
+    assert fading.taper(squares, 96).sum() > 40

@@ -46,9 +46,9 @@ def test_a_handful_of_rows_shows_no_drift():
 
 
 def test_a_sample_of_a_stream_is_in_short_runs_from_all_over():
-    places = likelihood.sample_indices(10_000, 400)
-    assert len(places) == 400 and np.mean(np.diff(places) == 1) > 0.7
-    assert np.histogram(places, 10, (0, 10_000))[0].min() >= 12
+    indices = likelihood.sample_indices(10_000, 400)
+    assert len(indices) == 400 and np.mean(np.diff(indices) == 1) > 0.7
+    assert np.histogram(indices, 10, (0, 10_000))[0].min() >= 12
 
 
 def test_axes_turn_only_for_a_slanted_function_and_enough_rows():
@@ -129,7 +129,7 @@ def test_a_search_starts_from_short_scales_along_a_fine_cycle():
     start = guess_prior(rows, EXACT)
     space = start.space(EXACT)
     kernel = space.shorten_scales(start.kernel, start.linear_trend.points(rows))
-    around = Coordinates(space, kernel._replace(axes=kernel.axes * [10, 1]), turns=False)
+    around = Coordinates(space, kernel._replace(axes=kernel.axes * [10, 1]), rotates=False)
     assert 4 <= 1 / kernel.axes[0, 0] <= 8 and kernel.axes[1, 1] == start.kernel.axes[1, 1]
     assert around.kernel(around.vector).axes[0, 0] == pytest.approx(10 * kernel.axes[0, 0])
 

@@ -14,7 +14,7 @@ from tnkalman.regression.prediction.predictor import Fit
 from tnkalman.regression.prediction.train import Train, build_basis, choose_rank, evaluate_train
 from tnkalman.regression.refitting import train_choice, train_rows
 from tnkalman.regression.refitting.refit import refit
-from tnkalman.regression.refitting.spec import AFRESH, CONTINUE, RefitSpec
+from tnkalman.regression.refitting.spec import CONTINUE, FROM_SCRATCH, RefitSpec
 
 X, F, Y = surface(6000)
 X_TEST, F_TEST, _ = surface(500, seed=1)
@@ -123,7 +123,7 @@ def test_the_drift_that_is_taken_out_is_the_exact_gps():
     assert train_rows.subtract_drift(rows, prior._replace(shared_drift=0.5)) is rows
 
 
-def spec_for(rows, old=None, n_dropped=0, first_fresh=0, kind=AFRESH, prior=PRIOR, **options):
+def spec_for(rows, old=None, n_dropped=0, first_fresh=0, kind=FROM_SCRATCH, prior=PRIOR, **options):
     fit = old and Fit.of(prior)._replace(train=old)
     rows = with_fitted(rows, old) if old else rows
     options = OPTIONS._replace(**options)

@@ -38,7 +38,7 @@ class ErrorHistory(NamedTuple):
     unexplained: Floats
 
     @classmethod
-    def blank(cls, count: int = 0) -> "ErrorHistory":
+    def ones(cls, count: int = 0) -> "ErrorHistory":
         return cls(*np.ones((5, count)))
 
     def followed_by(self, later: "ErrorHistory", count: int) -> "ErrorHistory":

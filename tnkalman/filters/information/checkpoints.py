@@ -46,10 +46,10 @@ def from_arrays(
     sizes = [core.shape[1] for core in prior.estimate.mean]
     like = prior._replace(
         estimate=prior.estimate._replace(
-            kept=WhitenedRows.blank(sizes, len(kept.y)),
-            history=ErrorHistory.blank(len(history.errors)),
+            kept=WhitenedRows.zeros(sizes, len(kept.y)),
+            history=ErrorHistory.ones(len(history.errors)),
         ),
-        waiting=WhitenedRows.blank(sizes, len(waiting.y)),
+        waiting=WhitenedRows.zeros(sizes, len(waiting.y)),
         predicted=Marginals(*np.zeros((3, len(waiting.y)))),
         origins=tuple(map(str, origins)),
     )

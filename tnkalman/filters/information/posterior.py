@@ -47,7 +47,7 @@ class InformationPosterior(NamedTuple):
             estimate,
             TangentSpace.of(ops, estimate.mean, estimate.components),
             fit_scales(estimate.history),
-            WhitenedRows.blank([core.shape[1] for core in estimate.mean]),
+            WhitenedRows.zeros([core.shape[1] for core in estimate.mean]),
             Marginals(*np.empty((3, 0))),
             tuple(origins),
         )

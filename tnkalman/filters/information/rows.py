@@ -26,7 +26,7 @@ class WhitenedRows(NamedTuple):
         return cls(tuple(features), y, np.minimum(noise, LARGEST), np.ones(len(y)))
 
     @classmethod
-    def blank(cls, sizes: Sequence[int], count: int = 0) -> "WhitenedRows":
+    def zeros(cls, sizes: Sequence[int], count: int = 0) -> "WhitenedRows":
         return cls.new([np.zeros((count, size)) for size in sizes], np.zeros(count), np.ones(count))
 
     @property

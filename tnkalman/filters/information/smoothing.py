@@ -53,9 +53,9 @@ def smooth_estimate(
     without[held] = FAINTEST
     tested = WhitenedRows.new(features_of(rows.X[held]), rows.y[held], rows.noise[held])
     # A train with more entries than there are rows would not unlearn the ones that are left out.
-    is_afresh = is_all and sum(core.size for core in start) > len(rows.y)
-    trial = yield from solve(start_for(tested, start) if is_afresh else start, without, sweeps)
-    if is_all and not is_afresh and sweeps.most is None:  # only then does going on from it no harm
+    restarts = is_all and sum(core.size for core in start) > len(rows.y)
+    trial = yield from solve(start_for(tested, start) if restarts else start, without, sweeps)
+    if is_all and not restarts and sweeps.most is None:  # only then does going on from it no harm
         start = trial
     mean = yield from solve(start, fading, sweeps._replace(rank=inner_ranks(trial)))
 

@@ -60,7 +60,7 @@ def prior_estimate(settings: InformationSettings, sizes: list[int]) -> Estimate:
     ranks = clip_ranks(settings.mean_rank, sizes, "mean_rank")
     mean = _zero_train([np.ones(size) for size in sizes], list(zip(ranks, sizes, ranks[1:])))
     components = no_components(settings.components, sizes)
-    return Estimate(mean, components, WhitenedRows.blank(sizes), ErrorHistory.blank(), 0)
+    return Estimate(mean, components, WhitenedRows.zeros(sizes), ErrorHistory.ones(), 0)
 
 
 def step(
@@ -91,8 +91,8 @@ def step(
         center, information = (fading * start[0], *start[1:]), [Information(components, start)]
         problem = Problem(rows.features, rows.y, weights, center, information)
     n_steps = MOST_EXACT_STEPS if is_complete(start) else MOST_STEPS
-    is_start_on_jax = before.keeps_rows and ops.name == "jax"  # which compiles for each length
-    tile = settings.most_kept if is_start_on_jax else settings.tile(len(rows.y))
+    pads_to_one_length = before.keeps_rows and ops.compiles_each_shape
+    tile = settings.most_kept if pads_to_one_length else settings.tile(len(rows.y))
     sweeper = Sweeper(ops, Objective.of(ops, problem, start, tile), start, n_steps)
     run_to_end(sweeper.half_sweep())
     return Estimate(
@@ -136,4 +136,4 @@ def _zero_train(directions: list[Floats], shapes: list[tuple[int, ...]]) -> Core
 
 
 def _none_of(rows: WhitenedRows) -> WhitenedRows:
-    return WhitenedRows.blank([site.shape[1] for site in rows.features])
+    return WhitenedRows.zeros([site.shape[1] for site in rows.features])

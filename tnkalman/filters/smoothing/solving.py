@@ -30,7 +30,7 @@ from tnkalman.trains.row_term import TILE_ROWS
 from tnkalman.validation import Floats, as_targets, integer, positive_each
 
 WORKING_FLOATS = 2**25
-"""The most that the rows of one pass may take. More rows are taken in turns."""
+"""The most that the rows of one pass may take. More rows are taken in several batches."""
 FEATURE_ROWS = 4 * TILE_ROWS
 
 
@@ -89,22 +89,24 @@ def solve_again(
     sizes, ranks, a = [core.shape[1] for core in z], ranks_for(z, sweeps), forgetting
     is_auto = isinstance(sweeps.rank, str)
 
-    # Each turn's rows join those that the mean stands in for, so every row counts once.
-    n_turns = -(-len(rows.y) // _rows_per_turn(sizes, max(*ranks, is_auto * rank_choice.HIGHEST)))
+    # Each batch's rows join those that the mean stands in for, so every row counts once.
+    n_batches = -(
+        -len(rows.y) // _rows_per_batch(sizes, max(*ranks, is_auto * rank_choice.HIGHEST))
+    )
     masses = a ** np.arange(len(rows.y), 0.0, -1)
     remembered = n_learnt if a == 1 else a * (1 - a**n_learnt) / (1 - a)
     behind = 0.0 if len(rows.y) == n_learnt else remembered - masses.sum()
-    for turn in range(n_turns):
-        X, y, noise = (column[turn::n_turns] for column in rows)
+    for batch in range(n_batches):
+        X, y, noise = (column[batch::n_batches] for column in rows)
         features = yield from features_of(X)
-        problem, mass = Problem(features, y, 1 / noise), masses[turn::n_turns].sum()
+        problem, mass = Problem(features, y, 1 / noise), masses[batch::n_batches].sum()
         if (share := mass / (mass + max(behind, 0.0))) < 1:
             absent = 0.0 if sweeps.start else 1 - masses.sum() / remembered
             problem = _with_stand_in(ops, problem, z, share, absent)
-        if is_auto and not turn:
+        if is_auto and not batch:
             z = yield from rank_choice.at_chosen_ranks(ops, problem, z)
             ranks = (1, *inner_ranks(z), 1)
-        most = sweeps.most or (None if share == 1 or n_turns > 1 else 1)
+        most = sweeps.most or (None if share == 1 or n_batches > 1 else 1)
         z = yield from solve_by_sweeps(ops, problem, resize_bonds(z, ranks), most, sweeps.is_quick)
         behind += mass
         del features, problem
@@ -135,7 +137,7 @@ def compute_in_pieces(
 def _with_stand_in(
     ops: Backend, problem: Problem, z: Cores, share: float, absent: float
 ) -> Problem:
-    """`absent` is the share of rows that are in no turn. They may lie where the given ones do not,
+    """`absent` is the share of rows that are in no batch. They may lie where the given ones do not,
     and a correction must not run free there. So its prior variance is less than the function's:
     halfway, on a log scale, to that of the present errors."""
     features, y, weights = problem[:3]
@@ -146,7 +148,7 @@ def _with_stand_in(
     return Problem(features, present + share * (y - present), weights / share / stiffness, z)
 
 
-def _rows_per_turn(sizes: Sequence[int], rank: int) -> int:
+def _rows_per_batch(sizes: Sequence[int], rank: int) -> int:
     per_row = 2 * sum(sizes) + rank * (len(sizes) + max(sizes))
     least = TILE_ROWS * per_row + 12 * rank**2 * sum(sizes)
     require_memory(least, f"Smoothing at rank {rank}", "Lower the rank")

@@ -49,12 +49,12 @@ def warn_if_unresolved(settings: Settings, trains: State, rows: Block, variance:
     innovation = variance + rows.noise[: len(variance)]
     row, peak = innovation.argmin(), trains.peak_variance
     if settings.block == 1:
-        reach, remedy = precision.SQRT_RANGE, ""
+        limit, remedy = precision.SQRT_RANGE, ""
     else:
-        reach, remedy, peak = precision.COVARIANCE_RANGE, "use block=1", max(peak, variance.max())
-    if peak > reach * innovation[row]:  # it spares most rows the cost of the prior's variance
+        limit, remedy, peak = precision.COVARIANCE_RANGE, "use block=1", max(peak, variance.max())
+    if peak > limit * innovation[row]:  # it spares most rows the cost of the prior's variance
         prior = precision.prior_variance(trains.prior, [site[row] for site in rows.features])
-        precision.warn_if_unresolved(prior, innovation[row], reach, remedy)
+        precision.warn_if_unresolved(prior, innovation[row], limit, remedy)
 
 
 def import_compiled() -> Any:

@@ -33,8 +33,8 @@ def join_blocks(first: Block, second: Block, length: int) -> Block:
 
 
 def pad_block(rows: Block, length: int) -> Block:
-    blank = [np.zeros((length, site.shape[1])) for site in rows.features]
-    return join_blocks(rows, Block(blank, np.zeros(length), np.ones(length)), length)
+    zeros = [np.zeros((length, site.shape[1])) for site in rows.features]
+    return join_blocks(rows, Block(zeros, np.zeros(length), np.ones(length)), length)
 
 
 class Posterior(NamedTuple):

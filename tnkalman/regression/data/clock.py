@@ -63,12 +63,12 @@ class Clock(NamedTuple):
         return np.sign(elapsed) if len(self.first_times) == 1 else elapsed / self.unit
 
     def find_new_times(self, times: Times | None) -> Integers:
-        """The places of the rows that will each change the unit."""
+        """The indices of the rows that will each change the unit."""
         room = MOST_FIRST_TIMES - len(self.first_times)
         if times is None or not self.first_times or not room:
             return np.empty(0, dtype=np.int64)
-        values, places = np.unique(times.values, return_index=True)
-        return np.sort(places[~np.isin(values, self.first_times)])[:room]
+        values, indices = np.unique(times.values, return_index=True)
+        return np.sort(indices[~np.isin(values, self.first_times)])[:room]
 
     def add_time(self, time: float) -> "Clock":
         first_times = tuple(sorted((*self.first_times, time)))

@@ -29,8 +29,8 @@ class Categories(NamedTuple):
     @classmethod
     def fit(cls, column: int, values: Floats, y: Floats) -> "Categories":
         present = ~np.isnan(values)
-        codes, places, counts = np.unique(values[present], return_inverse=True, return_counts=True)
-        sums = np.bincount(places, (y - y.mean())[present], len(codes))
+        codes, indices, counts = np.unique(values[present], return_inverse=True, return_counts=True)
+        sums = np.bincount(indices, (y - y.mean())[present], len(codes))
         known = counts >= (1 if len(codes) <= MOST_INDICATORS else LEAST_COUNT)
         codes, counts, sums = codes[known], counts[known], sums[known]
         indicated = codes[np.argsort(-counts, kind="stable")[:MOST_INDICATORS]]
@@ -44,9 +44,9 @@ class Categories(NamedTuple):
         """NaN for an unseen category, which thus counts as a missing value."""
         if not len(self.codes):
             return np.empty((len(X), 0))
-        places = np.minimum(np.searchsorted(self.codes, X[:, self.column]), len(self.codes) - 1)
+        indices = np.minimum(np.searchsorted(self.codes, X[:, self.column]), len(self.codes) - 1)
         return np.where(
-            (self.codes[places] == X[:, self.column])[:, None], self.table[places], np.nan
+            (self.codes[indices] == X[:, self.column])[:, None], self.table[indices], np.nan
         )
 
 
@@ -67,13 +67,13 @@ class Encoding(NamedTuple):
         observed = np.flatnonzero(~np.isnan(X).all(axis=0))
         numeric = np.setdiff1d(observed, categorical)
         categories = tuple(Categories.fit(k, X[:, k], y) for k in categorical if k in observed)
-        blank = cls(X.shape[1], numeric, categories, *[np.empty(0)] * 3)
-        center, scale = center_and_scale(raw := blank._expand(X))
+        unscaled = cls(X.shape[1], numeric, categories, *[np.empty(0)] * 3)
+        center, scale = center_and_scale(raw := unscaled._expand(X))
         z = np.nan_to_num((raw - center) / scale)[:, : len(numeric)]
         z /= np.maximum(np.linalg.norm(z, axis=0), 1e-300)
         correlation = z.T @ z
         np.fill_diagonal(correlation, 1 + RIDGE)
-        return blank._replace(center=center, scale=scale, correlation=correlation)
+        return unscaled._replace(center=center, scale=scale, correlation=correlation)
 
     @property
     def sources(self) -> list[tuple[int, float]]:

@@ -30,7 +30,7 @@ class Fences(NamedTuple):
     """The limits beyond which a row is an outlier. They also serve for the rows that follow."""
 
     middle: Floats
-    reach: Floats
+    radius: Floats
     """How far from the middle a value may lie, for each numeric column of X and for y."""
     scale: Floats
     deviation: float
@@ -42,7 +42,7 @@ class Fences(NamedTuple):
 
     def beyond(self, rows: Rows) -> Mask:
         return np.asarray(
-            (abs(_columns(rows, len(self.scale)) - self.middle) > self.reach).any(axis=1)
+            (abs(_columns(rows, len(self.scale)) - self.middle) > self.radius).any(axis=1)
         )
 
 
@@ -55,15 +55,15 @@ def detect(rows: Rows, categorical: tuple[int, ...], in_time: bool) -> Detection
     """Find the outliers. With `in_time` the rows are a stream's, and a deviation that adjacent rows
     share is a change of level, not an outlier."""
     is_used, columns = rows.tuning_mask(), _columns(rows, rows.X.shape[1])
-    middle, reach = np.transpose([find_fence(column) for column in columns[is_used].T])
-    reach[list(categorical)] = np.inf
-    fences = Fences(middle, reach, np.ones(rows.X.shape[1]), np.inf)
+    middle, radius = np.transpose([find_fence(column) for column in columns[is_used].T])
+    radius[list(categorical)] = np.inf
+    fences = Fences(middle, radius, np.ones(rows.X.shape[1]), np.inf)
     is_outlier = fences.beyond(rows)
-    places = np.flatnonzero(is_used & ~is_outlier)
-    if len(places) < LEAST_FOR_SPIKES:
+    indices = np.flatnonzero(is_used & ~is_outlier)
+    if len(indices) < LEAST_FOR_SPIKES:
         return Detection(is_outlier, fences)
-    inliers, scale = rows.take(places), center_and_scale(rows.X[places])[1]
-    fences, deviations = fences._replace(scale=scale), np.empty(len(places))
+    inliers, scale = rows.take(indices), center_and_scale(rows.X[indices])[1]
+    fences, deviations = fences._replace(scale=scale), np.empty(len(indices))
     for part in np.array_split(np.arange(inliers.size), -(-inliers.size // CHUNK)):
         deviations[part] = Screen(fences, chunk := inliers.take(part)).deviations(
             chunk, are_own=True
@@ -78,7 +78,7 @@ def detect(rows: Rows, categorical: tuple[int, ...], in_time: bool) -> Detection
         limit = _gap(np.sort(sizes[untied]), SPIKE_GAP, int(MOST_OUTLIER_SHARE * len(untied)))
         fences = fences._replace(deviation=limit)
         if (spikes := sizes > limit).mean() <= MOST_OUTLIER_SHARE:
-            is_outlier[places[spikes]] = True
+            is_outlier[indices[spikes]] = True
     return Detection(is_outlier, fences)
 
 

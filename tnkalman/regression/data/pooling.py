@@ -40,9 +40,9 @@ def pool(rows: Rows, options: Options) -> Rows:
     room = min(N_MEANS, max(options.warmup, LEAST_FOR_NEIGHBOURS) - 1) - n_single
     n_means = max(room // (int(inputs.max()) + 1), LEAST_MEANS_PER_INPUT)
     order = np.argsort(inputs, kind="stable")
-    turn = np.empty_like(inputs)
-    turn[order] = np.arange(older.size) % n_means
-    _, firsts, groups = np.unique(inputs * n_means + turn, return_index=True, return_inverse=True)
+    slot = np.empty_like(inputs)
+    slot[order] = np.arange(older.size) % n_means
+    _, firsts, groups = np.unique(inputs * n_means + slot, return_index=True, return_inverse=True)
     means, y = older.take(firsts), _average(older.y, groups, older)
     noise = older.known + older.share
     shrinkage = 1 / np.bincount(groups, noise[firsts][groups] / noise)

@@ -23,7 +23,7 @@ class Rows(NamedTuple):
     time: Floats
     """A table's rows all have the time 0."""
     number: Integers
-    """Its place among all the rows that the model was given."""
+    """Its index among all the rows that the model was given."""
     is_outlier: Mask
     fitted: Floats
     """The train's value at X, once the row is kept and there is a train."""

@@ -33,7 +33,7 @@ SPANS = {
     "speed": Span(5e-5, 1e-8, 1.0),
 }
 AXIS_BOUNDS = 1e-3, 1e4
-PRECISION, AXIS_PRECISION, TURN_PRECISION = 0.05, 0.3, 2.0
+PRECISION, AXIS_PRECISION, ROTATION_PRECISION = 0.05, 0.3, 2.0
 """The precisions of the priors on the numbers, on s, and (times the number of features) on B."""
 STRICT_PRECISION = 1.0
 SLOWEST_BESIDE_A_CLOCK = 0.05
@@ -92,7 +92,7 @@ class Hyperparameters(NamedTuple):
     """A few held-out blocks pin a kernel down only loosely, so the priors must then say more."""
 
     @property
-    def may_turn(self) -> bool:
+    def may_rotate(self) -> bool:
         """Whether the axes may be other than the features' own."""
         is_free = "axes" not in self.fixed and self.form == SQUARED_EXPONENTIAL
         return is_free and len(self.units.features) > 1
@@ -124,24 +124,24 @@ class Hyperparameters(NamedTuple):
 
 class Coordinates:
     """The optimiser's coordinates around a kernel. Its terms that are off stay off; and unless it
-    `turns`, B stays."""
+    `rotates`, B stays."""
 
-    def __init__(self, space: Hyperparameters, start: Kernel, turns: bool) -> None:
+    def __init__(self, space: Hyperparameters, start: Kernel, rotates: bool) -> None:
         self.start, self.scale = start, space.units.features
         self.names = [name for name in SPANS if getattr(start, name) and name not in space.fixed]
         self.units = np.array([space.units.of(name) for name in self.names])
         n = len(self.scale)
-        self.n_stretches = n * ("axes" not in space.fixed)
-        self.turning = ~np.eye(n, dtype=bool) & (turns and space.may_turn)
-        stretches = start.axes.diagonal() * self.scale
-        self.turn = start.axes * (self.scale / stretches)[:, None]
+        self.n_rates = n * ("axes" not in space.fixed)
+        self.is_off_diagonal = ~np.eye(n, dtype=bool) & (rotates and space.may_rotate)
+        rates = start.axes.diagonal() * self.scale
+        self.rotation = start.axes * (self.scale / rates)[:, None]
 
-        counts = len(self.names), self.n_stretches, int(self.turning.sum())
+        counts = len(self.names), self.n_rates, int(self.is_off_diagonal.sum())
         self._splits = np.cumsum(counts)[:-1]
         spans = [SPANS[name] for name in self.names] + [(n**-0.5, *AXIS_BOUNDS)] * counts[1]
         logs = np.log(np.reshape(spans, (-1, 3)))
         self.center, self.low, self.high = np.r_[logs, np.tile([0, -1e3, 1e3], (counts[2], 1))].T
-        self.precision = np.repeat([PRECISION, AXIS_PRECISION, TURN_PRECISION * n], counts)
+        self.precision = np.repeat([PRECISION, AXIS_PRECISION, ROTATION_PRECISION * n], counts)
         if space.units.has_clock and "drift_rate" in self.names:
             self.low[self.names.index("drift_rate")] = np.log(SLOWEST_BESIDE_A_CLOCK)
         if space.is_strict:
@@ -149,29 +149,31 @@ class Coordinates:
             for k in np.flatnonzero(np.array(self.names) == "smooth"):
                 self.precision[k], self.center[k] = STRICT_PRECISION, 0.0
         numbers = np.array([getattr(start, name) for name in self.names]) / self.units
-        vector = np.r_[np.log(numbers), np.log(stretches[: counts[1]]), self.turn[self.turning]]
+        vector = np.r_[
+            np.log(numbers), np.log(rates[: counts[1]]), self.rotation[self.is_off_diagonal]
+        ]
         self.vector = np.clip(vector, self.low, self.high)
 
-    def per_group(self, numbers: float, stretches: float, turns: float) -> Floats:
+    def per_group(self, numbers: float, rates: float, rotations: float) -> Floats:
         counts = np.diff(self._splits, prepend=0, append=len(self.vector))
-        return np.repeat([numbers, stretches, turns], counts)
+        return np.repeat([numbers, rates, rotations], counts)
 
     def kernel(self, vector: Floats) -> Kernel:
-        numbers, stretches, turns = np.split(vector, self._splits)
+        numbers, rates, rotations = np.split(vector, self._splits)
         fields: dict[str, Any] = dict(zip(self.names, (np.exp(numbers) * self.units).tolist()))
-        if self.n_stretches:
-            turn = self.turn.copy()
-            turn[self.turning] = turns
-            fields["axes"] = (np.exp(stretches) / self.scale)[:, None] * turn
+        if self.n_rates:
+            rotation = self.rotation.copy()
+            rotation[self.is_off_diagonal] = rotations
+            fields["axes"] = (np.exp(rates) / self.scale)[:, None] * rotation
         return self.start._replace(**fields)
 
     def gradient(self, kernel: Kernel, slopes: dict[str, Any]) -> Floats:
         """Turn the result of `Kernel.slopes_in_fields` into the gradient in the vector."""
-        by_stretch = np.vecdot(slopes["axes"], kernel.axes)[: self.n_stretches]
-        by_turn = (slopes["axes"] * kernel.axes.diagonal()[:, None])[self.turning]
-        return np.concatenate([[slopes[name] for name in self.names], by_stretch, by_turn])
+        by_rate = np.vecdot(slopes["axes"], kernel.axes)[: self.n_rates]
+        by_rotation = (slopes["axes"] * kernel.axes.diagonal()[:, None])[self.is_off_diagonal]
+        return np.concatenate([[slopes[name] for name in self.names], by_rate, by_rotation])
 
     def penalty(self, vector: Floats) -> tuple[float, Floats]:
         """The priors' negative log density, and its gradient."""
-        pull = self.precision * (vector - self.center)
-        return float(0.5 * pull @ (vector - self.center)), pull
+        gradient = self.precision * (vector - self.center)
+        return float(0.5 * gradient @ (vector - self.center)), gradient

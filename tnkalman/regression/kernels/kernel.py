@@ -183,9 +183,11 @@ class Kernel(NamedTuple):
 
         on_diagonal = np.diagonal(by_entry, axis1=-2, axis2=-1)
         by_square, z = by_entry * self._by_square(terms), points.z - points.z[..., :1, :]
-        pulled = by_square.sum(axis=-1)[..., None] * z - by_square @ z
+        weighted_offsets = by_square.sum(axis=-1)[..., None] * z - by_square @ z
         n_features = z.shape[-1]
-        axes = 4 * z.reshape(-1, n_features).T @ pulled.reshape(-1, n_features) @ self.axes
+        axes = (
+            4 * z.reshape(-1, n_features).T @ weighted_offsets.reshape(-1, n_features) @ self.axes
+        )
         for d, offsets, log_slopes in self._matern_factors(points, points):
             axes[d, d] += total(terms.smooth, abs(offsets), log_slopes) / self.axes[d, d]
         by_signal = (
@@ -193,11 +195,11 @@ class Kernel(NamedTuple):
         )
         by_slope = np.sum(on_diagonal * self.imputation_noise(points)) - by_signal * self.signal
         if points.missing_variance.size:
-            reach = points.missing_variance @ np.vecdot(self.axes, self.axes)
-            by_reach = (on_diagonal * 4 * self.signal / (2 + reach) ** 2).ravel()
+            spread = points.missing_variance @ np.vecdot(self.axes, self.axes)
+            by_spread = (on_diagonal * 4 * self.signal / (2 + spread) ** 2).ravel()
             axes += (
                 2
-                * (by_reach @ points.missing_variance.reshape(-1, n_features))[:, None]
+                * (by_spread @ points.missing_variance.reshape(-1, n_features))[:, None]
                 * self.axes
             )
         if self.form != SQUARED_EXPONENTIAL:
@@ -235,8 +237,8 @@ class Kernel(NamedTuple):
 
 def variance_from_missing(missing_variance: Floats, axes: Floats) -> Floats:
     """The variance that missing values leave in a function of unit variance on these axes."""
-    reach = missing_variance @ np.vecdot(axes, axes)
-    return 2 * reach / (2 + reach)
+    spread = missing_variance @ np.vecdot(axes, axes)
+    return 2 * spread / (2 + spread)
 
 
 def _squared_distances(u: Floats, v: Floats) -> Floats:

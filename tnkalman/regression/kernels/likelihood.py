@@ -38,10 +38,10 @@ def blocked_cv(y: Floats, inverse: Floats, _: float) -> tuple[float, Floats]:
     """The negative log density of each row, predicted from the other blocks of consecutive rows.
 
     On a series, the marginal likelihood rewards a GP that recognises the neighbours in time of
-    each row, which is no help on a new record. Holding out long stretches does not.
+    each row, which is no help on a new record. Holding out long segments does not.
     """
     alpha = inverse @ y
-    loss, influences, weighted, pull = 0.0, [], [], np.zeros_like(inverse)
+    loss, influences, weighted, of_errors = 0.0, [], [], np.zeros_like(inverse)
     for rows in np.array_split(np.arange(len(y)), min(N_BLOCKS, len(y))):
         block = slice(rows[0], rows[-1] + 1)
         covariance = np.linalg.inv(inverse[block, block])
@@ -51,8 +51,8 @@ def blocked_cv(y: Floats, inverse: Floats, _: float) -> tuple[float, Floats]:
         weighted.append(
             (0.5 * (1 - errors**2 / variances) / variances).sum(axis=1)[:, None] * influence
         )
-        pull += influence.T @ (errors / variances) @ (influence.T @ alpha[block] - alpha).T
-    derivative = np.vstack(weighted).T @ np.vstack(influences) + (pull + pull.T) / 2
+        of_errors += influence.T @ (errors / variances) @ (influence.T @ alpha[block] - alpha).T
+    derivative = np.vstack(weighted).T @ np.vstack(influences) + (of_errors + of_errors.T) / 2
     return loss / ROWS_PER_INDEPENDENT_ROW, derivative / ROWS_PER_INDEPENDENT_ROW
 
 
@@ -98,30 +98,30 @@ class Likelihood(NamedTuple):
     def fit_rotated(self, straight: Scored, start: Kernel) -> Work[Scored]:
         """The better of `straight` and a kernel whose axes are free to rotate from `start`."""
         n_angles = len(start.axes) * (len(start.axes) - 1) // 2
-        if not self.space.may_turn or 2 * n_angles > len(self.points.y):
+        if not self.space.may_rotate or 2 * n_angles > len(self.points.y):
             return straight
-        found = yield from self.descend(start, turns=True)
+        found = yield from self.descend(start, rotates=True)
         return found if found.loss + n_angles < straight.loss else straight
 
-    def descend(self, start: Kernel, turns: bool = False, steps: int = 30) -> Work[Scored]:
-        around = Coordinates(self.space, start, turns)
-        # L-BFGS starts from a unit curvature, and the turns' is far higher than the others'.
-        stretch = around.per_group(1.0, 1.0, 1 / len(start.axes) ** 0.5)
+    def descend(self, start: Kernel, rotates: bool = False, steps: int = 30) -> Work[Scored]:
+        around = Coordinates(self.space, start, rotates)
+        # L-BFGS starts from a unit curvature, and the rotations' is far higher than the others'.
+        scaling = around.per_group(1.0, 1.0, 1 / len(start.axes) ** 0.5)
 
         def objective(scaled: Floats) -> tuple[float, Floats]:
-            kernel = around.kernel(vector := scaled * stretch)
-            (loss, slopes), (penalty, pull) = self.loss(kernel, True), around.penalty(vector)
+            kernel = around.kernel(vector := scaled * scaling)
+            (loss, slopes), (penalty, of_prior) = self.loss(kernel, True), around.penalty(vector)
             if not np.isfinite(loss):  # a large loss sends the line search back
                 return 1e12, np.zeros_like(vector)
-            return loss + penalty, (around.gradient(kernel, slopes) + pull) * stretch
+            return loss + penalty, (around.gradient(kernel, slopes) + of_prior) * scaling
 
-        bounds = np.column_stack([around.low, around.high]) / stretch[:, None]
+        bounds = np.column_stack([around.low, around.high]) / scaling[:, None]
         tolerance = TOLERANCE * max(self.points.y.size, 10)
         tolerance /= ROWS_PER_INDEPENDENT_ROW if self.criterion == "blocked_cv" else 1
         loss, scaled = yield from _minimize(
-            objective, around.vector / stretch, bounds, steps, tolerance
+            objective, around.vector / scaling, bounds, steps, tolerance
         )
-        vector = scaled * stretch
+        vector = scaled * scaling
         return Scored(loss - around.penalty(vector)[0], around.kernel(vector))
 
     def loss(self, kernel: Kernel, with_slopes: bool = False) -> tuple[float, dict[str, Any]]:
@@ -154,10 +154,10 @@ class Likelihood(NamedTuple):
 
 
 def sample_indices(count: int, most: int) -> Integers:
-    """The places of at most this many rows, in order: short runs from all over."""
+    """The indices of at most this many rows, in order: short runs from all over."""
     starts = RUN * np.random.RandomState(0).permutation(-(-count // RUN))
-    places = (count - 1 - starts[:, None] - np.arange(RUN)).ravel()
-    return np.sort(places[places >= 0][:most])
+    indices = (count - 1 - starts[:, None] - np.arange(RUN)).ravel()
+    return np.sort(indices[indices >= 0][:most])
 
 
 class _Pause(Exception):

@@ -18,29 +18,29 @@ N_QUARTERS, LONGEST_HORIZON = 4, 50
 
 
 class Hidden(NamedTuple):
-    """For each query, the places from `start` up to `stop` are not to be used."""
+    """For each query, the indices from `start` up to `stop` are not to be used."""
 
     start: Integers
     stop: Integers
 
     @classmethod
-    def around(cls, places: Integers, count: int, in_blocks: bool) -> "Hidden":
+    def around(cls, indices: Integers, count: int, in_blocks: bool) -> "Hidden":
         """To predict a table's own rows, hide each row itself, or the quarter that it lies in."""
         size = -(-count // N_QUARTERS) if in_blocks else 1
-        return cls(places // size * size, np.minimum((places // size + 1) * size, count))
+        return cls(indices // size * size, np.minimum((indices // size + 1) * size, count))
 
     @classmethod
-    def future(cls, places: Integers, count: int) -> "Hidden":
+    def future(cls, indices: Integers, count: int) -> "Hidden":
         """Hide the future of a stream's own rows. Half are forecast one step ahead, and half from
         further back."""
-        horizons = places % 2 * (places // 2 * 31 % LONGEST_HORIZON)
-        return cls(np.maximum(places - horizons, 0), np.full(len(places), count))
+        horizons = indices % 2 * (indices // 2 * 31 % LONGEST_HORIZON)
+        return cls(np.maximum(indices - horizons, 0), np.full(len(indices), count))
 
     def take(self, index: Any) -> "Hidden":
         return Hidden(self.start[index], self.stop[index])
 
-    def covers(self, places: Integers) -> Any:
-        return (places >= self.start[:, None]) & (places < self.stop[:, None])
+    def covers(self, indices: Integers) -> Any:
+        return (indices >= self.start[:, None]) & (indices < self.stop[:, None])
 
 
 class Index:
@@ -63,8 +63,8 @@ class Index:
         return np.concatenate([points.z @ self.kernel.axes, in_time[..., None]], axis=-1)
 
     def nearest(self, at: Floats, count: int, hidden: Hidden | None = None) -> Integers:
-        """For each row of coordinates, this many places, the nearest first.
-        Hidden places come only if no others are left."""
+        """For each row of coordinates, this many indices, the nearest first.
+        Hidden indices come only if no others are left."""
         u = np.concatenate([at, np.ones((len(at), 1))], axis=1)
         u, size = np.maximum(np.minimum(u, 1e6), -1e6).astype(self.table.dtype), self.table.shape[1]
         result, step = np.empty((len(u), count), dtype=np.int64), max(FLOATS_IN_CACHE // size, 4)
@@ -92,28 +92,28 @@ class Index:
         )
 
 
-def merge_neighbours(places: Integers, presence: Floats, more: Integers) -> tuple[Integers, Floats]:
-    """Add more places, which are fully present. Of a place that comes twice, the last counts."""
-    places = np.concatenate([places, more], axis=1)
-    presence = np.concatenate([presence, np.ones(more.shape)], axis=1)
-    rows, order = np.arange(len(places))[:, None], places.argsort(kind="stable")
-    ordered = places[rows, order]
-    presence[rows, order[:, :-1]] *= ordered[:, :-1] != ordered[:, 1:]
-    return places, presence
+def merge_neighbours(indices: Integers, taper: Floats, more: Integers) -> tuple[Integers, Floats]:
+    """Add more indices, whose taper is 1. Of an index that comes twice, the last counts."""
+    indices = np.concatenate([indices, more], axis=1)
+    taper = np.concatenate([taper, np.ones(more.shape)], axis=1)
+    rows, order = np.arange(len(indices))[:, None], indices.argsort(kind="stable")
+    ordered = indices[rows, order]
+    taper[rows, order[:, :-1]] *= ordered[:, :-1] != ordered[:, 1:]
+    return indices, taper
 
 
-def tie_breaks(places: Integers) -> Floats:
-    return TIE_BREAK * (places * 40_503 % 65_521) / 65_521
+def tie_breaks(indices: Integers) -> Floats:
+    return TIE_BREAK * (indices * 40_503 % 65_521) / 65_521
 
 
 def _smallest(values: Floats, count: int) -> list[Integers]:
-    """Find the places of each row's smallest values, in order. None exceeds the count-th smallest
+    """Find the indices of each row's smallest values, in order. None exceeds the count-th smallest
     of the groups' minima, so only a few more than those are sorted."""
     size = GROUP if values.shape[1] >= 2 * GROUP * count else 1
     minima = values.reshape(len(values), size, -1).min(axis=1)
     minima.partition(count - 1)
     found = []
     for row, bound in zip(values, minima[:, count - 1]):
-        (places,) = (row <= bound).nonzero()
-        found.append(places[row[places].argsort()[:count]])
+        (indices,) = (row <= bound).nonzero()
+        found.append(indices[row[indices].argsort()[:count]])
     return found

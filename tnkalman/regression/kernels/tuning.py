@@ -51,7 +51,7 @@ class Tuner(NamedTuple):
     points: Points
     """The points are in the order of time."""
     targets: Integers
-    """The places of the points that the kernel is tuned to predict."""
+    """The indices of the points that the kernel is tuned to predict."""
     in_blocks: bool
 
     def tune(self, kernel: Kernel, n_steps: int, seed: int) -> Work[Kernel]:
@@ -74,13 +74,13 @@ class Tuner(NamedTuple):
     def _steps(
         self, index: Index, adam: Adam, rates: Floats, random: np.random.RandomState
     ) -> Work[tuple[Kernel, Adam]]:
-        around = Coordinates(self.space, index.kernel, turns=True)
+        around = Coordinates(self.space, index.kernel, rotates=True)
         vector, kernel = around.vector, index.kernel
         pace = around.per_group(NUMBERS_FASTER, 1.0, len(kernel.axes) ** -0.5)
         for step, rate in enumerate(rates):
             slopes = student_slopes(kernel, *self._neighbourhoods(index, random))
-            pull = around.penalty(vector)[1] / len(self.targets)
-            adam = adam.update(np.nan_to_num(around.gradient(kernel, slopes) + pull))
+            of_prior = around.penalty(vector)[1] / len(self.targets)
+            adam = adam.update(np.nan_to_num(around.gradient(kernel, slopes) + of_prior))
             vector = np.clip(vector + rate * pace * adam.direction, around.low, around.high)
             kernel = around.kernel(vector)
             if step % 5 == 4:
@@ -91,22 +91,22 @@ class Tuner(NamedTuple):
         """A batch of them, each with its target last; and which of their points count."""
         shares, moves = random.random_sample(BATCH), index.kernel.moves
         shares = 1 - shares**2 if moves else shares  # this favours recent rows
-        places = self.targets[
+        indices = self.targets[
             np.minimum(shares * len(self.targets), len(self.targets) - 1).astype(int)
         ]
         if moves:
-            hidden = Hidden.future(places, index.size)
-            latest = index.nearest_in_time(index.times[places], hidden)
-            at = index.located[places], index.located[latest[:, 0]]
+            hidden = Hidden.future(indices, index.size)
+            latest = index.nearest_in_time(index.times[indices], hidden)
+            at = index.located[indices], index.located[latest[:, 0]]
             near, companions = index.nearest_with_companions(*at, N_NEAREST, N_COMPANIONS, hidden)
-            near, presence = merge_neighbours(
+            near, taper = merge_neighbours(
                 near, np.ones(near.shape), np.hstack([latest, companions])
             )
         else:
-            hidden = Hidden.around(places, index.size, self.in_blocks)
-            near = index.nearest(index.located[places], N_NEAREST, hidden)
-            presence = np.ones(near.shape)
-        return self.points.take(np.column_stack([near, places])), (presence > 0) & ~hidden.covers(
+            hidden = Hidden.around(indices, index.size, self.in_blocks)
+            near = index.nearest(index.located[indices], N_NEAREST, hidden)
+            taper = np.ones(near.shape)
+        return self.points.take(np.column_stack([near, indices])), (taper > 0) & ~hidden.covers(
             near
         )
 

@@ -16,7 +16,7 @@ from tnkalman.validation import Floats
 
 PRIOR_PRECISION = np.array([10.0, 2.0])
 """The prior's precision."""
-DRIFT_REACH = 3.0
+DRIFT_STDS = 3.0
 DECAY = 0.9995
 CAP = 4.0
 """An error counts as at most this many standard deviations."""
@@ -41,7 +41,7 @@ class Blend(NamedTuple):
     """A least squares fit to rows that neither part had seen, the latest counting most."""
 
     gram: Floats
-    pull: Floats
+    right_hand_side: Floats
     shares: Floats
     """a and b."""
     prior_shares: Floats
@@ -60,7 +60,7 @@ class Blend(NamedTuple):
         b, correction = self.shares[1], parts.train_nearby - parts.nearest
         if not shrinkage:
             return self(parts), np.full(len(correction), b)
-        squares = correction**2 / (DRIFT_REACH**2 * drift)
+        squares = correction**2 / (DRIFT_STDS**2 * drift)
         added = shrinkage * (1 - b) * np.exp(-squares / 2)
         return self(parts) + added * correction, b + added * (1 - squares)
 
@@ -68,9 +68,12 @@ class Blend(NamedTuple):
         weights = 1 / np.maximum(variance, ((y - self(parts)) / CAP) ** 2)
         weighted, kept = parts.columns.T * weights, DECAY ** len(y)
         gram = kept * self.gram + weighted @ parts.columns
-        pull = kept * self.pull + weighted @ (y - parts.nearest)
+        right_hand_side = kept * self.right_hand_side + weighted @ (y - parts.nearest)
         root = np.linalg.cholesky(gram * (1 + 1e-9 * np.eye(2)) + np.diag(PRIOR_PRECISION))
-        target = np.linalg.solve(root, pull + PRIOR_PRECISION * self.prior_shares)
+        target = np.linalg.solve(root, right_hand_side + PRIOR_PRECISION * self.prior_shares)
         return Blend(
-            gram, pull, lsq_linear(root.T, target, (0, 1), method="bvls").x, self.prior_shares
+            gram,
+            right_hand_side,
+            lsq_linear(root.T, target, (0, 1), method="bvls").x,
+            self.prior_shares,
         )

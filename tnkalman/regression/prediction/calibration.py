@@ -126,7 +126,7 @@ def _heights(hats: Floats, ratios: Floats, ridge: float) -> Floats:
     heights = np.zeros(hats.shape[1])
     root = cho_factor(hats.T @ hats + ridge * np.eye(len(heights)))
     for _ in range(8):
-        pull = np.minimum(ratios * np.exp(-hats @ heights), CAP) - 1
-        step = cho_solve(root, pull @ hats - ridge * heights, check_finite=False)
+        residuals = np.minimum(ratios * np.exp(-hats @ heights), CAP) - 1
+        step = cho_solve(root, residuals @ hats - ridge * heights, check_finite=False)
         heights += step / max(abs(hats @ step).max() / 1.5, 1.0)
     return heights

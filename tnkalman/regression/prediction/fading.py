@@ -1,7 +1,7 @@
 """How far each of a query's neighbours counts, so that the mean is smooth as they come and go.
 
 A neighbour fades out between two radii, which hold fixed numbers of points. The distances of the
-points of those ranks would serve, but they have a kink wherever two points change places. So each
+points of those ranks would serve, but they have a kink wherever two points swap ranks. So each
 radius is the one at which a smoothed count of the points reaches its rank.
 """
 
@@ -12,16 +12,16 @@ import numpy as np
 from tnkalman.validation import Floats
 
 RANKS, BAND = np.array([0.64, 0.9]), 0.25
-"""As shares of the neighbours: the radii's ranks, and the reach of the first guess around each."""
+"""As shares of the neighbours: the radii's ranks, and how far around each a guess averages."""
 NEWTON_STEPS = 2
 
 
 def n_candidates(n_neighbours: int) -> int:
-    """How many of the nearest points `presence` needs to see."""
+    """How many of the nearest points `taper` needs to see."""
     return round((RANKS[1] + BAND) * n_neighbours) + 1
 
 
-def presence(squares: Floats, n_neighbours: int) -> Floats:
+def taper(squares: Floats, n_neighbours: int) -> Floats:
     """Weights from 1 down to 0, for the first neighbours in each row of sorted squared
     distances."""
     squares, ranks = squares - squares[..., :1], RANKS * n_neighbours

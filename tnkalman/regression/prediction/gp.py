@@ -30,7 +30,7 @@ N_COMPANIONS = 12
 
 
 class Weights(NamedTuple):
-    places: Integers
+    indices: Integers
     """Shape (queries, neighbours)."""
     near: Points
     values: Floats
@@ -60,12 +60,12 @@ class KeptGP:
         longer.waiting = waiting
         return longer
 
-    def take(self, places: Integers) -> Points:
+    def take(self, indices: Integers) -> Points:
         n_kept, parts = len(self.points.y), [self.points, self.waiting]
         if not n_kept or not len(self.waiting.y):
-            return parts[not n_kept].take(places)
-        late = places >= n_kept
-        result, extra = parts[0].take(places * ~late), parts[1].take(places[late] - n_kept)
+            return parts[not n_kept].take(indices)
+        late = indices >= n_kept
+        result, extra = parts[0].take(indices * ~late), parts[1].take(indices[late] - n_kept)
         if extra.missing_variance.shape[-1] > result.missing_variance.shape[-1]:
             result = result._replace(missing_variance=np.zeros(result.z.shape))
         for whole, part in zip(result, extra):
@@ -110,8 +110,8 @@ class ExactGP(KeptGP):
         return longer
 
     def weigh(self, queries: Points, hidden: Hidden | None = None) -> Weights:
-        places = np.arange(self.size)
-        near, shape = self.take(places), (self.size, len(queries.y), 2)
+        indices = np.arange(self.size)
+        near, shape = self.take(indices), (self.size, len(queries.y), 2)
         cross, prior = self._with_queries(queries, near)
         if not self.size:
             return Weights(np.empty(cross.shape[:2], dtype=np.int64), near, cross, cross, prior)
@@ -121,7 +121,7 @@ class ExactGP(KeptGP):
             self._hide(half, hidden)
         flat = NUMPY.solve_lower(self.root, half.reshape(self.size, -1), transposed=True)
         values, variance = flat.reshape(shape).transpose(1, 0, 2), prior - (half**2).sum(axis=0)
-        every = np.broadcast_to(places, values.shape[:2])
+        every = np.broadcast_to(indices, values.shape[:2])
         return Weights(every, near, values, values, np.maximum(variance, 0.0))
 
     def slopes(self, queries: Points, on_y: Floats, on_fitted: Floats) -> Floats:
@@ -158,15 +158,15 @@ class ExactGP(KeptGP):
 
 
 class Neighbourhoods(NamedTuple):
-    places: Integers
+    indices: Integers
     """Each query's nearest in order, and then any that are nearest in time."""
     near: Points
-    presence: Floats
+    taper: Floats
     """A neighbour's noise is divided by the square of this."""
     offsets: Floats
     squares: Floats
     """The offsets and squared distances of the candidates from their query, in order, which decide
-    that presence."""
+    the taper."""
 
 
 class NearestGP(KeptGP):
@@ -179,9 +179,9 @@ class NearestGP(KeptGP):
         found = self._neighbourhoods(queries, hidden)
         cross, prior = self._with_queries(queries.take((slice(None), None)), found.near)
         on_noise = self._solve(found, cross[:, 0])
-        values = found.presence[..., None] * on_noise
+        values = found.taper[..., None] * on_noise
         variance = prior[:, 0] - (values * cross[:, 0]).sum(axis=1)
-        return Weights(found.places, found.near, values, on_noise, np.maximum(variance, 0.0))
+        return Weights(found.indices, found.near, values, on_noise, np.maximum(variance, 0.0))
 
     def slopes(self, queries: Points, on_y: Floats, on_fitted: Floats) -> Floats:
         found, alone = self._neighbourhoods(queries, None), queries.take((slice(None), None))
@@ -189,29 +189,27 @@ class NearestGP(KeptGP):
         cross = self.kernel.between(alone, near).lasting[:, 0]
         both = np.stack([cross, on_y * near.y + on_fitted * near.fitted], axis=-1)
         weights, alpha = np.moveaxis(self._solve(found, both), -1, 0)
-        direct = self.kernel.slopes_in_z(alone, near, (found.presence * alpha)[:, None])[:, 0]
+        direct = self.kernel.slopes_in_z(alone, near, (found.taper * alpha)[:, None])[:, 0]
 
-        # Neighbours that are fading move the mean too. Their presence is cheap, and is differenced.
-        by_presence = (
-            2 * self.kernel.noise_of(near) * weights * alpha / np.maximum(found.presence, 1e-300)
+        # Neighbours that are fading move the mean too. Their taper is cheap, and is differenced.
+        by_taper = (
+            2 * self.kernel.noise_of(near) * weights * alpha / np.maximum(found.taper, 1e-300)
         )
         offsets, squares = found.offsets, found.squares
         step = 1e-7 * np.sqrt(squares[:, -1:] - squares[:, :1])[..., None]
         rises = 2 * step * offsets[..., :-1].mT
-        ahead, behind = (
-            fading.presence(squares[:, None] + sign * rises, count) for sign in (-1, 1)
-        )
-        in_u = np.vecdot((ahead - behind) / (2 * step), by_presence[:, None, :count])
+        ahead, behind = (fading.taper(squares[:, None] + sign * rises, count) for sign in (-1, 1))
+        in_u = np.vecdot((ahead - behind) / (2 * step), by_taper[:, None, :count])
         return direct + in_u @ self.kernel.axes.T
 
     def _solve(self, found: Neighbourhoods, right: Floats) -> Floats:
-        """(P K P + noise)^-1 P right, for the presences P."""
-        presence, K = found.presence, self.kernel.covariance(found.near, found.near)
-        K *= presence[:, None]
-        K *= presence[..., None]
+        """(P K P + noise)^-1 P right, for the tapers P."""
+        taper, K = found.taper, self.kernel.covariance(found.near, found.near)
+        K *= taper[:, None]
+        K *= taper[..., None]
         K, result = (
             add_to_diagonal(K, self.kernel.noise_of(found.near)),
-            presence[..., None] * right,
+            taper[..., None] * right,
         )
         for matrix, columns in zip(K, result):  # twice as quick as numpy's solve
             _, solved, failed = lapack.dposv(matrix.T, columns, lower=True)
@@ -236,23 +234,23 @@ class NearestGP(KeptGP):
                     for k in latest[:, 0]
                 ]
             )
-            places, companions = index.nearest_with_companions(
+            indices, companions = index.nearest_with_companions(
                 at, last, count, N_COMPANIONS, hidden
             )
         else:
-            places = index.nearest(at, count, hidden)
+            indices = index.nearest(at, count, hidden)
 
         # The search rounds, so its finds and the waiting rows are measured and ranked here.
-        offsets = np.concatenate([index.located[places] - at[:, None], located - at[:, None]], 1)
-        places = np.concatenate([places, waiting], 1)
-        squares = np.vecdot(offsets, offsets) + tie_breaks(places)
+        offsets = np.concatenate([index.located[indices] - at[:, None], located - at[:, None]], 1)
+        indices = np.concatenate([indices, waiting], 1)
+        squares = np.vecdot(offsets, offsets) + tie_breaks(indices)
         ranked = rows, squares.argsort()[:, :count]
-        places, squares = places[ranked][:, : self.n_nearest], squares[ranked]
-        presence = fading.presence(squares, self.n_nearest)
+        indices, squares = indices[ranked][:, : self.n_nearest], squares[ranked]
+        taper = fading.taper(squares, self.n_nearest)
         if self.kernel.moves:
-            places, presence = merge_neighbours(
-                places, presence, np.concatenate([latest, companions], 1)
+            indices, taper = merge_neighbours(
+                indices, taper, np.concatenate([latest, companions], 1)
             )
         if hidden is not None:
-            presence[hidden.covers(places)] = 0.0
-        return Neighbourhoods(places, self.take(places), presence, offsets[ranked], squares)
+            taper[hidden.covers(indices)] = 0.0
+        return Neighbourhoods(indices, self.take(indices), taper, offsets[ranked], squares)

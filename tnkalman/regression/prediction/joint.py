@@ -25,7 +25,7 @@ class Loadings(NamedTuple):
     """How some queries' errors depend on all the points that any of them uses."""
 
     queries: Points
-    places: Integers
+    indices: Integers
     points: Points
     on_function: csr_array
     on_noise: csr_array
@@ -35,17 +35,20 @@ class Loadings(NamedTuple):
     def of(cls, predictor: Predictor, X: Floats) -> "Loadings":
         queries = predictor.queries(X)
         found = [
-            (w.places, w.values[..., FUNCTION], w.on_noise[..., FUNCTION])
+            (w.indices, w.values[..., FUNCTION], w.on_noise[..., FUNCTION])
             for _, w in predictor.weights(queries)
         ]
         near, values, on_noise = map(np.vstack, zip(*found))
-        places, columns = np.unique(near.ravel(), return_inverse=True)
-        points, layout = predictor.gp.take(places), (columns, np.arange(len(X) + 1) * near.shape[1])
+        indices, columns = np.unique(near.ravel(), return_inverse=True)
+        points, layout = (
+            predictor.gp.take(indices),
+            (columns, np.arange(len(X) + 1) * near.shape[1]),
+        )
         on_noise = on_noise.ravel() * np.sqrt(predictor.gp.kernel.noise_of(points))[columns]
-        shape = len(X), len(places)
+        shape = len(X), len(indices)
         return cls(
             queries,
-            places,
+            indices,
             points,
             csr_array((values.ravel(), *layout), shape),
             csr_array((on_noise, *layout), shape),
@@ -53,7 +56,7 @@ class Loadings(NamedTuple):
 
     def pieces(self, width: int) -> list[slice]:
         size = max(PIECE_FLOATS // max(width, 1), 1)
-        return [slice(start, start + size) for start in range(0, len(self.places), size)]
+        return [slice(start, start + size) for start in range(0, len(self.indices), size)]
 
 
 def covariance(predictor: Predictor, X: Floats, with_noise: bool) -> Floats:
@@ -89,13 +92,13 @@ class Draws:
 
     def _at(self, X: Floats) -> Floats:
         loadings, kernel = Loadings.of(self.predictor, X), self.predictor.gp.kernel
-        queries, places, points, W, on_noise = loadings
+        queries, indices, points, W, on_noise = loadings
         errors = self.waves(queries)
         for piece in loadings.pieces(self.waves.size):
             errors -= W[:, piece] @ self.waves(points.take(piece))
-        signs = 1.0 - 2 * (places // N_BUCKETS % 2)
+        signs = 1.0 - 2 * (indices // N_BUCKETS % 2)
         buckets = csr_array(
-            (signs, (np.arange(len(places)), places % N_BUCKETS)), (len(places), N_BUCKETS)
+            (signs, (np.arange(len(indices)), indices % N_BUCKETS)), (len(indices), N_BUCKETS)
         )
         errors = np.hstack([errors, ((on_noise + kernel.drift**0.5 * W) @ buckets).toarray()])
         mean, latent, _ = self.predictor.moments(X)

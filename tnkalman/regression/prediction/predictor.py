@@ -219,8 +219,8 @@ class Predictor(NamedTuple):
         return [(Parts(nearest[:, k], queries.fitted, nearby[:, k]), variance[:, k]) for k in kinds]
 
 
-def choose_hidden(places: Integers, gp: KeptGP, options: Options) -> Hidden:
+def choose_hidden(indices: Integers, gp: KeptGP, options: Options) -> Hidden:
     """What a kept row's own prediction must not see."""
     if gp.kernel.moves:
-        return Hidden.future(places, gp.size)
-    return Hidden.around(places, gp.size, options.in_blocks)
+        return Hidden.future(indices, gp.size)
+    return Hidden.around(indices, gp.size, options.in_blocks)

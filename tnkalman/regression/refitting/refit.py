@@ -15,7 +15,7 @@ from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.calibration import RECENT, Calibration
 from tnkalman.regression.prediction.predictor import Fit, HeldOut, Predictor, choose_hidden
 from tnkalman.regression.prediction.train import evaluate_train
-from tnkalman.regression.refitting.spec import AFRESH, CONTINUE, ROUTINE, RefitSpec
+from tnkalman.regression.refitting.spec import CONTINUE, FROM_SCRATCH, ROUTINE, RefitSpec
 from tnkalman.regression.refitting.train_choice import fit_new_train, update_train
 from tnkalman.regression.refitting.train_rows import subtract_drift
 from tnkalman.validation import Floats
@@ -43,7 +43,7 @@ def refit(spec: RefitSpec) -> Work[Refit]:
     if fit and spec.kind == CONTINUE:
         prior = fit.prior
     else:
-        previous = fit.prior if fit and spec.kind != AFRESH else None
+        previous = fit.prior if fit and spec.kind != FROM_SCRATCH else None
         prior = yield from choose_prior(kept, options, previous, spec.kind == ROUTINE, spec.seed)
     new = Fit.of(prior)
     function, measurement = yield from _cross_predict(new, kept, options)
@@ -72,11 +72,11 @@ def refit(spec: RefitSpec) -> Work[Refit]:
 def _cross_predict(fit: Fit, rows: Rows, options: Options) -> Work[tuple[HeldOut, HeldOut]]:
     """Predict some rows, each from the others: a table's from all over, or a stream's latest."""
     rows = fit.prior.rows_for_gp(rows, options)
-    gp, places = fit.gp_on(rows, options), np.flatnonzero(rows.tuning_mask())
+    gp, indices = fit.gp_on(rows, options), np.flatnonzero(rows.tuning_mask())
     if gp.kernel.moves:
-        places = places[len(places) // 8 :][-SERIES_CALIBRATION_ROWS:]
+        indices = indices[len(indices) // 8 :][-SERIES_CALIBRATION_ROWS:]
     most = SERIES_CALIBRATION_ROWS if options.in_blocks else CALIBRATION_ROWS
-    places = places[:: -(-len(places) // most)]
+    indices = indices[:: -(-len(indices) // most)]
     yield
-    hidden = choose_hidden(places, gp, options)
-    return (yield from Predictor(fit, gp, 0.0).predict_held_out_in_pieces(gp.take(places), hidden))
+    hidden = choose_hidden(indices, gp, options)
+    return (yield from Predictor(fit, gp, 0.0).predict_held_out_in_pieces(gp.take(indices), hidden))

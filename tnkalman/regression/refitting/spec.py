@@ -6,13 +6,13 @@ from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.predictor import Fit
 
-CONTINUE, ROUTINE, REQUESTED, AFRESH = "continue", "routine", "called", "afresh"
+CONTINUE, ROUTINE, REQUESTED, FROM_SCRATCH = "continue", "routine", "called", "afresh"
 """The kinds of refit, by the names that checkpoints hold.
 
 - CONTINUE: the train learns the latest rows.
 - ROUTINE: the train is built anew, on the kernel as it is.
 - REQUESTED: the same, but the kernel is tuned harder first.
-- AFRESH: nothing of the present prior is used.
+- FROM_SCRATCH: nothing of the present prior is used.
 """
 
 

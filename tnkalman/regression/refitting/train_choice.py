@@ -104,14 +104,16 @@ def _errors(train: MeanFunction, rows: Rows) -> Floats:
 
 
 def _choose_held_out(spec: RefitSpec, eligible: Mask) -> Mask:
-    places, held = np.flatnonzero(eligible), np.zeros(len(eligible), dtype=bool)
+    indices, held = np.flatnonzero(eligible), np.zeros(len(eligible), dtype=bool)
     if (spec.options.forgetting or 1) < 1:  # the filter must take them in order
-        chosen: Integers = places[::-1]
+        chosen: Integers = indices[::-1]
     else:
         run = HELD_OUT_RUN if spec.rows.time.any() or spec.options.in_blocks else 1
-        runs = np.random.RandomState(spec.seed).permutation(len(places) // run + 1)
-        chosen = places[np.argsort(runs[np.arange(len(places)) // run], kind="stable")]
-    held[chosen[: min(int(HELD_OUT_SHARE * len(eligible)), MOST_HELD_OUT, len(places) // 2)]] = True
+        runs = np.random.RandomState(spec.seed).permutation(len(indices) // run + 1)
+        chosen = indices[np.argsort(runs[np.arange(len(indices)) // run], kind="stable")]
+    held[chosen[: min(int(HELD_OUT_SHARE * len(eligible)), MOST_HELD_OUT, len(indices) // 2)]] = (
+        True
+    )
     return held
 
 
