@@ -14,9 +14,9 @@ import tnkalman as tk
 
 pytest.importorskip("sklearn")
 pytest.importorskip("hypothesis")
-from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
+from seeded import seeded
 from sklearn.base import clone
 
 from tnkalman.estimators import NARX, TensorGPRegressor
@@ -178,15 +178,7 @@ def assert_alike(first, second):
 
 
 TestCalls = Calls.TestCase
-TestCalls.settings = settings(
-    max_examples=12,
-    stateful_step_count=8,
-    derandomize=True,
-    database=None,
-    deadline=None,
-    phases=[Phase.generate],
-    suppress_health_check=list(HealthCheck),
-)
+TestCalls.settings = seeded(n_examples=12, n_steps=8)
 
 
 def test_asking_and_saving_do_not_change_when_the_first_search_comes(tmp_path):

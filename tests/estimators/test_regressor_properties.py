@@ -17,9 +17,9 @@ import tnkalman as tk
 
 pytest.importorskip("hypothesis")
 pytest.importorskip("river")
-from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from seeded import seeded
 
 from tnkalman.estimators import RiverRegressor, TensorGPRegressor
 
@@ -43,15 +43,7 @@ CHANGES = st.sampled_from([{name: value} for name, each in CHOICES.items() for v
 ALWAYS = {"allow_nan": True, "skip_missing": True, "mean_rank": 3, "max_basis": 6}
 SEEDS, SIZES = st.integers(0, 999), st.sampled_from([1, 2, 7, 70, 150])
 FLAWS = st.sets(st.sampled_from(["missing", "no a", "no line", "no y", "gaps", "outlier", "idle"]))
-SETTINGS = settings(
-    max_examples=6,
-    stateful_step_count=8,
-    derandomize=True,
-    database=None,
-    deadline=None,
-    phases=[Phase.generate],
-    suppress_health_check=list(HealthCheck),
-)
+SETTINGS = seeded(n_examples=6, n_steps=8)
 
 
 def draw_rows(seed, count, flaws=(), is_discrete=False):

@@ -18,7 +18,6 @@ from reference import FULL, CosineBasis, assert_close, hilbert, problem
 import tnkalman as tk
 
 pytest.importorskip("hypothesis")
-from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -28,15 +27,9 @@ from hypothesis.stateful import (
     rule,
     run_state_machine_as_test,
 )
+from seeded import seeded
 
-SETTINGS = settings(
-    max_examples=10,
-    stateful_step_count=12,
-    derandomize=True,
-    database=None,
-    deadline=None,
-    suppress_health_check=list(HealthCheck),
-)
+SETTINGS = seeded(n_examples=10, n_steps=12)
 
 SAMPLE = problem(3, 30)[0]
 BASES = [

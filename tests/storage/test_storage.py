@@ -28,6 +28,14 @@ FILTERS = {
 }
 
 
+def import_estimators():
+    """Only a missing extra skips a test. A fault in our own imports must fail it."""
+    pytest.importorskip("sklearn")
+    from tnkalman import estimators
+
+    return estimators
+
+
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "model.tnk"
@@ -73,7 +81,7 @@ def test_a_resumed_filter_is_bit_for_bit_the_same(name, stop, path):
 @pytest.mark.parametrize(("how", "stop"), [("deepcopy", 1), ("pickle", 23), ("file", 92)])
 @pytest.mark.parametrize("kind", ["regressor", "narx"])
 def test_a_resumed_estimator_is_bit_for_bit_the_same(kind, how, stop, path):
-    estimators = pytest.importorskip("tnkalman.estimators")
+    estimators = import_estimators()
 
     def make():
         regressor = estimators.TensorGPRegressor(warmup=8, mean_rank=3)
@@ -92,7 +100,7 @@ def test_a_resumed_estimator_is_bit_for_bit_the_same(kind, how, stop, path):
 
 
 def test_an_estimator_keeps_its_names_and_parameters_and_can_change_backend(path):
-    estimators, pd = pytest.importorskip("tnkalman.estimators"), pytest.importorskip("pandas")
+    estimators, pd = import_estimators(), pytest.importorskip("pandas")
     pytest.importorskip("jax")
     frame, random = pd.DataFrame(X, columns=list("abc")), np.random.RandomState(1)
     model = estimators.TensorGPRegressor(warmup=9, lengthscale=np.ones(3), random_state=random)
@@ -368,7 +376,7 @@ def test_a_version_1_narx_goes_on_learning_and_simulates():
     ],
 )
 def test_an_estimator_whose_parts_do_not_fit_is_refused(edit, message, path):
-    pytest.importorskip("tnkalman.estimators").NARX(1, 1).fit(X[:30], Y[:30]).save(path)
+    import_estimators().NARX(1, 1).fit(X[:30], Y[:30]).save(path)
     rewrite(path, lambda header: edit(inside(header["model"]["NARX"], "fitted")))
     with pytest.raises(tk.CheckpointError, match=message):
         tk.load(path)
