@@ -46,7 +46,7 @@ def test_a_block_adapts_the_kernel_the_blend_and_the_calibration(model):
     before = learner_of(model).fit
     after = learner_of(model.partial_fit(X[512:576], DRIFTING[512:576])).fit
     assert after.prior.kernel.noise != before.prior.kernel.noise
-    assert (after.blends[1].pull != before.blends[1].pull).all()
+    assert (after.blends[1].right_hand_side != before.blends[1].right_hand_side).all()
     assert after.calibrations[1].recent[-1] != before.calibrations[1].recent[-1]
 
 
@@ -65,7 +65,7 @@ def test_each_row_has_the_present_trains_value_and_catching_up_undoes_no_tuning(
     assert adopted.fit.train.filter.basis is first.filter.basis
 
 
-def test_changed_settings_wait_for_a_refit_which_then_starts_afresh(model):
+def test_changed_settings_wait_for_a_refit_which_then_starts_from_scratch(model):
     learner, changed = learner_of(model), model.set_params(trend="none")._options()
     assert learner._start_job(changed, CONTINUE).spec.options == learner.memory.options
     assert learner._start_job(changed, REQUESTED).spec.kind == FROM_SCRATCH

@@ -78,7 +78,7 @@ def test_learnt_axes_keep_a_floor_that_rises_with_the_rows():
 def test_the_basis_misses_less_than_the_rows_resolve_also_just_past_them(n_rows, rate):
     found = basis(inputs := X[:n_rows, :1], rate * np.eye(1), noise=1e-3)
     missed = found.residual_variance(1.2 * inputs).mean() / 1e-3
-    assert 0.02 < missed / min(0.1, 5 / n_rows) < 2
+    assert 0.02 < missed / (5 / n_rows) < 2
 
 
 def test_the_basis_is_bounded_for_a_wiggly_kernel():
@@ -183,7 +183,7 @@ def test_fresh_rows_keep_their_weight_beside_the_dropped_ones():
 
 
 @pytest.mark.parametrize("first_fresh", [5200, 5300], ids=["tested", "nothing to test on"])
-def test_an_old_train_stays_if_it_is_clearly_better_and_still_learns(knowing, first_fresh):
+def test_an_old_train_stays_if_it_is_better_and_still_learns(knowing, first_fresh):
     spec = spec_for(ROWS.take(slice(5000, 5300)), knowing, 5000, first_fresh)
     kept = new_fit(spec, PRIOR._replace(kernel=TOO_FLAT)).train
     assert kept.filter.basis is knowing.filter.basis
@@ -206,11 +206,6 @@ def test_a_blend_outlives_a_refit_only_if_the_kernel_moves(knowing):
     in_a_stream = PRIOR._replace(kernel=KERNEL._replace(speed=1e-6))
     assert new_fit(spec, in_a_stream).blends is spec.fit.blends
     assert new_fit(spec).blends[0].gram.any()
-
-
-def test_on_few_rows_the_basis_misses_under_a_tenth_of_the_noise():
-    wide = X[:400].reshape(-1, 8)
-    assert 0.005 < basis(wide, np.eye(8), noise=1e-3).residual_variance(wide).mean() / 1e-3 < 0.1
 
 
 def test_a_missing_values_noise_is_about_the_error_that_it_causes():

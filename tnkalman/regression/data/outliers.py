@@ -137,7 +137,7 @@ def _gap(sizes: Floats, least_ratio: float, most_beyond: int) -> float:
     logs = np.log(np.maximum(sizes, 1e-12 * sizes[-1] + 1e-300))
     below = np.arange(len(logs) - 1 - most_beyond, len(logs))
     # Hill's estimate of the tail's step, from the tenth of the sizes just below each.
-    count = max(min(len(logs) // 10, 30), 1)
+    count = max(len(logs) // 10, 1)
     sums = np.cumsum(np.r_[0.0, logs])
     steps = (sums[below + 1] - sums[below + 1 - count]) / count - logs[below - count]
     steps /= np.sqrt(np.maximum(len(logs) - 1 - below, 1))  # chance seldom cuts off many at once

@@ -19,8 +19,8 @@ RUN = 4
 LEAST_SERIES_ROWS = 30
 TOLERANCE = 1e-3
 """A descent ends when three steps gain fewer nats a row than this."""
-GAINS = {"speed": 2.0, "drift": 8.0, "rough": 2.0, "slope": 1.0}
-"""What each term must gain, in nats, to be kept. Each angle between axes must gain 1."""
+LEAST_GAIN = 2.0
+"""What a term must gain, in nats, to be kept. Each angle between axes must gain 1."""
 EVALUATIONS_PER_PAUSE = 4
 N_BLOCKS = 4
 ROWS_PER_INDEPENDENT_ROW = 10
@@ -143,12 +143,12 @@ class Likelihood(NamedTuple):
 
     def _prune(self, found: Scored, may_drop_slope: bool) -> Scored:
         """Drop the terms that gain too little. What a drift explained becomes noise."""
-        for name, gain in GAINS.items():
+        for name in ("speed", "drift", "rough", "slope"):
             kernel = found.kernel
             if getattr(kernel, name) and (name != "slope" or may_drop_slope):
                 noise = kernel.noise + kernel.drift / self.space.units.share * (name == "drift")
                 simpler = self.space.replace_free(kernel, **{name: 0.0, "noise": noise})
-                if (loss := self.loss(simpler)[0]) < found.loss + gain:
+                if (loss := self.loss(simpler)[0]) < found.loss + LEAST_GAIN:
                     found = Scored(loss, simpler)
         return found
 

@@ -17,15 +17,15 @@ from tnkalman.regression.kernels.prior import LinearTrend
 from tnkalman.regression.options import Options
 from tnkalman.validation import Floats
 
-LEAST_RANK, MOST_RANK, ROWS_PER_SQUARED_RANK, ROWS_PER_RANK = 8, 28, 100, 1200
+LEAST_RANK, MOST_RANK, ROWS_PER_RANK = 8, 28, 1200
 MOST_SITES, MOST_SITES_AT_FIRST, LEAST_SPREAD = 12, 8, 0.02
 """An axis along which the rows spread over less than that many length scales is left out."""
 FLOOR, ROWS_AT_FLOOR = 0.5, 10_000
 """Learnt axes get this share of the typical ones added. Tuning sees only what the nearest rows
 show, and gives up on a faint effect that all the rows together would resolve."""
-MISSED_SHARE_OF_NOISE, FREEDOM_PER_SQUARED_SITE = 0.1, 5
-"""The basis may miss that share of the noise, and no more than the train errs by anyway: about its
-degrees of freedom over the count of rows."""
+FREEDOM_PER_SQUARED_SITE = 5
+"""The basis may miss what the train errs by anyway, which is about the noise times its degrees of
+freedom over the count of rows."""
 TOTAL_BASIS, LEAST_MAX_BASIS = 128, 16
 LANDMARKS_PER_LENGTHSCALE, LEAST_LANDMARKS, MOST_LANDMARKS = 4, 32, 200
 MARGIN = 0.15
@@ -146,8 +146,7 @@ def evaluate_train(train: MeanFunction, X: Floats) -> Work[Floats]:
 
 def choose_rank(n_rows: int) -> int:
     """The rank grows in steps of four, since each new rank has plans of its own."""
-    rank = max((n_rows / ROWS_PER_SQUARED_RANK) ** 0.5, n_rows / ROWS_PER_RANK)
-    return int(np.clip(4 * round(rank / 4), LEAST_RANK, MOST_RANK))
+    return int(np.clip(4 * round(n_rows / ROWS_PER_RANK / 4), LEAST_RANK, MOST_RANK))
 
 
 def build_basis(
@@ -158,7 +157,7 @@ def build_basis(
     options: Options,
     keeps_all_axes: bool,
 ) -> MercerBasis:
-    """Build a basis for the kernel's smooth term, with an error well below the noise."""
+    """Build a basis for the kernel's smooth term, with an error below the train's own."""
     center, scale = trend.encoding.center, trend.encoding.scale
     z, axes = trend.encoding(X)[0] - center, kernel.axes
     if np.count_nonzero(axes) > len(axes):  # any rotation has the same kernel
@@ -184,7 +183,7 @@ def build_basis(
     even = np.linspace(u.min(axis=0) - MARGIN * spans, u.max(axis=0) + MARGIN * spans, count // 2)
     sample = np.vstack([even, np.quantile(u, np.linspace(0.02, 0.98, count // 2), axis=0)])
     n_sites = axes.shape[1]
-    missed = min(MISSED_SHARE_OF_NOISE, FREEDOM_PER_SQUARED_SITE * n_sites**2 / len(X)) * noise
+    missed = FREEDOM_PER_SQUARED_SITE * n_sites**2 / len(X) * noise
     return capped_basis(
         center + sample @ np.linalg.pinv(scale[:, None] * axes) * scale,
         1.0,

@@ -74,7 +74,7 @@ def _cross_predict(fit: Fit, rows: Rows, options: Options) -> Work[tuple[HeldOut
     rows = fit.prior.rows_for_gp(rows, options)
     gp, indices = fit.gp_on(rows, options), np.flatnonzero(rows.tuning_mask())
     if gp.kernel.moves:
-        indices = indices[len(indices) // 8 :][-SERIES_CALIBRATION_ROWS:]
+        indices = indices[-SERIES_CALIBRATION_ROWS:]
     most = SERIES_CALIBRATION_ROWS if options.in_blocks else CALIBRATION_ROWS
     indices = indices[:: -(-len(indices) // most)]
     yield

@@ -1,4 +1,4 @@
-"""Builds a new train on the better of two kernels, unless the old train is clearly better still."""
+"""Builds a new train on the better of two kernels, unless the old train is better still."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,11 +17,11 @@ from tnkalman.regression.prediction.predictor import Fit, Predictor
 from tnkalman.regression.prediction.train import MeanFunction, Train, evaluate_train
 from tnkalman.regression.refitting.spec import RefitSpec
 from tnkalman.regression.refitting.train_rows import add_pseudo_observations, reweight_for_dropped
-from tnkalman.validation import Floats, Integers, Mask
+from tnkalman.validation import Integers, Mask
 
 HELD_OUT_SHARE, MOST_HELD_OUT, HELD_OUT_RUN = 0.1, 1500, 25
 """Of a series, runs of that many rows are held out, since one row's neighbours give it away."""
-TRIAL_ROWS, TRIAL_SWEEPS, ALTERNATIVE_MARGIN = 5000, 2, 0.8
+TRIAL_ROWS, TRIAL_SWEEPS = 5000, 2
 
 
 def fit_new_train(spec: RefitSpec, fit: Fit, misfit: float) -> Work[tuple[Fit, float]]:
@@ -44,7 +44,7 @@ def fit_new_train(spec: RefitSpec, fit: Fit, misfit: float) -> Work[tuple[Fit, f
 
     if old and n_dropped and spec.may_keep_train:
         old = yield from update_train(old, others, fresh[~held], options)
-        if not test.size or _is_clearly_better(old, train, test):
+        if not test.size or _squared_error(old, test) < _squared_error(train, test):
             rows = spec.rows._replace(fitted=(yield from evaluate_train(old, spec.rows.X)))
             return fit._replace(train=(yield from update_train(old, rows, held, options))), gain
     train = yield from train.learn_and_smooth(test, rows_for(train.misfit).join(test), options, 1)
@@ -62,11 +62,6 @@ def update_train(
     if (options.forgetting or 1) == 1:
         swept = add_pseudo_observations(rows, fresh, train.filter.n_rows - 1)
     return (yield from train.learn_and_smooth(new, swept, options))
-
-
-def _is_clearly_better(train: MeanFunction, other: MeanFunction, test: Rows) -> bool:
-    gains = _errors(other, test) - _errors(train, test)
-    return bool(gains.mean() > gains.std() / test.size**0.5)
 
 
 def _fit_on_better_kernel(
@@ -91,16 +86,15 @@ def _fit_on_better_kernel(
         sample = its_rows.take(in_trial)
         each = yield from each.learn_and_smooth(sample, sample, options, TRIAL_SWEEPS)
         trials.append((each, its_rows))
-        errors.append(_errors(each, test).sum())
-    # Few rows favour the alternative's longer scales, so it must win clearly if more are to come.
-    alternative_wins = bool(errors[1] < errors[0] * (1.0 if in_trial.all() else ALTERNATIVE_MARGIN))
+        errors.append(_squared_error(each, test))
+    alternative_wins = errors[1] < errors[0]
     train, rows = trials[alternative_wins]
     train = yield from train.learn_and_smooth(rows.take(~in_trial), rows, options)
     return train, prior if alternative_wins else prior._replace(alternative=None)
 
 
-def _errors(train: MeanFunction, rows: Rows) -> Floats:
-    return (rows.y - train(rows.X)) ** 2 / (rows.known + rows.share)
+def _squared_error(train: MeanFunction, rows: Rows) -> float:
+    return float(np.sum((rows.y - train(rows.X)) ** 2 / (rows.known + rows.share)))
 
 
 def _choose_held_out(spec: RefitSpec, eligible: Mask) -> Mask:

@@ -10,7 +10,6 @@ from tnkalman.validation import Mask
 
 LEAST_SWEPT = 1024
 """Sweeps on fewer rows would leave the train free between them."""
-LEAST_OLDER_SHARE = 0.2
 
 
 def subtract_drift(rows: Rows, prior: Prior) -> Rows:
@@ -43,8 +42,8 @@ def add_pseudo_observations(rows: Rows, fresh: Mask, most: int) -> Rows:
 def reweight_for_dropped(rows: Rows, fresh: Mask, n_dropped: int, misfit: float) -> Rows:
     """The older rows stand for the dropped ones too, which the present train has learnt. So each
     y moves toward that train, and its noise shrinks, with the `misfit` that a train adds to it.
-    If few are older, all rows do that."""
-    stands_in = ~fresh if np.mean(~fresh) > LEAST_OLDER_SHARE else np.ones(rows.size, dtype=bool)
+    If none is older, all rows do that."""
+    stands_in = fresh if fresh.all() else ~fresh
     share = np.where(stands_in, stands_in.sum() / (stands_in.sum() + n_dropped), 1.0)
     y = rows.fitted + share * (rows.y - rows.fitted)
     known = share * rows.known - (1 - share) * misfit
