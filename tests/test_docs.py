@@ -14,9 +14,17 @@ PAGES = {
     str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
     for path in [ROOT / "README.md", ROOT / "diagrams/README.md", *MANUAL]
 }
+SLOW_PAGES = {"docs/backends.md", "docs/regressor.md", "docs/system-identification.md"}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in PAGES[page]])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] if page in SLOW_PAGES else [])
+        for page in PAGES
+        if "```python" in PAGES[page]
+    ],
+)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}

@@ -71,6 +71,7 @@ def test_drift(run):
     assert 1.5 * numbers_after("0.9999 ", output)[0] < numbers_after("1.0 ", output)[0]
 
 
+@pytest.mark.slow
 def test_robot_arm(run):
     output = run("robot_arm", "--rows", "1024")
     error, _, covered, *_ = numbers_after("TNIF: RMSE", output)

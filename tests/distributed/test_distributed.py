@@ -70,6 +70,7 @@ def test_along_a_path_the_intervals_are_as_narrow_as_the_error():
     assert 0.92 < tk.coverage(y_grid, mean, variance, kf.noise_variance) < 0.98
 
 
+@pytest.mark.slow
 def test_frames_and_arrays_in_any_partitions_give_the_same():
     x, y = X[:60], Y[:60]
     frame = pd.DataFrame(x, columns=["a", "b", "chunks"]).assign(y=y).convert_dtypes()

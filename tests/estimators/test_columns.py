@@ -139,6 +139,7 @@ def test_strings_after_nulls_are_categories_however_they_are_batched(library, au
 
 
 @pytest.mark.parametrize("warmup", [800, 150])
+@pytest.mark.slow
 def test_a_column_without_values_is_passed_over_until_it_has_some(warmup):
     x, pressure = COLUMNS["x"], np.random.default_rng(3).normal(size=400)
     X, y = np.c_[x, 101_325 + 10 * pressure], x + (Y - F)

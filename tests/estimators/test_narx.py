@@ -65,6 +65,7 @@ def test_partial_fit_keeps_its_history_between_calls():
     assert_same(pieces.predict(U, Y), whole.predict(U, Y))
 
 
+@pytest.mark.slow
 def test_an_interrupt_says_how_many_samples_were_taken(interrupted_after_one_block):
     resumed = narx()
     with interrupted_after_one_block():
@@ -102,6 +103,7 @@ def test_a_gap_in_the_input_is_skipped_too():
     assert list(np.flatnonzero(np.isnan(model.predict(u, Y[:80], steps=2)))) == [0, 1, 2, 32, 33]
 
 
+@pytest.mark.slow
 def test_no_lag_crosses_from_one_experiment_to_the_next():
     records = [[column[10:] for column in plant(40, seed)] for seed in range(5)]
     u, y = (np.concatenate(columns) for columns in zip(*records))
@@ -126,6 +128,7 @@ def test_steps_ahead_are_short_runs(model):
         assert_close(mean[t], model.simulate(U_TEST[t - 5 : t + 1], Y_TEST[t - 5 : t - 3])[-1])
 
 
+@pytest.mark.slow
 def test_a_plain_series_and_its_std_some_steps_ahead():
     y = lfilter([1], [1, -1.5, 0.7], 0.1 * np.random.default_rng(0).normal(size=700))
     model = NARX(output_lags=2, regressor=TensorGPRegressor(warmup=200)).fit(None, y)
@@ -137,6 +140,7 @@ def test_a_plain_series_and_its_std_some_steps_ahead():
 
 
 @pytest.mark.parametrize("lags", [1, "auto"])
+@pytest.mark.slow
 def test_several_outputs_feed_back_into_each_other(lags):
     random = np.random.default_rng(0)
     u, y = random.uniform(-2, 2, 400), np.zeros((400, 2))

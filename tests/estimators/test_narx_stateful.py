@@ -177,7 +177,7 @@ def assert_alike(first, second):
         assert_same(first, second)
 
 
-TestCalls = Calls.TestCase
+TestCalls = pytest.mark.slow(Calls.TestCase)
 TestCalls.settings = seeded(n_examples=12, n_steps=8)
 
 

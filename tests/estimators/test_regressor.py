@@ -63,6 +63,7 @@ def test_scikit_learn_contract_with_a_train(estimator, check):
 
 
 @pytest.mark.parametrize("kernel", ["squared_exponential", "matern52"])
+@pytest.mark.slow
 def test_accurate_and_honest_with_no_tuning(warmup, kernel):
     model = fitted(400, warmup, kernel)
     mean, std = model.predict(X_TEST, return_std=True, include_noise=True)
@@ -151,6 +152,7 @@ def test_intervals_follow_noise_that_varies_with_x():
     assert 0.04 < quiet < 0.1 and 0.4 < noisy < 0.65
 
 
+@pytest.mark.slow
 def test_finds_a_daily_cycle_in_months_of_hours():
     random, hours = np.random.default_rng(0), np.arange(24.0 * 60)
     rows, f = np.column_stack([random.normal(size=len(hours)), hours]), np.sin(np.pi * hours / 12)
@@ -204,6 +206,7 @@ def test_a_progress_bar_on_request(capsys):
     assert "30/30" in shown and "12/12" in shown
 
 
+@pytest.mark.slow
 def test_light_rows_count_for_little_whatever_the_scale_of_the_weights(warmup):
     spoilt = np.arange(400) % 4 == 0
     y, weights = Y + 5 * spoilt, np.where(spoilt, 1e-5, 1.0)
@@ -220,6 +223,7 @@ def test_repeated_rows_neither_hide_nor_inflate_the_noise():
     assert coins.noise_variance_ == pytest.approx(0.25, rel=0.1)
 
 
+@pytest.mark.slow
 def test_several_outputs_each_with_its_own_gaps(warmup):
     targets = np.column_stack([Y, 1e3 * X[:, 2] ** 2])[:200]
     targets[::7, 1] = np.nan
@@ -271,6 +275,7 @@ def test_by_hand_with_forgetting_it_is_the_exact_gp_that_fades(kernel):
     assert_close(model.predict(X_TEST[:, 2:]), cross @ np.linalg.solve(K + 0.1 * np.eye(60), y))
 
 
+@pytest.mark.slow
 def test_the_mean_and_its_slope_are_continuous_as_neighbours_change():
     y = np.abs(np.sin(3 * X[:, 2])) + 1e3 * X[:, 1] + (Y - table(400)[1])
     model = TensorGPRegressor(warmup=12).fit(X, y)

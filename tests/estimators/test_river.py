@@ -16,6 +16,7 @@ def adapter():
     return RiverRegressor(TensorGPRegressor(warmup=60))
 
 
+@pytest.mark.slow
 def test_progressive_validation():
     model = preprocessing.StandardScaler() | adapter()
     assert evaluate.progressive_val_score(stream.iter_array(X, Y), model, metrics.MAE()).get() < 0.2
@@ -101,6 +102,7 @@ def test_strings_missing_values_and_times(tmp_path):
 
 @pytest.mark.parametrize("n_without", [1, 30])
 @pytest.mark.parametrize("gap", [{"pressure": None}, {}], ids=["null", "absent"])
+@pytest.mark.slow
 def test_a_measurement_that_the_first_rows_lack_takes_its_mean(gap, n_without, tmp_path):
     model, random = RiverRegressor(TensorGPRegressor(allow_nan=True)), np.random.default_rng(0)
     for row, (a, p) in enumerate(random.normal(size=(150, 2))):

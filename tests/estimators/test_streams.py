@@ -31,6 +31,7 @@ def refits(model):
 
 @pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize("warmup", [300, 8], ids=["exact at first", "train"])
+@pytest.mark.slow
 def test_batching_and_being_asked_change_nothing(warmup):
     y = Y[:400] + 50 * (np.arange(400) == 250)
     single, batched = (regressor(warmup=warmup, memory=256) for _ in range(2))
@@ -88,6 +89,7 @@ def test_a_ramp_is_learnt_to_its_end_and_its_start_outlives_the_memory():
 
 
 @pytest.mark.parametrize("memory", [128, 159])
+@pytest.mark.slow
 def test_past_its_memory_the_train_goes_on_learning_and_a_refit_does_not_undo_that(memory):
     inputs, _, y = surface(2000, seed=2)
     model = regressor(memory=memory).fit(inputs[:400], y[:400])
@@ -100,6 +102,7 @@ def test_past_its_memory_the_train_goes_on_learning_and_a_refit_does_not_undo_th
     assert error(model) < 0.8 * from_memory
 
 
+@pytest.mark.slow
 def test_no_row_does_more_than_a_few_pieces_of_a_refit(monkeypatch):
     def counted(order):
         work = refit(order)
@@ -137,6 +140,7 @@ def test_a_slow_change_along_a_clock_is_not_taken_for_a_change_of_level():
     assert tk.rmse(f, model.predict(x)) < 0.03
 
 
+@pytest.mark.slow
 def test_refits_can_be_left_to_the_user():
     model = regressor(auto_refit=False).fit(X[:4], Y[:4])
     lengthscale = model.lengthscale_
@@ -147,6 +151,7 @@ def test_refits_can_be_left_to_the_user():
     assert refits(model.refit()) == 2
 
 
+@pytest.mark.slow
 def test_values_set_by_hand_stay_and_new_ones_take_effect_at_a_refit():
     by_hand = {"lengthscale": [1.0, 2.0], "signal_variance": 3.0, "noise_variance": 0.02}
     model = regressor(**by_hand).partial_fit(X[:400], Y[:400])
@@ -155,6 +160,7 @@ def test_values_set_by_hand_stay_and_new_ones_take_effect_at_a_refit():
     assert model.set_params(noise_variance=5.0).refit().noise_variance_ == 5.0
 
 
+@pytest.mark.slow
 def test_intervals_follow_the_errors_between_refits():
     noise = np.random.default_rng(2).normal(size=1200)
     for scale in (0.4, 0.03):

@@ -196,5 +196,6 @@ class Calls(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.slow
 def test_any_sequence_of_calls(name):
     run_state_machine_as_test(lambda: Calls(FILTERS[name]), settings=SETTINGS)

@@ -57,6 +57,7 @@ def test_blocks_keep_their_digits_however_they_are_batched_or_saved(block, tmp_p
     assert_same(np.hstack([first, tk.load(tmp_path / "kf").update(X[18:], Y[18:])]), made)
 
 
+@pytest.mark.slow
 def test_jax_keeps_them_too_and_can_differentiate():
     jax = pytest.importorskip("jax")
     kf = tk.TNSRKF(wide(3e9), NOISE, FULL, FULL, method="potter", block=4, backend="jax")

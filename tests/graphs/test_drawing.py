@@ -22,6 +22,7 @@ BLOCK_NAMES = "block_covariance", "aged_gain_projection", "aged_potter_term", "w
 
 @pytest.mark.parametrize("n_sites", [2, 5])
 @pytest.mark.parametrize("name", NAMES + BLOCK_NAMES)
+@pytest.mark.slow
 def test_nothing_crosses_a_node_or_a_label(name, n_sites):
     settings = BLOCKS if name in BLOCK_NAMES else {}
     figure = tk.network_from_shapes(name, [4] * n_sites, 10, 4, **settings).draw(order=True)

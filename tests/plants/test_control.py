@@ -30,6 +30,7 @@ def model():
     return NARX([[1, 2], [0, 1]], [1, 3]).fit(U[:200], Y[:200])
 
 
+@pytest.mark.slow
 def test_steps_agree_with_simulate_and_stay_frozen(model):
     dynamics, run = model.dynamics(), model.simulate(U[300:340], Y[300:305])
     copy.copy(model).partial_fit(U[200:], 2 * Y[200:])
@@ -106,6 +107,7 @@ def test_in_an_open_loop_lag_0_stays(pole):
     assert delays(U[:, 0], 2 * U[:, 0]) == ((0,), ())
 
 
+@pytest.mark.slow
 def test_a_closed_loop_gives_the_plants_own_step_response():
     with pytest.warns(UserWarning, match="closed loop"):
         model = NARX("auto", "auto", max_lag=3).fit(*loop(0.1, 0.3, 0))
@@ -122,6 +124,7 @@ def test_a_dead_time_is_found_on_a_short_record_or_warned_of_past_max_lag(bend):
 
 
 @pytest.mark.parametrize("lags", [1, "auto"])
+@pytest.mark.slow
 def test_auto_refit_is_honoured_and_refit_renews_every_answer(lags):
     u = U[:, 0]
     y = (
@@ -154,6 +157,7 @@ def test_between_searches_no_sample_redoes_the_calibration(model, monkeypatch):
         model.partial_fit(U[t], Y[t]).predict(U[t - 9 : t], Y[t - 9 : t], return_std=True, steps=4)
 
 
+@pytest.mark.slow
 def test_tuning_keeps_within_the_memory_limit(monkeypatch):
     monkeypatch.setenv("TNKALMAN_MEMORY_GIB", "0.0001")
     request = search.Request((1,), ((1,), (0,)), 2)

@@ -35,6 +35,7 @@ def test_finds_a_dead_time_and_chooses_a_gp():
     assert tk.rmse(y[400:], model.simulate(U[400:], y[400:412])) < 0.03
 
 
+@pytest.mark.slow
 def test_a_linear_plant_with_a_noisy_sensor_gets_a_linear_model_that_beats_arx():
     clean = lfilter([0, 0.1, 0.05], [1, -1.7, 0.8], U)
     y = clean + 0.2 * NOISE

@@ -80,6 +80,7 @@ def test_a_resumed_filter_is_bit_for_bit_the_same(name, stop, path):
 
 @pytest.mark.parametrize(("how", "stop"), [("deepcopy", 1), ("pickle", 23), ("file", 92)])
 @pytest.mark.parametrize("kind", ["regressor", "narx"])
+@pytest.mark.slow
 def test_a_resumed_estimator_is_bit_for_bit_the_same(kind, how, stop, path):
     estimators = import_estimators()
 

@@ -26,6 +26,7 @@ def test_the_exact_posterior_where_the_components_are_exact(cuts):
 
 
 @pytest.mark.parametrize("n_parts", [3, 10])
+@pytest.mark.slow
 def test_regions_learnt_apart_come_near_one_filter(n_parts, tmp_path):
     parts = [learnt(rows) for rows in np.array_split(BY_FIRST_INPUT, n_parts)]
     before = copy.deepcopy(parts)

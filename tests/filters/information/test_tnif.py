@@ -260,6 +260,7 @@ def test_smoothing_stays_calibrated_and_the_filter_goes_on():
     assert error(kf) < 0.06 and 0.9 < covered(kf) < 0.98
 
 
+@pytest.mark.slow
 def test_smoothing_a_short_path_does_not_narrow_the_intervals_off_it():
     steps = np.random.default_rng(0).normal(size=(2, 400, 8))
     path, other = np.sin(lfilter([0.1], [1, -0.95], steps, axis=1))

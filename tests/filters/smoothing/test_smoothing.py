@@ -78,6 +78,7 @@ def test_at_full_rank_it_is_the_exact_posterior(basis, options):
 
 
 @pytest.mark.parametrize("block", [1, 8])
+@pytest.mark.slow
 def test_the_filter_goes_on_exactly_and_resumes(method, block, tmp_path):
     kf = tk.TNSRKF(
         hilbert(), 0.02, 1, FULL, method=method, block=block if method == "potter" else 1
@@ -103,6 +104,7 @@ def test_with_forgetting_it_is_the_dense_filter(a):
 @pytest.mark.parametrize(
     ("n_rows", "given", "sqrt_rank", "limit"), [(100, 10, FULL, 0.02), (1500, 1500, 1, 0.25)]
 )
+@pytest.mark.slow
 def test_with_forgetting_rows_not_given_stay_and_old_rows_count_for_less(
     n_rows, given, sqrt_rank, limit, monkeypatch
 ):
@@ -198,6 +200,7 @@ def test_a_new_rank(wide):
 
 
 @pytest.mark.parametrize("start", [1, 12])
+@pytest.mark.slow
 def test_auto_finds_each_bonds_rank(start):
     f = np.sin(2 * WIDE[:, :3].sum(axis=1)) * np.cos(WIDE[:, 3]) * np.cos(WIDE[:, 4])
     y = f + WIDE_NOISE

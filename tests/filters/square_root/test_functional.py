@@ -101,6 +101,7 @@ def test_a_call_that_was_refused_in_float32_works_in_float64(make):
     assert kept.traceback
 
 
+@pytest.mark.slow
 def test_stop_gradient_gives_what_the_refusal_says():
     jax = pytest.importorskip("jax")
     kf = tk.TNSRKF(BASIS, 0.01, 2, 2, method="potter")

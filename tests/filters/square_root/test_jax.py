@@ -61,6 +61,7 @@ def test_new_batch_lengths_give_the_same_result_without_compiling(block):
     assert_same(pieces.predict(X), expected)
 
 
+@pytest.mark.slow
 def test_moving_between_backends(tmp_path):
     X, y = problem(7, 21)
     moving, staying = both(hilbert(7), 0.01, 3, 3, method="potter")
@@ -76,6 +77,7 @@ def test_moving_between_backends(tmp_path):
 
 
 @pytest.mark.parametrize("block", [1, 3])
+@pytest.mark.slow
 def test_overflow_and_missing_targets_inside_a_compiled_batch(block):
     X, y = problem(7, 20)
     y[[2, 9]] = np.nan, 1e308
@@ -153,6 +155,7 @@ def test_pure_functions_refuse_float32_and_never_mirror():
     assert np.isnan(kf.basis.features(jnp.array([0.0, 0.0, 2.0]))[2]).all()
 
 
+@pytest.mark.slow
 def test_a_filter_works_inside_a_users_own_transforms():
     X, y = problem(3, 4)
     on_jax, on_numpy = both(hilbert(), 0.01, 2, 1, method="potter")
@@ -174,9 +177,12 @@ def test_grad_through_a_step_is_refused_and_not_nan():
     def stepped(x):
         return functional.step(settings, start, basis.features(x), 1.0, 0.1)
 
+    def mean_after_the_step(x):
+        return functional.predict(stepped(x)[0], basis.features(x)).mean
+
     with jax.enable_x64(True):
         with pytest.raises(NotImplementedError, match="step cannot be differentiated"):
-            jax.grad(lambda x: functional.predict(stepped(x)[0], basis.features(x)).mean)(x)
+            jax.jit(jax.grad(mean_after_the_step))(x)
         slope = jax.jit(jax.grad(lambda x: stepped(x)[1].variance))(x)
         expected = jax.grad(lambda x: functional.predict(start, basis.features(x)).variance)(x)
     assert_close(np.array(slope), np.array(expected))

@@ -246,6 +246,7 @@ def test_dense_forgetting_is_the_stated_formula(square_root):
     assert_close(kf.covariance, 0.64 * plain.covariance + 0.36 * dense_prior(kf.basis))
 
 
+@pytest.mark.slow
 def test_forgetting_follows_a_change_and_stays_below_the_prior(method):
     X, y = problem(3, 800)
     X[:, 0] = np.abs(X[:, 0])  # half the space is never visited

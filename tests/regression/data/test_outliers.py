@@ -23,6 +23,7 @@ def outliers_among(inputs, y, in_time=False):
 
 @pytest.mark.parametrize("call", ["fit", "partial_fit"])
 @pytest.mark.parametrize("rows", [[0, 1, 2], [150, 380, 399]], ids=["first", "later"])
+@pytest.mark.slow
 def test_outliers_do_no_harm_and_are_reported_at_the_callers_line(call, rows):
     inputs, y = X.copy(), Y.copy()
     y[rows[0]], inputs[rows[1], 1], y[rows[2]] = -999, 1e9, y[rows[2]] + 12

@@ -45,6 +45,7 @@ def test_pooled_rows_give_the_exact_gp_on_all_rows(weighting):
 
 
 @pytest.mark.parametrize(("n_settings", "count"), [(100, 100), (500, 10)])
+@pytest.mark.slow
 def test_a_table_beats_plain_averages_and_knows_by_how_much(n_settings, count):
     settings, X, y = readings(n_settings, count)
     model = TensorGPRegressor().fit(X, y)

@@ -51,6 +51,7 @@ def test_a_late_row_counts_at_its_own_time(model):
     assert spread(late, times=DATES[-1] + SECOND) == pytest.approx(before, rel=0.02)
 
 
+@pytest.mark.slow
 def test_rows_out_of_order_and_a_checkpoint(tmp_path):
     order = np.argsort(np.arange(900) + np.random.default_rng(1).uniform(0, 100, 900))
     first, rest = order[:500], order[500:]
