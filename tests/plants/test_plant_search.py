@@ -21,6 +21,8 @@ from tnkalman.plants.samples import Samples, Segments
 from tnkalman.plants.simulator import Features
 from tnkalman.plants.training import Trainer
 
+pytestmark = pytest.mark.slow
+
 RANDOM = np.random.default_rng(0)
 U, NOISE = RANDOM.uniform(-2, 2, 2000), RANDOM.normal(size=2000)
 OPEN, ONE, TWO = Request(None, None, 50), Lags((1,), ((1,),)), Lags((1, 2), ((1, 2),))
@@ -131,7 +133,6 @@ def test_an_unstable_trial_is_held_near_the_measured_range():
     assert 2 < abs(runs).max() / np.ptp(folds.samples.y) <= 3
 
 
-@pytest.mark.slow
 def test_a_gp_on_differences_reads_a_speed():
     slow = lfilter([0.05], [1, -0.98], U)[:300]
     y = np.r_[0, 0, np.tanh(40 * np.diff(slow))[:-1]] + 0.01 * NOISE[:300]
@@ -140,7 +141,6 @@ def test_a_gp_on_differences_reads_a_speed():
     assert error_of(on_steps) < min(0.5 * error_of(plain), 0.03)
 
 
-@pytest.mark.slow
 def test_inducing_points_are_few_for_a_smooth_function_and_bounded_for_a_wiggly_one():
     def features(X, y):
         return Features.linear(X).with_a_gp(X, y[:, None] / y.std(), np.eye(X.shape[1]))
@@ -171,7 +171,6 @@ def found():
     return search.search(saturating(150), Request(None, None, 3))[0]
 
 
-@pytest.mark.slow
 def test_a_nonlinear_plant_gets_a_gp_and_a_linear_fallback(found):
     assert found.trials[0].model == "GP" and not len(found.linear.model.features.inducing_points)
     assert sum(bool(trial.one_step_weight) for trial in found.trials) <= 16
@@ -208,7 +207,6 @@ def with_trains():
         return folds, folds.with_trains(ONE)
 
 
-@pytest.mark.slow
 def test_a_train_fits_a_nonlinear_plant_and_tuning_to_runs_gains(with_trains):
     folds, (candidate, larger) = with_trains
     assert "rank 3 on 2 axes" in candidate.trial.model and "rank 5" in larger.trial.model
@@ -254,7 +252,6 @@ def test_the_linear_model_takes_over_only_if_it_strays_far_less(own, linear, mad
     assert_same(plant.simulate(samples_of(np.zeros(3)), 1)[0], [[made]] * 2)
 
 
-@pytest.mark.slow
 def test_a_gp_gets_a_narrower_prior_where_it_would_fit_the_noise():
     sensor = samples_of(np.tanh(2 * np.roll(U, 1))[:120] + 0.01 * NOISE[:120])
     prior_scales = [

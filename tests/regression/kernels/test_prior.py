@@ -14,6 +14,8 @@ from tnkalman.regression.kernels.neighbours import Index
 from tnkalman.regression.kernels.prior import choose_prior, guess_prior
 from tnkalman.regression.options import Options
 
+pytestmark = pytest.mark.slow
+
 X, F, Y = surface(1000)
 NOISE = Y - F
 DRIFT = lfilter([0.1], [1, -0.9], np.random.default_rng(5).normal(size=1000))
@@ -33,7 +35,6 @@ def likelihood_of(rows, options=EXACT):
     return Likelihood(start.space(options), options.criterion, start.linear_trend.points(rows))
 
 
-@pytest.mark.slow
 def test_a_term_is_kept_only_where_it_gains():
     plain = chosen(stream(X[:120], Y[:120])).kernel
     assert not (plain.drift or plain.speed or plain.rough)
@@ -63,7 +64,6 @@ def test_axes_turn_only_for_a_slanted_function_and_enough_rows():
 
 
 @pytest.mark.parametrize("options", [EXACT, SERIES], ids=["likelihood", "blocked"])
-@pytest.mark.slow
 def test_a_descent_pauses_often_and_ends_near_the_minimum_but_not_long_after(options, monkeypatch):
     def counted(*arguments):
         evaluations[-1] += 1
@@ -153,7 +153,6 @@ def tuned():
     return rows, chosen(rows, TUNED)
 
 
-@pytest.mark.slow
 def test_small_steps_find_the_noise_the_trend_and_the_direction_that_matters(tuned):
     _, found = tuned
     assert 0.006 < found.kernel.noise < 0.013 and found.is_tuned
