@@ -52,6 +52,7 @@ def test_the_filter_imports_no_extra():
         ("sklearn", "import tnkalman.estimators"),
     ],
 )
+@pytest.mark.slow
 def test_a_missing_extra_is_named(extra, code):
     hide = f"import sys; sys.modules.update(dict.fromkeys({EXTRAS}))"
     assert f"tnkalman[{extra}]" in python(f"{hide}; import tnkalman as tk; {code}").stderr

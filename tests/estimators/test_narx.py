@@ -56,6 +56,7 @@ def test_lags_as_a_number_or_a_list():
     assert NARX([0], 0).fit(U[:40, 0], Y[:40]).simulate(U[:9, 0]).shape == (9,)
 
 
+@pytest.mark.slow
 def test_partial_fit_keeps_its_history_between_calls():
     whole, pieces = narx().partial_fit(U[:150], Y[:150]), narx()
     for t in range(4):

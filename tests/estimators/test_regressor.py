@@ -50,6 +50,7 @@ def moments(model, rows=X_TEST[:30]):
 
 
 @parametrize_with_checks([TensorGPRegressor()])
+@pytest.mark.slow
 def test_scikit_learn_contract(estimator, check):
     check(estimator)
 
@@ -143,6 +144,7 @@ def test_the_trend_is_dropped_where_it_does_not_help():
     assert not TensorGPRegressor().fit(X, np.cos(X[:, 2] * 3)).trend_coef_.any()
 
 
+@pytest.mark.slow
 def test_intervals_follow_noise_that_varies_with_x():
     random = np.random.default_rng(0)
     x = random.uniform(0, 1, (1500, 2))

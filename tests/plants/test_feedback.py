@@ -33,6 +33,7 @@ def smooth_open_loop(cutoff, noise, n_samples=1500, seed=0):
 
 @pytest.mark.parametrize("cutoff", [0.1, 0.3, 0.6])
 @pytest.mark.parametrize("noise", [0, 0.001, 0.01])
+@pytest.mark.slow
 def test_a_smooth_input_with_sensor_noise_is_an_open_loop(cutoff, noise):
     u, y = smooth_open_loop(cutoff, noise)
     assert delays(u, y).first_lags == (0,)

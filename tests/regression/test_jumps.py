@@ -34,6 +34,7 @@ def has_moved_a_row(model):
 
 @pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize(("height", "row"), [(0.6, 724), (-100.0, 724), (5.0, 764)])
+@pytest.mark.slow
 def test_a_jump_is_followed_within_two_blocks_and_costs_no_accuracy(model, height, row):
     before = tk.rmse(F_TEST, model.predict(X_TEST))
     model.partial_fit(X[704:832], Y[704:832] + height * (np.arange(704, 832) >= row))

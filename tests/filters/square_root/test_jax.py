@@ -130,6 +130,7 @@ def test_vmap_over_outputs_and_noise():
 
 
 @pytest.mark.parametrize("name", ["hilbert", "volterra", "mercer"])
+@pytest.mark.slow
 def test_grad_of_a_prediction_matches_finite_differences(name):
     X, y = problem()
     basis = {
