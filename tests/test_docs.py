@@ -14,13 +14,12 @@ PAGES = {
     str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
     for path in [ROOT / "README.md", ROOT / "diagrams/README.md", *MANUAL]
 }
-SLOW_PAGES = {"docs/backends.md", "docs/regressor.md", "docs/system-identification.md"}
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] if page in SLOW_PAGES else [])
+        pytest.param(page, marks=[] if page == "README.md" else [pytest.mark.slow])
         for page in PAGES
         if "```python" in PAGES[page]
     ],

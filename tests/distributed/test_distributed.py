@@ -40,6 +40,7 @@ def test_at_full_rank_the_mean_is_the_dense_filters(n_before):
     assert kf.n_rows == 400 and np.allclose(kf.mean.to_dense(), dense.mean, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_sorted_partitions_reach_what_smoothing_does_and_the_filter_goes_on(tmp_path):
     smoothed = learnt()
     smoothed.smooth(X, Y)
@@ -86,6 +87,7 @@ def test_frames_and_arrays_in_any_partitions_give_the_same():
     assert same(distributed.fit(copy.copy(expected), *arrays(x[:0], y[:0], 1)), expected)
 
 
+@pytest.mark.slow
 def test_columns_of_parquet_files_stay_together(tmp_path):
     """Dask would read a narrow selection of columns in fewer partitions than a wide one."""
     pytest.importorskip("pyarrow")

@@ -126,6 +126,7 @@ def test_swapped_polars_columns_are_refused():
 
 @pytest.mark.parametrize("auto_refit", [True, False])
 @pytest.mark.parametrize("library", [pd, pl])
+@pytest.mark.slow
 def test_strings_after_nulls_are_categories_however_they_are_batched(library, auto_refit, tmp_path):
     columns = {"x": COLUMNS["x"][:80], "colour": [None] * 5 + COLUMNS["colour"][5:80]}
     frame, y = library.DataFrame(columns), (F - FRAME.on * FRAME["count"]).to_numpy()[:80]

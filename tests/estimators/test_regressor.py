@@ -257,6 +257,7 @@ def test_constant_target_and_awkward_columns(warmup, value):
     assert np.abs(mean - value).max() < 1e-9 and std.max() < 0.01
 
 
+@pytest.mark.slow
 def test_the_summary_tells_which_inputs_matter_and_what_each_part_does():
     lines = TensorGPRegressor(warmup=100).fit(X, Y - 3e3 * X[:, 1]).summary().splitlines()
     shares = [float(line.split()[2].rstrip("%")) for line in lines if line.startswith("input")]

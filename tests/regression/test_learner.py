@@ -175,6 +175,7 @@ def test_a_tables_calibration_allows_for_the_optimism_of_tuned_axes(criterion, c
 @pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize("call", ["fit", "partial_fit"])
 @pytest.mark.parametrize("is_scheduled", [False, True])
+@pytest.mark.slow
 def test_rows_kept_unscreened_are_screened_at_the_next_refit(call, is_scheduled):
     model, y = TensorGPRegressor(keep_wild=True), np.where(np.arange(100) == 5, -999, Y[:100])
     getattr(model, call)(X[:100], y).set_params(keep_wild=False)
@@ -185,6 +186,7 @@ def test_rows_kept_unscreened_are_screened_at_the_next_refit(call, is_scheduled)
 
 @pytest.mark.parametrize("auto_refit", [False, True])
 @pytest.mark.parametrize("change", [{"warmup": 50}, {"memory": 128}])
+@pytest.mark.slow
 def test_a_lowered_limit_starts_no_job_before_the_next_refit(change, auto_refit):
     model = TensorGPRegressor(auto_refit=auto_refit).fit(X[:130], Y[:130]).set_params(**change)
     assert learner_of(model.partial_fit(X[130:140], Y[130:140])).schedule.last_job == 130

@@ -175,6 +175,7 @@ def test_the_same_row_two_thousand_times(method, rank):
 
 
 @pytest.mark.parametrize("noise", [1e-12, 1e-6, 1.0, 1e6])
+@pytest.mark.slow
 def test_extreme_noise(method, noise):
     X, y = problem(3, 60)
     truncated = tk.TNSRKF(hilbert(), noise, 2, 2, method=method)
@@ -208,6 +209,7 @@ def test_constant_target(method, value):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.slow
 def test_two_hundred_dimensions_in_any_units(method, unit):
     X, y = problem(200, 4)
     basis = tk.HilbertBasis(200, 3, 20 * unit, 1.0, 30 * unit)
