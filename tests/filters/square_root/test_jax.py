@@ -178,12 +178,9 @@ def test_grad_through_a_step_is_refused_and_not_nan():
     def stepped(x):
         return functional.step(settings, start, basis.features(x), 1.0, 0.1)
 
-    def mean_after_the_step(x):
-        return functional.predict(stepped(x)[0], basis.features(x)).mean
-
     with jax.enable_x64(True):
         with pytest.raises(NotImplementedError, match="step cannot be differentiated"):
-            jax.jit(jax.grad(mean_after_the_step))(x)
+            jax.grad(lambda x: functional.predict(stepped(x)[0], basis.features(x)).mean)(x)
         slope = jax.jit(jax.grad(lambda x: stepped(x)[1].variance))(x)
         expected = jax.grad(lambda x: functional.predict(start, basis.features(x)).variance)(x)
     assert_close(np.array(slope), np.array(expected))

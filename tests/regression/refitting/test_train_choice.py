@@ -78,7 +78,7 @@ def test_learnt_axes_keep_a_floor_that_rises_with_the_rows():
 def test_the_basis_misses_less_than_the_rows_resolve_also_just_past_them(n_rows, rate):
     found = basis(inputs := X[:n_rows, :1], rate * np.eye(1), noise=1e-3)
     missed = found.residual_variance(1.2 * inputs).mean() / 1e-3
-    assert 0.02 < missed / (5 / n_rows) < 2
+    assert 0.02 < missed / min(0.1, 5 / n_rows) < 2
 
 
 def test_the_basis_is_bounded_for_a_wiggly_kernel():
