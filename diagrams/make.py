@@ -30,7 +30,10 @@ def networks() -> dict[str, tk.Network]:
     paper = tk.TNSRKF(basis, 0.01, 6, 3, doublings=1)
     potter = tk.TNSRKF(basis, 0.01, 6, 3, method="potter")
     blocks = tk.TNSRKF(basis, 0.01, 6, 3, method="potter", block=16)
-    information, line = tk.TNIF(basis, 0.01, 6), np.linspace(-1, 1, 64).repeat(5).reshape(64, 5)
+    information, line = (
+        tk.TNIF(basis, 0.01, 6, components=16),
+        np.linspace(-1, 1, 64).repeat(5).reshape(64, 5),
+    )
     information.update(line, np.zeros(64))  # inputs that depend on each other need all components
     cores = potter.sqrt.cores
     tall = tk.TensorTrain([core if d == 2 else core[:, :, :1] for d, core in enumerate(cores)])

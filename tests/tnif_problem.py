@@ -1,8 +1,11 @@
 """The problem that the tests of the TNIF, of merging and of Dask share."""
 
+from functools import reduce
+
 import numpy as np
 
 import tnkalman as tk
+from tnkalman.trains.information_term import Components
 
 
 def function(X):
@@ -36,3 +39,29 @@ def covered(kf, y=T_Y):
 
 def same(first, second):
     return first.n_rows == second.n_rows and np.array_equal(first.predict(T), second.predict(T))
+
+
+def dense_rows(features):
+    return np.array([reduce(np.kron, row) for row in zip(*features)])
+
+
+def dense_information(components):
+    return sum(m * reduce(np.kron, Ms) for m, *Ms in zip(components.masses, *components.moments))
+
+
+def random_components(random, sizes, count):
+    roots = [random.normal(size=(count, size, size)) for size in sizes]
+    moments = [root @ root.mT / (root**2).sum(axis=(1, 2), keepdims=True) for root in roots]
+    return Components(random.uniform(1, 50, count), tuple(moments))
+
+
+def random_train(random, sizes, ranks):
+    ranks = [1, *ranks, 1]
+    return tuple(random.normal(size=shape) for shape in zip(ranks, sizes, ranks[1:]))
+
+
+def frame_matrix(cores, site):
+    """The dense map from the core at this site to the whole vector."""
+    units = np.eye(cores[site].size).reshape(-1, *cores[site].shape)
+    trains = [[*cores[:site], unit, *cores[site + 1 :]] for unit in units]
+    return np.column_stack([tk.TensorTrain(train).to_dense() for train in trains])

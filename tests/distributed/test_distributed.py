@@ -56,6 +56,15 @@ def test_sorted_partitions_reach_what_smoothing_does_and_the_filter_goes_on(tmp_
         tk.merge([kf, again])
 
 
+def test_outliers_do_no_harm_and_rows_beyond_the_basis_get_a_warning():
+    x, y = X[:800].copy(), Y[:800].copy()
+    clean = distributed.fit(blank(), *arrays(x, y, 400))
+    x[450], y[[0, 399, 700]] = [0, 30, 0], [9999, -40, 1e20]
+    with pytest.warns(UserWarning, match="input 1 is 30") as caught:
+        kf = distributed.fit(blank(), *arrays(x, y, 400))
+    assert len(caught) == 1 and error(kf) < 1.1 * error(clean) and 0.9 < covered(kf) < 0.98
+
+
 def test_along_a_path_the_intervals_are_as_narrow_as_the_error():
     """The held-out segments of a path are far from all other rows, and the variance must know."""
     random, time = np.random.default_rng(0), np.linspace(0, 1, 1200)

@@ -108,9 +108,12 @@ class Calls(RuleBasedStateMachine):
     )
     def learn(self, count, seed, has_gaps, has_own_noise, repeats):
         (X, y), random = self.rows(count, seed), np.random.default_rng(seed)
-        X = X[[0] * count] if repeats else X
         y[has_gaps & (random.random(count) < 0.4)] = np.nan
         noise = random.uniform(0.01, 1, count) if has_own_noise else None
+        self.give(X[[0] * count] if repeats else X, y, noise)
+
+    def give(self, X, y, noise=None):
+        count, has_gaps = len(y), bool(np.isnan(y).any())
         given = [np.copy(each) for each in (X, y)]
         made = self.kf.update(*given, noise_variance=noise, skip_missing=has_gaps)
         for each in given:  # the filter must not have kept the caller's arrays
@@ -195,7 +198,40 @@ class Calls(RuleBasedStateMachine):
         self.assert_equal(self.kf.normalized_innovation, twin.normalized_innovation)
 
 
+class InformationCalls(Calls):
+    """With the streams on which a TNIF's error bars are hardest to keep."""
+
+    @rule(seed=SEEDS, count=st.sampled_from([6, 20]))
+    def follow_a_path(self, seed, count):
+        (start, end), y = self.rows(2, seed)[0], self.rows(1, seed)[1]
+        self.give(np.linspace(start, end, count), y + np.linspace(0, 0.5, count))
+
+    @rule(seed=SEEDS)
+    def rest(self, seed):
+        X, y = self.rows(1, seed)
+        self.give(X.repeat(20, axis=0), y + 0.1 * np.random.default_rng(seed).normal(size=20))
+
+    @rule(seed=SEEDS, scale=st.sampled_from([1e-4, 1e4]))
+    def declare_another_noise(self, seed, scale):
+        X, y = self.rows(9, seed)
+        self.give(X, y + scale**0.5 * np.random.default_rng(seed).normal(size=9), np.full(9, scale))
+
+    @precondition(lambda self: len(self.learnt) > 8 and np.mean(self.learnt[:, -2] == 1e6) < 0.1)
+    @rule(seed=SEEDS, place=st.integers(0, 3))
+    def read_an_outlier(self, seed, place):
+        X, y = self.rows(4, seed)
+        y[place] = 1e6
+        self.give(X, y)
+        assert abs(self.kf.predict(X).mean).max() < 1e3
+
+    @invariant()
+    def has_a_valid_covariance(self):
+        covariance = self.kf.predict_covariance(self.asked)
+        assert np.linalg.eigvalsh(covariance).min() > -1e-9 * covariance.max()
+
+
 @pytest.mark.parametrize("name", FILTERS)
 @pytest.mark.slow
 def test_any_sequence_of_calls(name):
-    run_state_machine_as_test(lambda: Calls(FILTERS[name]), settings=SETTINGS)
+    machine = InformationCalls if name == "TNIF" else Calls
+    run_state_machine_as_test(lambda: machine(FILTERS[name]), settings=SETTINGS)

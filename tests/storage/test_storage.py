@@ -126,7 +126,7 @@ def test_a_users_own_basis_is_passed_back_in(path):
 def test_numpy_opens_the_file_without_pickle(saved, path):
     with np.load(path, allow_pickle=False) as file:
         header = json.loads(file["header.json"])
-        assert header["version"] == 4
+        assert header["version"] == 5
         assert all(list(file[k].shape) == entry["shape"] for k, entry in header["arrays"].items())
 
 
@@ -156,7 +156,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda h: h.update(version=5), "version 5, newer.*Upgrade"),
+        (lambda h: h.update(version=6), "version 6, newer.*Upgrade"),
         (lambda h: h["arrays"]["a0"].update(shape=[10**6, 10**6]), "claims 7.28 TiB"),
         (lambda h: h["arrays"]["a0"].update(shape=[2]), "not as the header says"),
         (lambda h: h.update(model={"Popen": {}}), "Popen, which this release does not know"),
@@ -314,11 +314,64 @@ def test_version_3_files_still_open_and_carry_on(name):
         )
 
 
-@pytest.mark.parametrize("name", ["tnif", "tnif_start", "derivatives"])
-def test_version_4_filters_still_open_and_carry_on(name):
-    kf, expected = tk.load(FIXTURES / f"version_4_{name}.tnk"), fixture("version_4")[name]
-    rows = np.column_stack([ROWS, [-1, 0, 1]]) if name == "derivatives" else ROWS
-    assert_close(kf.update(rows, TARGETS), expected, 1e-6)
+def test_a_version_4_filter_of_derivatives_still_opens_and_carries_on():
+    kf, rows = tk.load(FIXTURES / "version_4_derivatives.tnk"), np.column_stack([ROWS, [-1, 0, 1]])
+    assert_close(kf.update(rows, TARGETS), fixture("version_4")["derivatives"], 1e-6)
+
+
+@pytest.mark.parametrize("name", ["tnif", "tnif_start"])
+def test_version_4_tnifs_open_whole_and_go_on_learning(name, path):
+    kf = tk.load(file := FIXTURES / f"version_4_{name}.tnk")
+    with np.load(file) as arrays:
+        state = json.loads(arrays["header.json"])["model"]["TNIF"]["state"]["dict"]
+        cores = [arrays[each["array"]] for each in state["mean"]["tuple"]]
+        errors, y = (
+            arrays[state[part]["dict"][key]["array"]]
+            for part, key in (("history", "errors"), ("waiting", "y"))
+        )
+    estimate, _, waiting, _ = kf._posterior
+    assert all(
+        map(
+            np.array_equal,
+            (*cores, errors, y),
+            (*estimate.mean, estimate.history.errors, waiting.y),
+        )
+    )
+    (mean, variance), released = kf.predict(ROWS[0]), np.array(fixture("version_4")[name])[:, 0]
+    assert abs(mean - released[0]) < variance**0.5 and 0.5 < variance / released[1] < 2
+    assert_same(reloaded(kf, path).predict(ROWS), kf.predict(ROWS))
+
+    rows = np.random.default_rng(0).uniform(-1, 1, (1500, 2))
+    changed = kf.predict(rows).mean + 0.1 * rows[:, 0]
+    kf.update(rows, changed)
+    assert tk.rmse(changed, kf.predict(rows).mean) < 0.03
+
+
+@pytest.mark.parametrize("name", fixture("version_5"))
+def test_version_5_tnifs_still_open_and_carry_on(name):
+    kf = tk.load(FIXTURES / f"version_5_{name}.tnk")
+    assert_close(kf.update(ROWS, TARGETS), fixture("version_5")[name], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("field", "edit", "message"),
+    [
+        (("batches",), lambda sizes: sizes + 1, "counts of rows"),
+        (("batches",), lambda sizes: sizes + [sizes[1], -sizes[1]], "counts of rows"),
+        (("history", "far"), lambda far: far - 1, "negative"),
+        (("history", "y"), lambda y: y * np.nan, "not finite"),
+    ],
+)
+def test_an_edited_tnif_is_refused(field, edit, message, path):
+    path.write_bytes((FIXTURES / "version_5_tnif.tnk").read_bytes())
+    with np.load(path) as arrays:
+        entry = json.loads(arrays["header.json"])["model"]["TNIF"]["state"]
+        for key in field:
+            entry = entry["dict"][key]
+        np.save(member := io.BytesIO(), edit(arrays[entry["array"]]))
+    rewrite(path, **{entry["array"]: member.getvalue()})
+    with pytest.raises(tk.CheckpointError, match=message):
+        tk.load(path)
 
 
 @pytest.mark.parametrize("name", ["regressor", "river", "narx"])

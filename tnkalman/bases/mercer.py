@@ -29,8 +29,12 @@ from tnkalman.validation import (
 )
 
 FLOATS_IN_CACHE = 2**15
+DOUBTFUL_ROWS = 1024
 FAR_SHORT = 5
 """A dimension that misses this many times its tolerance is worth a warning."""
+LEAST_BEYOND, MOST_BEYOND = 1e-3, 0.5
+"""A value is beyond the sample if it misses twice the share that the sample's worst does, or the
+nearer of these two shares."""
 
 
 class MercerBasis(Immutable):
@@ -40,8 +44,9 @@ class MercerBasis(Immutable):
 
         signal_variance * prod_d k(|x_d - z_d| / lengthscale_d)
 
-    Away from the sample the features fade to zero, and a filter's variance with them. Add
-    `residual_variance` to it, as the estimators do.
+    Away from the sample the features fade to zero, so no filter can learn rows there, and each
+    warns of them once. A TNIF's variance there is the kernel's. That of the other filters fades
+    with the features, so add `residual_variance` to it.
 
     Args:
         X: A sample of inputs, of shape (rows, n_inputs). Only each column's distribution is used.
@@ -200,6 +205,34 @@ class MercerBasis(Immutable):
         """
         X = as_rows(X, self.n_inputs)
         return self.signal_variance * unexpressed_by(self, self.features(X))
+
+    def _missed_beyond_sample(self, X: Floats) -> Floats:
+        """For each row and site, the share of the kernel's variance that is missed because the row
+        is beyond the sample. It rises from 0 at the sample's edge to 1 far away."""
+        along, (low, high, allowed) = self._along_axes(X), self._reach
+        is_doubtful, result = (along < low) | (along > high), np.zeros(along.shape)
+        for site in np.flatnonzero(is_doubtful.any(axis=0)).tolist():
+            rows = np.flatnonzero(is_doubtful[:, site])
+            for part in np.array_split(rows, -(-len(rows) // DOUBTFUL_ROWS)):
+                result[part, site] = self._missed_at(site, along[part, site])
+        return np.maximum(result - allowed, 0.0) / (1 - allowed)
+
+    @cached_property
+    def _reach(self) -> Floats:
+        """For each site: the ends of a range that is surely within the sample, which spares most
+        rows a closer look; and the share that may be missed within the sample."""
+        found = []
+        for site, landmarks in enumerate(self._landmarks):
+            allowed = np.clip(2 * self._missed_at(site, landmarks).max(), LEAST_BEYOND, MOST_BEYOND)
+            is_gap = self._missed_at(site, (landmarks[1:] + landmarks[:-1]) / 2) > allowed
+            longest = max(np.split(landmarks, np.flatnonzero(is_gap) + 1), key=len)
+            found.append((longest[0], longest[-1], allowed))
+        return freeze(np.transpose(found))
+
+    def _missed_at(self, site: int, x: Floats) -> Floats:
+        near = kernels.factor(self.kernel, x, self._landmarks[site], self.lengthscale[site])
+        whitened = near @ (self._projections[site] * self._stds[site])
+        return 1 - np.vecdot(whitened, whitened)
 
     def _record(self) -> dict[str, Any]:
         return {name.lstrip("_"): getattr(self, name) for name in _SAVED}

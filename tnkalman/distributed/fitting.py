@@ -15,16 +15,15 @@ from tnkalman.distributed.partitions import partition_tasks
 from tnkalman.distributed.sweeps import TableSweeps
 from tnkalman.distributed.workers import Held, Workers, current_workers
 from tnkalman.errors import NonFiniteError
-from tnkalman.filters.information.calibration import normalized_error
 from tnkalman.filters.information.components import pool_components, with_rows
 from tnkalman.filters.information.merging import Knowledge, merge_estimates
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import concatenate_rows
+from tnkalman.filters.information.screening import OutlierScreen
 from tnkalman.filters.information.step import Estimate, prior_estimate
 from tnkalman.filters.information.tnif import TNIF
 from tnkalman.filters.information.validation import choose_held_out, errors_on
 from tnkalman.filters.streaming import Progress
-from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.least_squares import is_complete
 from tnkalman.trains.row_term import TILE_ROWS, Scaling
 from tnkalman.validation import Integers
@@ -79,7 +78,7 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
             raise NonFiniteError("these rows would make the filter's mean overflow")
         origins = *kf._posterior.origins, uuid.uuid4().hex
         posterior = InformationPosterior.of(kf._ops, estimate, origins)
-        innovation = normalized_error(estimate.history, posterior.scales)
+        innovation = estimate.history.normalized_error(posterior.gaussian.scales)
         kf._progress = Progress(posterior, estimate.n_rows, innovation)
     return kf
 
@@ -91,7 +90,9 @@ def _fit_estimate(
     options = kf._options() | {"backend": "numpy"}
     work = tasks.PartitionTasks(kf.basis, kf._whitening, kf.noise_variance, options)
     partitions = workers.hold(reads)
-    sums = np.array(workers.gather(workers.map(work.sums, partitions)))
+    surveys = workers.gather(workers.map(work.survey, partitions))
+    kf._warn_once(next((complaint for _, complaint in surveys if complaint), ""))
+    sums = np.array([each for each, _ in surveys])
     partitions = [each for each, count in zip(partitions, sums[:, 0]) if count]
     counts = sums[sums[:, 0] > 0, 0].astype(np.int64)
     if not partitions:
@@ -99,14 +100,14 @@ def _fit_estimate(
 
     start = _merge_starts(kf, workers, work, partitions)
     scaling = Scaling.of(sums.sum(axis=0), may_round=not is_complete(start.mean))
-    indices, ranks = _held_out_indices(counts), inner_ranks(start.mean) or (1,)
-    loaded = workers.map(partial(work.load, scaling, ranks), partitions, indices)
+    indices = _held_out_indices(counts)
+    loaded = workers.map(partial(work.load, scaling, start), partitions, indices)
     del partitions  # which frees the rows, now that their features stand for them
 
     def gather(task: Callable[..., Any]) -> list[Any]:
         return workers.beside(loaded, lambda: workers.gather(workers.map(task, loaded)))
 
-    own = Knowledge.of(NUMPY, kf._settings, kf._posterior)
+    own = Knowledge.of(NUMPY, kf._settings, kf._posterior, OutlierScreen(NUMPY, start))
     components = pool_components(NUMPY, [own.components, *gather(tasks.components_of)])
     n_rows = kf.n_rows + int(counts.sum())
     sweeps = TableSweeps(workers, loaded, own, scaling, n_rows, at_each_site)
@@ -115,7 +116,7 @@ def _fit_estimate(
     trial, history = sweeps.run(start.mean, holds_out=True), start.history
     held_out = concatenate_rows(*gather(tasks.held_out_rows_of))
     if len(held_out.y):
-        history = errors_on(NUMPY, trial, components, held_out)
+        history = errors_on(NUMPY, start._replace(mean=trial, components=components), held_out)
         components = with_rows(NUMPY, components, held_out.features, 1 / held_out.noise, TILE_ROWS)
     mean = sweeps.run(trial, holds_out=False, count=1)
     return Estimate(mean, components, own.rows.first(0), history, n_rows, start.independent_share)

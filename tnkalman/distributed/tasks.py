@@ -1,6 +1,5 @@
 """What a worker does with its partitions, before and after the sweeps."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,15 +7,19 @@ import numpy as np
 from tnkalman.backends import NUMPY
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis, compute_features
+from tnkalman.bases.reach import shortfall
 from tnkalman.distributed.partitions import Partition, naming_partition
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.components import no_components, with_rows
 from tnkalman.filters.information.dependence import LEAST_ROWS
-from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
+from tnkalman.filters.information.screening import OutlierScreen
 from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tnif import TNIF
 from tnkalman.filters.smoothing.whitening import Whitening
+from tnkalman.filters.streaming import quiet_copy
 from tnkalman.limits import require_memory
+from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.information_term import Components
 from tnkalman.trains.row_term import TILE_ROWS, RowTerm, Scaling, row_sums, tile_for
 from tnkalman.validation import Floats, Integers
@@ -45,22 +48,23 @@ class PartitionTasks(NamedTuple):
     options: dict[str, Any]
 
     @on_one_blas_thread
-    def sums(self, partition: Partition) -> Floats:
-        """`row_sums`, estimated from a sample. They only set scales, but the count is exact."""
+    def survey(self, partition: Partition) -> tuple[Floats, str]:
+        """`row_sums`, estimated from a sample; and any complaint of rows beyond the basis. The sums
+        only set scales, but the count is exact."""
         count = len(partition.y)
         if not count:
-            return np.zeros(3 + len(self.whitening.roots))
+            return np.zeros(4 + len(self.whitening.roots)), ""
         self._rows(partition, np.array([np.abs(partition.y).argmax()]))  # it could overflow a sum
         features, y, noise, _ = self._rows(partition, _spread(count, TILE_ROWS))
         sums = row_sums(features, y, 1 / noise) * (count / len(y))
         sums[0], sums[2] = count, partition.y @ partition.y / self.noise
-        return sums
+        return sums, shortfall(self.basis, partition.X).complaint
 
     def start(self, partition: Partition) -> Estimate:
         """What a new filter learns from a sample of the partition, without the rows."""
         sample, kf = (
             _spread(len(partition.y), START_ROWS),
-            TNIF(self.basis, self.noise, **self.options),
+            quiet_copy(TNIF(self.basis, self.noise, **self.options)),
         )
         self._rows(partition, sample)  # names a bad row by its index in the partition
         kf.update(partition.X[sample], partition.y[sample])
@@ -71,26 +75,28 @@ class PartitionTasks(NamedTuple):
     def load(
         self,
         scaling: Scaling,
-        ranks: Sequence[int],
+        start: Estimate,
         partition: Partition,
         indices: Integers,
     ) -> Loaded:
+        """Outliers are told by their errors against `start`."""
+        screen, ranks = OutlierScreen(NUMPY, start), inner_ranks(start.mean) or (1,)
         count, sizes = len(partition.y), [len(root) for root in self.whitening.roots]
         per_row = sum(sizes) + sum(ranks) + max(ranks) * max(sizes)
         with naming_partition(partition.number):
             floats = count * per_row * np.dtype(scaling.dtype).itemsize // 8
             require_memory(floats, f"sweeping {count:,} rows", "Use smaller partitions")
-        # Each tile can found one component, so a short partition gets small tiles.
+        # Each tile can found only a few components, so a short partition gets small tiles.
         tile, tiles = max(tile_for(count // self.options["components"]), LEAST_ROWS), []
-        components = no_components(self.options["components"], sizes)
+        components, held_out = no_components(self.options["components"], sizes), []
         for first in range(0, count, tile):
             in_tile = np.arange(first, min(first + tile, count))
-            features, y, noise, _ = self._rows(partition, in_tile)
+            features, y, noise, _ = rows = screen(self._rows(partition, in_tile))
             is_fitted = ~np.isin(in_tile, indices)
+            held_out.append(rows.take(np.flatnonzero(~is_fitted)))
             components = with_rows(NUMPY, components, features, is_fitted / noise, tile)
             tiles.append(RowTerm.of(NUMPY, features, y, 1 / noise, scaling, tile))
-        held_out = self._rows(partition, indices) if len(indices) else WhitenedRows.zeros(sizes)
-        return Loaded(RowTerm.joined(tiles), components, held_out, indices)
+        return Loaded(RowTerm.joined(tiles), components, concatenate_rows(*held_out), indices)
 
     def _rows(self, partition: Partition, indices: Integers) -> WhitenedRows:
         X, sizes = partition.X[indices], [len(root) for root in self.whitening.roots]
@@ -104,7 +110,8 @@ class PartitionTasks(NamedTuple):
                     except ValueError as error:
                         raise ValueError(f"row {index} was refused: {error}") from None
                 raise
-            rows = WhitenedRows.new(features, partition.y[indices], np.full(len(X), self.noise))
+            noise = self.noise + shortfall(self.basis, X).variance
+            rows = WhitenedRows.new(features, partition.y[indices], noise)
             if not (is_safe := rows.are_within_range).all():
                 index = indices[is_safe.argmin()]
                 raise NonFiniteError(f"row {index} would make the filter's state overflow")

@@ -48,8 +48,7 @@ class BlockwiseFilter(NetworkedFilter):
     def predict_covariance(self, X: ArrayLike) -> Floats:
         """Predict the latent function's covariance between the rows of X.
 
-        Its diagonal is the variance of `predict`. A TNIF's correlations are the prior's,
-        conditioned on the waiting rows, so those between distant rows are too high.
+        Its diagonal is the variance of `predict`.
 
         Args:
             X: The inputs, of shape (rows, n_inputs).

@@ -1,10 +1,11 @@
 """How every filter takes rows: checked first, then committed step by step."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,8 @@ from tqdm import tqdm
 
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis, check_basis, compute_features
-from tnkalman.errors import NonFiniteError
+from tnkalman.bases.reach import shortfall
+from tnkalman.errors import NonFiniteError, warn
 from tnkalman.filters.prediction import Prediction
 from tnkalman.validation import Floats, as_rows, as_targets, positive, positive_each
 
@@ -34,6 +36,10 @@ class StreamingFilter(ABC):
     _progress: Progress
     _takes_whole_batches = False
     """Whether an update that is cut short is undone."""
+    _counts_shortfall = False
+    """Whether the variance that the basis misses beyond its sample counts: as noise in a row that
+    is learnt, and as latent variance in a prediction."""
+    _has_warned_of_shortfall = False
 
     def __init__(self, basis: Basis, noise_variance: float) -> None:
         self._prior_factors = check_basis(basis)
@@ -81,7 +87,8 @@ class StreamingFilter(ABC):
         """Learn one row or many, in order.
 
         Bad input anywhere leaves the filter as it was. After an interrupt or a `NonFiniteError`,
-        it holds the rows before that point, and `n_rows` counts them; a TNIF is then as it was.
+        it holds the rows before that point, and `n_rows` counts them; a TNIF is then as it was. The
+        first rows beyond the sample of a `MercerBasis` give a `UserWarning`.
 
         Args:
             X: The inputs, of shape (rows, n_inputs), or (n_inputs,) for one row.
@@ -102,7 +109,10 @@ class StreamingFilter(ABC):
         noise = self.noise_variance if noise_variance is None else noise_variance
         noise = positive_each(noise, len(X), "noise_variance", "row")
         self._require_room(len(X))
-        chunks = self._check_chunks(X)
+        chunks, missed = self._check_chunks(X), shortfall(self.basis, X)
+        self._warn_once(missed.complaint)
+        beyond = self._counts_shortfall * missed.variance
+        noise = noise + beyond
 
         result, before = Prediction(np.empty(len(X)), np.empty(len(X))), self._progress
         bar = tqdm(total=len(X), unit="row") if progress else None
@@ -121,7 +131,7 @@ class StreamingFilter(ABC):
         finally:
             if bar is not None:
                 bar.close()
-        return result
+        return Prediction(result.mean, result.variance + beyond)
 
     @on_one_blas_thread
     def predict(self, X: ArrayLike) -> Prediction:
@@ -140,7 +150,14 @@ class StreamingFilter(ABC):
         state, result = self._progress.state, Prediction(np.empty(len(X)), np.empty(len(X)))
         for rows, features in self._chunks(X, self._predict_rows()):
             result.mean[rows], result.variance[rows] = self._predict(state, features)
+        if self._counts_shortfall:
+            result.variance[:] += shortfall(self.basis, X).variance
         return result
+
+    def _warn_once(self, complaint: str) -> None:
+        if complaint and not self._has_warned_of_shortfall:
+            warn(complaint)
+            self._has_warned_of_shortfall = True
 
     @property
     def _chunk_rows(self) -> int:
@@ -249,6 +266,16 @@ class RowByRow(StreamingFilter):
         if math.isfinite(mean + variance) and self._is_finite(after):
             return after, Prediction(np.array([mean]), np.array([variance]))
         return state, NO_ROWS
+
+
+AnyFilter = TypeVar("AnyFilter", bound=StreamingFilter)
+
+
+def quiet_copy(kf: AnyFilter) -> AnyFilter:
+    """A copy that does not warn of rows beyond its basis, for a model that makes up for them."""
+    result = copy.copy(kf)
+    result._has_warned_of_shortfall = True
+    return result
 
 
 def running_mean(mean: float, value: float, count: int) -> float:

@@ -55,51 +55,67 @@ MOMENTS = Ladder(
     scalars=(Scalar("r", "r_{nk}", indexed=True),),
 )
 
-# The variance at a site or a bond. A row's left environment, features and right environment are
-# turned into each component's eigenvectors U_k. Their squares a, p and b then meet the inverse
-# eigenvalues W_k of that component's operator.
+# The tangent space at one site. A row's design there is its right environment b times c, which is
+# its left environment times its features. All three are first turned into eigenvectors U. The
+# components give the site's precision L L^T, which whitens the design. Taking out the directions Q,
+# which the next site has too, leaves the row's root g. Its products are the site's covariances.
 
 ROTATION = Ladder(
     "variance_rotation",
-    "U_k^T a_n",
-    (_kronecker("a", "i", "a", "factor", ROWS), _kronecker("U", "ij", "U", "eigenvectors", "k")),
+    "U^T a_n",
+    (_kronecker("a", "i", "a", "factor", ROWS), _kronecker("U", "ij", "U", "eigenvectors")),
     legs=("j",),
 )
-_LEFT = _kronecker("a", "i", "a", "left_squares", "k" + ROWS)
-_RIGHT = _kronecker("b", "h", "b", "right_squares", "k" + ROWS)
-_FEATURES = _kronecker("p", "j", "p", "feature_squares", "k" + ROWS)
-SITE_VARIANCE = Ladder(
-    "site_variance",
-    "sum_i sum_j sum_h W_k a_kn p_kn b_kn",
+_FACTORS = _kronecker("b", "h", "b", "right", ROWS), _kronecker("c", "i", "c", "half", ROWS)
+DESIGN = Ladder("tangent_design", "J_n = b_n c_n", _FACTORS, legs=("h", "i"))
+_PRECISION = _kronecker("H", "hij", "H", "precision_frame")
+PRECISION = Ladder(
+    "site_precision",
+    "sum_k m_k B_k A_k M_k",
     (
-        _LEFT,
-        _kronecker("W", "ijh", "W", "site_inverses", "k"),
-        _FEATURES,
-        _RIGHT,
+        _PRECISION,
+        _kronecker("A", "i", "A", "left_moments", "k"),
+        _kronecker("M", "j", "M", "feature_moments", "k"),
+        _kronecker("B", "h", "B", "right_moments", "k"),
     ),
+    frame=_PRECISION,
+    scalars=(MASS,),
 )
-BOND_VARIANCE = Ladder(
-    "bond_variance",
-    "a_kn^T W_k b_kn",
+WHITENING = Ladder(
+    "site_whitening",
+    "L^{-1} J_n",
+    (_kronecker("L", "ji", "L^{-1}", "whitening"), _kronecker("J", "i", "J", "design", ROWS)),
+    legs=("j",),
+)
+SHARED = Ladder(
+    "bond_directions",
+    "Q_k Q_k^T J_kn",
     (
-        replace(_LEFT, tensor="next_squares"),
-        _kronecker("W", "ih", "W", "bond_inverses", "k"),
-        _RIGHT,
+        _kronecker("Q", "jh", "Q", "shared", "k"),
+        _kronecker("QT", "ih", r"Q^\top", "shared", "k"),
+        _kronecker("J", "i", "J", "grouped_design", "k" + ROWS),
     ),
+    legs=("j",),
 )
-FEATURE_VARIANCE = Ladder(
-    "feature_variance",
-    "W_k^T p_kn",
-    (_kronecker("W", "j", "W", "feature_inverses", "k"), _FEATURES),
+_ROOT = _kronecker("g", "i", "g", "root", ROWS)
+_ROOT_T = replace(_ROOT, name="gT", label=r"g^\top")
+SITE_VARIANCE = Ladder("site_variance", "g_n^T g_n", (_ROOT_T, _ROOT))
+SITE_COVARIANCE = Ladder(
+    "site_covariance", "g_m^T g_n", (replace(_ROOT_T, tensor="other_root", index="m"), _ROOT)
 )
 
-# A prediction counts the rows that wait for their block, through its covariance with them.
+# A prediction counts the rows that wait for their block, through its covariance with them. Within
+# the tangent space that is their design against its gain K = L^-T g, and outside it, the kernel.
 
+WAITING_COVARIANCE = Ladder(
+    "waiting_covariance", "K_m^T J_n", (_kronecker("K", "hi", r"K^\top", "gain", "m"), *_FACTORS)
+)
 WAITING_KERNEL = Ladder(
     "waiting_kernel", "psi^T Psi_n", (_kronecker("psi", "i", r"\psi^\top", "psi"), PSI)
 )
 
-LADDERS = (
-    *(PRODUCT, GRAM, FIT, OVERLAP, MOMENTS),
-    *(ROTATION, SITE_VARIANCE, BOND_VARIANCE, FEATURE_VARIANCE, WAITING_KERNEL),
+OF_THE_TANGENT_SPACE = (
+    *(ROTATION, DESIGN, PRECISION, WHITENING, SHARED),
+    *(SITE_VARIANCE, SITE_COVARIANCE, WAITING_COVARIANCE),
 )
+LADDERS = PRODUCT, GRAM, FIT, OVERLAP, MOMENTS, *OF_THE_TANGENT_SPACE, WAITING_KERNEL

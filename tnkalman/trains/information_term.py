@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnkalman.backends import Array, Shape, compiled
+from tnkalman.backends import Array, Backend, Shape, compiled
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.information_catalog import GRAM, PRODUCT
 from tnkalman.trains.canonical import Cores
@@ -50,15 +50,7 @@ class SiteInformation(NamedTuple):
     right_hand_side: Array
 
     def grams(self, site: Site) -> Sequence[Array]:
-        ops, factors = site.ops, (self.near, self.moments, self.far)
-
-        def gram(weights: Array, factor: Array) -> Array:
-            shapes = (factor.shape,), factor.shape[1:]
-            half, solve = (slice_function(ops, GRAM, name, *shapes) for name in ("half", "solve"))
-            return solve(half(weights, factor), ops.xp.ones_like(weights), factor)
-
-        a, p, b = [factor.trace(axis1=1, axis2=2) for factor in factors]
-        grams = [gram(*pair) for pair in zip((p * b, a * b, a * p), factors)]
+        grams = gram_matrices(site.ops, self.near, self.moments, self.far)
         return grams if site.rightward else grams[::-1]
 
     def gradient(self, site: Site, core: Array) -> tuple[Array, Array]:
@@ -98,6 +90,19 @@ class InformationTerm(NamedTuple):
             for near, core in zip(bonds[index + (not site.rightward)], (frame, self.mean[index]))
         )
         return self._replace(bonds=tuple(bonds))
+
+
+def gram_matrices(ops: Backend, *factors: Array) -> list[Array]:
+    """For each factor of a sum of Kronecker products of three: the sum with the other two traced
+    out."""
+
+    def gram(weights: Array, factor: Array) -> Array:
+        shapes = (factor.shape,), factor.shape[1:]
+        half, solve = (slice_function(ops, GRAM, name, *shapes) for name in ("half", "solve"))
+        return solve(half(weights, factor), ops.xp.ones_like(weights), factor)
+
+    a, p, b = [factor.trace(axis1=1, axis2=2) for factor in factors]
+    return [gram(*pair) for pair in zip((p * b, a * b, a * p), factors)]
 
 
 def extend_environment(site: Site, near: Array, frame: Array, moments: Array, core: Array) -> Array:

@@ -21,6 +21,12 @@ from tnkalman.validation import Floats
 TILE_ROWS = 1024
 FLOAT32_SIGNAL_TO_NOISE = 1e5
 """In variance. Below it the rounding of the tall products drowns in the noise."""
+NO_INFORMATION = 1e-120
+"""Rows whose prior variance is below this share of their noise, as it is far beyond a basis's
+sample, are not scaled up: the ridge would overflow."""
+UNEVEN = 1e-20
+"""Rows can be far smaller than the product of their sites' usual sizes, as derivatives in small
+units are. Below this ratio of the squares, the scaling follows the rows."""
 
 
 def tile_for(n_rows: int) -> int:
@@ -31,7 +37,9 @@ def tile_for(n_rows: int) -> int:
 def row_sums(features: Sequence[Floats], y: Floats, weights: Floats) -> Floats:
     """What `Scaling.of` needs to know of rows. The sums of several parts of a table add up."""
     squares = [np.vdot(site, site) for site in features]
-    return np.array([len(y), weights.sum(), weights @ y**2, *squares])
+    with np.errstate(over="ignore", invalid="ignore"):
+        information = weights @ np.prod([np.vecdot(site, site) for site in features], axis=0)
+    return np.array([len(y), weights.sum(), weights @ y**2, information, *squares])
 
 
 class Scaling(NamedTuple):
@@ -46,12 +54,16 @@ class Scaling(NamedTuple):
     @classmethod
     def of(cls, sums: Floats, may_round: bool = True) -> "Scaling":
         """With `may_round`, the tall products are in float32 if the rows are noisy enough."""
-        weight, weighted_squares, *squares = sums[1:] / max(sums[0], 1)
+        weight, weighted_squares, information, *squares = sums[1:] / max(sums[0], 1)
         sizes = np.array([np.sqrt(each) or 1.0 for each in squares])
         y_size = np.sqrt(weighted_squares / (weight or 1.0)) or 1.0
         if not np.isfinite(y_size * weight * np.sum(sizes)):
             raise NonFiniteError("these rows are so large that a sweep would overflow")
         is_noisy = may_round and weighted_squares < FLOAT32_SIGNAL_TO_NOISE
+        if information < NO_INFORMATION:
+            sizes = np.ones_like(sizes)
+        elif (ratio := np.log(information / weight) - 2 * np.log(sizes).sum()) < np.log(UNEVEN):
+            sizes, is_noisy = sizes * np.exp(ratio / 2 / len(sizes)), False
         return cls(sizes, weight or 1.0, y_size, np.float32 if is_noisy else np.float64)
 
     @property

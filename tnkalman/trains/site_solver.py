@@ -9,7 +9,7 @@ makes a few steps enough.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from operator import add
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -105,17 +105,21 @@ def _preconditioner(
     values, (left, middle, right) = zip(*(xp.linalg.eigh(gram / trace) for gram in grams))
     a, p, b = (xp.maximum(each, rounding) for each in values)
     inverse = 1 / (trace * a[:, None, None] * p[:, None] * b + ridge)
-    half, solve = (
-        slice_function(site.ops, ROTATION, name, (middle.shape, site.shape), site.shape)
-        for name in ("half", "solve")
+    return lambda core: rotate_core(
+        site, inverse * rotate_core(site, core, left.T, middle.T, right.T), left, middle, right
     )
 
-    def rotate(core: Array, left: Array, middle: Array, right: Array) -> Array:
-        return solve(half(left, middle, core), right, middle, core)
 
-    return lambda core: rotate(
-        inverse * rotate(core, left.T, middle.T, right.T), left, middle, right
-    )
+def rotate_core(site: Site, core: Array, left: Array, middle: Array, right: Array) -> Array:
+    """The core with a matrix applied to each of its three axes."""
+    half, solve = _rotation_slices(site)
+    return solve(half(left, middle, core), right, middle, core)
+
+
+@lru_cache(maxsize=1024)
+def _rotation_slices(site: Site) -> list[Callable[..., Array]]:
+    shapes = (site.shape[1:2] * 2, site.shape), site.shape
+    return [slice_function(site.ops, ROTATION, name, *shapes) for name in ("half", "solve")]
 
 
 def sums_of(each_terms: Sequence[Sequence[Array]]) -> list[Array]:

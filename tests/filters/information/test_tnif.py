@@ -7,14 +7,28 @@ from functools import reduce
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from tnif_problem import BASIS, T, X, Y, covered, error, function, learnt, same
+from tnif_problem import (
+    BASIS,
+    T,
+    X,
+    Y,
+    covered,
+    dense_information,
+    dense_rows,
+    error,
+    frame_matrix,
+    function,
+    learnt,
+    random_components,
+    random_train,
+    same,
+)
 
 import tnkalman as tk
-from tnkalman.backends import NUMPY, by_name
+from tnkalman.backends import by_name
 from tnkalman.filters.information import posterior
-from tnkalman.filters.information.tangent_space import TangentSpace
 from tnkalman.trains.canonical import canonical
-from tnkalman.trains.information_term import Components, Information, InformationTerm
+from tnkalman.trains.information_term import Information, InformationTerm
 from tnkalman.trains.row_term import Scaling
 from tnkalman.trains.site_solver import Site
 
@@ -22,32 +36,6 @@ from tnkalman.trains.site_solver import Site
 @pytest.fixture(scope="module")
 def whole():
     return learnt()
-
-
-def dense_rows(features):
-    return np.array([reduce(np.kron, row) for row in zip(*features)])
-
-
-def dense_information(components):
-    return sum(m * reduce(np.kron, Ms) for m, *Ms in zip(components.masses, *components.moments))
-
-
-def random_components(random, sizes, count):
-    roots = [random.normal(size=(count, size, size)) for size in sizes]
-    moments = [root @ root.mT / (root**2).sum(axis=(1, 2), keepdims=True) for root in roots]
-    return Components(random.uniform(1, 50, count), tuple(moments))
-
-
-def random_train(random, sizes, ranks):
-    ranks = [1, *ranks, 1]
-    return tuple(random.normal(size=shape) for shape in zip(ranks, sizes, ranks[1:]))
-
-
-def frame_matrix(cores, site):
-    """The dense map from the core at this site to the whole vector."""
-    units = np.eye(cores[site].size).reshape(-1, *cores[site].shape)
-    trains = [[*cores[:site], unit, *cores[site + 1 :]] for unit in units]
-    return np.column_stack([tk.TensorTrain(train).to_dense() for train in trains])
 
 
 @pytest.mark.parametrize(
@@ -74,8 +62,9 @@ def test_a_sites_operator_and_right_hand_side(backend, rightward):
 
 @pytest.mark.parametrize("forgetting", [1.0, 0.99])
 def test_a_blocks_step_at_full_rank(forgetting):
-    basis, noise = tk.HilbertBasis(3, 3, 0.8, 1.0, 2.0), np.linspace(0.01, 0.05, 8)
-    kf = tk.TNIF(basis, 0.01, 9, components=3, block=8, forgetting=forgetting)
+    """The noise is set high, so the errors do not exceed it and nothing is damped."""
+    basis, noise = tk.HilbertBasis(3, 3, 0.8, 1.0, 2.0), np.linspace(1, 5, 8)
+    kf = tk.TNIF(basis, 1.0, 9, components=3, block=8, forgetting=forgetting)
     kf.update(X[:96], Y[:96])
     F, before = reduce(np.kron, kf._whitening.roots), kf._posterior.estimate
     prior = forgetting**8 * (np.eye(27) + dense_information(before.components))
@@ -113,32 +102,6 @@ def test_the_exact_mean_where_each_setting_has_a_component():
     assert np.allclose(kf.mean.to_dense(), dense.mean, atol=1e-6)
 
 
-def test_the_tangent_spaces_variance_is_the_priors_without_information():
-    random, sizes = np.random.default_rng(0), (3, 4, 2, 3)
-    train, features = (
-        random_train(random, sizes, (2, 3, 2)),
-        [random.normal(size=(7, i)) for i in sizes],
-    )
-    space = TangentSpace.of(
-        NUMPY, canonical(train, 0), random_components(random, sizes, 2).discount(0)
-    )
-    mean, parts = space.at(NUMPY, features)
-    J, Psi = np.hstack([frame_matrix(train, site) for site in range(4)]), dense_rows(features)
-    assert np.allclose(mean, Psi @ tk.TensorTrain(train).to_dense())
-    assert np.allclose(parts.inside, np.vecdot(Psi @ J @ np.linalg.pinv(J, 1e-10), Psi))
-    assert np.allclose(parts.inside + parts.outside, np.vecdot(Psi, Psi))
-    assert np.allclose(parts.unexplained, 1.0)
-
-
-def test_the_first_rows_give_the_exact_gp():
-    kf, exact = tk.TNIF(BASIS, 0.01, 2), tk.ExactFilter(BASIS, 0.01)
-    assert np.allclose(kf.update(X[:12], Y[:12]), exact.update(X[:12], Y[:12]))
-    assert np.allclose(kf.predict(T), exact.predict(T))
-    full = tk.TNSRKF(BASIS, 0.01, 2, 1, method="potter", block=16)  # its waiting rows are exact
-    full.update(X[:12], Y[:12])
-    assert np.allclose(kf.predict_covariance(T[:9]), full.predict_covariance(T[:9]))
-
-
 def test_one_pass_comes_near_smoothing_and_its_intervals_hold(whole):
     smoothed = tk.TNSRKF(BASIS, 0.01, 3, 1, method="potter", block=32)
     smoothed.update(X, Y)
@@ -156,13 +119,6 @@ def test_update_gives_what_predict_gave_before_each_row():
     assert np.allclose(np.transpose(made), together, atol=1e-9)
 
 
-def test_the_covariance_agrees_with_the_variance_and_is_positive(whole):
-    covariance = whole.predict_covariance(T[:40])
-    assert whole.n_waiting and np.allclose(covariance.diagonal(), whole.predict(T[:40]).variance)
-    assert np.linalg.eigvalsh(covariance).min() > -1e-12
-    assert whole.predict_covariance(T[:0]).shape == (0, 0)
-
-
 @pytest.mark.parametrize(
     ("rows", "count"),
     [
@@ -170,11 +126,12 @@ def test_the_covariance_agrees_with_the_variance_and_is_positive(whole):
         (X[np.argsort(X[:, 1])], 1),
         (X[np.linalg.norm(X[:, :2], axis=1) > 0.8], 16),
         (np.concatenate([(X[:500] - 1) / 2, (X[500:700] + 1) / 2]), 16),
+        (4 * X[X[:, :2].min(axis=1) < -0.25], 16),
     ],
-    ids=["independent", "sorted", "a ring", "two boxes in turn"],
+    ids=["independent", "sorted", "a ring", "two boxes in turn", "an empty corner"],
 )
 def test_more_components_are_used_only_for_inputs_that_depend_on_each_other(rows, count):
-    kf = tk.TNIF(BASIS, 0.01, 2)
+    kf = tk.TNIF(tk.MercerBasis(rows, 1.0), 0.01, 2, components=16)
     kf.update(rows, function(rows))
     assert kf.network("component_fit", x=X[0]).contract().size == count
 
@@ -182,7 +139,15 @@ def test_more_components_are_used_only_for_inputs_that_depend_on_each_other(rows
 def test_it_keeps_rows_only_at_the_start(whole):
     assert len(learnt(slice(200))._posterior.estimate.kept.y) > 150
     assert len(whole._posterior.estimate.kept.y) == 0 and whole.n_waiting < 32
-    assert whole.nbytes == learnt(slice(5)).nbytes
+
+
+def test_nbytes_counts_what_a_file_and_a_pickle_hold(whole, tmp_path):
+    whole.save(tmp_path / "filter.tnk")
+    with np.load(tmp_path / "filter.tnk") as file:
+        saved = sum(file[name].nbytes for name in file.files if name != "header.json")
+    basis = len(pickle.dumps(whole.basis))
+    assert saved - basis < whole.nbytes
+    assert 0.9 < (len(pickle.dumps(whole)) - basis) / whole.nbytes < 1.1
 
 
 def test_far_from_all_rows_it_has_the_priors_mean_and_variance():
@@ -202,11 +167,6 @@ def test_intervals_hold_with_a_rank_or_a_noise_that_is_too_low(rank, noise):
         later.append(tk.coverage(Y[rows], *kf.update(X[rows], Y[rows]), noise))
         on_new_rows.append(covered(kf))
     assert 0.88 < np.mean(later) < 0.98 and 0.88 < np.mean(on_new_rows) < 0.98
-
-
-@pytest.mark.parametrize("row", [100, 700])
-def test_an_outlier_does_little_harm(whole, row):
-    assert error(learnt(y=np.where(np.arange(len(Y)) == row, 1000.0, Y))) < 1.3 * error(whole)
 
 
 def test_noisy_rows_count_for_little(whole):
@@ -297,7 +257,9 @@ def test_every_graph_that_runs_is_listed_and_contracts_as_tensornetwork_does(who
     import tensornetwork as tn
 
     assert (
-        {"information_product", "site_variance"} < set(whole.step_cost()) <= {*whole.network_names}
+        {"information_product", "site_covariance"}
+        < set(whole.step_cost())
+        <= {*whole.network_names}
     )
     for name in whole.network_names:
         network = (

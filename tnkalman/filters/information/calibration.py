@@ -1,12 +1,12 @@
-"""Scales the tangent space's variance to the errors that the filter made before learning each row.
+"""Scales the Gaussian to the errors that the filter made before it learnt each row.
 
-With t the prior's variance inside the tangent space, o the rest of it, and u the share of t that
-the information leaves:
+A row has the variance v within the tangent space, and the prior variance k, of which o lies outside
+that space. Far from all rows, a part f makes the variance the prior's. Then
 
-    variance = u t + u^2 o  +  (1 - u) (c_1 u t  +  c_2 (t + o))
+    variance = v + f  +  (1 - s) (c_1 v + c_2 o)  +  s (c_1 v + c_2 k),    and at most k
 
-Far from all rows u is 1, and this is the prior's variance. The scales c are not negative. The first
-takes up the approximations in u, and the second a rank or a noise that is set too low.
+The scales c are not negative. The first takes up what the components get wrong, and the second a
+rank or a noise that is set too low. The share s of what they add is independent between rows.
 """
 
 from typing import NamedTuple
@@ -15,103 +15,108 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import roots_hermitenorm
 
-from tnkalman.filters.information.tangent_space import VarianceParts
 from tnkalman.validation import Floats
 
 DEGREES_OF_FREEDOM = 8
-"""Of the errors' Student-t likelihood, which keeps an outlier from setting the scales."""
+"""Of the errors' Student-t likelihood, which keeps a few large errors from setting the scales."""
 N_ITERATIONS = 6
 DAMPING = 0.01
-"""It holds the independent share still while the scales add too little to tell it by."""
+"""Damps the update of the independent share, which the errors cannot identify while the calibration
+adds little variance."""
+LEAST_SHARE = 1e-6
+"""Of the independent share. At full rank nothing is outside, and c_2 acts through this alone."""
+TINY = np.finfo(float).tiny
 
 _POINTS, _WEIGHTS = roots_hermitenorm(20)
 _MEAN_IF_NORMAL = np.average(_POINTS**2 / (DEGREES_OF_FREEDOM + _POINTS**2), weights=_WEIGHTS)
 
 
-class ErrorHistory(NamedTuple):
-    """Each field has a value for each of the latest rows."""
+class VarianceParts(NamedTuple):
+    """Each has a value for each row."""
 
-    errors: Floats
-    noise: Floats
-    inside: Floats
+    tangent: Floats
+    """v."""
     outside: Floats
-    unexplained: Floats
+    """o."""
+    prior: Floats
+    """k."""
+    far: Floats
+    """f."""
 
-    @classmethod
-    def ones(cls, count: int = 0) -> "ErrorHistory":
-        return cls(*np.ones((5, count)))
-
-    def followed_by(self, later: "ErrorHistory", count: int) -> "ErrorHistory":
-        """The last `count` errors of the two."""
-        return ErrorHistory(*(np.concatenate(pair)[-count:] for pair in zip(self, later)))
-
-
-class Marginals(NamedTuple):
-    """Each row's prediction. Its variance is the sum of two parts."""
-
-    mean: Floats
-    correlated: Floats
-    independent: Floats
+    @property
+    def learnt(self) -> Floats:
+        """The share of the prior's variance that rows have explained. Only there can the errors
+        show that the variance is too low."""
+        return 1 - np.minimum(self.tangent + self.far, self.prior) / (self.prior + TINY)
 
 
-def fit_scales(history: ErrorHistory) -> Floats:
-    """The two scales of the most likelihood, by Fisher scoring."""
-    squares, (base, terms) = history.errors**2, _terms(VarianceParts(*history[2:]))
-    scales = np.zeros(2)
-    if not len(squares):
-        return scales
+class Scales(NamedTuple):
+    c_1: float = 0.0
+    c_2: float = 0.0
+    share: float = 0.0
+
+    @property
+    def tangent(self) -> float:
+        """The factor on the covariance within the tangent space."""
+        return 1 + (1 - self.share) * self.c_1
+
+    @property
+    def outside(self) -> float:
+        """The factor on the prior's covariance outside the tangent space."""
+        return min((1 - self.share) * self.c_2, 1.0)
+
+    def linear_variance(self, parts: VarianceParts) -> Floats:
+        """The part of the variance that other rows can explain."""
+        return self.tangent * parts.tangent + self.outside * parts.outside
+
+    def independent_variance(self, parts: VarianceParts) -> Floats:
+        added = self.share * (self.c_1 * parts.tangent + self.c_2 * parts.prior)
+        return parts.learnt * np.minimum(added, parts.prior)
+
+    def after(self, parts: VarianceParts, explained: Floats | float) -> tuple[Floats, Floats]:
+        """Once other rows have explained this much: f, and the variance before it is cut to k."""
+        before = self.linear_variance(parts)
+        linear = np.maximum(before - explained, 0.0)
+        far = parts.far * ((linear + TINY) / (before + TINY)) ** 2
+        return far, linear + self.independent_variance(parts) + far
+
+    def variance(self, parts: VarianceParts, explained: Floats | float = 0.0) -> Floats:
+        return np.minimum(self.after(parts, explained)[1], parts.prior)
+
+
+def fit_scales(errors: Floats, noise: Floats, parts: VarianceParts, share: float) -> Scales:
+    """The scales of the most likelihood, by Fisher scoring."""
+    squares, share, (v, o, k, _) = errors**2, max(share, LEAST_SHARE), parts
+    if not len(errors):
+        return Scales(share=share)
+    terms = parts.learnt * np.array([v, (1 - share) * o + share * k])
     # An excess within one standard error of the noise is no evidence.
-    base = base + history.noise * (1 + np.sqrt(2 / len(squares)))
-    variances = base + np.median(squares)
+    base = Scales().variance(parts) + noise * (1 + np.sqrt(2 / len(squares)))
+    variances = base + np.median(squares / (k + noise)) * (k + noise)
     for _ in range(N_ITERATIONS):
         design = terms / variances
-        norms = design.max(axis=1) + np.finfo(float).tiny
+        norms = design.max(axis=1) + TINY
         targets = _temper(squares / variances) - base / variances
         scales = nnls(design.T / norms, targets)[0] / norms
         variances = base + scales @ terms
-    return scales
+    return Scales(float(scales[0]), float(scales[1]), share)
 
 
-def marginals(mean: Floats, parts: VarianceParts, scales: Floats, share: float) -> Marginals:
-    """`share` of what the scales add is independent between rows."""
-    base, added = _base_and_added(parts, scales)
-    return Marginals(mean, base + (1 - share) * added, share * added)
-
-
-def normalized_error(history: ErrorHistory, scales: Floats) -> float:
-    """The mean of the squared errors over their variances."""
-    base, added = _base_and_added(VarianceParts(*history[2:]), scales)
-    return float(np.mean(history.errors**2 / (base + added + history.noise)))
-
-
-def added_share(parts: VarianceParts, scales: Floats) -> float:
+def added_share(parts: VarianceParts, scales: Scales) -> float:
     """How much of these rows' variance the scales add."""
-    base, added = map(np.sum, _base_and_added(parts, scales))
-    return float(added / (base + added + np.finfo(float).tiny))
+    whole, base = (each.variance(parts) / (parts.prior + TINY) for each in (scales, Scales()))
+    return float((whole - base).sum() / (whole.sum() + TINY))
 
 
 def update_share(
-    share: float, whitened: Floats, variances: Floats, parts: VarianceParts, scales: Floats
+    scales: Scales, parts: VarianceParts, whitened: Floats, variances: Floats
 ) -> float:
     """Half a scoring step on a block's errors, each predicted from the block's earlier rows with
     this variance. Those rows explain only what is correlated, so larger errors ask for more."""
-    slopes = _base_and_added(parts, scales)[1] / variances
+    slopes = scales.independent_variance(parts) / scales.share / variances
     gradient = slopes @ (_temper(whitened**2) - 1)
     curvature = 2 * slopes @ slopes + DAMPING * len(slopes)
-    return float(np.clip(share + gradient / curvature, 0.0, 1.0))
-
-
-def _base_and_added(parts: VarianceParts, scales: Floats) -> tuple[Floats, Floats]:
-    """Their sum is at most the prior's variance."""
-    base, terms = _terms(parts)
-    room = np.maximum(parts.inside + parts.outside - base, 0.0)
-    return base, np.minimum((scales[:, None] * terms).sum(axis=0), room)
-
-
-def _terms(parts: VarianceParts) -> tuple[Floats, Floats]:
-    """The variance if all scales are zero, and what each scale multiplies."""
-    t, o, u = parts
-    return u * t + u * u * o, (1 - u) * np.array([u * t, t + o])
+    return float(np.clip(scales.share + gradient / curvature, 0.0, 1.0))
 
 
 def _temper(ratios: Floats) -> Floats:

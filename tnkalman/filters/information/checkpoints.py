@@ -1,12 +1,13 @@
-"""What a TNIF writes to a checkpoint. Its tangent space and scales are worked out again."""
+"""What a TNIF writes to a checkpoint. Its Gaussian and its scales are worked out again."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from tnkalman.backends import Backend
-from tnkalman.filters.information.calibration import ErrorHistory, Marginals
+from tnkalman.filters.information.history import ErrorHistory
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
@@ -23,8 +24,8 @@ def to_arrays(posterior: InformationPosterior) -> dict[str, Any]:
         "kept": estimate.kept._asdict(),
         "history": estimate.history._asdict(),
         "independent_share": estimate.independent_share,
-        "waiting": posterior.waiting._asdict(),
-        "predicted": posterior.predicted._asdict(),
+        "waiting": posterior.waiting.rows._asdict(),
+        "batches": np.array(posterior.waiting.batches, dtype=np.int64),
         "origins": posterior.origins,
     }
 
@@ -38,7 +39,7 @@ def from_arrays(
 ) -> InformationPosterior:
     """The inverse of `to_arrays`. `prior` is a new filter's state, for the shapes."""
     kept, waiting = WhitenedRows(**arrays["kept"]), WhitenedRows(**arrays["waiting"])
-    history, predicted = ErrorHistory(**arrays["history"]), Marginals(**arrays["predicted"])
+    history, batches = ErrorHistory(**arrays["history"]), tuple(map(int, arrays["batches"]))
     components, origins = Components(arrays["masses"], arrays["moments"]), arrays["origins"]
     share = float(arrays["independent_share"])
     estimate = Estimate(arrays["mean"], components, kept, history, n_rows - len(waiting.y), share)
@@ -49,8 +50,9 @@ def from_arrays(
             kept=WhitenedRows.zeros(sizes, len(kept.y)),
             history=ErrorHistory.ones(len(history.errors)),
         ),
-        waiting=WhitenedRows.zeros(sizes, len(waiting.y)),
-        predicted=Marginals(*np.zeros((3, len(waiting.y)))),
+        waiting=prior.waiting._replace(
+            rows=WhitenedRows.zeros(sizes, len(waiting.y)), batches=batches
+        ),
         origins=tuple(map(str, origins)),
     )
     require_like(arrays, to_arrays(like), "the filter's state")
@@ -59,18 +61,31 @@ def from_arrays(
         estimate.n_rows < 0
         or len(kept.y) not in (0, may_keep)
         or len(waiting.y) >= settings.block_after(estimate.n_rows)
+        or sum(batches) != len(waiting.y)
+        or min(batches, default=1) < 1
     ):
         raise ValueError("the filter's counts of rows do not agree")
-    if not _all_above([kept.noise, waiting.noise, history.noise], 0.0):
+    if not _all_above([kept.noise, waiting.noise, history.noise, history.prior_stds], 0.0):
         raise ValueError("a row's noise variance is not positive")
     shares = np.array([share, 1 - share])
-    variances = components.masses, kept.fading, shares, *history[2:], *predicted[1:]
+    variances = (
+        components.masses,
+        kept.fading,
+        shares,
+        history.surprises,
+        history.novelty,
+        *history.parts,
+    )
     if not _all_above(variances, -np.finfo(float).tiny):
         raise ValueError("one of the filter's masses or variances is negative")
-    if not estimate.is_finite:
+    columns = *history, *kept.features, *kept[1:], *waiting.features, *waiting[1:]
+    if not estimate.is_finite or not all(np.isfinite(each).all() for each in columns):
         raise ValueError("the filter's state is not finite")
     posterior = InformationPosterior.of(ops, estimate, like.origins)
-    return posterior._replace(waiting=waiting, predicted=predicted)
+    for end in accumulate(batches):
+        while (count := len(posterior.waiting.y)) < end:
+            posterior, _ = posterior.advance(ops, settings, waiting.take(slice(count, end)))
+    return posterior
 
 
 def _all_above(arrays: Sequence[np.ndarray], bound: float) -> bool:

@@ -1,7 +1,9 @@
 """Gathers the rows' information, sum_n w_n Psi_n Psi_n^T, into a few Kronecker products.
 
 A cluster of rows is summarised by the product of its second moments at each site. That is exact if
-the sites vary independently within the cluster, and positive semidefinite in any case.
+the sites vary independently within the cluster, and positive semidefinite in any case. So a cluster
+may be wide at one site, and errs only where it is wide at two: on a slanted track, it then claims
+to know the corners of its bounding box. Clusters are formed to keep that error low.
 """
 
 from collections.abc import Sequence
@@ -10,51 +12,104 @@ import numpy as np
 
 from tnkalman.backends import Array, Backend, compiled
 from tnkalman.filters.information.dependence import are_dependent
-from tnkalman.filters.information.rows import pad_features
+from tnkalman.filters.information.kernel import kernel
+from tnkalman.filters.information.rows import WhitenedRows, pad_rows, padded_length
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.information_catalog import FIT, MOMENTS, OVERLAP
 from tnkalman.graphs.operands import Operands
-from tnkalman.trains.information_term import Components
-from tnkalman.validation import Floats
+from tnkalman.trains.canonical import Cores
+from tnkalman.trains.information_term import Components, extend_environment
+from tnkalman.trains.site_solver import Site
+from tnkalman.validation import Floats, Integers
+
+COMPONENTS_PER_FOUNDER = 8
+"""A tile of rows can renew one in this many components."""
+COMPACTNESS = 0.15
+"""The weight of a row's plain distance from a component. A tile's rows join all at once, so without
+it some would widen a component at one site, and others at another."""
+SEED_MASS = 1e-12
+"""The share of its mass that a component keeps when its rows are to be clustered anew."""
+EXACT = 1e-9
+"""The relative error in the information that counts as rounding."""
 
 
 def no_components(count: int, sizes: Sequence[int]) -> Components:
     return Components(np.zeros(count), tuple(np.zeros((count, size, size)) for size in sizes))
 
 
+def as_seeds(components: Components) -> Components:
+    """Components that have next to no mass, but still draw rows by their moments."""
+    return components.discount(SEED_MASS)
+
+
 def with_rows(
     ops: Backend, components: Components, features: Sequence[Floats], weights: Floats, tile: int
 ) -> Components:
-    """Each row joins the component that fits it best. A component without mass still draws rows by
-    its moments, so rows that are given again are clustered anew from there."""
-    *features, masses = pad_features([*features, weights[:, None]], tile)
-    norms = [np.linalg.norm(site, axis=1, keepdims=True) for site in features]
-    masses = (masses * np.prod(norms, axis=0) ** 2)[:, 0]
-    units = [site / np.where(norm > 0, norm, 1.0) for site, norm in zip(features, norms)]
-    if _stays_single(components, units, masses):
-        first = _with_shares(ops, components.in_use(), units, masses[:, None])
-        pairs = zip(first.moments, components.moments)
-        moments = tuple(np.concatenate([own, site[1:]]) for own, site in pairs)
-        return Components(np.append(first.masses, components.masses[1:]), moments)
-    components, fits = _with_new_component(ops, components, units, masses)
-    is_member = fits.argmax(axis=1) == np.arange(fits.shape[1])[:, None]
-    return _with_shares(ops, components, units, (masses * is_member).T)  # with the rows innermost
+    """The components after these rows have joined them, `tile` rows at a time."""
+    count = len(components.masses)
+    for first in range(0, len(weights), tile):
+        part = [each[first : first + tile] for each in (*features, weights[:, None])]
+        units, masses = _units_and_masses(*pad_rows(part, tile))
+        if not masses.any():
+            continue
+        if _stays_single(components, units, masses):
+            single = _with_shares(ops, components.in_use(), units, masses[:, None])
+            components = _padded(single, count)
+        else:
+            components = _merge_down(ops, _with_clusters(ops, components, units, masses), count)
+    return components
+
+
+def holds_exactly(ops: Backend, components: Components, rows: WhitenedRows, tile: int) -> bool:
+    """Whether these rows would add just their own information, as seen along a few directions."""
+    random, features, weights = np.random.RandomState(0), rows.features, rows.precisions
+    probes = [random.standard_normal((16, site.shape[1])) for site in features]
+    before, after = (
+        np.asarray(compiled(ops, _quadratic_forms, ops)(each.moments, probes)) @ each.masses
+        for each in (components, with_rows(ops, components, features, weights, tile))
+    )
+    return np.allclose(after, before + kernel(ops, probes, features) ** 2 @ weights, EXACT, 0.0)
 
 
 def pool_components(ops: Backend, parts: Sequence[Components]) -> Components:
     """The sum of the parts, merged down to as many components as the first has."""
     result = parts[0]
     for part in parts[1:]:
-        for k in np.flatnonzero(part.masses):
-            moments = [
-                np.concatenate([a, b[k, None]]) for a, b in zip(result.moments, part.moments)
-            ]
-            result = Components(np.append(result.masses, part.masses[k]), tuple(moments))
-            _, kept, freed = _cheapest_merger(ops, result.moments, result.masses)
-            masses, merged = _merge_pair(result, result.masses, kept, freed)
-            others = np.arange(len(masses)) != freed
-            result = Components(masses[others], tuple(site[others] for site in merged))
+        result = _merge_down(ops, _concatenate(result, part.in_use()), len(result.masses))
     return result
+
+
+def nearby_mass(
+    ops: Backend, components: Components, features: Sequence[Floats], prior: Floats
+) -> Floats:
+    """For each row, the mass of the components that it fits as well as their own rows do. One that
+    it fits less well counts by the square of that. `prior` has the rows' squared norms."""
+    padded = pad_rows(features, padded_length(len(prior)))
+    forms = np.asarray(compiled(ops, _quadratic_forms, ops)(components.moments, padded))
+    usual = np.prod([(site * site).sum(axis=(1, 2)) for site in components.moments], axis=0)
+    fits = forms[: len(prior)] / (np.outer(prior, usual) + np.finfo(float).tiny)
+    return np.minimum(fits, 1.0) ** 2 @ components.masses
+
+
+def mean_square(ops: Backend, components: Components, train: Cores) -> float:
+    """Of a train's values on the components' rows, as a share of the prior's variance there."""
+    masses, moments = components.in_use()
+    near = masses[:, None, None] / (masses.sum() or 1.0)
+    for core, own in zip(train, moments):
+        near = compiled(ops, extend_environment, Site(ops, core.shape, True))(near, core, own, core)
+    return float(np.asarray(near).sum())
+
+
+def _quadratic_forms(ops: Backend, moments: Sequence[Array], features: Sequence[Array]) -> Array:
+    """Psi_n^T M_k Psi_n over these sites, of shape (rows, components)."""
+    return Operands(ops, "dp", moments=ops.sites(moments), Psi=ops.sites(features)).number(FIT)
+
+
+def _units_and_masses(*columns: Floats) -> tuple[list[Floats], Floats]:
+    *features, weights = columns
+    norms = [np.linalg.norm(site, axis=1, keepdims=True) for site in features]
+    units = [site / np.where(norm > 0, norm, 1.0) for site, norm in zip(features, norms)]
+    return units, (weights * np.prod(norms, axis=0) ** 2)[:, 0]
 
 
 def _stays_single(components: Components, units: Sequence[Floats], masses: Floats) -> bool:
@@ -62,6 +117,43 @@ def _stays_single(components: Components, units: Sequence[Floats], masses: Float
     if len(components.masses) == 1 or not components.moments[0].any():
         return True
     return len(used.masses) == 1 and not are_dependent(used.moments, units, masses)
+
+
+def _with_clusters(
+    ops: Backend, components: Components, units: Sequence[Floats], masses: Floats
+) -> Components:
+    """The rows that fit worst found further components, and each row joins the best of all."""
+    fits = [
+        np.asarray(compiled(ops, _quadratic_forms, ops)([M], [rows]))
+        for M, rows in zip(components.moments, units)
+    ]
+    squares = [(site * site).sum(axis=(1, 2)) for site in components.moments]
+    costs = _row_cost([1 + square - 2 * fit for square, fit in zip(squares, fits)])
+    costs[:, squares[0] == 0] = np.inf
+    least, nearest = costs.min(axis=1), costs.argmin(axis=1)
+
+    count, sizes = len(components.masses), [site.shape[1] for site in units]
+    n_founders = -(-count // COMPONENTS_PER_FOUNDER)
+    for new in range(count, count + n_founders):
+        founder = (masses * least).argmax()
+        own = _row_cost([2 - 2 * (site @ site[founder]) ** 2 for site in units])
+        least, nearest = np.minimum(own, least), np.where(own < least, new, nearest)
+    is_member = nearest == np.arange(count + n_founders)[:, None]
+    roomy = _concatenate(components, no_components(n_founders, sizes))
+    return _with_shares(ops, roomy, units, (masses * is_member).T)  # with the rows innermost
+
+
+def _joining_cost(distances: Sequence[Floats] | Floats) -> Floats:
+    """The error of one Kronecker product in place of two, for each unit of mass, from the squared
+    distances between their moments at each site. It has a term for each pair of sites."""
+    total, pairs = np.zeros((2, *distances[0].shape))
+    for distance in np.maximum(distances, 0.0):
+        total, pairs = total + distance, pairs + total * distance
+    return np.sqrt(pairs)
+
+
+def _row_cost(distances: Sequence[Floats]) -> Floats:
+    return _joining_cost(distances) + COMPACTNESS * np.maximum(np.sum(distances, axis=0), 0.0)
 
 
 def _with_shares(
@@ -76,65 +168,41 @@ def _with_shares(
     return Components(totals, tuple(map(np.ascontiguousarray, moments)))
 
 
-def _with_new_component(
-    ops: Backend, components: Components, units: Sequence[Floats], masses: Floats
-) -> tuple[Components, Floats]:
-    """The row that fits worst founds a component, if that gains more than merging two others
-    loses. Also gives each row's fit to each component."""
-    fits = _fits(ops, components.moments, units)
-    best = fits.max(axis=1)
-    founder = np.where(masses > 0, best, np.inf).argmin()
-    own = [site[founder, None, :, None] * site[founder] for site in units]
-    new_fits = _fits(ops, own, units)[:, 0]
-    expected = components.masses + np.bincount(
-        fits.argmax(axis=1), masses * (best > 0), fits.shape[1]
-    )
-    cost, kept, freed = _cheapest_merger(ops, components.moments, expected)
-    if not cost < masses @ np.maximum(new_fits - best, 0.0):
-        return components, fits
-    has_mass = components.masses[[kept, freed]].any()
-    merged = _merge_pair(components, components.masses if has_mass else expected, kept, freed)
-    for site, moments in zip(merged.moments, own):
-        site[freed] = moments[0]
-    fits[:, kept], fits[:, freed] = fits[:, [kept, freed]].max(axis=1), new_fits
-    return merged, fits
+def _merge_down(ops: Backend, components: Components, count: int) -> Components:
+    """Merges the pair that costs least, as in Ward's clustering, until `count` are left."""
+    masses, moments = components.masses.copy(), [site.copy() for site in components.moments]
+    if (excess := np.count_nonzero(masses) - count) > 0:
+        overlaps = np.array([compiled(ops, _overlaps, ops)([site]) for site in moments])
+        costs = _merging_costs(overlaps, masses, np.arange(len(masses)))
+    for _ in range(excess):
+        kept, freed = sorted(divmod(int(costs.argmin()), len(costs)))
+        share = masses[freed] / (masses[kept] + masses[freed])
+        masses[kept], masses[freed] = masses[kept] + masses[freed], 0.0
+        for linear in (*moments, overlaps.transpose(1, 2, 0), overlaps.T):
+            linear[kept] = (1 - share) * linear[kept] + share * linear[freed]
+        costs[kept] = costs[:, kept] = _merging_costs(overlaps, masses, np.array([kept]))[0]
+        costs[freed] = costs[:, freed] = np.inf
+    is_left = masses > 0
+    return _padded(Components(masses[is_left], tuple(site[is_left] for site in moments)), count)
 
 
-def _cheapest_merger(
-    ops: Backend, moments: Sequence[Floats], masses: Floats
-) -> tuple[float, int, int]:
-    """Its cost, which is the lighter one's mass times how unlike the two are; and the heavier and
-    the lighter component."""
-    cosines = np.asarray(compiled(ops, _overlaps, ops)(_normalize(moments)))
-    costs = np.maximum(1 - cosines, 0.0) * np.minimum.outer(masses, masses)
-    np.fill_diagonal(costs, np.inf)
-    first, second = divmod(int(costs.argmin()), len(costs))
-    pair = (first, second) if masses[first] >= masses[second] else (second, first)
-    return costs[first, second], *pair
+def _merging_costs(overlaps: Floats, masses: Floats, chosen: Integers) -> Floats:
+    """Of each chosen component with each other one. `overlaps` has a Gram matrix for each site."""
+    squares = overlaps.diagonal(axis1=1, axis2=2)
+    distances = squares[:, chosen, None] + squares[:, None] - 2 * overlaps[:, chosen]
+    is_pair = (masses[chosen, None] > 0) & (masses > 0) & (chosen[:, None] != range(len(masses)))
+    inverses = 1 / np.maximum(masses, 1e-300)
+    return np.where(is_pair, _joining_cost(distances) / (inverses[chosen, None] + inverses), np.inf)
 
 
-def _merge_pair(components: Components, weights: Floats, kept: int, freed: int) -> Components:
-    """A copy in which `kept` stands for both, and `freed` has no mass."""
-    masses, moments = components.masses.copy(), tuple(map(np.copy, components.moments))
-    masses[kept], masses[freed] = masses[kept] + masses[freed], 0.0
-    share = weights[freed] / ((weights[kept] + weights[freed]) or 1.0)
-    for site in moments:
-        site[kept] = (1 - share) * site[kept] + share * site[freed]
-    return Components(masses, moments)
+def _concatenate(first: Components, second: Components) -> Components:
+    moments = tuple(map(np.concatenate, zip(first.moments, second.moments)))
+    return Components(np.append(first.masses, second.masses), moments)
 
 
-def _fits(ops: Backend, moments: Sequence[Floats], units: Sequence[Floats]) -> Floats:
-    """The cosine between each row's Psi Psi^T and each component."""
-    return np.array(compiled(ops, _quadratic_forms, ops)(_normalize(moments), units))
-
-
-def _normalize(moments: Sequence[Floats]) -> list[Floats]:
-    norms = [np.sqrt((site * site).sum(axis=(1, 2), keepdims=True)) for site in moments]
-    return [site / np.where(norm > 0, norm, 1.0) for site, norm in zip(moments, norms)]
-
-
-def _quadratic_forms(ops: Backend, moments: Sequence[Array], units: Sequence[Array]) -> Array:
-    return Operands(ops, "dp", moments=ops.sites(moments), Psi=ops.sites(units)).number(FIT)
+def _padded(components: Components, count: int) -> Components:
+    sizes = [site.shape[1] for site in components.moments]
+    return _concatenate(components, no_components(count - len(components.masses), sizes))
 
 
 def _overlaps(ops: Backend, moments: Sequence[Array]) -> Array:

@@ -2,7 +2,8 @@
 
 One Kronecker product is right if the sites vary independently. In the eigenvectors of a site's
 moments, the product of two different coordinates of a row has zero mean. If the sites are
-independent, so has the product of two sites' such scores, even when one of them drifts.
+independent, so has the product of two sites' such scores, even when one of them drifts. One more
+score, the row's centred fit to the site's moments, sees rows that avoid a corner of their box.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,8 @@ N_SCORES = 2
 """At each site. Two see a dependence that is symmetric, as on a ring."""
 THRESHOLD = 6.0
 """In standard errors. It is high because every pair of sites is tested in every block."""
+ROUNDING = 1e-20
+"""Of a squared sum of scores. At a site that is constant, they are all rounding errors."""
 LEAST_ROWS = 256
 """Shorter blocks could not show a dependence, so they are taken to have one."""
 
@@ -26,13 +29,17 @@ def are_dependent(moments: Sequence[Floats], units: Sequence[Floats], masses: Fl
     """Whether rows with these unit features and masses contradict the one component given."""
     if len(masses) < LEAST_ROWS:
         return True
-    scores, sites = [], []
+    scores, sites, weights = [], [], masses / masses.max()
     for site, (own, rows) in enumerate(zip(moments, units)):
-        vectors = np.linalg.eigh(own)[1][:, :, ::-1][:, :, : 1 + N_SCORES]
+        values, vectors = np.linalg.eigh(own[0])
         rotate = slice_function(NUMPY, ROTATION, "merge", (rows.shape, vectors.shape))
-        leading, *others = rotate(rows, vectors)[0, :, 0, :, 0].T
-        scores += [leading * each for each in others]
-        sites += [site] * len(others)
-    weighted = np.reshape(scores, (-1, len(masses))) * np.sqrt(masses / (masses.max() or 1.0))
+        rotated = rotate(rows, vectors)[:, 0, :, 0]
+        leading, *others = rotated.T[::-1][: 1 + N_SCORES]
+        fit = rotated**2 @ values
+        scores += [leading * each for each in others] + [fit - np.average(fit, weights=weights)]
+        sites += [site] * (len(others) + 1)
+    weighted = np.array(scores) * np.sqrt(weights)
     sums, variances = weighted @ weighted.T, weighted**2 @ (weighted**2).T
-    return bool((sums**2 > THRESHOLD**2 * variances)[np.not_equal.outer(sites, sites)].any())
+    return bool(
+        (sums**2 > THRESHOLD**2 * variances + ROUNDING)[np.not_equal.outer(sites, sites)].any()
+    )

@@ -8,8 +8,9 @@ from tnkalman.backends import NUMPY, Backend
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.site_covariance import SiteCovariance, half_design, one_column
 from tnkalman.filters.information.step import Estimate
-from tnkalman.filters.information.tangent_space import TangentSpace
+from tnkalman.filters.information.tangent_space import TangentSpace, has_dense_sites, site_moments
 from tnkalman.filters.smoothing import networks
 from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.graphs import catalog, smoothing_catalog
@@ -17,6 +18,7 @@ from tnkalman.graphs import information_catalog as graphs
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.wiring import placeholder
+from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import canonical
 from tnkalman.validation import Floats
 
@@ -29,14 +31,7 @@ LADDERS = {
     ladder.name: ladder
     for ladder in (catalog.PREDICTIVE_MEAN, catalog.MEAN_NORM, *graphs.LADDERS, *_SWEEP)
 }
-_OF_ONE_SITE = (
-    graphs.GRAM,
-    graphs.MOMENTS,
-    graphs.ROTATION,
-    graphs.SITE_VARIANCE,
-    graphs.BOND_VARIANCE,
-    graphs.FEATURE_VARIANCE,
-)
+_OF_ONE_SITE = graphs.GRAM, graphs.MOMENTS, *graphs.OF_THE_TANGENT_SPACE
 
 
 def live_network(
@@ -49,18 +44,22 @@ def live_network(
     backend: str,
 ) -> Network:
     """A graph of one column shows that of `site`. In `component_moments`, each row counts once in
-    each component, and `waiting_kernel` is between the first row and all of them."""
+    each component. `waiting_kernel` is between the first row and all of them, and the other
+    covariances are among all."""
     z, psi = estimate.mean, whitening.features(features)
     masses, moments = estimate.components.in_use()
     if ladder in _SWEEP:
         return networks.whitened_network(whitening, z, ladder, features, y, site, backend)
     scalars = {"m": masses, "r": np.ones((len(psi[0]), len(masses)))}
     if ladder in _OF_ONE_SITE:
-        cores = TangentSpace.of(NUMPY, z, estimate.components).operands_at(site, psi) | {
+        cores = {
+            "factor": psi[site],
             "moments": moments[site],
             "moments_frame": placeholder(moments[site].shape),
             "gram_frame": placeholder(moments[site].shape[1:]),
         }
+        if ladder in graphs.OF_THE_TANGENT_SPACE:
+            cores |= _tangent_operands(estimate, psi, site, ladder is graphs.WHITENING)
         column = {name: [core] for name, core in cores.items()}
         return Network(ladder, column, scalars, 0 if ladder.frame else None, "dp", backend)
     trains = {
@@ -71,6 +70,42 @@ def live_network(
         "Psi": tuple(psi),
     }
     return Network(ladder, trains, scalars, site if ladder.frame else None, "dp", backend)
+
+
+def _tangent_operands(
+    estimate: Estimate, psi: Sequence[Floats], site: int, must_be_dense: bool
+) -> dict[str, Floats]:
+    """The tensors of the tangent space's graphs at one site, by name. `site_precision` shows the
+    dense precision, also where the filter takes only its diagonal."""
+    z, (masses, moments) = estimate.mean, estimate.components.in_use()
+    frames, is_dense = canonical(z, len(z) - 1), must_be_dense or has_dense_sites(z, masses)
+    require_memory(6 * is_dense * z[site].size ** 2, "A dense precision", "Choose a smaller core")
+    factors = site_moments(NUMPY, frames, z, moments)[site]
+    frame = frames[site] if site < len(z) - 1 else None
+    own = SiteCovariance.of(NUMPY, masses, factors, frame, is_dense)
+    sites = tuple(own if d == site else None for d in range(len(z)))
+    rows = TangentSpace(frames, z, sites).at(NUMPY, psi)[1][site]
+
+    half, roots = half_design(NUMPY, rows), own.roots(NUMPY, rows)
+    whitened = own._replace(shared=None).roots(NUMPY, rows)
+    shared = np.zeros((1, z[site].size, 1)) if own.shared is None else own.shared
+    left, features, right = (each.reshape(len(each), -1) for each in factors)
+    return {
+        "eigenvectors": own.rotations.features,
+        "right": rows.right,
+        "half": half,
+        "left_moments": left,
+        "feature_moments": features,
+        "right_moments": right,
+        "precision_frame": placeholder((right.shape[1], left.shape[1], features.shape[1])),
+        "whitening": own.whitening,
+        "design": one_column(NUMPY, graphs.DESIGN, rows.right, half).reshape(roots.shape),
+        "shared": shared,
+        "grouped_design": whitened.reshape(len(roots), *shared.shape[:2]).swapaxes(0, 1),
+        "root": roots,
+        "other_root": roots,
+        "gain": own.gains(NUMPY, roots.copy()),
+    }
 
 
 def trial_step(

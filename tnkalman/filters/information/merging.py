@@ -12,17 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import Backend
-from tnkalman.filters.information.calibration import ErrorHistory
-from tnkalman.filters.information.components import pool_components, with_rows
+from tnkalman.filters.information.calibration import TINY
+from tnkalman.filters.information.components import mean_square, pool_components, with_rows
+from tnkalman.filters.information.history import ErrorHistory, concatenate_histories
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
-from tnkalman.filters.information.settings import MOST_ERRORS, InformationSettings
-from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
+from tnkalman.filters.information.screening import OutlierScreen
+from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.step import Estimate, fitted_weights, start_for
 from tnkalman.filters.information.validation import choose_held_out, errors_on
 from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.information_term import Components, Information
-from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
+from tnkalman.trains.least_squares import Problem, solve_by_sweeps
 from tnkalman.trains.rounding import add, resize_bonds, round_cores
 from tnkalman.validation import Floats
 
@@ -44,21 +46,23 @@ class Knowledge(NamedTuple):
 
     @classmethod
     def of(
-        cls, ops: Backend, settings: InformationSettings, posterior: InformationPosterior
+        cls,
+        ops: Backend,
+        settings: InformationSettings,
+        posterior: InformationPosterior,
+        screen: OutlierScreen,
     ) -> "Knowledge":
-        estimate, waiting, forgetting = posterior.estimate, posterior.waiting, settings.forgetting
-        kept, fading = estimate.kept, forgetting ** len(waiting.y)
-        rows = concatenate_rows(
-            kept._replace(fading=fading * kept.fading), waiting.apply_forgetting(forgetting)
-        )
-        residuals = rows.y - values(ops, estimate.mean, rows.features) if len(rows.y) else rows.y
-        weights = row_weights(rows, residuals, excess_error(estimate.history), estimate.mean)
+        estimate, waiting = posterior.estimate, posterior.waiting.screened_rows
+        kept, fading = estimate.kept, settings.forgetting ** len(waiting.y)
+        waiting = waiting.apply_forgetting(settings.forgetting)
+        rows = screen(concatenate_rows(kept._replace(fading=fading * kept.fading), waiting))
+        weights = fitted_weights(rows, estimate.mean, estimate.history.excess())
         components = estimate.components.discount(fading)
         information = [] if estimate.keeps_rows else [Information(components, estimate.mean)]
-        if len(waiting.y):
-            own = weights[len(kept.y) :]
-            components = with_rows(ops, components, waiting.features, own, settings.tile(len(own)))
-        return cls(rows, weights, information, components)
+        own, tile = weights[len(kept.y) :], settings.tile(len(waiting.y))
+        return cls(
+            rows, weights, information, with_rows(ops, components, waiting.features, own, tile)
+        )
 
 
 def merge_estimates(
@@ -72,7 +76,9 @@ def merge_estimates(
     n_rows, ranks = int(counts.sum()), [1, *(core.shape[-1] for core in prior.mean)]
     if not n_rows:
         return prior
-    known = [Knowledge.of(ops, settings, part) for part in parts]
+    longest = parts[int(counts.argmax())].estimate
+    screen = OutlierScreen(ops, longest)
+    known = [Knowledge.of(ops, settings, part, screen) for part in parts]
     rows = concatenate_rows(*(each.rows for each in known))
     weights = np.concatenate([each.weights for each in known])
     information = [one for each in known for one in each.information]
@@ -89,22 +95,29 @@ def merge_estimates(
     def solve(problem: Problem, start: Cores) -> Cores:
         return canonical(run_to_end(solve_by_sweeps(ops, problem, start, N_SWEEPS)), 0)
 
-    # Filters that are still at their start err far more than their merger will. Their rows are at
-    # hand, so a trial solution leaves some out, and its errors take the place of theirs.
-    history = _pool_histories([part.estimate.history for part in parts])
-    if 2 * len(rows.y) > n_rows and len(held := choose_held_out(len(rows.y))):
-        is_fitted = ~np.isin(np.arange(len(rows.y)), held)
-        start = solve(problem._replace(weights=weights * is_fitted), start)
-        # Its variance must not know them either, or the scales would have to make up for that.
-        fitted = pool_components(ops, [prior.components, *(one.components for one in information)])
-        for first in range(0, len(rows.y), tile := settings.tile(1)):
-            part = slice(first, first + tile)
-            own = (weights * is_fitted)[part]
-            fitted = with_rows(ops, fitted, rows.take(part).features, own, tile)
-        history = errors_on(ops, start, fitted, rows.take(held))
-    mean, keeps_rows = solve(problem, start), not information and n_rows < settings.most_kept
+    # Filters that are still at their start err far more than their merger will, so their errors are
+    # not used. Their rows are at hand and give new errors: against a trial solution that leaves
+    # some out, if they are most of all rows; and else against the filter with the longest stream.
     share = float(np.average([part.estimate.independent_share for part in parts], weights=counts))
-    return Estimate(mean, components, rows if keeps_rows else prior.kept, history, n_rows, share)
+    merged = prior._replace(n_rows=n_rows, independent_share=share)
+    if 2 * len(rows.y) > n_rows and len(held := choose_held_out(len(rows.y))):
+        fitted = weights * ~np.isin(np.arange(len(rows.y)), held)
+        start = solve(problem._replace(weights=fitted), start)
+        # Its variance must not know them either, or the scales would have to make up for that.
+        trial = pool_components(ops, [prior.components, *(one.components for one in information)])
+        trial = with_rows(ops, trial, rows.features, fitted, settings.tile(1))
+        history = errors_on(ops, merged._replace(mean=start, components=trial), rows.take(held))
+        mean = solve(problem, start)
+    else:
+        mean = solve(problem, start)
+        under_way = [part.estimate for part in parts if not part.estimate.keeps_rows]
+        history = _pool_errors(ops, under_way, mean, settings) if under_way else longest.history
+        if under_way and len(rows.y):
+            errors = errors_on(ops, longest, rows.take(slice(-settings.most_errors, None)))
+            news = history.thin(errors, n_rows).latest(len(history.errors) // 2)
+            history = history.followed_by(news, settings.most_errors)
+    kept = rows if not information and n_rows < settings.most_kept else prior.kept
+    return merged._replace(mean=mean, components=components, kept=kept, history=history)
 
 
 def weighted_sum(trains: Sequence[Cores], weights: Floats, ranks: Sequence[int]) -> Cores:
@@ -114,9 +127,21 @@ def weighted_sum(trains: Sequence[Cores], weights: Floats, ranks: Sequence[int])
     return total
 
 
-def _pool_histories(histories: Sequence[ErrorHistory]) -> ErrorHistory:
-    """Each filter's latest errors."""
-    count = max(MOST_ERRORS // len(histories), 1)
-    return ErrorHistory(
-        *(np.concatenate([one[-count:] for one in each]) for each in zip(*histories))
-    )
+def _pool_errors(
+    ops: Backend, estimates: Sequence[Estimate], mean: Cores, settings: InformationSettings
+) -> ErrorHistory:
+    """Each filter's latest errors, in proportion to its rows, as the merged mean would make them.
+
+    A rank that holds each filter's ground may be too low for them all. The merged mean then moves
+    further from a filter's own than that filter's variance allows, and errs more by as much.
+    """
+    n_rows, histories = sum(each.n_rows for each in estimates), []
+    for each in estimates:
+        own = each.history.latest(-(-settings.most_errors * each.n_rows // n_rows))
+        variances = each.history.scales(each.independent_share).variance(own.parts)
+        moved = mean_square(ops, each.components, canonical(add(mean, each.mean, -1.0), 0))
+        added = max(moved - variances.sum() / (own.prior.sum() + TINY), 0.0) * own.prior
+        histories.append(
+            own._replace(errors=own.errors * np.sqrt(1 + added / (variances + own.noise)))
+        )
+    return concatenate_histories(*histories)

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from tnkalman.filters.information.settings import TILE
 from tnkalman.trains.norms import squared_norms
 from tnkalman.validation import Floats, Integers, Mask
 
@@ -35,12 +37,22 @@ class WhitenedRows(NamedTuple):
         size = np.maximum(np.maximum(self.y**2, squared_norms(self.features)), 1.0)
         return size < LARGEST * np.minimum(self.noise, 1.0)
 
+    @property
+    def precisions(self) -> Floats:
+        return self.fading / self.noise
+
     def take(self, which: slice | Integers) -> "WhitenedRows":
         features = tuple(site[which] for site in self.features)
         return WhitenedRows(features, self.y[which], self.noise[which], self.fading[which])
 
     def first(self, count: int) -> "WhitenedRows":
         return self.take(slice(count))
+
+    def tiles(self, size: int) -> list["WhitenedRows"]:
+        return [self.take(slice(first, first + size)) for first in range(0, len(self.y), size)]
+
+    def with_noise(self, noise: Floats) -> "WhitenedRows":
+        return self._replace(noise=np.minimum(noise, LARGEST))
 
     def apply_forgetting(self, forgetting: float) -> "WhitenedRows":
         """As they are once the last of them has been learnt."""
@@ -54,10 +66,15 @@ def concatenate_rows(*parts: WhitenedRows) -> WhitenedRows:
     return WhitenedRows(sites, *map(np.concatenate, columns))
 
 
-def pad_features(features: Sequence[Floats], tile: int) -> list[Floats]:
-    """The features with rows of zeros added, up to a multiple of `tile`."""
-    count = len(features[0])
-    result = [np.zeros((count + -count % tile, site.shape[1]), order="F") for site in features]
-    for whole, site in zip(result, features):
-        whole[:count] = site
+def padded_length(count: int) -> int:
+    """Rows are padded to lengths of which there are few, since each has plans of its own."""
+    return next((each for each in (0, 1, 16, 64) if count <= each), -(-count // TILE) * TILE)
+
+
+def pad_rows(arrays: Sequence[Floats], tile: int, dtype: DTypeLike = float) -> list[Floats]:
+    """Copies with rows of zeros added, up to a multiple of `tile`. The rows lie innermost."""
+    count = len(arrays[0])
+    result = [np.zeros((count + -count % tile, each.shape[1]), dtype, "F") for each in arrays]
+    for whole, each in zip(result, arrays):
+        whole[:count] = each
     return result

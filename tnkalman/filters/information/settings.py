@@ -17,6 +17,22 @@ kept for just as long."""
 BLOCKS_IN_MEMORY = 4
 """Waiting rows do not age, so with forgetting a block must be short beside what is remembered."""
 MOST_ERRORS, MEMORIES = 2000, 4
+TILE = 256
+"""The most rows whose covariances are worked out at once."""
+EXACT_ROWS = 512
+"""Up to about this many rows, the exact GP costs no more than the train."""
+COMPONENTS_TIMES_SITES, LEAST_COMPONENTS = 256, 16
+MOST_MOMENTS = 2**20
+"""The entries of all components' moments, by default."""
+
+
+def default_components(sizes: Sequence[int]) -> int:
+    """Components cost little where the sites are few and small, and gain most there. One site needs
+    only one."""
+    if len(sizes) == 1:
+        return 1
+    affordable = min(COMPONENTS_TIMES_SITES // len(sizes), MOST_MOMENTS // sum(np.square(sizes)))
+    return max(2 ** int(affordable).bit_length() // 2, LEAST_COMPONENTS)
 
 
 @dataclass(frozen=True)
@@ -56,11 +72,11 @@ class InformationSettings:
         size = min(max(n_rows // KEPT_BLOCKS, FIRST_BLOCK), self.full_block)
         return min(size, self.most_kept - n_rows) if n_rows < self.most_kept else size
 
-    def n_errors(self, n_rows: int) -> int:
-        """How many of the latest errors calibrate the variance. The first half of a stream is left
-        out, as the train has improved since, and so is what has long been forgotten."""
+    @property
+    def most_errors(self) -> int:
+        """How many errors calibrate the variance. What has long been forgotten is left out."""
         remembered = MOST_ERRORS if self.forgetting == 1 else MEMORIES / (1 - self.forgetting)
-        return max(min(n_rows // 2, MOST_ERRORS, round(remembered)), 1)
+        return min(MOST_ERRORS, round(remembered))
 
     def tile(self, n_rows: int) -> int:
         """A step pads its rows to whole tiles. Each size has plans of its own, so there are two."""
@@ -69,14 +85,16 @@ class InformationSettings:
 
     def require_room(self, sizes: Sequence[int]) -> None:
         """Estimate what a step holds at once, for this many features at each site."""
-        ranks, count = clip_ranks(self.mean_rank, sizes, "mean_rank"), self.components + 1
+        ranks, count = clip_ranks(self.mean_rank, sizes, "mean_rank"), self.components
         cores = [left * size * right for left, size, right in zip(ranks, sizes, ranks[1:])]
-        matrices = 3 * sum(size**2 for size in sizes) + 7 * sum(rank**2 for rank in ranks)
-        posterior = 2 * count * (sum(cores) + matrices + 2 * max(cores) + 2 * count)
+        matrices = 6 * sum(size**2 for size in sizes) + 7 * sum(rank**2 for rank in ranks)
+        components = count * (matrices + 4 * max(cores) + 4 * count * len(sizes))
+        bond_directions = 3 * sum(core * rank for core, rank in zip(cores, ranks[1:]))
+        roots = TILE * (3 * max(cores) + max(ranks) * max(self.full_block, EXACT_ROWS))
         widest = max(size * rank for size, rank in zip(sizes, ranks))
         per_row = 4 * sum(sizes) + sum(ranks) + widest + 3 * count * max(sizes)
-        rows = max(self.most_kept, TILE_ROWS) * per_row + 512 * count * widest
-        require_memory(posterior + rows + 4 * self.full_block**2, "A step", _ADVICE)
+        rows = max(self.most_kept, TILE_ROWS) * per_row + 4 * self.full_block**2
+        require_memory(components + bond_directions + roots + rows, "A step", _ADVICE)
 
 
 _ADVICE = "Lower mean_rank, components or block"

@@ -1,20 +1,21 @@
 """Solves a TNIF's mean again for rows that it has learnt, and calibrates its variance anew."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from tnkalman.backends import Backend
-from tnkalman.filters.information.components import with_rows
+from tnkalman.filters.information.components import as_seeds, with_rows
+from tnkalman.filters.information.history import ErrorHistory
 from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.filters.information.screening import OutlierScreen
 from tnkalman.filters.information.settings import InformationSettings
-from tnkalman.filters.information.step import Estimate, excess_error, row_weights, start_for
+from tnkalman.filters.information.step import Estimate, fitted_weights, start_for
 from tnkalman.filters.information.validation import choose_held_out, errors_on
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps, compute_in_pieces, solve_again
 from tnkalman.pauses import Work
 from tnkalman.trains.canonical import Cores, canonical, inner_ranks
-from tnkalman.trains.information_term import Components
-from tnkalman.trains.least_squares import values
+from tnkalman.trains.rank_choice import LEAST_HELD_OUT
 from tnkalman.trains.row_term import TILE_ROWS
 from tnkalman.validation import Floats
 
@@ -36,6 +37,17 @@ def smooth_estimate(
     a, is_all = settings.forgetting, len(rows.y) == before.n_rows
     fading = np.maximum(a ** np.arange(len(rows.y), 0.0, -1), FAINTEST)
 
+    def tiles(fading: Floats) -> Iterator[WhitenedRows]:
+        for first in range(0, len(rows.y), TILE_ROWS):
+            X, y, noise, own = (column[first : first + TILE_ROWS] for column in (*rows, fading))
+            yield WhitenedRows(features_of(X), y, noise, own)
+
+    screen, noises = OutlierScreen(ops, before), []
+    for tile in tiles(fading):
+        noises.append(screen(tile).noise)
+        yield
+    rows = rows._replace(noise=np.concatenate(noises))
+
     def solve(start: Cores, fading: Floats, sweeps: Sweeps) -> Work[Cores]:
         aged = rows._replace(noise=rows.noise / fading)
         mean = yield from solve_again(
@@ -43,7 +55,7 @@ def smooth_estimate(
         )
         return canonical(mean, 0)
 
-    start, components = before.mean, before.components
+    start = before.mean
     n_recent = len(rows.y) if a == 1 else min(len(rows.y), settings.most_kept)
     held = choose_held_out(n_recent) + len(rows.y) - n_recent
     if not len(held):
@@ -59,40 +71,24 @@ def smooth_estimate(
         start = trial
     mean = yield from solve(start, fading, sweeps._replace(rank=inner_ranks(trial)))
 
-    history = errors_on(ops, trial, components, tested)
-    if is_all:  # the components are made anew, as the rows' noise was inflated for a poorer fit
-        excess = excess_error(history)
-        components = yield from cluster_rows(
-            ops, components, mean, features_of, rows, without, excess
-        )
-        history = errors_on(ops, trial, components, tested)
-        components = _with_fitted_rows(
-            ops, components, mean, tested._replace(fading=fading[held]), excess
-        )
-    return before._replace(mean=mean, components=components, history=history)
+    def calibrate(trial: Estimate) -> ErrorHistory:
+        """Held-out rows that all lie in a rest say less than the filter's own errors."""
+        errors = errors_on(ops, trial, tested)
+        is_telling = len(before.history.thin(errors, 0).errors) >= LEAST_HELD_OUT
+        return errors if is_telling else before.history
 
+    history = calibrate(before._replace(mean=trial))
+    if not is_all:
+        return before._replace(mean=mean, history=history)
 
-def cluster_rows(
-    ops: Backend,
-    seeds: Components,
-    mean: Cores,
-    features_of: Features,
-    rows: Measurements,
-    fading: Floats,
-    excess: float,
-) -> Work[Components]:
-    """The components of these rows alone."""
-    components = seeds.discount(0.0)
-    for first in range(0, len(rows.y), TILE_ROWS):
-        X, y, noise, own = (column[first : first + TILE_ROWS] for column in (*rows, fading))
-        part = WhitenedRows(features_of(X), y, noise, own)
-        components = _with_fitted_rows(ops, components, mean, part, excess)
+    # The components are made anew, as the rows' noise was inflated for a poorer fit.
+    components, excess = as_seeds(before.components), history.excess()
+    for tile in tiles(without):
+        components = with_rows(
+            ops, components, tile.features, fitted_weights(tile, mean, excess), TILE_ROWS
+        )
         yield
-    return components
-
-
-def _with_fitted_rows(
-    ops: Backend, components: Components, mean: Cores, rows: WhitenedRows, excess: float
-) -> Components:
-    weights = row_weights(rows, rows.y - values(ops, mean, rows.features), excess, mean)
-    return with_rows(ops, components, rows.features, weights, TILE_ROWS)
+    history = calibrate(before._replace(mean=trial, components=components))
+    weights = fitted_weights(tested._replace(fading=fading[held]), mean, excess)
+    components = with_rows(ops, components, tested.features, weights, TILE_ROWS)
+    return before._replace(mean=mean, components=components, history=history)

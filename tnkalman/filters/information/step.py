@@ -10,16 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnkalman.backends import Backend
-from tnkalman.filters.information.calibration import ErrorHistory, added_share
-from tnkalman.filters.information.components import no_components, with_rows
+from tnkalman.backends import NUMPY, Backend
+from tnkalman.filters.information.calibration import Scales, added_share
+from tnkalman.filters.information.components import (
+    as_seeds,
+    holds_exactly,
+    no_components,
+    with_rows,
+)
+from tnkalman.filters.information.gaussian import Gaussian
+from tnkalman.filters.information.history import ErrorHistory
+from tnkalman.filters.information.outliers import Deviations
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import InformationSettings
-from tnkalman.filters.information.tangent_space import VarianceParts
 from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import Cores, canonical, clip_ranks, kronecker_train
 from tnkalman.trains.information_term import Components, Information
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper, is_complete, values
+from tnkalman.trains.norms import squared_norms
 from tnkalman.validation import Floats
 
 DISCOUNT_POWER = 2.0
@@ -27,10 +35,10 @@ DISCOUNT_POWER = 2.0
 The power falls to zero as the errors come down to what the information implies."""
 INFLATION = 0.05
 """The share of the squared error beyond the noise that counts as noise."""
-OUTLIER_RATIO = 10.0
-"""A row whose squared error is more than this many times the block's is inflated by its own."""
+OWN_ERROR_SHARE = 0.1
+"""A row is inflated by this share of its own squared error, if that is more than the block's."""
 MOST_STEPS, MOST_EXACT_STEPS = 16, 200
-"""Of conjugate gradients at a site: below full rank, and at it."""
+"""Of conjugate gradients at a site: of a damped step, and of an exact one."""
 
 
 class Estimate(NamedTuple):
@@ -45,6 +53,10 @@ class Estimate(NamedTuple):
     n_rows: int
     independent_share: float = 0.0
     """Of the variance that the calibration adds, the share that rows do not have in common."""
+
+    def gaussian(self, ops: Backend) -> Gaussian:
+        scales = self.history.scales(self.independent_share)
+        return Gaussian.of(ops, self.mean, self.components, scales)
 
     @property
     def keeps_rows(self) -> bool:
@@ -68,58 +80,68 @@ def step(
     settings: InformationSettings,
     before: Estimate,
     block: WhitenedRows,
-    predicted: Floats,
-    parts: VarianceParts,
-    scales: Floats,
+    errors: ErrorHistory,
+    scales: Scales,
 ) -> Estimate:
-    """The estimate after a block, of which `before` predicted these means, parts and scales."""
-    errors = ErrorHistory(block.y - predicted, block.noise, *parts)
+    """The estimate after a block, on which `before` made these errors and had these scales."""
     n_rows, fading = before.n_rows + len(block.y), settings.forgetting ** len(block.y)
-    rows, start, residuals = block.apply_forgetting(settings.forgetting), before.mean, errors.errors
+    news = before.history.thin(errors, before.n_rows)
+    history = before.history.followed_by(news, settings.most_errors)
+    rows, start = block.apply_forgetting(settings.forgetting), before.mean
+    components, excess = before.components.discount(fading), history.latest(len(rows.y)).excess()
+    is_exact = is_complete(start) and (
+        before.keeps_rows or holds_exactly(ops, components, rows, settings.tile(len(rows.y)))
+    )
     if before.keeps_rows:
+        kept = before.kept._replace(fading=fading * before.kept.fading)
+        kept = kept.with_noise(kept.noise + misfits(before, kept, excess))
+        rows, components = concatenate_rows(kept, rows), as_seeds(components)
         start = start if before.n_rows else start_for(block, start)
-        rows = concatenate_rows(before.kept._replace(fading=fading * before.kept.fading), rows)
-        residuals = rows.y - values(ops, start, rows.features)
-    weights = row_weights(rows, residuals, excess_error(errors), start)
-
-    if before.keeps_rows:
-        components = before.components.discount(0.0)
-        problem = Problem(rows.features, rows.y, weights)
-    else:
-        power = 0.0 if is_complete(start) else DISCOUNT_POWER * added_share(parts, scales)
-        components = before.components.discount(fading * (before.n_rows / n_rows) ** power)
+    weights = rows.precisions if is_exact else damped_weights(rows, start, excess)
+    problem = Problem(rows.features, rows.y, weights)
+    if not before.keeps_rows:
+        power = 0.0 if is_exact else DISCOUNT_POWER * added_share(errors.parts, scales)
+        components = components.discount((1 + len(news.errors) / before.n_rows) ** -power)
         center, information = (fading * start[0], *start[1:]), [Information(components, start)]
-        problem = Problem(rows.features, rows.y, weights, center, information)
-    n_steps = MOST_EXACT_STEPS if is_complete(start) else MOST_STEPS
+        problem = problem._replace(center=center, information=information)
+
     pads_to_one_length = before.keeps_rows and ops.compiles_each_shape
     tile = settings.most_kept if pads_to_one_length else settings.tile(len(rows.y))
+    n_steps = MOST_EXACT_STEPS if is_exact else MOST_STEPS
     sweeper = Sweeper(ops, Objective.of(ops, problem, start, tile), start, n_steps)
     run_to_end(sweeper.half_sweep())
     return Estimate(
         canonical(sweeper.cores, 0),
         with_rows(ops, components, rows.features, weights, tile),
         rows if before.keeps_rows and n_rows < settings.most_kept else _none_of(rows),
-        before.history.followed_by(errors, settings.n_errors(n_rows)),
+        history,
         n_rows,
         before.independent_share,
     )
 
 
-def excess_error(history: ErrorHistory) -> float:
-    """The mean squared error beyond the noise, to which precise rows count most."""
-    if not len(history.errors):
-        return 0.0
-    excess = history.errors**2 - history.noise
-    return max(float(np.average(excess, weights=history.noise.min() / history.noise)), 0.0)
-
-
-def row_weights(rows: WhitenedRows, residuals: Floats, excess: float, mean: Cores) -> Floats:
-    """The rows' precisions. Below full rank, their noise is inflated while the fit is poor, as the
-    train cannot yet hold what they say."""
-    if is_complete(mean):
-        return rows.fading / rows.noise
-    excesses = np.maximum(excess, residuals**2 / OUTLIER_RATIO - rows.noise)
+def damped_weights(rows: WhitenedRows, mean: Cores, excess: float) -> Floats:
+    """The rows' precisions, with their noise inflated while the train cannot yet hold what they
+    say. `excess` is the squared error beyond the noise, as a share of the prior's variance."""
+    own = OWN_ERROR_SHARE * (rows.y - values(NUMPY, mean, rows.features)) ** 2 - rows.noise
+    excesses = np.maximum(excess * squared_norms(rows.features), own)
     return rows.fading / (rows.noise + INFLATION * excesses)
+
+
+def fitted_weights(rows: WhitenedRows, mean: Cores, excess: float) -> Floats:
+    """Those of rows that are fitted all together, which at full rank needs no damping."""
+    if is_complete(mean) or not len(rows.y):
+        return rows.precisions
+    return damped_weights(rows, mean, excess)
+
+
+def misfits(estimate: Estimate, rows: WhitenedRows, excess: float) -> Floats:
+    """The squared error of each row that is an outlier by its residual, and 0 for the others."""
+    if not len(rows.y):
+        return rows.y
+    mean, prior = values(NUMPY, estimate.mean, rows.features), squared_norms(rows.features)
+    own = Deviations.of(rows.y, mean, excess * prior, rows.noise, prior)
+    return estimate.history.deviations.followed_by(own).added_noise(len(rows.y))
 
 
 def start_for(rows: WhitenedRows, like: Cores) -> Cores:

@@ -1,60 +1,35 @@
-"""How much of the prior's variance the information leaves, within the train's tangent space.
-
-The tangent space holds the changes that one core can make while the others stay. For one
-component, the operator at site d is H_d = I + m A (x) M (x) B, which the eigenvectors of its three
-factors make diagonal. The variance is the sum of Psi_d^T H_d^-1 Psi_d over the sites, less the same
-sum over the bonds, whose directions two sites share. A bond's space lies within its site's, so no
-difference is negative. The components then vote as a committee: each adds the precision that it
-gains over the prior.
-
-The tangent space follows the rows, so it can miss that a place is far from them. A site's features
-alone show that: with the other sites taken as known, they give a lower bound on the share left.
+"""The Gaussian on a train's tangent space, which holds the changes that one core can make while the
+others stay. It is a sum of independent Gaussians, one for each site.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from tnkalman.backends import NUMPY, Array, Backend, compiled
-from tnkalman.filters.information.rows import pad_features
+from tnkalman.backends import Array, Backend, compiled
+from tnkalman.filters.information.kernel import kernel
+from tnkalman.filters.information.rows import pad_rows, padded_length
+from tnkalman.filters.information.site_covariance import (
+    Factors,
+    SiteCovariance,
+    half_design,
+    one_column,
+)
 from tnkalman.graphs import information_catalog as graphs
 from tnkalman.graphs.column import slice_function
-from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.smoothing_catalog import GRADIENT
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.information_term import Components, extend_environment
-from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.site_solver import Site
 from tnkalman.validation import Floats
 
-FEW_ROWS, MANY_ROWS = 16, 256
-"""Rows are padded to tiles of these sizes, each of which has plans of its own."""
-
-
-class VarianceParts(NamedTuple):
-    """Each has a value for each row."""
-
-    inside: Floats
-    """The prior's variance within the tangent space."""
-    outside: Floats
-    """The rest of the prior's variance."""
-    unexplained: Floats
-    """The share of `inside` that the information leaves, from 0 to 1."""
-
-
-class SiteSpectra(NamedTuple):
-    """The first axis runs over the components, and then over one without mass for the prior."""
-
-    feature_vectors: Floats
-    right_vectors: Floats
-    next_vectors: Floats
-    """Of the left environments of the next site."""
-    site_inverses: Floats
-    bond_inverses: Floats
-    """Of the bond to the right; zero at the last site."""
-    feature_inverses: Floats
-    """Of I + m M, for this site's features alone."""
+MOST_DENSE_WORK = 1500**3
+"""Of the cubes of the cores' sizes, summed. Within it, each site's precision is dense."""
+LEAST_ROUNDED_ENTRIES = 1000
+"""Of all cores together. With fewer, float32 would save little."""
+SINGLE = np.finfo(np.float32)
 
 
 class TangentSpace(NamedTuple):
@@ -62,116 +37,130 @@ class TangentSpace(NamedTuple):
     """The train, canonical at its last site."""
     right_frames: Cores
     """The train, canonical at its first site."""
-    spectra: tuple[SiteSpectra, ...]
+    sites: tuple[SiteCovariance | None, ...]
+    """None where the next site can make all of a site's changes."""
 
     @classmethod
     def of(cls, ops: Backend, mean: Cores, components: Components) -> "TangentSpace":
         """`mean` is canonical at the first site."""
-        components = components.in_use()
-        left_frames, masses = canonical(mean, len(mean) - 1), np.append(components.masses, 0.0)
-        moments = [np.concatenate([site, 0 * site[:1]]) for site in components.moments]
-        lefts = _environment_spectra(ops, left_frames, moments, rightward=True)
-        rights = _environment_spectra(ops, mean, moments, rightward=False)
-        spectra = []
-        for d, (b, right_vectors) in enumerate(rights):
-            (a, _), (p, feature_vectors) = lefts[d], _spectrum(moments[d])
-            following, next_vectors = lefts[(d + 1) % len(mean)]
-            b = masses[:, None] * b
-            site = 1 / (1 + (a[:, :, None] * p[:, None])[..., None] * b[:, None, None])
-            bond = (d < len(mean) - 1) / (1 + following[:, :, None] * b[:, None])
-            vectors, alone = (
-                (feature_vectors, right_vectors, next_vectors),
-                1 / (1 + masses[:, None] * p),
-            )
-            spectra.append(SiteSpectra(*vectors, site, bond, alone))
-        return cls(left_frames, mean, tuple(spectra))
-
-    def at(self, ops: Backend, features: Sequence[Floats]) -> tuple[Floats, VarianceParts]:
-        """The train's value at each of one or more rows, and the parts of its variance."""
-        count = len(features[0])
-        tile = FEW_ROWS if count <= 2 * FEW_ROWS else MANY_ROWS
-        tiles = [
-            self._at_tile(
-                ops, pad_features([site[first : first + tile] for site in features], tile)
-            )
-            for first in range(0, count, tile)
+        (masses, moments), frames = components.in_use(), canonical(mean, len(mean) - 1)
+        is_dense = has_dense_sites(mean, masses)
+        sites = [
+            None
+            if frame is not None and frame.size == frame.shape[-1] ** 2
+            else SiteCovariance.of(ops, masses, own, frame, is_dense)
+            for frame, own in zip((*frames[:-1], None), site_moments(ops, frames, mean, moments))
         ]
-        mean, variances, shares = (
-            np.concatenate(each, axis=-1)[..., :count] for each in zip(*tiles)
-        )
-        inside, outside = variances[-1], np.maximum(squared_norms(features) - variances[-1], 0.0)
-        unexplained = np.maximum(_committee(variances), _committee(shares))
-        return mean, VarianceParts(inside, outside, unexplained)
+        return cls(frames, mean, tuple(sites))
 
-    def operands_at(self, index: int, features: Sequence[Floats]) -> dict[str, Floats]:
-        """The tensors of the variance's graphs at one site, by name."""
-        spectra, rights = self.spectra[index], self._right_environments(NUMPY, features)
-        left, squares = rights[-1], [np.ones((len(spectra.site_inverses), *rights[-1].shape))]
-        for frame, own, each, right in zip(
-            self.left_frames[: index + 1], features, self.spectra, rights
-        ):
-            left = _extend_rows(Site(NUMPY, frame.shape, True), left, frame, own)
-            squares = [squares[-1], *_squares(NUMPY, each, own, right, left)]
-        names = "left_squares", "feature_squares", "right_squares", "next_squares"
-        own_site = {"factor": features[index], "eigenvectors": spectra.feature_vectors}
-        return spectra._asdict() | own_site | dict(zip(names, squares))
-
-    def _right_environments(self, ops: Backend, features: Sequence[Floats]) -> list[Array]:
-        rights = [np.ones((len(features[0]), 1))]
+    def at(self, ops: Backend, features: Sequence[Floats]) -> tuple[Floats, list[Factors]]:
+        """The train's value at each row, and the factors of the rows' designs at each site."""
+        count = len(features[0])
+        features = pad_rows(features, padded_length(count))
+        rights = [left := np.ones((len(features[0]), 1))]
         for frame, own in zip(self.right_frames[:0:-1], features[:0:-1]):
             extend = compiled(ops, _extend_rows, Site(ops, frame.shape, False))
             rights.append(extend(rights[-1], frame, own))
-        return rights[::-1]
+        designs = []
+        for frame, site, own, right in zip(self.left_frames, self.sites, features, rights[::-1]):
+            past = compiled(ops, _past_site, Site(ops, frame.shape, True))
+            left, design = past(frame, site and site.rotations, Factors(left, own, right))
+            designs.append(Factors(*(np.asarray(each)[:count] for each in design)))
+        return np.asarray(left)[:count, 0], designs
 
-    def _at_tile(self, ops: Backend, features: Sequence[Floats]) -> tuple[Floats, ...]:
-        """The values; and under each component alone, the variances and the bounds."""
-        rights, count = self._right_environments(ops, features), len(self.spectra[0].site_inverses)
-        left = rights[-1]
-        carry = left, np.ones((count, len(left), 1)), *np.zeros((2, count, len(left)))
-        for frame, *others in zip(self.left_frames, self.spectra, features, rights):
-            carry = compiled(ops, _past_site, Site(ops, frame.shape, True))(*carry, frame, *others)
-        return np.asarray(carry[0])[:, 0], *map(np.asarray, carry[2:])
+    def covariances(
+        self,
+        ops: Backend,
+        rows: Sequence[Factors],
+        others: Sequence[Factors],
+        jointly: bool,
+        tolerance: float = 0.0,
+    ) -> tuple[Floats, Floats]:
+        """Under the posterior: the rows' variances, or `jointly` the covariance among them; and
+        their covariance with the others. Within `tolerance`, large diagonal sites use float32."""
+        sites = [site for site in self.sites if site]
+        is_large = sum(site.whitening.size for site in sites) > LEAST_ROUNDED_ENTRIES
+        if tolerance and is_large and sites[0].whitening.ndim == 1:
+            own, cross = self._covariances(ops, rows, others, jointly, np.float32)
+            if SINGLE.tiny / SINGLE.eps < own.max() < tolerance / float(SINGLE.eps):
+                return own, cross
+        return self._covariances(ops, rows, others, jointly, np.float64)
+
+    def _covariances(
+        self,
+        ops: Backend,
+        rows: Sequence[Factors],
+        others: Sequence[Factors],
+        jointly: bool,
+        dtype: DTypeLike,
+    ) -> tuple[Floats, Floats]:
+        count, n_others = len(rows[0].left), len(others[0].left) if others else 0
+        length, width = padded_length(count), padded_length(n_others)
+        own, cross = np.zeros((length,) * (1 + jointly)), np.zeros((length, width))
+        for d, site in enumerate(self.sites):
+            if site is not None:
+                other = Factors(*pad_rows(others[d], width, dtype)) if n_others else None
+                at_site = compiled(ops, _at_site, ops, jointly)
+                added = at_site(
+                    site.astype(dtype), Factors(*pad_rows(rows[d], length, dtype)), other
+                )
+                own += np.asarray(added[0])
+                cross += np.asarray(added[1])
+        return own[(slice(count),) * own.ndim], cross[:count, :n_others]
+
+    def prior_variance(self, rows: Sequence[Factors]) -> Floats:
+        """How much of the prior's variance lies within the space."""
+        a, p, b = (np.array([np.vecdot(each, each) for each in sites]) for sites in zip(*rows))
+        return np.maximum((a * p * b).sum(axis=0) - (a[1:] * b[:-1]).sum(axis=0), 0.0)
+
+    def prior_covariance(
+        self, ops: Backend, rows: Sequence[Factors], others: Sequence[Factors]
+    ) -> Floats:
+        """The same between two sets of rows. A bond's changes are those of both its sites."""
+        total, right = np.zeros((2, len(rows[0].left), len(others[0].left)))
+        for own, other in zip(rows, others):
+            bond_right = right
+            left, middle, right = (kernel(ops, [a], [b]) for a, b in zip(own, other))
+            total += left * (middle * right - bond_right)
+        return total
 
 
-def _committee(variances: Floats) -> Floats:
-    """The share left of the last variance, the prior's, once each other has added its gain."""
-    least = np.finfo(float).eps ** 2 * variances[-1] + np.finfo(float).tiny
-    gains = np.maximum(variances[-1] / np.maximum(variances[:-1], least) - 1, 0.0)
-    return 1 / (1 + gains.sum(axis=0))
+def has_dense_sites(mean: Cores, masses: Floats) -> bool:
+    return len(masses) > 1 and sum(core.size**3 for core in mean) <= MOST_DENSE_WORK
+
+
+def site_moments(
+    ops: Backend, left_frames: Cores, right_frames: Cores, moments: Sequence[Floats]
+) -> list[Factors]:
+    """For each site, the components' three factors: their environments and their moments there."""
+    lefts = _environments(ops, left_frames, moments, rightward=True)
+    rights = _environments(ops, right_frames, moments, rightward=False)
+    return list(map(Factors, lefts, moments, rights))
+
+
+def _at_site(
+    ops: Backend, jointly: bool, site: SiteCovariance, rows: Factors, others: Factors | None
+) -> tuple[Array, Array | float]:
+    roots = site.roots(ops, rows)
+    if jointly:
+        own = one_column(ops, graphs.SITE_COVARIANCE, roots, roots)[:, :, 0, 0]
+    else:
+        own = one_column(ops, graphs.SITE_VARIANCE, roots)[:, 0, 0]
+    if others is None:
+        return own, 0.0
+    cores = site.gains(ops, roots), others.right, half_design(ops, others)
+    return own, one_column(ops, graphs.WAITING_COVARIANCE, *cores)[:, :, 0, 0].T
 
 
 def _past_site(
-    site: Site,
-    left: Array,
-    left_squares: Array,
-    variances: Array,
-    shares: Array,
-    frame: Array,
-    spectra: SiteSpectra,
-    features: Array,
-    right: Array,
-) -> tuple[Array, ...]:
-    """The first four arrays, as they are at the next site."""
-    ops, left = site.ops, _extend_rows(site, left, frame, features)
-    feature_squares, right_squares, next_squares = _squares(ops, spectra, features, right, left)
-    at_site = left_squares, spectra.site_inverses, feature_squares, right_squares
-    at_bond = next_squares, spectra.bond_inverses, right_squares
-    own = _one_column(ops, graphs.SITE_VARIANCE, *at_site)
-    shared = _one_column(ops, graphs.BOND_VARIANCE, *at_bond)
-    alone = _one_column(ops, graphs.FEATURE_VARIANCE, spectra.feature_inverses, feature_squares)
-    variances = variances + ops.xp.maximum(own - shared, 0.0)[:, :, 0, 0]
-    share = alone[:, :, 0, 0] / (alone[-1, :, 0, 0] + np.finfo(float).tiny)
-    return left, next_squares, variances, ops.xp.maximum(shares, share)
-
-
-def _squares(ops: Backend, spectra: SiteSpectra, *factors: Array) -> list[Array]:
-    """Of the features, the right environments and the next left ones, in their eigenvectors."""
-    rotated = [_one_column(ops, graphs.ROTATION, *pair) for pair in zip(factors, spectra)]
-    return [each[:, :, 0, :, 0] ** 2 for each in rotated]
-
-
-def _one_column(ops: Backend, ladder: Ladder, *cores: Array) -> Array:
-    return slice_function(ops, ladder, "merge", tuple([core.shape for core in cores]))(*cores)
+    site: Site, frame: Array, rotations: Factors | None, rows: Factors
+) -> tuple[Array, Factors]:
+    """The next site's left environments, and this site's factors in its eigenvectors."""
+    left = _extend_rows(site, rows.left, frame, rows.features)
+    if rotations is not None:
+        rotated = [one_column(site.ops, graphs.ROTATION, *pair) for pair in zip(rows, rotations)]
+        rows = Factors(*(each[:, 0, :, 0] for each in rotated))
+    return left, rows
 
 
 def _extend_rows(site: Site, near: Array, frame: Array, features: Array) -> Array:
@@ -180,18 +169,13 @@ def _extend_rows(site: Site, near: Array, frame: Array, features: Array) -> Arra
     return extend(near, frame, features)
 
 
-def _environment_spectra(
+def _environments(
     ops: Backend, frames: Cores, moments: Sequence[Floats], rightward: bool
-) -> list[tuple[Floats, Floats]]:
-    """For each site, of the components' environments on the side from which a sweep comes."""
+) -> list[Floats]:
+    """For each site, the components' environments on the side from which a sweep comes."""
     order = slice(None, None, 1 if rightward else -1)
     environments = [np.ones((len(moments[0]), 1, 1))]
     for frame, own in zip(frames[order][:-1], moments[order]):
         extend = compiled(ops, extend_environment, Site(ops, frame.shape, rightward))
         environments.append(extend(environments[-1], frame, own, frame))
-    return [_spectrum(np.asarray(each)) for each in environments[order]]
-
-
-def _spectrum(matrices: Floats) -> tuple[Floats, Floats]:
-    values, vectors = np.linalg.eigh(matrices)
-    return np.maximum(values, 0.0), vectors
+    return [np.asarray(each) for each in environments[order]]

@@ -1,7 +1,7 @@
 """The tensor network information filter: the pure step, with a state kept for it."""
 
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,18 @@ import numpy as np
 from tnkalman.backends import Backend, by_name
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
+from tnkalman.bases.reach import missed_covariance, shortfall
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.blockwise import SMOOTHING_OVERFLOWS, BlockwiseFilter
 from tnkalman.filters.information import checkpoints, inspection
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import LARGEST, WhitenedRows
-from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.settings import (
+    EXACT_ROWS,
+    TILE,
+    InformationSettings,
+    default_components,
+)
 from tnkalman.filters.information.smoothing import smooth_estimate
 from tnkalman.filters.information.step import prior_estimate
 from tnkalman.filters.prediction import Prediction
@@ -40,15 +46,16 @@ class TNIF(BlockwiseFilter):
     """Online GP regression in information form, with the weights' mean as a tensor train.
 
     The information matrix is the prior's plus a few Kronecker products, each of which stands for
-    a cluster of rows. The variance is calibrated on the errors that the filter has made. This
-    filter is the library's own, and is not in the paper.
+    a cluster of rows. The posterior is one Gaussian around the train, calibrated on the errors that
+    the filter has made. On the first few hundred rows it is the exact GP's. An outlier counts for
+    nearly nothing. This filter is the library's own, and is not in the paper.
 
     Args:
         basis: The features and their prior.
         noise_variance: The variance of the noise on y.
         mean_rank: A number or one for each bond, clipped to what the sizes allow.
         components: The most Kronecker products. One serves until the inputs are seen to depend on
-            each other.
+            each other. By default there are 128 for two sites, down to 16 for nine or more.
         block: The most rows that one step takes. Rows wait until their block is full, and
             predictions count them meanwhile. The first eight blocks' worth of rows are kept and
             fitted together, and after that no row outlives its block.
@@ -72,6 +79,7 @@ class TNIF(BlockwiseFilter):
 
     _settings: InformationSettings
     _takes_whole_batches = True
+    _counts_shortfall = True
     _covariance_copies = 16
 
     def __init__(
@@ -80,12 +88,13 @@ class TNIF(BlockwiseFilter):
         noise_variance: float,
         mean_rank: int | Sequence[int] = 10,
         *,
-        components: int = 16,
+        components: int | None = None,
         block: int = 256,
         forgetting: float = 1.0,
         backend: str = "numpy",
     ) -> None:
         super().__init__(basis, noise_variance)
+        components = default_components(self._sizes) if components is None else components
         self._settings = InformationSettings(mean_rank, components, block, forgetting)
         self.backend = backend
         self._settings.require_room(self._sizes)
@@ -98,7 +107,8 @@ class TNIF(BlockwiseFilter):
     def mean(self) -> TensorTrain:
         """The weights' posterior mean, as a train with cores of shape (R, I_d, R').
 
-        It counts the waiting rows, which a copy of the filter takes as a short block.
+        It counts the waiting rows, which a copy of the filter takes as a short block. `predict`'s
+        mean has a higher rank while rows wait and on the first rows, so it then differs a little.
         """
         estimate = self._posterior.absorb_waiting(self._ops, self._settings)
         return TensorTrain(self._whitening.unwhiten(estimate.mean))
@@ -110,9 +120,12 @@ class TNIF(BlockwiseFilter):
 
     @property
     def nbytes(self) -> int:
-        """The bytes that the mean and the components take."""
-        mean, (masses, moments), *_ = self._posterior.estimate
-        return sum(array.nbytes for array in (*mean, masses, *moments))
+        """The bytes of all arrays that the posterior holds.
+
+        They are the mean, the components, the latest errors, the factors of the covariance, and the
+        rows that are kept or wait. The last make it vary from row to row.
+        """
+        return sum({id(each): each.nbytes for each in _arrays_in(self._posterior)}.values())
 
     @property
     def _posterior(self) -> InformationPosterior:
@@ -146,13 +159,15 @@ class TNIF(BlockwiseFilter):
         return posterior.estimate.is_finite
 
     def _predict(self, posterior: InformationPosterior, features: list[Floats]) -> Prediction:
-        return posterior.predict(self._ops, self._whitening.features(features))
+        return posterior.waiting.current.predict(self._ops, self._whitening.features(features))
 
     def _covariance(self, X: Floats) -> Floats:
-        return self._posterior.covariance(self._ops, self._whitened_features(X))
+        current, features = self._posterior.waiting.current, self._whitened_features(X)
+        return current.covariance(self._ops, features) + missed_covariance(self.basis, X)
 
     def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:
-        rows = rows._replace(noise=np.minimum(rows.noise, LARGEST))
+        noise = rows.noise + shortfall(self.basis, rows.X).variance
+        rows = rows._replace(noise=np.minimum(noise, LARGEST))
         ops, settings, before = self._ops, self._settings, self._posterior
         ranks = ranks_for(before.estimate.mean, sweeps)[1:-1]
         replace(settings, mean_rank=ranks).require_room(self._sizes)
@@ -166,11 +181,11 @@ class TNIF(BlockwiseFilter):
         self._progress = self._progress._replace(state=posterior)
 
     def _floats_per_prediction(self) -> int:
-        return 2 * (sum(self._sizes) + self._settings.full_block + self._settings.components)
+        n_given = max(self._settings.full_block, EXACT_ROWS)
+        return 2 * (sum(self._sizes) + sum(self.ranks["mean"]) + n_given)
 
     def _predict_rows(self) -> int:
-        """Whole tiles."""
-        return 2 ** (super()._predict_rows().bit_length() - 1)
+        return TILE
 
     def _ladders(self) -> dict[str, Ladder]:
         return inspection.LADDERS
@@ -193,3 +208,11 @@ class TNIF(BlockwiseFilter):
 
     def _state_from(self, arrays: dict[str, Any], n_rows: int) -> InformationPosterior:
         return checkpoints.from_arrays(self._ops, self._settings, self._posterior, arrays, n_rows)
+
+
+def _arrays_in(value: Any) -> Iterator[np.ndarray]:
+    if isinstance(value, np.ndarray):
+        yield value
+    elif isinstance(value, tuple | list):
+        for each in value:
+            yield from _arrays_in(each)

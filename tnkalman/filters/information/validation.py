@@ -3,12 +3,12 @@
 import numpy as np
 
 from tnkalman.backends import Backend
-from tnkalman.filters.information.calibration import ErrorHistory
+from tnkalman.filters.information.calibration import fit_scales
+from tnkalman.filters.information.history import ErrorHistory
+from tnkalman.filters.information.outliers import Deviations
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import MOST_ERRORS
-from tnkalman.filters.information.tangent_space import TangentSpace
-from tnkalman.trains.canonical import Cores
-from tnkalman.trains.information_term import Components
+from tnkalman.filters.information.step import Estimate
 from tnkalman.trains.rank_choice import HELD_OUT_EVERY, LEAST_HELD_OUT
 from tnkalman.validation import Integers
 
@@ -26,8 +26,10 @@ def choose_held_out(n_rows: int) -> Integers:
     return np.ravel(ends[:, None] + np.arange(-(count // n_segments), 0))
 
 
-def errors_on(
-    ops: Backend, mean: Cores, components: Components, rows: WhitenedRows
-) -> ErrorHistory:
-    predicted, parts = TangentSpace.of(ops, mean, components).at(ops, rows.features)
-    return ErrorHistory(rows.y - predicted, rows.noise, *parts)
+def errors_on(ops: Backend, estimate: Estimate, rows: WhitenedRows) -> ErrorHistory:
+    """Of an estimate whose mean and components have not had these rows."""
+    predicted, parts = estimate.gaussian(ops).marginals(ops, rows.features)
+    scales = fit_scales(rows.y - predicted, rows.noise, parts, estimate.independent_share)
+    deviations = Deviations.of(rows.y, predicted, scales.variance(parts), rows.noise, parts.prior)
+    history = ErrorHistory.of(ops, rows, deviations, parts)
+    return history.thin(history, 0)

@@ -1,6 +1,5 @@
 """The train: a smoothed TNSRKF on a kernel's own axes, which learns the trend's residuals."""
 
-import copy
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +9,7 @@ from tnkalman.filters.blockwise import smooth_copy
 from tnkalman.filters.smoothing.solving import Sweeps
 from tnkalman.filters.square_root.embedding import mean_at
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
+from tnkalman.filters.streaming import quiet_copy
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.kernel import Kernel, variance_from_missing
@@ -104,7 +104,7 @@ class Train(NamedTuple):
 
     def learn(self, rows: Rows) -> Work["Train"]:
         """Learn the rows with the filter alone, without smoothing."""
-        kf, (z, y, noise) = copy.copy(self.filter), self._table(rows)
+        kf, (z, y, noise) = quiet_copy(self.filter), self._table(rows)
         size = PIECE_ROWS * kf.settings.block // BLOCKS[1]
         for part in (slice(start, start + size) for start in range(0, rows.size, size)):
             kf.update(z[part], y[part], noise_variance=noise[part])
