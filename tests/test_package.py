@@ -24,6 +24,7 @@ LAYERS = [
     "regression",
     "functional",
     "filters",
+    "likelihood",
     "bases",
 ]
 LAYERS += ["trains", "graphs", "backends"]
@@ -87,7 +88,7 @@ def test_imports_point_down_the_layers():
 def test_a_filter_imports_no_other_and_what_they_share_imports_none():
     root = Path(tk.__file__).parent / "filters"
     for path in root.rglob("*.py"):
-        others = {"square_root", "information", "reference"} - {path.parent.name}
+        others = {"square_root", "information", "reference"} - {path.relative_to(root).parts[0]}
         for module in imports_of(path):
             assert not module.startswith(tuple(f"tnkalman.filters.{o}" for o in others)), path
 

@@ -15,6 +15,7 @@ from tnkalman.validation import choice
 TYPES = {
     "DerivativeBasis": "tnkalman.bases.derivative",
     "HilbertBasis": "tnkalman.bases.hilbert",
+    "LearntBasis": "tnkalman.bases.learnt",
     "MercerBasis": "tnkalman.bases.mercer",
     "VolterraBasis": "tnkalman.bases.volterra",
     "ExactFilter": "tnkalman.filters.reference.exact",

@@ -6,8 +6,8 @@ import pytest
 from reference import assert_close, problem
 
 import tnkalman as tk
+from tnkalman.likelihood.search import Likelihood
 from tnkalman.regression import basis_fitting
-from tnkalman.regression.kernels.likelihood import Likelihood
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -81,10 +81,9 @@ def test_bad_input(X, y, options, message):
         tk.fit_basis(X, y, **options)
 
 
-def test_it_needs_no_scikit_learn_and_is_loaded_on_first_use():
+def test_it_needs_no_scikit_learn():
     code = (
         "import sys; sys.modules['sklearn'] = None; import tnkalman as tk\n"
-        "assert 'tnkalman.regression.kernels.likelihood' not in sys.modules\n"
         "tk.fit_basis([0, 1, 2], [0, 1, 0])"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -6,7 +6,7 @@ import signal
 
 import numpy as np
 import pytest
-from tnif_problem import BASIS, T, X, Y, covered, error, learnt, same
+from tnif_problem import BASIS, T_Y, T, X, Y, covered, error, function, learnt, same
 
 import tnkalman as tk
 
@@ -164,3 +164,20 @@ def test_partitions_stay_put_and_a_worker_that_dies_costs_only_time(monkeypatch)
         assert len(calls) > 12 and set(pids.values()) - set(client.run(os.getpid).values())
     assert calls[3] == calls[11], "data moved between the workers during a sweep"
     assert np.allclose(kf.predict(T), expected.predict(T), atol=0.01)
+
+
+@pytest.mark.parametrize("n_before", [0, pytest.param(100, marks=pytest.mark.slow)])
+def test_a_filter_that_is_told_nothing_tunes_on_all_partitions(n_before, tmp_path):
+    kf, rest = tk.TNIF(), SORTED[n_before:]
+    kf.update(X[SORTED[:n_before]], Y[SORTED[:n_before]] + 50)
+    distributed.fit(kf, *arrays(X[rest], Y[rest] + 50, 400))
+    kf.save(tmp_path / "fitted.tnk")
+    kf = tk.load(tmp_path / "fitted.tnk")
+    assert kf.n_rows == 1500 and kf.noise_variance == pytest.approx(0.01, rel=0.3)
+    assert tk.rmse(function(T) + 50, kf.predict(T).mean) < 1.2 * error(learnt())
+    assert 0.9 < covered(kf, T_Y + 50) < 0.98
+
+    # It now keeps its prior, and widens it for the new rows.
+    distributed.fit(kf, *arrays(1.4 * X, function(1.4 * X) + Y - function(X) + 50, 400))
+    kf.update(T, T_Y + 50)
+    assert kf.n_rows == 4000 and tk.rmse(function(1.3 * T) + 50, kf.predict(1.3 * T).mean) < 0.05

@@ -356,6 +356,8 @@ def test_version_5_tnifs_still_open_and_carry_on(name):
 @pytest.mark.parametrize(
     ("field", "edit", "message"),
     [
+        (("tuning", "rows", "noise"), lambda noise: noise - 1, "negative noise"),
+        (("tuning", "rows", "X"), lambda X: X * np.nan, "not finite"),
         (("batches",), lambda sizes: sizes + 1, "counts of rows"),
         (("batches",), lambda sizes: sizes + [sizes[1], -sizes[1]], "counts of rows"),
         (("history", "far"), lambda far: far - 1, "negative"),
@@ -363,7 +365,8 @@ def test_version_5_tnifs_still_open_and_carry_on(name):
     ],
 )
 def test_an_edited_tnif_is_refused(field, edit, message, path):
-    path.write_bytes((FIXTURES / "version_5_tnif.tnk").read_bytes())
+    name = "tnif_tuned" if field[0] == "tuning" else "tnif"
+    path.write_bytes((FIXTURES / f"version_5_{name}.tnk").read_bytes())
     with np.load(path) as arrays:
         entry = json.loads(arrays["header.json"])["model"]["TNIF"]["state"]
         for key in field:

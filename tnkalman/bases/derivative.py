@@ -16,6 +16,7 @@ import numpy as np
 from tnkalman.backends import Array
 from tnkalman.bases.hilbert import HilbertBasis
 from tnkalman.bases.immutable import Immutable
+from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.mercer import MercerBasis
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
 from tnkalman.bases.volterra import VolterraBasis
@@ -35,9 +36,9 @@ class DerivativeBasis(Immutable):
     `ValueError`, or gives NaN for a jax array.
 
     Args:
-        basis: A `HilbertBasis`, `MercerBasis` or `VolterraBasis`. Sites that share an input, as
-            with rotated `axes` or in a Volterra series, become one site with the product of their
-            sizes.
+        basis: A `HilbertBasis`, `MercerBasis` or `VolterraBasis`, or one that a TNIF has learnt.
+            Sites that share an input, as with rotated `axes` or in a Volterra series, become one
+            site with the product of their sizes.
 
     Raises:
         TypeError: For any other basis.
@@ -53,12 +54,12 @@ class DerivativeBasis(Immutable):
         array([5., 4.])
     """
 
-    def __init__(self, basis: HilbertBasis | MercerBasis | VolterraBasis) -> None:
+    def __init__(self, basis: HilbertBasis | LearntBasis | MercerBasis | VolterraBasis) -> None:
         # A subclass may have other features than those whose slopes are known.
-        if type(basis) not in (HilbertBasis, MercerBasis, VolterraBasis):
+        if type(basis) not in (HilbertBasis, LearntBasis, MercerBasis, VolterraBasis):
             raise TypeError(
-                "DerivativeBasis wraps a HilbertBasis, MercerBasis or VolterraBasis, "
-                f"got {type(basis).__name__}"
+                "DerivativeBasis wraps a HilbertBasis, MercerBasis or VolterraBasis, or a basis "
+                f"that a TNIF has learnt, got {type(basis).__name__}"
             )
         if isinstance(basis, MercerBasis) and basis.kernel == "matern12":
             raise ValueError(

@@ -1,7 +1,9 @@
 """Where a basis's features express its kernel, and what they miss beyond there.
 
-Only a Mercer basis has such a limit: away from its sample, its features fade to zero. What it
-misses within the sample is the tolerance that its user chose, and does not count here.
+Two bases have such a limit. Away from its sample, a Mercer basis's features fade to zero; what it
+misses within the sample is the tolerance that its user chose, and does not count here. Beyond its
+range, a learnt basis's features stay as they are at the edge, so they miss how far the function has
+moved since.
 """
 
 from typing import NamedTuple
@@ -10,6 +12,7 @@ import numpy as np
 
 from tnkalman.bases import kernels
 from tnkalman.bases.derivative import VALUE, DerivativeBasis
+from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.mercer import MercerBasis
 from tnkalman.bases.protocol import Basis
 from tnkalman.validation import Floats
@@ -28,6 +31,8 @@ class Shortfall(NamedTuple):
 
 
 def shortfall(basis: Basis, X: Floats) -> Shortfall:
+    if learnt := _learnt_in(basis):
+        return _beyond_range(learnt, X)
     mercer = _mercer_in(basis)
     if mercer is None:
         return Shortfall(np.zeros(len(X)))
@@ -52,12 +57,49 @@ def missed_covariance(basis: Basis, X: Floats) -> Floats | float:
     """The covariance of what the rows' features lack, taken to have the kernel's correlation. Rows
     of different derivatives are taken as independent."""
     mercer, stds = _mercer_in(basis), np.sqrt(shortfall(basis, X).variance)
-    if mercer is None or not stds.any():
+    if not stds.any():
         return 0.0
+    if learnt := _learnt_in(basis):
+        along = learnt._axes(X[:, learnt._inputs])
+        form, scales = "squared_exponential", learnt._lengthscales
+    else:
+        assert mercer
+        along = mercer._along_axes(X[:, : mercer.n_inputs])
+        form, scales = mercer.kernel, mercer.lengthscale
     result = np.outer(stds, stds)
-    for x, scale in zip(mercer._along_axes(X[:, : mercer.n_inputs]).T, mercer.lengthscale):
-        result *= kernels.factor(mercer.kernel, x, x, scale)
-    return result if mercer is basis else result * (X[:, -1:] == X[:, -1])
+    for x, scale in zip(along.T, scales):
+        result *= kernels.factor(form, x, x, scale)
+    return result * (X[:, -1:] == X[:, -1]) if isinstance(basis, DerivativeBasis) else result
+
+
+def _beyond_range(basis: LearntBasis, X: Floats) -> Shortfall:
+    """The variogram of a stationary kernel with the variance of y. A derivative along an input that
+    is beyond its range is not known at all."""
+    distances = basis._distances_beyond(X)
+    if not distances.any():
+        return Shortfall(np.zeros(len(X)))
+    missed = -np.expm1(-0.5 * np.vecdot(distances, distances))
+    variance = 2 * basis._spread**2 * missed
+    if X.shape[1] > basis.n_inputs:
+        is_along = X[:, -1:] == basis._inputs
+        rates = basis._axes.slope(basis._axes.high) / basis._lengthscales
+        of_slopes = np.where(distances != 0, basis._spread**2, variance[:, None]) * rates**2
+        variance = np.where(X[:, -1] == VALUE, variance, (is_along * of_slopes).sum(axis=1))
+    if missed.max() < WORTH_A_WARNING:
+        return Shortfall(variance)
+    row, index = divmod(int(abs(distances).argmax()), distances.shape[1])
+    site = basis._sites[index]
+    return Shortfall(
+        variance,
+        f"Some rows lie beyond the range of this filter's basis, so it cannot learn them: input "
+        f"{site.input} is {X[row, site.input]:g}, and its range is {site.axis.low:.4g} to "
+        f"{site.axis.high:.4g}. Give the TNIF that learns the basis bounds that cover all rows.",
+    )
+
+
+def _learnt_in(basis: Basis) -> LearntBasis | None:
+    inner = basis.basis if isinstance(basis, DerivativeBasis) else basis
+    return inner if isinstance(inner, LearntBasis) else None
 
 
 def _mercer_in(basis: Basis) -> MercerBasis | None:

@@ -13,6 +13,7 @@ from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.distributed import tasks
 from tnkalman.distributed.partitions import partition_tasks
 from tnkalman.distributed.sweeps import TableSweeps
+from tnkalman.distributed.tuning import tune_on_sample
 from tnkalman.distributed.workers import Held, Workers, current_workers
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.components import pool_components, with_rows
@@ -20,8 +21,10 @@ from tnkalman.filters.information.merging import Knowledge, merge_estimates
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import concatenate_rows
 from tnkalman.filters.information.screening import OutlierScreen
+from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate, prior_estimate
 from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.information.tuning.retuning import Tuned, with_answer_ranks
 from tnkalman.filters.information.validation import choose_held_out, errors_on
 from tnkalman.filters.streaming import Progress
 from tnkalman.trains.least_squares import is_complete
@@ -39,6 +42,9 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
     It runs on the current `dask.distributed.Client`, or else on Dask's local scheduler. Each
     partition stays on its worker, and the workers use numpy. What the filter had learnt before
     still counts. An error or an interrupt leaves it as it was.
+
+    A filter that tunes itself first does so on a sample of about 16,000 rows from all partitions.
+    If it has had 2,048 rows or more already, it keeps the prior that it has.
 
     Args:
         kf: A TNIF without forgetting.
@@ -60,8 +66,7 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
         >>> from tnkalman import distributed
         >>> rows = np.random.default_rng(0).uniform(-1, 1, (600, 2))
         >>> X = da.from_array(rows, chunks=(200, 2))
-        >>> kf = tk.TNIF(tk.MercerBasis(rows, lengthscale=1.0), noise_variance=1e-4, mean_rank=2)
-        >>> kf = distributed.fit(kf, X, da.sin(X.sum(axis=1)))
+        >>> kf = distributed.fit(tk.TNIF(), X, da.sin(X.sum(axis=1)))
         >>> print(kf.n_rows, kf.predict([0.5, 0.5]).mean.round(2))
         600 [0.84]
     """
@@ -69,40 +74,51 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
         raise TypeError(f"only a TNIF can be fitted on Dask, got a {type(kf).__name__}")
     if kf._settings.forgetting < 1:
         raise ValueError("a table on Dask has no order of time, so forgetting must be 1")
+    workers = current_workers()
+    partitions = workers.hold(partition_tasks(X, y, kf._n_inputs))
+    counts = np.array(workers.gather(workers.map(tasks.count_rows, partitions)), dtype=np.int64)
+    partitions, counts = (
+        [each for each, count in zip(partitions, counts) if count],
+        counts[counts > 0],
+    )
+    if not partitions:
+        return kf
+    fixed, start = kf, None
+    if kf._settings.tunes:
+        fixed, start = tune_on_sample(kf, workers, partitions, int(counts.sum()))
     with tqdm(unit="site", disable=not progress) as bar:
-        estimate = _fit_estimate(
-            kf, current_workers(), partition_tasks(X, y, kf.basis.n_inputs), bar.update
-        )
-    if estimate is not None:
-        if not estimate.is_finite:
-            raise NonFiniteError("these rows would make the filter's mean overflow")
-        origins = *kf._posterior.origins, uuid.uuid4().hex
-        posterior = InformationPosterior.of(kf._ops, estimate, origins)
-        innovation = estimate.history.normalized_error(posterior.gaussian.scales)
-        kf._progress = Progress(posterior, estimate.n_rows, innovation)
+        estimate = _fit_estimate(fixed, start, workers, partitions, counts, bar.update)
+    if not estimate.is_finite:
+        raise NonFiniteError("these rows would make the filter's mean overflow")
+    _, estimate = with_answer_ranks(kf._settings, Tuned(fixed.basis, estimate))
+    origins = *kf._posterior.origins, uuid.uuid4().hex
+    posterior = InformationPosterior.of(fixed._ops, estimate, origins)
+    innovation = estimate.history.normalized_error(posterior.gaussian.scales)
+    state = InformationState(fixed._state.tuning.without_rows(), posterior)
+    kf._progress = Progress(state, estimate.n_rows, innovation)
     return kf
 
 
 def _fit_estimate(
-    kf: TNIF, workers: Workers, reads: list[Any], at_each_site: Callable[[], object]
-) -> Estimate | None:
-    """None if the table is empty."""
+    kf: TNIF,
+    start: Estimate | None,
+    workers: Workers,
+    partitions: list[Any],
+    counts: Integers,
+    at_each_site: Callable[[], object],
+) -> Estimate:
+    """`kf` tunes nothing. It empties the list of partitions."""
     options = kf._options() | {"backend": "numpy"}
-    work = tasks.PartitionTasks(kf.basis, kf._whitening, kf.noise_variance, options)
-    partitions = workers.hold(reads)
+    work = tasks.PartitionTasks(kf._feature_map, kf.noise_variance, options)
     surveys = workers.gather(workers.map(work.survey, partitions))
     kf._warn_once(next((complaint for _, complaint in surveys if complaint), ""))
     sums = np.array([each for each, _ in surveys])
-    partitions = [each for each, count in zip(partitions, sums[:, 0]) if count]
-    counts = sums[sums[:, 0] > 0, 0].astype(np.int64)
-    if not partitions:
-        return None
 
-    start = _merge_starts(kf, workers, work, partitions)
+    start = start or _merge_starts(kf, workers, work, partitions)
     scaling = Scaling.of(sums.sum(axis=0), may_round=not is_complete(start.mean))
     indices = _held_out_indices(counts)
     loaded = workers.map(partial(work.load, scaling, start), partitions, indices)
-    del partitions  # which frees the rows, now that their features stand for them
+    partitions.clear()  # which frees the rows, now that their features stand for them
 
     def gather(task: Callable[..., Any]) -> list[Any]:
         return workers.beside(loaded, lambda: workers.gather(workers.map(task, loaded)))
@@ -128,7 +144,9 @@ def _merge_starts(
     chosen = partitions[:: -(-len(partitions) // MOST_STARTS)]
     starts = workers.gather(workers.map(work.start, chosen))
     parts = [kf._posterior, *(InformationPosterior.of(NUMPY, start, ()) for start in starts)]
-    return merge_estimates(NUMPY, kf._settings, prior_estimate(kf._settings, kf._sizes), parts)
+    return merge_estimates(
+        NUMPY, kf._settings, prior_estimate(kf._settings, kf._feature_map.sizes), parts
+    )
 
 
 def _held_out_indices(counts: Integers) -> list[Integers]:

@@ -22,8 +22,9 @@ class Partition(NamedTuple):
     y: Floats
 
 
-def partition_tasks(X: Any, y: Any, n_inputs: int) -> list[Any]:
-    """A delayed `Partition` for each of X's. y is cut like X, if it is not already."""
+def partition_tasks(X: Any, y: Any, n_inputs: int | None) -> list[Any]:
+    """A delayed `Partition` for each of X's. y is cut like X, if it is not already. Without
+    `n_inputs`, X may have any number of columns."""
     for name, table in (("X", X), ("y", y)):
         if not (dask.is_dask_collection(table) and hasattr(table, "ndim")):
             raise TypeError(
@@ -32,6 +33,7 @@ def partition_tasks(X: Any, y: Any, n_inputs: int) -> list[Any]:
             )
         if table.ndim not in (1, 2):
             raise ValueError(f"{name} must have one or two axes, but has {table.ndim}")
+    n_inputs = n_inputs or (X.shape[1] if X.ndim == 2 else 1)
     blocks, y_blocks = _blocks(X), _blocks(y)
     if _is_array(X) or _is_array(y) or len(blocks) != len(y_blocks):
         pieces = _cut_like(_lengths(X, blocks), _lengths(y, y_blocks), y_blocks)

@@ -6,17 +6,17 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.backends.threads import on_one_blas_thread
-from tnkalman.bases.protocol import Basis, compute_features
+from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.bases.reach import shortfall
 from tnkalman.distributed.partitions import Partition, naming_partition
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.components import no_components, with_rows
 from tnkalman.filters.information.dependence import LEAST_ROWS
+from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.screening import OutlierScreen
 from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tnif import TNIF
-from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.filters.streaming import quiet_copy
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import inner_ranks
@@ -42,8 +42,7 @@ class Loaded(NamedTuple):
 class PartitionTasks(NamedTuple):
     """It holds what a task needs of the filter, and is sent with each."""
 
-    basis: Basis
-    whitening: Whitening
+    feature_map: FeatureMap
     noise: float
     options: dict[str, Any]
 
@@ -52,19 +51,18 @@ class PartitionTasks(NamedTuple):
         """`row_sums`, estimated from a sample; and any complaint of rows beyond the basis. The sums
         only set scales, but the count is exact."""
         count = len(partition.y)
-        if not count:
-            return np.zeros(4 + len(self.whitening.roots)), ""
         self._rows(partition, np.array([np.abs(partition.y).argmax()]))  # it could overflow a sum
         features, y, noise, _ = self._rows(partition, _spread(count, TILE_ROWS))
         sums = row_sums(features, y, 1 / noise) * (count / len(y))
-        sums[0], sums[2] = count, partition.y @ partition.y / self.noise
-        return sums, shortfall(self.basis, partition.X).complaint
+        centred = partition.y - prior_mean(self.feature_map.basis, partition.X)
+        sums[0], sums[2] = count, centred @ centred / self.noise
+        return sums, shortfall(self.feature_map.basis, partition.X).complaint
 
     def start(self, partition: Partition) -> Estimate:
         """What a new filter learns from a sample of the partition, without the rows."""
         sample, kf = (
             _spread(len(partition.y), START_ROWS),
-            quiet_copy(TNIF(self.basis, self.noise, **self.options)),
+            quiet_copy(TNIF(self.feature_map.basis, self.noise, **self.options)),
         )
         self._rows(partition, sample)  # names a bad row by its index in the partition
         kf.update(partition.X[sample], partition.y[sample])
@@ -81,7 +79,7 @@ class PartitionTasks(NamedTuple):
     ) -> Loaded:
         """Outliers are told by their errors against `start`."""
         screen, ranks = OutlierScreen(NUMPY, start), inner_ranks(start.mean) or (1,)
-        count, sizes = len(partition.y), [len(root) for root in self.whitening.roots]
+        count, sizes = len(partition.y), self.feature_map.sizes
         per_row = sum(sizes) + sum(ranks) + max(ranks) * max(sizes)
         with naming_partition(partition.number):
             floats = count * per_row * np.dtype(scaling.dtype).itemsize // 8
@@ -99,23 +97,25 @@ class PartitionTasks(NamedTuple):
         return Loaded(RowTerm.joined(tiles), components, concatenate_rows(*held_out), indices)
 
     def _rows(self, partition: Partition, indices: Integers) -> WhitenedRows:
-        X, sizes = partition.X[indices], [len(root) for root in self.whitening.roots]
+        X = partition.X[indices]
         with naming_partition(partition.number), np.errstate(all="ignore"):
             try:
-                features = self.whitening.features(compute_features(self.basis, X, sizes))
+                rows, _ = self.feature_map.rows(X, partition.y[indices], self.noise)
             except ValueError:
                 for index, x in zip(indices, X):  # the basis does not say which row it refused
                     try:
-                        compute_features(self.basis, x[None], sizes)
+                        self.feature_map.features(x[None])
                     except ValueError as error:
                         raise ValueError(f"row {index} was refused: {error}") from None
                 raise
-            noise = self.noise + shortfall(self.basis, X).variance
-            rows = WhitenedRows.new(features, partition.y[indices], noise)
             if not (is_safe := rows.are_within_range).all():
                 index = indices[is_safe.argmin()]
                 raise NonFiniteError(f"row {index} would make the filter's state overflow")
         return rows
+
+
+def count_rows(partition: Partition) -> int:
+    return len(partition.y)
 
 
 def components_of(loaded: Loaded) -> Components:

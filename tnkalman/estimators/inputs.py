@@ -10,11 +10,11 @@ from tnkalman.backends import by_name
 from tnkalman.bases.kernels import KERNELS
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.square_root.state import Settings, core_shapes, require_room
+from tnkalman.likelihood.search import CRITERIA
 from tnkalman.limits import require_memory
 from tnkalman.reading import read_times
 from tnkalman.regression.data.clock import Times
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.likelihood import CRITERIA
 from tnkalman.regression.options import Options
 from tnkalman.validation import (
     Floats,

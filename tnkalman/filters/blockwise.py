@@ -12,11 +12,12 @@ from tqdm import tqdm
 
 from tnkalman.backends import Backend, by_name
 from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.filters.networked import NetworkedFilter
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps, check_rows, check_sweeps
 from tnkalman.limits import require_memory
 from tnkalman.pauses import Work, run_to_end
-from tnkalman.validation import Floats, as_rows
+from tnkalman.validation import Floats
 
 SMOOTHING_OVERFLOWS = "smoothing these rows would make the filter's mean overflow"
 
@@ -60,7 +61,7 @@ class BlockwiseFilter(NetworkedFilter):
             ValueError: If X has the wrong shape, or a value that is not finite.
             MemoryLimitError: If the matrix would pass the memory limit.
         """
-        X = as_rows(X, self.basis.n_inputs)
+        X = self._as_rows(X)
         size = len(X) * (self._covariance_copies * len(X) + 4 * self._floats_per_prediction())
         require_memory(size, f"The covariance of {len(X):,} rows", "Ask for fewer rows")
         return self._covariance(X) if len(X) else np.empty((0, 0))
@@ -133,10 +134,12 @@ def smooth_copy(
 ) -> Work[AnyBlockwise]:
     """Do what `smooth` does, on a copy and with pauses."""
     noise = kf.noise_variance if noise_variance is None else noise_variance
-    rows = check_rows(as_rows(X, kf.basis.n_inputs), y, noise, skip_missing, kf.n_rows)
+    rows = check_rows(kf._as_rows(X), y, noise, skip_missing, kf.n_rows)
+    rows = rows._replace(y=rows.y - prior_mean(kf.basis, rows.X))
     after = copy.copy(kf)
     yield from after._smooth(rows, sweeps)
-    if sweeps.rank is not None:
+    stays_auto = isinstance(sweeps.rank, str) and isinstance(kf._settings.mean_rank, str)
+    if sweeps.rank is not None and not stays_auto:
         rank = after.ranks["mean"] if isinstance(sweeps.rank, str) else sweeps.rank
         after._settings = replace(kf._settings, mean_rank=rank)
     return after

@@ -29,7 +29,7 @@ class Filter(StreamingFilter, Persistent):
 
     def _record(self) -> dict[str, Any]:
         return {
-            "basis": self.basis,
+            "basis": self._basis,
             "prior_factors": self._prior_factors,
             "noise_variance": self.noise_variance,
             "options": self._options(),
@@ -41,7 +41,7 @@ class Filter(StreamingFilter, Persistent):
     @classmethod
     def _restore(cls, record: dict[str, Any]) -> Self:
         _require_same_prior(record["prior_factors"], check_basis(record["basis"]))
-        model = cls(record["basis"], record["noise_variance"], **record["options"])
+        model = cls._before_any_row(record)
         n_rows, running = integer(record["n_rows"], "n_rows", 0), record["normalized_innovation"]
         if running < 0:
             raise ValueError(f"normalized_innovation must not be negative, got {running}")
@@ -51,10 +51,17 @@ class Filter(StreamingFilter, Persistent):
         model._progress = Progress(state, n_rows, float(running))
         return model
 
+    @classmethod
+    def _before_any_row(cls, record: dict[str, Any]) -> Self:
+        return cls(record["basis"], record["noise_variance"], **record["options"])
+
+    def _given_arguments(self) -> list[str]:
+        """The basis and the noise, as they stand in a call of the constructor."""
+        return [repr(self._basis), f"noise_variance={self.noise_variance:g}"]
+
     def __repr__(self) -> str:
-        options = "".join(f", {name}={value!r}" for name, value in self._options().items())
-        name = type(self).__name__
-        return f"{name}({self.basis!r}, noise_variance={self.noise_variance:g}{options})"
+        options = [f"{name}={value!r}" for name, value in self._options().items()]
+        return f"{type(self).__name__}({', '.join(self._given_arguments() + options)})"
 
 
 def _require_same_prior(saved: Sequence[Floats], given: Sequence[Floats]) -> None:

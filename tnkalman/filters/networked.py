@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from tnkalman.backends import Backend
 from tnkalman.backends.tally import Tally
+from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.filters.checkpoints import Filter
 from tnkalman.graphs.ladder import ROWS, Ladder
 from tnkalman.graphs.network import Network
@@ -65,7 +66,7 @@ class NetworkedFilter(Filter):
             ValueError: If no graph has this name, or it needs an `x` that is missing or bad.
         """
         ladder = self._ladders()[choice(name, "name", self._ladders())]
-        features = self._typical_features()
+        features, level = self._typical_features(), np.zeros(())
         if ROWS in ladder.indices or any(row.tensor in ROW_TENSORS for row in ladder.expanded):
             if x is None:
                 raise ValueError(f"the network {name!r} needs an input row x")
@@ -74,9 +75,9 @@ class NetworkedFilter(Filter):
             if not 1 <= len(X) <= most:
                 wanted = "one row" if most == 1 else f"from one row to {most}"
                 raise ValueError(f"x must be {wanted}, but has {len(X)}")
-            features = self._features(X)
+            features, level = self._features(X), np.asarray(prior_mean(self.basis, X))
         reads_y = any(scalar.name in ("innovation", "z", "r") for scalar in ladder.scalars)
-        targets = as_targets(y, len(features[0])) if reads_y and y is not None else None
+        targets = as_targets(y, len(features[0])) - level if reads_y and y is not None else None
         return self._network(ladder, features, targets, site)
 
     def step_cost(self) -> StepCost:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.bases.protocol import Basis, check_basis, compute_features
 from tnkalman.bases.reach import shortfall
 from tnkalman.errors import NonFiniteError, warn
@@ -36,20 +37,24 @@ class StreamingFilter(ABC):
     _progress: Progress
     _takes_whole_batches = False
     """Whether an update that is cut short is undone."""
-    _counts_shortfall = False
-    """Whether the variance that the basis misses beyond its sample counts: as noise in a row that
-    is learnt, and as latent variance in a prediction."""
     _has_warned_of_shortfall = False
 
     def __init__(self, basis: Basis, noise_variance: float) -> None:
-        self._prior_factors = check_basis(basis)
-        self._basis = basis
+        self._given = basis, check_basis(basis)
         self.noise_variance = noise_variance
 
     @property
     def basis(self) -> Basis:
         """The features and their prior, as given to the constructor."""
         return self._basis
+
+    @property
+    def _basis(self) -> Basis:
+        return self._given[0]
+
+    @property
+    def _prior_factors(self) -> tuple[Floats, ...]:
+        return self._given[1]
 
     @property
     def noise_variance(self) -> float:
@@ -104,15 +109,12 @@ class StreamingFilter(ABC):
             ValueError: If a shape is wrong, a value is not finite, or the basis refuses a row.
             NonFiniteError: If a row would make the state overflow.
         """
-        X = as_rows(X, self.basis.n_inputs)
-        y = as_targets(y, len(X), allow_nan=skip_missing)
-        noise = self.noise_variance if noise_variance is None else noise_variance
-        noise = positive_each(noise, len(X), "noise_variance", "row")
+        X = self._as_rows(X, y)
+        level = self._prior_mean(X)
+        y = as_targets(y, len(X), allow_nan=skip_missing) - level
+        noise = self._noise_of_rows(noise_variance, len(X))
         self._require_room(len(X))
-        chunks, missed = self._check_chunks(X), shortfall(self.basis, X)
-        self._warn_once(missed.complaint)
-        beyond = self._counts_shortfall * missed.variance
-        noise = noise + beyond
+        chunks = self._check_chunks(X)
 
         result, before = Prediction(np.empty(len(X)), np.empty(len(X))), self._progress
         bar = tqdm(total=len(X), unit="row") if progress else None
@@ -131,7 +133,7 @@ class StreamingFilter(ABC):
         finally:
             if bar is not None:
                 bar.close()
-        return Prediction(result.mean, result.variance + beyond)
+        return Prediction(result.mean + level, result.variance)
 
     @on_one_blas_thread
     def predict(self, X: ArrayLike) -> Prediction:
@@ -146,33 +148,38 @@ class StreamingFilter(ABC):
         Raises:
             ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
         """
-        X = as_rows(X, self.basis.n_inputs)
+        X = self._as_rows(X)
         state, result = self._progress.state, Prediction(np.empty(len(X)), np.empty(len(X)))
         for rows, features in self._chunks(X, self._predict_rows()):
             result.mean[rows], result.variance[rows] = self._predict(state, features)
-        if self._counts_shortfall:
-            result.variance[:] += shortfall(self.basis, X).variance
-        return result
+        return Prediction(result.mean + self._prior_mean(X), result.variance)
+
+    def _as_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> Floats:
+        return as_rows(X, self._basis.n_inputs)
+
+    def _prior_mean(self, X: Floats) -> Floats | float:
+        """What is taken off y before `_advance`, and added to the means that it gives."""
+        return prior_mean(self._basis, X)
+
+    def _noise_of_rows(self, given: ArrayLike | None, count: int) -> Floats:
+        noise = self.noise_variance if given is None else given
+        return positive_each(noise, count, "noise_variance", "row")
 
     def _warn_once(self, complaint: str) -> None:
         if complaint and not self._has_warned_of_shortfall:
             warn(complaint)
             self._has_warned_of_shortfall = True
 
-    @property
-    def _chunk_rows(self) -> int:
-        """The rows of an update whose features are computed together."""
-        return CHUNK_ROWS
-
     def _check_chunks(self, X: Floats) -> Iterator[tuple[slice, list[Floats]]]:
         """A row that the basis refuses must come to light before any row is learnt. So all
         features are computed now, and those that are too many to keep are computed again."""
-        size = self._chunk_rows
+        size = CHUNK_ROWS
         n_kept = max(KEPT_FEATURES // (size * sum(map(len, self._prior_factors))), 1)
         chunks = self._chunks(X, size)
         kept = list(islice(chunks, n_kept))
         for _ in chunks:
             pass
+        self._warn_once(shortfall(self._basis, X).complaint)
         return chain(kept, self._chunks(X, size, start=n_kept * size))
 
     def _chunks(self, X: Floats, size: int, start: int = 0) -> Iterator[tuple[slice, list[Floats]]]:
@@ -181,7 +188,7 @@ class StreamingFilter(ABC):
             yield rows, self._features(X[rows])
 
     def _features(self, X: Floats) -> list[Floats]:
-        return compute_features(self.basis, X, [len(factor) for factor in self._prior_factors])
+        return compute_features(self._basis, X, [len(factor) for factor in self._prior_factors])
 
     def _learn(
         self, features: list[Floats], y: Floats, noise: Floats, chunk: slice, result: Prediction
@@ -210,7 +217,8 @@ class StreamingFilter(ABC):
                 f"row {row} (y = {y[0]:g}) would make the filter's state overflow, and was refused"
             )
         taken = slice(len(made.mean))
-        for ratio in ((y[taken] - made.mean) ** 2 / abs(made.variance + noise[taken])).tolist():
+        noise = np.where(noise[taken] > 0, noise[taken], self.noise_variance)  # 0 is to be learnt
+        for ratio in ((y[taken] - made.mean) ** 2 / abs(made.variance + noise)).tolist():
             n_rows += 1
             running = running_mean(running, ratio, n_rows)
         self._progress = Progress(state, n_rows, running)

@@ -114,8 +114,19 @@ WAITING_KERNEL = Ladder(
     "waiting_kernel", "psi^T Psi_n", (_kronecker("psi", "i", r"\psi^\top", "psi"), PSI)
 )
 
+# A filter that tunes itself changes each site's features by a matrix T. The mean follows through
+# the graph that undoes the whitening, and the components through this one.
+
+_CHANGE = _kronecker("T", "ih", "T", "change")
+CHANGE = Ladder(
+    "change_of_features",
+    "T^T M_k T",
+    (replace(_CHANGE, name="TT", label=r"T^\top"), M, replace(_CHANGE, legs=("j", "g"))),
+    legs=("h", "g"),
+)
+
 OF_THE_TANGENT_SPACE = (
     *(ROTATION, DESIGN, PRECISION, WHITENING, SHARED),
     *(SITE_VARIANCE, SITE_COVARIANCE, WAITING_COVARIANCE),
 )
-LADDERS = PRODUCT, GRAM, FIT, OVERLAP, MOMENTS, *OF_THE_TANGENT_SPACE, WAITING_KERNEL
+LADDERS = PRODUCT, GRAM, FIT, OVERLAP, MOMENTS, *OF_THE_TANGENT_SPACE, WAITING_KERNEL, CHANGE

@@ -8,12 +8,12 @@ import numpy as np
 
 from tnkalman.estimators.inputs import check_options
 from tnkalman.estimators.regressor import TensorGPRegressor, model_of
+from tnkalman.likelihood.hyperparameters import Units
+from tnkalman.likelihood.kernel import Kernel
 from tnkalman.migrations.version_2_posterior import Version2Posterior
 from tnkalman.regression.data.clock import Clock
 from tnkalman.regression.data.encoding import Encoding
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.hyperparameters import Units
-from tnkalman.regression.kernels.kernel import Kernel
 from tnkalman.regression.kernels.prior import LinearTrend, Prior
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.model import Model

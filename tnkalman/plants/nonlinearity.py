@@ -11,13 +11,13 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.bases.mercer import MercerBasis, feature_slopes
+from tnkalman.likelihood.kernel import Kernel
 from tnkalman.pauses import run_to_end
-from tnkalman.regression.data.encoding import center_and_scale
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.kernel import Kernel
 from tnkalman.regression.kernels.prior import guess_prior
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.train import Train
+from tnkalman.scales import center_and_scale
 from tnkalman.trains.canonical import canonical
 from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
 from tnkalman.trains.tangent import slopes_in_cores

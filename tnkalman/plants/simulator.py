@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from tnkalman.likelihood.hyperparameters import Hyperparameters, Units
+from tnkalman.likelihood.kernel import SQUARED_EXPONENTIAL, Points
+from tnkalman.likelihood.search import Likelihood
 from tnkalman.pauses import run_to_end
 from tnkalman.plants.free_runs import Step
 from tnkalman.plants.lags import Lags
 from tnkalman.plants.samples import evenly_spaced
-from tnkalman.regression.data.encoding import center_and_scale
-from tnkalman.regression.kernels.hyperparameters import Hyperparameters, Units
-from tnkalman.regression.kernels.kernel import SQUARED_EXPONENTIAL, Points
-from tnkalman.regression.kernels.likelihood import Likelihood
+from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats
 
 SAMPLE_ROWS, CANDIDATE_ROWS = 500, 1000

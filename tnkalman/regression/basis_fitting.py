@@ -1,4 +1,4 @@
-"""A basis and a noise variance for the bare filters, by the regressor's likelihood search."""
+"""A basis and a noise variance for the bare filters, by the likelihood search."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,13 +7,14 @@ from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.kernels import KERNELS
 from tnkalman.bases.mercer import MercerBasis
 from tnkalman.errors import warn
+from tnkalman.likelihood.kernel import Points
+from tnkalman.likelihood.product import fit_product_kernel, tolerance_beside
 from tnkalman.pauses import run_to_end
-from tnkalman.validation import Floats, as_floats, as_rows, as_targets, choice, integer
+from tnkalman.scales import center_and_scale
+from tnkalman.validation import as_floats, as_rows, as_targets, choice, integer
 
 SEARCH_ROWS, REFINING_ROWS, BASIS_ROWS = 500, 1500, 20_000
 """The most rows on which the search starts, on which it ends, and which place the features."""
-MISSED_SHARE_OF_NOISE = 0.05
-TOLERANCES = 1e-10, 1e-3
 FAR_FROM_ZERO = 30.0
 """A mean of y beyond this many standard deviations gets a warning."""
 
@@ -60,41 +61,21 @@ def fit_basis(
         )
     X = as_rows(X, X.size // len(X))
     y, max_basis = as_targets(y, len(X)), integer(max_basis, "max_basis")
-    lengthscale, signal, noise = _search_kernel(X, y, choice(kernel, "kernel", KERNELS))
-
-    sample = X[np.random.RandomState(0).permutation(len(X))[:BASIS_ROWS]]
-    if len(sample) < len(X):
-        sample = np.vstack([sample, X.min(axis=0), X.max(axis=0)])
-    tolerance = float(np.clip(MISSED_SHARE_OF_NOISE * noise / signal / X.shape[1], *TOLERANCES))
-    basis = MercerBasis(
-        sample, lengthscale, signal, kernel=kernel, tolerance=tolerance, max_basis=max_basis
-    )
-    return basis, noise + float(basis.residual_variance(sample[:REFINING_ROWS]).mean())
-
-
-def _search_kernel(X: Floats, y: Floats, form: str) -> tuple[Floats, float, float]:
-    """The length scales, the signal variance and the noise variance."""
-    # These bring in scipy.optimize, which `import tnkalman` does without.
-    from tnkalman.regression.data.encoding import center_and_scale
-    from tnkalman.regression.kernels.hyperparameters import Hyperparameters, Units
-    from tnkalman.regression.kernels.kernel import Points
-    from tnkalman.regression.kernels.likelihood import Likelihood, sample_indices
-
-    (center, scale), ((mean,), (spread,)) = center_and_scale(X), center_and_scale(y[:, None])
+    choice(kernel, "kernel", KERNELS)
+    (mean,), (spread,) = center_and_scale(y[:, None])
     if abs(mean) > FAR_FROM_ZERO * spread:
         warn(
             f"The mean of y is {abs(mean) / spread:.0f} times its standard deviation, and a "
             "filter's prior mean is zero, so the kernel may fit poorly. Subtract the mean from y."
         )
-    # A product kernel has none of the regressor's other terms.
-    absent = dict.fromkeys(("rough", "level", "slope", "drift", "speed"), 0.0)
-    space = Hyperparameters(form, Units(scale, float(spread**2 + mean**2), 1.0, 0.0), absent)
+    search = fit_product_kernel(Points.plain(X, y), kernel, SEARCH_ROWS, REFINING_ROWS)
+    lengthscale, signal, noise = run_to_end(search)
 
-    def likelihood_on(most_rows: int) -> Likelihood:
-        rows = sample_indices(len(y), most_rows)
-        return Likelihood(space, "marginal_likelihood", Points.plain(X[rows] - center, y[rows]))
-
-    found = run_to_end(likelihood_on(SEARCH_ROWS).search(may_drop_slope=False)).kernel
-    if len(y) > SEARCH_ROWS:
-        found = run_to_end(likelihood_on(REFINING_ROWS).descend(found)).kernel
-    return 1 / found.axes.diagonal(), found.smooth, found.noise
+    sample = X[np.random.RandomState(0).permutation(len(X))[:BASIS_ROWS]]
+    if len(sample) < len(X):
+        sample = np.vstack([sample, X.min(axis=0), X.max(axis=0)])
+    tolerance = tolerance_beside(noise, signal, X.shape[1])
+    basis = MercerBasis(
+        sample, lengthscale, signal, kernel=kernel, tolerance=tolerance, max_basis=max_basis
+    )
+    return basis, noise + float(basis.residual_variance(sample[:REFINING_ROWS]).mean())

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from tnkalman.regression.data.encoding import center_and_scale
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.neighbours import Hidden
 from tnkalman.regression.prediction.gp import MEASUREMENT
 from tnkalman.regression.prediction.predictor import Fit, Predictor
 from tnkalman.regression.prediction.train import Train
+from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats
 
 LEAST_ROWS = 8

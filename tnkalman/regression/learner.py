@@ -13,13 +13,13 @@ from typing import Self
 
 import numpy as np
 
+from tnkalman.likelihood.kernel import Kernel
 from tnkalman.pauses import Work, run_to_end
 from tnkalman.regression.caches import PickledWithoutCaches
 from tnkalman.regression.data import outliers
 from tnkalman.regression.data.pooling import changes_with_time
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.jumps import Jump, find_latest_jump
-from tnkalman.regression.kernels.kernel import Kernel
 from tnkalman.regression.kernels.prior import Prior, guess_prior
 from tnkalman.regression.kernels.tuning import Adam
 from tnkalman.regression.memory import Memory

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
+from tnkalman.likelihood.search import sample_indices
 from tnkalman.regression.data.clock import Clock
-from tnkalman.regression.kernels.likelihood import sample_indices
 from tnkalman.regression.kernels.neighbours import Hidden
 from tnkalman.regression.learner import Learner
 from tnkalman.regression.model import Model

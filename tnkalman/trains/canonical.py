@@ -87,14 +87,17 @@ def reframe(
         core, neighbor = flatten_legs((result[site], result[site + sites.step]))
         frame = frame_of(site, core)
         coefficients = _slice(ops, "advance", core.shape, frame.shape, rightward)(core, frame, core)
-        shape = list(neighbor.shape)
-        shape[0 if rightward else -1] = len(coefficients)
-        neighbor = _slice(ops, "half", neighbor.shape, tuple(shape), rightward)(
-            coefficients, neighbor
-        )
+        neighbor = absorb(ops, coefficients, neighbor, rightward)
         for d, new in ((site, frame), (site + sites.step, neighbor)):
             result[d] = np.ascontiguousarray(new).reshape(len(new), *cores[d].shape[1:-1], -1)
     return tuple(result)
+
+
+def absorb(ops: Backend, matrix: Array, core: Array, rightward: bool) -> Array:
+    """The core with a matrix applied to the bond from which a sweep comes."""
+    shape = list(core.shape)
+    shape[0 if rightward else -1] = len(matrix)
+    return _slice(ops, "half", core.shape, tuple(shape), rightward)(matrix, core).reshape(shape)
 
 
 @lru_cache(maxsize=1024)

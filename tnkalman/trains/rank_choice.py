@@ -43,7 +43,7 @@ def at_chosen_ranks(ops: Backend, problem: Problem, start: Cores) -> Work[Cores]
     best, least = yield from try_rank(start, rank)
     while rank > 1:
         trial, found = yield from try_rank(best, lower := int(rank / GROWTH))
-        if _clearly_below(least, found):
+        if clearly_below(least, found):
             break
         best, least, rank = trial, min(least, found, key=np.sum), lower
 
@@ -51,7 +51,7 @@ def at_chosen_ranks(ops: Backend, problem: Problem, start: Cores) -> Work[Cores]
     highest = max(clip_ranks(HIGHEST, sizes, "rank"))
     while misses < MOST_MISSES and rank < highest:
         trial, found = yield from try_rank(trial, rank := min(ceil(GROWTH * rank), highest))
-        if _clearly_below(found, least):
+        if clearly_below(found, least):
             best, least, misses = trial, found, 0
         else:
             misses += 1
@@ -60,14 +60,14 @@ def at_chosen_ranks(ops: Backend, problem: Problem, start: Cores) -> Work[Cores]
         while (ranks := list(inner_ranks(best)))[bond] > 1:
             ranks[bond] -= 1
             cut = round_cores(best, clip_ranks(ranks, sizes, "rank"))
-            if _clearly_below(least, errors(cut)):
+            if clearly_below(least, errors(cut)):
                 break
             best = cut
         yield
     return best
 
 
-def _clearly_below(errors: Floats, others: Floats) -> bool:
+def clearly_below(errors: Floats, others: Floats) -> bool:
     """By more than two standard errors, and by enough to matter."""
     gains = others - errors
     least = max(2 * gains.std() / len(gains) ** 0.5, LEAST_GAIN * others.mean())

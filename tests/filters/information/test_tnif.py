@@ -66,7 +66,7 @@ def test_a_blocks_step_at_full_rank(forgetting):
     basis, noise = tk.HilbertBasis(3, 3, 0.8, 1.0, 2.0), np.linspace(1, 5, 8)
     kf = tk.TNIF(basis, 1.0, 9, components=3, block=8, forgetting=forgetting)
     kf.update(X[:96], Y[:96])
-    F, before = reduce(np.kron, kf._whitening.roots), kf._posterior.estimate
+    F, before = reduce(np.kron, kf._feature_map.whitening.roots), kf._posterior.estimate
     prior = forgetting**8 * (np.eye(27) + dense_information(before.components))
     Psi, weights = (
         dense_rows(basis.features(X[96:104])) @ F,

@@ -5,9 +5,9 @@ import pytest
 from reference import assert_close, assert_same
 from scipy.spatial.distance import cdist
 
-from tnkalman.regression.kernels.hyperparameters import Coordinates, Hyperparameters, Units
-from tnkalman.regression.kernels.kernel import Points
-from tnkalman.regression.kernels.likelihood import Likelihood
+from tnkalman.likelihood.hyperparameters import Coordinates, Hyperparameters, Units
+from tnkalman.likelihood.kernel import Points
+from tnkalman.likelihood.search import Likelihood
 from tnkalman.regression.kernels.neighbours import Hidden, Index
 from tnkalman.regression.kernels.tuning import DEGREES, student_slopes
 from tnkalman.regression.prediction import fading, joint

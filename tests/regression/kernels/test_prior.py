@@ -5,11 +5,12 @@ import pytest
 from reference import assert_close, assert_same, surface
 from scipy.signal import lfilter
 
+from tnkalman.likelihood import search as likelihood
+from tnkalman.likelihood.hyperparameters import Coordinates
+from tnkalman.likelihood.search import Likelihood
 from tnkalman.pauses import run_to_end
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels import likelihood, prior, tuning
-from tnkalman.regression.kernels.hyperparameters import Coordinates
-from tnkalman.regression.kernels.likelihood import Likelihood
+from tnkalman.regression.kernels import prior, tuning
 from tnkalman.regression.kernels.neighbours import Index
 from tnkalman.regression.kernels.prior import choose_prior, guess_prior
 from tnkalman.regression.options import Options

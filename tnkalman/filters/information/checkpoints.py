@@ -1,6 +1,7 @@
 """What a TNIF writes to a checkpoint. Its Gaussian and its scales are worked out again."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -11,12 +12,76 @@ from tnkalman.filters.information.history import ErrorHistory
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate
-from tnkalman.storage import require_like
+from tnkalman.filters.information.tuning.ground import Ground
+from tnkalman.filters.information.tuning.stream import Tuning
+from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.storage import require_like, require_shapes
+from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.information_term import Components
+from tnkalman.validation import integer
 
 
-def to_arrays(posterior: InformationPosterior) -> dict[str, Any]:
+def to_arrays(settings: InformationSettings, state: InformationState) -> dict[str, Any]:
+    arrays, tuning = _posterior_arrays(state.posterior), state.tuning
+    if settings.tunes:
+        learns = {"basis": settings.learns_basis, "noise_variance": settings.learns_noise}
+        arrays["tuning"] = {
+            "learns": [name for name, is_learnt in learns.items() if is_learnt],
+            "rows": tuning.rows._asdict(),
+            "ground": tuning.ground._asdict(),
+            "searched_at": tuning.searched_at,
+            "n_novel": tuning.n_novel,
+            "answer_ranks": state.posterior.estimate.answer_ranks,
+        }
+    return arrays
+
+
+def from_arrays(
+    ops: Backend,
+    settings: InformationSettings,
+    first: InformationState,
+    arrays: dict[str, Any],
+    n_rows: int,
+) -> InformationState:
+    """The inverse of `to_arrays`. `first` has the saved basis and noise, and no rows."""
+    (tuning, prior), answer_ranks = first, tuple[int, ...]()
+    if settings.tunes:
+        arrays = dict(arrays)
+        saved = arrays.pop("tuning")
+        tuning = _tuning_from(saved, tuning, n_rows, len(arrays["waiting"]["y"]))
+        answer_ranks = tuple(integer(rank, "a rank") for rank in saved["answer_ranks"])
+        ranks = inner_ranks(arrays["mean"]) if settings.learns_ranks else settings.mean_rank
+        shaped = replace(settings, mean_rank=ranks, components=len(arrays["masses"]))
+        prior = InformationState.first(shaped, tuning.feature_map.basis, tuning.noise).posterior
+        if len(answer_ranks) not in (0, len(arrays["mean"]) - 1):
+            raise ValueError("the filter's ranks do not agree with its sites")
+    ops = first._replace(tuning=tuning).backend(ops, settings)
+    return InformationState(
+        tuning, _posterior_from(ops, settings, prior, arrays, n_rows, answer_ranks)
+    )
+
+
+def _tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: int) -> Tuning:
+    tuning = first._replace(
+        rows=(rows := Measurements(**saved["rows"])),
+        ground=(ground := Ground(**saved["ground"])),
+        searched_at=integer(saved["searched_at"], "searched_at", 0),
+        n_novel=integer(saved["n_novel"], "n_novel", 0),
+    )
+    count = n_rows if tuning.is_searching else n_waiting
+    shapes = (count, first.rows.X.shape[1]), (count,), (count,)
+    require_shapes("the rows that the filter keeps", *zip(rows, shapes))
+    width, n_landmarks = rows.X.shape[1], len(ground.landmarks)
+    like = (ground.landmarks, (n_landmarks, width)), (ground.box, (2 * bool(n_landmarks), width))
+    require_shapes("the filter's landmarks", *like)
+    if not np.isfinite(rows.X).all() or (rows.noise < 0).any():
+        raise ValueError("a row that the filter keeps is not finite, or has a negative noise")
+    return tuning
+
+
+def _posterior_arrays(posterior: InformationPosterior) -> dict[str, Any]:
     estimate = posterior.estimate
     return {
         "mean": estimate.mean,
@@ -30,19 +95,22 @@ def to_arrays(posterior: InformationPosterior) -> dict[str, Any]:
     }
 
 
-def from_arrays(
+def _posterior_from(
     ops: Backend,
     settings: InformationSettings,
     prior: InformationPosterior,
     arrays: dict[str, Any],
     n_rows: int,
+    answer_ranks: tuple[int, ...],
 ) -> InformationPosterior:
-    """The inverse of `to_arrays`. `prior` is a new filter's state, for the shapes."""
+    """`prior` is a new filter's, for the shapes."""
     kept, waiting = WhitenedRows(**arrays["kept"]), WhitenedRows(**arrays["waiting"])
     history, batches = ErrorHistory(**arrays["history"]), tuple(map(int, arrays["batches"]))
     components, origins = Components(arrays["masses"], arrays["moments"]), arrays["origins"]
     share = float(arrays["independent_share"])
-    estimate = Estimate(arrays["mean"], components, kept, history, n_rows - len(waiting.y), share)
+    estimate = Estimate(
+        arrays["mean"], components, kept, history, n_rows - len(waiting.y), share, answer_ranks
+    )
 
     sizes = [core.shape[1] for core in prior.estimate.mean]
     like = prior._replace(
@@ -55,7 +123,7 @@ def from_arrays(
         ),
         origins=tuple(map(str, origins)),
     )
-    require_like(arrays, to_arrays(like), "the filter's state")
+    require_like(arrays, _posterior_arrays(like), "the filter's state")
     may_keep = estimate.n_rows * (estimate.n_rows < settings.most_kept)
     if (
         estimate.n_rows < 0

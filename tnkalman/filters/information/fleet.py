@@ -1,6 +1,8 @@
 """`merge`, and its checks that the filters model one function and share no rows."""
 
+import copy
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,10 @@ from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.merging import merge_estimates
 from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.settings import AUTO
+from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.information.tuning.stream import Tuning
 from tnkalman.filters.streaming import Progress
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import inner_ranks
@@ -21,10 +26,12 @@ def merge(filters: Iterable[TNIF]) -> TNIF:
     """One TNIF that knows what all of these have learnt, waiting rows included.
 
     It needs none of the data, and leaves the filters as they were. The result has their highest
-    ranks and their most components. Its noise, block and backend are those of the first.
+    ranks and their most components. Its noise, block and backend are those of the first. It goes
+    on learning its noise and its ranks if the first does, but its basis stays fixed.
 
     Args:
         filters: One or more TNIFs with the same basis and forgetting, which learnt different rows.
+            Filters that each learnt a basis have different ones.
             To merge in rounds, give each round new filters, and merge those with the last result.
 
     Returns:
@@ -52,24 +59,35 @@ def merge(filters: Iterable[TNIF]) -> TNIF:
     _require_mergeable(filters)
     first, parts = filters[0], [kf._posterior for kf in filters]
     ranks = tuple(map(max, zip(*(inner_ranks(part.estimate.mean) for part in parts))))
-    options = first._options()
-    options["components"] = max(kf._settings.components for kf in filters)
-    if any(kf.ranks != first.ranks for kf in filters):
-        options["mean_rank"] = ranks
-    result = TNIF(first.basis, first.noise_variance, **options)
+    if not any(kf.n_rows for kf in filters):
+        return copy.copy(first)
+    sizes = first._feature_map.sizes
+    settings = replace(
+        first._settings, components=max(len(part.estimate.components.masses) for part in parts)
+    )
+    settings = replace(settings, learns_basis=False, bounds=None)
+    if any(inner_ranks(part.estimate.mean) != ranks for part in parts) or settings.learns_ranks:
+        settings = replace(settings, mean_rank=ranks)
+    prior = InformationState.first(settings, first._basis, first.noise_variance).posterior.estimate
     held = sum(len(part.estimate.kept.y) + len(part.waiting.y) for part in parts)
-    size = 3 * held * (sum(result._sizes) + sum(ranks)) + len(filters) * result.nbytes
+    own = sum(each.nbytes for each in (*prior.mean, *prior.components.moments))
+    size = 3 * held * (sum(sizes) + sum(ranks)) + len(filters) * own
     require_memory(size, f"Merging {len(filters):,} filters", "Merge a few at a time")
 
-    ops = by_name(result.backend)
+    ops = by_name(first.backend)
     with np.errstate(all="ignore"):
-        estimate = merge_estimates(ops, result._settings, result._posterior.estimate, parts)
+        estimate = merge_estimates(ops, settings, prior, parts)
     if not estimate.is_finite:
         raise NonFiniteError("merging these filters would make the mean overflow")
     origins = [origin for part in parts for origin in part.origins]
     innovations = sum(kf.n_rows * kf._progress.normalized_innovation for kf in filters)
-    posterior = InformationPosterior.of(ops, estimate, origins)
-    result._progress = Progress(posterior, estimate.n_rows, innovations / max(estimate.n_rows, 1))
+    tuning = Tuning.first(first._feature_map, first.noise_variance).without_rows()
+    state = InformationState(tuning, InformationPosterior.of(ops, estimate, origins))
+    result = copy.copy(first)
+    result._settings = (
+        replace(settings, mean_rank=AUTO) if first._settings.learns_ranks else settings
+    )
+    result._progress = Progress(state, estimate.n_rows, innovations / estimate.n_rows)
     return result
 
 
@@ -98,10 +116,18 @@ def _difference(first: TNIF, other: TNIF) -> str | None:
     a, b = first._settings.forgetting, other._settings.forgetting
     if a != b:
         return f"their forgetting differs, {a!r} and {b!r}"
-    kinds = [type(kf.basis).__name__ for kf in (first, other)]
-    if type(first.basis) is not type(other.basis):
+    if (first._settings.learns_basis or other._settings.learns_basis) and not _is_equal(
+        first._basis, other._basis
+    ):
+        return (
+            "they have different bases, since a filter without a basis learns its own. Let one "
+            "filter, tuned, learn from a sample of all the rows, and make the filters to merge by "
+            'TNIF(tuned.basis, mean_rank="auto")'
+        )
+    kinds = [type(kf._basis).__name__ for kf in (first, other)]
+    if type(first._basis) is not type(other._basis):
         return f"their bases differ, a {kinds[0]} and a {kinds[1]}"
-    ours, theirs = _fields(first.basis), _fields(other.basis)
+    ours, theirs = _fields(first._basis), _fields(other._basis)
     names = [name for name in ours | theirs if not _is_equal(ours.get(name), theirs.get(name))]
     is_same_prior = _is_equal(first._prior_factors, other._prior_factors)
     if names:

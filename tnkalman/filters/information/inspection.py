@@ -31,7 +31,7 @@ LADDERS = {
     ladder.name: ladder
     for ladder in (catalog.PREDICTIVE_MEAN, catalog.MEAN_NORM, *graphs.LADDERS, *_SWEEP)
 }
-_OF_ONE_SITE = graphs.GRAM, graphs.MOMENTS, *graphs.OF_THE_TANGENT_SPACE
+_OF_ONE_SITE = graphs.GRAM, graphs.MOMENTS, graphs.CHANGE, *graphs.OF_THE_TANGENT_SPACE
 
 
 def live_network(
@@ -54,6 +54,7 @@ def live_network(
     if ladder in _OF_ONE_SITE:
         cores = {
             "factor": psi[site],
+            "change": np.eye(psi[site].shape[1]),
             "moments": moments[site],
             "moments_frame": placeholder(moments[site].shape),
             "gram_frame": placeholder(moments[site].shape[1:]),

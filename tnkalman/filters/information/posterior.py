@@ -52,8 +52,20 @@ class InformationPosterior(NamedTuple):
         self, ops: Backend, settings: InformationSettings, new: WhitenedRows
     ) -> tuple["InformationPosterior", Prediction]:
         """The posterior after some of these rows, and each one's prediction from before it."""
-        room = settings.block_after(self.estimate.n_rows) - len(self.waiting.y)
-        in_turn = Deviations.added_noise_in_turn
+        after, made = self.with_rows(ops, settings, new)
+        if not after.room(settings):
+            after = self.of(ops, after.absorb_waiting(ops, settings), self.origins)
+        return after, made
+
+    def room(self, settings: InformationSettings) -> int:
+        """How many rows the present block still lacks."""
+        return settings.block_after(self.estimate.n_rows) - len(self.waiting.y)
+
+    def with_rows(
+        self, ops: Backend, settings: InformationSettings, new: WhitenedRows
+    ) -> tuple["InformationPosterior", Prediction]:
+        """As `advance`, but a block that is full still waits for its step."""
+        room, in_turn = self.room(settings), Deviations.added_noise_in_turn
         if not self.estimate.n_rows:  # only later rows can show that a first one is an outlier
             made = self.waiting.current.predict(ops, new.first(1).features)
             waiting, _ = self.waiting.anew_with_rows(ops, new.first(1), Deviations.added_noise)
@@ -63,10 +75,7 @@ class InformationPosterior(NamedTuple):
             waiting, made = self.waiting.anew_with_rows(
                 ops, new.first(room), in_turn, BLOCK_ROUNDING
             )
-        after = self._replace(waiting=waiting)
-        if len(made.mean) == room:
-            after = self.of(ops, after.absorb_waiting(ops, settings), self.origins)
-        return after, made
+        return self._replace(waiting=waiting), made
 
     def absorb_waiting(self, ops: Backend, settings: InformationSettings) -> Estimate:
         """The estimate with the waiting rows taken in, as a block."""

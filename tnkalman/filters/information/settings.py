@@ -2,14 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import clip_ranks
 from tnkalman.trains.row_term import TILE_ROWS, tile_for
-from tnkalman.validation import fraction, integer
+from tnkalman.validation import as_floats, fraction, integer, require_finite
 
+AUTO = "auto"
+USUAL_RANK, FIRST_RANK, MAX_RANK = 10, 3, 16
+"""The default for a given basis; and where learnt ranks start, and by default end."""
+SEARCHES = 1, 2, 4, 8, 16, 32, 48, 64, 128, 256, 512, 1024, 2048
+"""A filter that tunes itself ends a block with a search when it has had this many rows."""
 FIRST_BLOCK = 16
 KEPT_BLOCKS = 8
 """A block is this many times shorter than the stream so far, until it has its full size. Rows are
@@ -39,28 +45,82 @@ def default_components(sizes: Sequence[int]) -> int:
 class InformationSettings:
     """See `TNIF` for the meaning of each."""
 
-    mean_rank: int | Sequence[int]
-    components: int
+    mean_rank: int | Sequence[int] | str
+    components: int | None
     block: int
     forgetting: float
+    max_rank: int = MAX_RANK
+    bounds: Sequence[Sequence[float]] | None = None
+    learns_basis: bool = False
+    learns_noise: bool = False
 
     def __post_init__(self) -> None:
-        rank = np.asarray(self.mean_rank, dtype=object)
-        ranks = tuple(integer(each, "mean_rank") for each in np.atleast_1d(rank))
-        clean = {
-            "mean_rank": ranks if rank.ndim else ranks[0],
-            "components": integer(self.components, "components"),
+        clean: dict[str, Any] = {
+            "mean_rank": _check_rank(self.mean_rank),
             "block": integer(self.block, "block"),
             "forgetting": fraction(self.forgetting, "forgetting"),
+            "max_rank": integer(self.max_rank, "max_rank"),
         }
+        if self.components is not None:
+            clean["components"] = integer(self.components, "components")
+        if self.bounds is not None:
+            if not self.learns_basis:
+                raise ValueError("bounds are for a filter that learns its basis, so give no basis")
+            clean["bounds"] = _check_bounds(self.bounds)
         for name, value in clean.items():
             object.__setattr__(self, name, value)
 
     @property
+    def learns_ranks(self) -> bool:
+        return self.mean_rank == AUTO
+
+    @property
+    def changes_its_train(self) -> bool:
+        return self.learns_basis or self.learns_ranks
+
+    @property
+    def widens(self) -> bool:
+        return self.learns_basis and self.bounds is None
+
+    @property
+    def tunes(self) -> bool:
+        return self.changes_its_train or self.learns_noise
+
+    def first_ranks(self, sizes: Sequence[int], rank: int = FIRST_RANK) -> tuple[int, ...]:
+        """All D + 1 bond sizes. `rank` serves if they are to be learnt."""
+        wanted = min(rank, self.max_rank) if self.learns_ranks else self.mean_rank
+        return clip_ranks(wanted, sizes, "mean_rank")
+
+    @property
+    def n_inputs(self) -> int | None:
+        """If the bounds or a rank for each bond tell it, for a basis that is to be learnt."""
+        if self.bounds is not None:
+            return len(self.bounds)
+        return len(self.mean_rank) + 1 if isinstance(self.mean_rank, tuple) else None
+
+    def as_options(self, sizes: Sequence[int]) -> dict[str, Any]:
+        """The constructor's arguments, without those that do not apply."""
+        options = {
+            "mean_rank": self.mean_rank,
+            "max_rank": self.max_rank if self.learns_ranks else None,
+            "bounds": self.bounds,
+            "components": self.components if self.learns_basis else self.n_components(sizes),
+            "block": self.block,
+            "forgetting": self.forgetting,
+        }
+        return {name: value for name, value in options.items() if value is not None}
+
+    def n_components(self, sizes: Sequence[int]) -> int:
+        return self.components or default_components(sizes)
+
+    @property
+    def memory(self) -> float:
+        """About how many rows are remembered."""
+        return np.inf if self.forgetting == 1 else 1 / (1 - self.forgetting)
+
+    @property
     def full_block(self) -> int:
-        if self.forgetting == 1:
-            return self.block
-        return max(min(self.block, round(1 / (1 - self.forgetting) / BLOCKS_IN_MEMORY)), 1)
+        return max(round(min(self.block, self.memory / BLOCKS_IN_MEMORY)), 1)
 
     @property
     def most_kept(self) -> int:
@@ -69,14 +129,16 @@ class InformationSettings:
 
     def block_after(self, n_rows: int) -> int:
         """The size of the block that follows this many rows."""
-        size = min(max(n_rows // KEPT_BLOCKS, FIRST_BLOCK), self.full_block)
+        size = max(n_rows // KEPT_BLOCKS, FIRST_BLOCK)
+        if self.tunes:
+            size = next((each - n_rows for each in SEARCHES if each > n_rows), self.full_block)
+        size = min(size, self.full_block)
         return min(size, self.most_kept - n_rows) if n_rows < self.most_kept else size
 
     @property
     def most_errors(self) -> int:
         """How many errors calibrate the variance. What has long been forgotten is left out."""
-        remembered = MOST_ERRORS if self.forgetting == 1 else MEMORIES / (1 - self.forgetting)
-        return min(MOST_ERRORS, round(remembered))
+        return round(min(MOST_ERRORS, MEMORIES * self.memory))
 
     def tile(self, n_rows: int) -> int:
         """A step pads its rows to whole tiles. Each size has plans of its own, so there are two."""
@@ -85,7 +147,7 @@ class InformationSettings:
 
     def require_room(self, sizes: Sequence[int]) -> None:
         """Estimate what a step holds at once, for this many features at each site."""
-        ranks, count = clip_ranks(self.mean_rank, sizes, "mean_rank"), self.components
+        ranks, count = self.first_ranks(sizes, self.max_rank), self.n_components(sizes)
         cores = [left * size * right for left, size, right in zip(ranks, sizes, ranks[1:])]
         matrices = 6 * sum(size**2 for size in sizes) + 7 * sum(rank**2 for rank in ranks)
         components = count * (matrices + 4 * max(cores) + 4 * count * len(sizes))
@@ -94,7 +156,29 @@ class InformationSettings:
         widest = max(size * rank for size, rank in zip(sizes, ranks))
         per_row = 4 * sum(sizes) + sum(ranks) + widest + 3 * count * max(sizes)
         rows = max(self.most_kept, TILE_ROWS) * per_row + 4 * self.full_block**2
-        require_memory(components + bond_directions + roots + rows, "A step", _ADVICE)
+        advice = f"Lower {'max_rank' if self.learns_ranks else 'mean_rank'}, components or block"
+        require_memory(components + bond_directions + roots + rows, "A step", advice)
 
 
-_ADVICE = "Lower mean_rank, components or block"
+def _check_rank(rank: Any) -> int | tuple[int, ...] | str:
+    if isinstance(rank, str):
+        if rank != AUTO:
+            raise ValueError(
+                f'mean_rank must be an integer, one for each bond, or "auto", got {rank!r}'
+            )
+        return rank
+    array = np.asarray(rank, dtype=object)
+    ranks = tuple(integer(each, "mean_rank") for each in np.atleast_1d(array))
+    return ranks if array.ndim else ranks[0]
+
+
+def _check_bounds(bounds: Any) -> tuple[tuple[float, ...], ...]:
+    array = as_floats(bounds, "bounds")
+    if array.ndim != 2 or array.shape[1] != 2 or not len(array):
+        raise ValueError(
+            f"bounds must have a pair (low, high) for each input, but has shape {array.shape}"
+        )
+    require_finite(array, "bounds")
+    if len(wrong := np.flatnonzero(array[:, 0] > array[:, 1])):
+        raise ValueError(f"the bounds of input {wrong[0]} have their low above their high")
+    return tuple(map(tuple, array.tolist()))

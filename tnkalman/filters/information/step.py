@@ -22,9 +22,10 @@ from tnkalman.filters.information.gaussian import Gaussian
 from tnkalman.filters.information.history import ErrorHistory
 from tnkalman.filters.information.outliers import Deviations
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
-from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.settings import FIRST_RANK, InformationSettings
+from tnkalman.filters.information.truncation import truncate
 from tnkalman.pauses import run_to_end
-from tnkalman.trains.canonical import Cores, canonical, clip_ranks, kronecker_train
+from tnkalman.trains.canonical import Cores, canonical, kronecker_train
 from tnkalman.trains.information_term import Components, Information
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper, is_complete, values
 from tnkalman.trains.norms import squared_norms
@@ -33,6 +34,9 @@ from tnkalman.validation import Floats
 DISCOUNT_POWER = 2.0
 """After n rows, row i counts (i / n) to at most this power, as a poorer train absorbed early rows.
 The power falls to zero as the errors come down to what the information implies."""
+TUNING_POWER = 1.0
+"""The least such power while the ranks or the prior change, since early rows had neither. A prior
+that changes also pulls the mean toward zero by as much, which clears what an earlier one let in."""
 INFLATION = 0.05
 """The share of the squared error beyond the noise that counts as noise."""
 OWN_ERROR_SHARE = 0.1
@@ -53,10 +57,20 @@ class Estimate(NamedTuple):
     n_rows: int
     independent_share: float = 0.0
     """Of the variance that the calibration adds, the share that rows do not have in common."""
+    answer_ranks: tuple[int, ...] = ()
+    """If there are any, the mean's further ranks are spare: they look for structure, but hold only
+    noise so far."""
+    n_novel: int = 0
+    """How many rows of the last block were no mere repeats."""
+
+    @property
+    def answer(self) -> Cores:
+        """The mean without its spare ranks."""
+        return truncate(self.mean, self.components, self.answer_ranks)
 
     def gaussian(self, ops: Backend) -> Gaussian:
         scales = self.history.scales(self.independent_share)
-        return Gaussian.of(ops, self.mean, self.components, scales)
+        return Gaussian.of(ops, self.answer, self.components, scales)
 
     @property
     def keeps_rows(self) -> bool:
@@ -68,10 +82,12 @@ class Estimate(NamedTuple):
         return bool(np.isfinite(sum(squares) + self.components.masses.sum()))
 
 
-def prior_estimate(settings: InformationSettings, sizes: list[int]) -> Estimate:
-    ranks = clip_ranks(settings.mean_rank, sizes, "mean_rank")
+def prior_estimate(
+    settings: InformationSettings, sizes: list[int], rank: int = FIRST_RANK
+) -> Estimate:
+    ranks = settings.first_ranks(sizes, rank)
     mean = _zero_train([np.ones(size) for size in sizes], list(zip(ranks, sizes, ranks[1:])))
-    components = no_components(settings.components, sizes)
+    components = no_components(settings.n_components(sizes), sizes)
     return Estimate(mean, components, WhitenedRows.zeros(sizes), ErrorHistory.ones(), 0)
 
 
@@ -101,8 +117,11 @@ def step(
     problem = Problem(rows.features, rows.y, weights)
     if not before.keeps_rows:
         power = 0.0 if is_exact else DISCOUNT_POWER * added_share(errors.parts, scales)
-        components = components.discount((1 + len(news.errors) / before.n_rows) ** -power)
-        center, information = (fading * start[0], *start[1:]), [Information(components, start)]
+        growth = 1 + len(news.errors) / before.n_rows
+        power = max(power, TUNING_POWER * settings.changes_its_train)
+        components = components.discount(growth**-power)
+        shrinkage = fading * growth ** -(TUNING_POWER * settings.learns_basis)
+        center, information = (shrinkage * start[0], *start[1:]), [Information(components, start)]
         problem = problem._replace(center=center, information=information)
 
     pads_to_one_length = before.keeps_rows and ops.compiles_each_shape
@@ -110,13 +129,13 @@ def step(
     n_steps = MOST_EXACT_STEPS if is_exact else MOST_STEPS
     sweeper = Sweeper(ops, Objective.of(ops, problem, start, tile), start, n_steps)
     run_to_end(sweeper.half_sweep())
-    return Estimate(
-        canonical(sweeper.cores, 0),
-        with_rows(ops, components, rows.features, weights, tile),
-        rows if before.keeps_rows and n_rows < settings.most_kept else _none_of(rows),
-        history,
-        n_rows,
-        before.independent_share,
+    return before._replace(
+        mean=canonical(sweeper.cores, 0),
+        components=with_rows(ops, components, rows.features, weights, tile),
+        kept=rows if before.keeps_rows and n_rows < settings.most_kept else _none_of(rows),
+        history=history,
+        n_rows=n_rows,
+        n_novel=len(news.errors),
     )
 
 

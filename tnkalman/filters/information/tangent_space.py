@@ -133,8 +133,8 @@ def site_moments(
     ops: Backend, left_frames: Cores, right_frames: Cores, moments: Sequence[Floats]
 ) -> list[Factors]:
     """For each site, the components' three factors: their environments and their moments there."""
-    lefts = _environments(ops, left_frames, moments, rightward=True)
-    rights = _environments(ops, right_frames, moments, rightward=False)
+    lefts = environments(ops, left_frames, moments, rightward=True)
+    rights = environments(ops, right_frames, moments, rightward=False)
     return list(map(Factors, lefts, moments, rights))
 
 
@@ -169,13 +169,13 @@ def _extend_rows(site: Site, near: Array, frame: Array, features: Array) -> Arra
     return extend(near, frame, features)
 
 
-def _environments(
+def environments(
     ops: Backend, frames: Cores, moments: Sequence[Floats], rightward: bool
 ) -> list[Floats]:
     """For each site, the components' environments on the side from which a sweep comes."""
     order = slice(None, None, 1 if rightward else -1)
-    environments = [np.ones((len(moments[0]), 1, 1))]
+    found = [np.ones((len(moments[0]), 1, 1))]
     for frame, own in zip(frames[order][:-1], moments[order]):
         extend = compiled(ops, extend_environment, Site(ops, frame.shape, rightward))
-        environments.append(extend(environments[-1], frame, own, frame))
-    return [np.asarray(each) for each in environments[order]]
+        found.append(extend(found[-1], frame, own, frame))
+    return [np.asarray(each) for each in found[order]]

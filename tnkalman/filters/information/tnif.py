@@ -1,45 +1,45 @@
 """The tensor network information filter: the pure step, with a state kept for it."""
 
-import uuid
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tnkalman.backends import Backend, by_name
+from tnkalman.backends import Backend
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
-from tnkalman.bases.reach import missed_covariance, shortfall
+from tnkalman.bases.reach import shortfall
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.blockwise import SMOOTHING_OVERFLOWS, BlockwiseFilter
 from tnkalman.filters.information import checkpoints, inspection
+from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
-from tnkalman.filters.information.rows import LARGEST, WhitenedRows
+from tnkalman.filters.information.rows import LARGEST
 from tnkalman.filters.information.settings import (
+    AUTO,
     EXACT_ROWS,
+    MAX_RANK,
     TILE,
+    USUAL_RANK,
     InformationSettings,
-    default_components,
 )
 from tnkalman.filters.information.smoothing import smooth_estimate
-from tnkalman.filters.information.step import prior_estimate
+from tnkalman.filters.information.state import InformationState
+from tnkalman.filters.information.tuning.first_basis import blank_basis
+from tnkalman.filters.information.tuning.retuning import Tuned
+from tnkalman.filters.information.tuning.summary import summarize
 from tnkalman.filters.prediction import Prediction
-from tnkalman.filters.smoothing.solving import (
-    Measurements,
-    Sweeps,
-    ranks_for,
-)
-from tnkalman.filters.smoothing.whitening import Whitening
-from tnkalman.filters.streaming import CHUNK_ROWS, NO_ROWS, Progress
+from tnkalman.filters.smoothing.solving import Measurements, Sweeps, ranks_for
+from tnkalman.filters.streaming import Progress
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.pauses import Work
+from tnkalman.tables import Text
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.train import TensorTrain
-from tnkalman.validation import Floats, integer
-
-CHUNK_FLOATS = 2**19
+from tnkalman.validation import Floats, as_floats, as_rows, integer, positive
 
 
 class TNIF(BlockwiseFilter):
@@ -50,10 +50,18 @@ class TNIF(BlockwiseFilter):
     the filter has made. On the first few hundred rows it is the exact GP's. An outlier counts for
     nearly nothing. This filter is the library's own, and is not in the paper.
 
+    What you give it stays fixed, and what you leave out is learnt. To do that, it keeps its first
+    2,048 rows and searches on them, which holds up some of those rows for seconds.
+
     Args:
-        basis: The features and their prior.
+        basis: The features and their prior. Without it, the filter learns the mean of y, each
+            input's smoothness and relevance, and the order of the sites.
         noise_variance: The variance of the noise on y.
-        mean_rank: A number or one for each bond, clipped to what the sizes allow.
+        mean_rank: A number or one for each bond, clipped to what the sizes allow; or "auto", to
+            learn each bond's. The default is 10 with a basis, and "auto" without.
+        max_rank: The highest rank that "auto" chooses, which bounds the memory and a row's time.
+        bounds: A pair (low, high) for each input, if the basis is learnt. Without it, the basis
+            widens as the rows leave its range.
         components: The most Kronecker products. One serves until the inputs are seen to depend on
             each other. By default there are 128 for two sites, down to 16 for nine or more.
         block: The most rows that one step takes. Rows wait until their block is full, and
@@ -71,7 +79,7 @@ class TNIF(BlockwiseFilter):
         >>> import numpy as np
         >>> import tnkalman as tk
         >>> X = np.random.default_rng(0).uniform(-1, 1, (500, 3))
-        >>> kf = tk.TNIF(tk.MercerBasis(X, lengthscale=1.0), noise_variance=1e-4, mean_rank=2)
+        >>> kf = tk.TNIF()
         >>> _ = kf.update(X, np.sin(X.sum(axis=1)))
         >>> print(kf.predict([0.5, 0.5, 0.0]).mean.round(2))
         [0.84]
@@ -79,28 +87,62 @@ class TNIF(BlockwiseFilter):
 
     _settings: InformationSettings
     _takes_whole_batches = True
-    _counts_shortfall = True
     _covariance_copies = 16
 
     def __init__(
         self,
-        basis: Basis,
-        noise_variance: float,
-        mean_rank: int | Sequence[int] = 10,
+        basis: Basis | None = None,
+        noise_variance: float | None = None,
+        mean_rank: int | Sequence[int] | str | None = None,
         *,
+        max_rank: int = MAX_RANK,
+        bounds: Sequence[Sequence[float]] | None = None,
         components: int | None = None,
         block: int = 256,
         forgetting: float = 1.0,
         backend: str = "numpy",
     ) -> None:
-        super().__init__(basis, noise_variance)
-        components = default_components(self._sizes) if components is None else components
-        self._settings = InformationSettings(mean_rank, components, block, forgetting)
-        self.backend = backend
-        self._settings.require_room(self._sizes)
-        self._whitening = Whitening(self._prior_factors)
-        estimate = prior_estimate(self._settings, self._sizes)
-        self._progress = Progress(InformationPosterior.of(by_name("numpy"), estimate, ()))
+        learns = basis is None, noise_variance is None
+        rank = (AUTO if basis is None else USUAL_RANK) if mean_rank is None else mean_rank
+        settings = InformationSettings(
+            rank, components, block, forgetting, max_rank, bounds, *learns
+        )
+        noise = 1.0 if noise_variance is None else positive(noise_variance, "noise_variance")
+        first = blank_basis(settings.n_inputs or 1) if basis is None else basis
+        self._settings, self.backend = settings, backend
+        self._progress = Progress(InformationState.first(settings, first, noise))
+
+    @property
+    def basis(self) -> Basis:
+        """The features and their prior: as given, or as learnt so far.
+
+        A learnt basis does not change, but the filter replaces it as it goes on tuning. Any other
+        filter can take it, and adds its `level`, the prior mean of y, to what the weights give.
+
+        Raises:
+            ValueError: If the basis is to be learnt, and there has been no row yet.
+        """
+        if self._is_blank:
+            raise ValueError("this filter learns its basis from its rows, and has had none yet")
+        return self._basis
+
+    @property
+    def noise_variance(self) -> float:
+        """The variance of the noise on y: as given, or as learnt so far, which is 1 before any row.
+
+        A value that you set holds for the rows that follow, and the noise is no longer learnt.
+        """
+        return self._state.tuning.noise
+
+    @noise_variance.setter
+    def noise_variance(self, value: float) -> None:
+        tuning = self._state.tuning._replace(noise=positive(value, "noise_variance"))
+        settings, posterior = replace(self._settings, learns_noise=False), self._posterior
+        if posterior.room(settings) < 1:  # the first blocks are shorter if nothing is left to tune
+            estimate = posterior.absorb_waiting(self._ops, settings)
+            posterior = InformationPosterior.of(self._ops, estimate, posterior.origins)
+        progress = self._progress._replace(state=InformationState(tuning, posterior))
+        self._settings, self._progress = settings, progress
 
     @property
     @on_one_blas_thread
@@ -111,12 +153,14 @@ class TNIF(BlockwiseFilter):
         mean has a higher rank while rows wait and on the first rows, so it then differs a little.
         """
         estimate = self._posterior.absorb_waiting(self._ops, self._settings)
-        return TensorTrain(self._whitening.unwhiten(estimate.mean))
+        return TensorTrain(self._feature_map.whitening.unwhiten(estimate.answer))
 
     @property
     def ranks(self) -> dict[str, tuple[int, ...]]:
-        """The sizes of the mean's bonds after clipping, under the key "mean"."""
-        return {"mean": inner_ranks(self._posterior.estimate.mean)}
+        """The sizes of the mean's bonds, after clipping or as learnt, under the key "mean"."""
+        space = self._posterior.gaussian.space
+        assert space
+        return {"mean": inner_ranks(space.right_frames)}
 
     @property
     def nbytes(self) -> int:
@@ -125,64 +169,121 @@ class TNIF(BlockwiseFilter):
         They are the mean, the components, the latest errors, the factors of the covariance, and the
         rows that are kept or wait. The last make it vary from row to row.
         """
-        return sum({id(each): each.nbytes for each in _arrays_in(self._posterior)}.values())
+        held = _arrays_in((self._posterior, self._state.tuning.rows, self._state.tuning.ground))
+        return sum({id(each): each.nbytes for each in held}.values())
+
+    def summary(self) -> Text:
+        """Describe the noise and the ranks, and a learnt basis input by input.
+
+        An input's relevance is about the share of the learnt function's variance that depends on
+        it. Its length scale is how far the function varies with it, over the typical slope.
+
+        Returns:
+            A string that prints as a table.
+        """
+        if self._is_blank:
+            return Text("A TNIF that has had no rows, and so has learnt no basis yet.")
+        tuned = Tuned(self._basis, self._posterior.estimate)
+        return summarize(tuned, self.n_rows, self.noise_variance, self.ranks["mean"])
 
     @property
-    def _posterior(self) -> InformationPosterior:
+    def _state(self) -> InformationState:
         return self._progress.state
 
     @property
-    def _sizes(self) -> list[int]:
-        return [len(factor) for factor in self._prior_factors]
+    def _posterior(self) -> InformationPosterior:
+        return self._state.posterior
 
     @property
-    def _chunk_rows(self) -> int:
-        """Long, since a block that spans two chunks is predicted twice."""
-        return max(CHUNK_FLOATS // sum(self._sizes), CHUNK_ROWS)
+    def _feature_map(self) -> FeatureMap:
+        return self._state.tuning.feature_map
 
-    def _whitened_features(self, X: Floats) -> list[Floats]:
-        return self._whitening.features(self._features(X))
+    @property
+    def _basis(self) -> Basis:
+        return self._feature_map.basis
+
+    @property
+    def _prior_factors(self) -> tuple[Floats, ...]:
+        return self._feature_map.factors
+
+    @property
+    def _is_blank(self) -> bool:
+        return self._settings.learns_basis and not self.n_rows
+
+    @property
+    def _n_inputs(self) -> int | None:
+        return self._settings.n_inputs if self._is_blank else self._basis.n_inputs
+
+    @property
+    def _ops(self) -> Backend:
+        return self._state.backend(super()._ops, self._settings)
+
+    def _as_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> Floats:
+        """Until the number of inputs is known, a vector is one row, unless y has as many values."""
+        if self._n_inputs:
+            return as_rows(X, self._n_inputs)
+        X = as_floats(X, "X")
+        is_column = X.ndim < 2 and y is not None and as_floats(y, "y").size == X.size
+        return as_rows(X, 1 if is_column or not X.ndim else max(X.shape[-1], 1))
+
+    def _prior_mean(self, X: Floats) -> float:
+        return 0.0
+
+    def _noise_of_rows(self, given: ArrayLike | None, count: int) -> Floats:
+        is_learnt = given is None and self._settings.learns_noise
+        return np.zeros(count) if is_learnt else super()._noise_of_rows(given, count)
+
+    def _check_chunks(self, X: Floats) -> Iterator[tuple[slice, list[Floats]]]:
+        return self._chunks(X, max(len(X), 1))
+
+    def _chunks(self, X: Floats, size: int, start: int = 0) -> Iterator[tuple[slice, list[Floats]]]:
+        """The basis can change with any block, so the state is handed the inputs themselves."""
+        for first in range(start, len(X), size):
+            yield (rows := slice(first, min(first + size, len(X)))), [X[rows]]
+
+    def _shaped_for(self, state: InformationState, X: Floats) -> InformationState:
+        if X.shape[1] == state.tuning.feature_map.basis.n_inputs:
+            return state
+        return InformationState.first(self._settings, blank_basis(X.shape[1]), self.noise_variance)
 
     def _advance(
-        self, posterior: InformationPosterior, features: list[Floats], y: Floats, noise: Floats
-    ) -> tuple[InformationPosterior, Prediction]:
-        rows = WhitenedRows.new(features, y, noise).first(self._settings.full_block)
-        rows = rows._replace(features=self._whitening.features(rows.features))
-        is_safe = rows.are_within_range
-        if not is_safe[0]:
-            return posterior, NO_ROWS
-        rows = rows if is_safe.all() else rows.first(int(is_safe.argmin()))
-        posterior = posterior._replace(origins=posterior.origins or (uuid.uuid4().hex,))
-        return posterior.advance(self._ops, self._settings, rows)
+        self, state: InformationState, features: list[Floats], y: Floats, noise: Floats
+    ) -> tuple[InformationState, Prediction]:
+        rows = Measurements(features[0], y, noise)
+        state = self._shaped_for(state, rows.X)
+        state, made, complaint = state.advance(super()._ops, self._settings, rows)
+        self._warn_once(complaint)
+        return state, made
 
-    def _is_finite(self, posterior: InformationPosterior) -> bool:
-        return posterior.estimate.is_finite
+    def _is_finite(self, state: InformationState) -> bool:
+        return state.posterior.estimate.is_finite
 
-    def _predict(self, posterior: InformationPosterior, features: list[Floats]) -> Prediction:
-        return posterior.waiting.current.predict(self._ops, self._whitening.features(features))
+    def _predict(self, state: InformationState, features: list[Floats]) -> Prediction:
+        return self._shaped_for(state, features[0]).predict(self._ops, features[0])
 
     def _covariance(self, X: Floats) -> Floats:
-        current, features = self._posterior.waiting.current, self._whitened_features(X)
-        return current.covariance(self._ops, features) + missed_covariance(self.basis, X)
+        return self._shaped_for(self._state, X).covariance(self._ops, X)
 
     def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:
-        noise = rows.noise + shortfall(self.basis, rows.X).variance
+        noise = rows.noise + shortfall(self._basis, rows.X).variance
         rows = rows._replace(noise=np.minimum(noise, LARGEST))
-        ops, settings, before = self._ops, self._settings, self._posterior
+        ops, settings, (tuning, before) = self._ops, self._settings, self._state
         ranks = ranks_for(before.estimate.mean, sweeps)[1:-1]
-        replace(settings, mean_rank=ranks).require_room(self._sizes)
+        replace(settings, mean_rank=ranks).require_room(tuning.feature_map.sizes)
         start = before.absorb_waiting(ops, settings)
+        start = start if sweeps.rank is None else start._replace(answer_ranks=())
         estimate = yield from smooth_estimate(
-            ops, settings, start, self._whitened_features, rows, sweeps
+            ops, settings, start, tuning.feature_map.features, rows, sweeps
         )
         if not estimate.is_finite:
             raise NonFiniteError(SMOOTHING_OVERFLOWS)
         posterior = InformationPosterior.of(ops, estimate, before.origins)
-        self._progress = self._progress._replace(state=posterior)
+        state = InformationState(tuning.after_block(settings, self.n_waiting), posterior)
+        self._progress = self._progress._replace(state=state)
 
     def _floats_per_prediction(self) -> int:
         n_given = max(self._settings.full_block, EXACT_ROWS)
-        return 2 * (sum(self._sizes) + sum(self.ranks["mean"]) + n_given)
+        return 2 * (sum(self._feature_map.sizes) + sum(self.ranks["mean"]) + n_given)
 
     def _predict_rows(self) -> int:
         return TILE
@@ -197,17 +298,37 @@ class TNIF(BlockwiseFilter):
         site = len(features) // 2 if site is None else integer(site, "site", 0, last)
         estimate = self._posterior.absorb_waiting(self._ops, self._settings)
         return inspection.live_network(
-            estimate, self._whitening, ladder, features, y, site, self._backend
+            estimate, self._feature_map.whitening, ladder, features, y, site, self._backend
         )
 
     def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:
-        inspection.trial_step(ops, self._settings, self._posterior, self._whitening)
+        inspection.trial_step(ops, self._settings, self._posterior, self._feature_map.whitening)
+
+    def _options(self) -> dict[str, Any]:
+        return self._settings.as_options(self._feature_map.sizes) | {"backend": self._backend}
+
+    def _given_arguments(self) -> list[str]:
+        learns = self._settings.learns_basis, self._settings.learns_noise
+        return [each for each, own in zip(super()._given_arguments(), learns) if not own]
 
     def _state_arrays(self) -> dict[str, Any]:
-        return checkpoints.to_arrays(self._posterior)
+        return checkpoints.to_arrays(self._settings, self._state)
 
-    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> InformationPosterior:
-        return checkpoints.from_arrays(self._ops, self._settings, self._posterior, arrays, n_rows)
+    @classmethod
+    def _before_any_row(cls, record: dict[str, Any]) -> Self:
+        basis, noise = record["basis"], record["noise_variance"]
+        learnt = record["state"].get("tuning", {}).get("learns", ())
+        model = cls(
+            None if "basis" in learnt else basis,
+            None if "noise_variance" in learnt else noise,
+            **record["options"],
+        )
+        noise = positive(noise, "noise_variance")
+        model._progress = Progress(InformationState.first(model._settings, basis, noise))
+        return model
+
+    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> InformationState:
+        return checkpoints.from_arrays(super()._ops, self._settings, self._state, arrays, n_rows)
 
 
 def _arrays_in(value: Any) -> Iterator[np.ndarray]:

@@ -16,13 +16,17 @@ SMALLEST_PRIOR_STD = 1e-6
 
 
 class Whitening:
-    def __init__(self, prior: Sequence[Floats]) -> None:
+    def __init__(self, prior: Sequence[Floats], keeps_order: bool = False) -> None:
+        """`keeps_order` is for diagonal factors, and leaves each feature in its place."""
         self.roots, self.inverses = [], []
-        for factor in prior:  # any F with the same F F^T serves, so it is made square
-            vectors, stds, _ = np.linalg.svd(factor)
-            stds = np.pad(stds, (0, len(vectors) - len(stds)))
+        for factor in prior:
+            if keeps_order:
+                vectors, stds = np.eye(len(factor)), factor.diagonal()
+            else:  # any F with the same F F^T serves, so it is made square
+                vectors, stds, _ = np.linalg.svd(factor)
+                stds = np.pad(stds, (0, len(vectors) - len(stds)))
             self.roots.append(vectors * stds)
-            gains = stds / (stds**2 + (SMALLEST_PRIOR_STD * stds[0]) ** 2)
+            gains = stds / (stds**2 + (SMALLEST_PRIOR_STD * stds.max()) ** 2)
             self.inverses.append((vectors * gains).T)
 
     def features(self, phi: Sequence[Floats], ops: Backend = NUMPY) -> list[Floats]:

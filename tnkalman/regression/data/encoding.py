@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats, Integers, Mask
 
 MOST_INDICATORS = 12
@@ -129,12 +130,3 @@ class Encoding(NamedTuple):
             left = np.linalg.inv(precision[np.ix_(missing, missing)])
             gain = -precision[:, missing] @ left * ~pattern[:, None]
             yield incomplete[groups.ravel() == k], missing, gain, left.diagonal()
-
-
-def center_and_scale(columns: Floats) -> tuple[Floats, Floats]:
-    """NaN is passed over. A constant column is scaled by its own size, or by 1 if that is zero."""
-    counts = np.maximum((~np.isnan(columns)).sum(axis=0), 1)
-    center = np.nansum(columns, axis=0) / counts
-    spread = np.sqrt(np.nansum((columns - center) ** 2, axis=0) / counts)
-    fallback = np.where(center == 0, 1.0, abs(center))
-    return center, np.where(spread > 1e-13 * abs(center), spread, fallback)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from tnkalman.regression.data.encoding import center_and_scale
 from tnkalman.regression.data.rows import Rows
+from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats, Mask
 
 COLUMN_GAP, SPIKE_GAP = 6.0, 2.0

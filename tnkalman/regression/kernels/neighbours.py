@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnkalman.regression.kernels.kernel import Kernel, Points
+from tnkalman.likelihood.kernel import Kernel, Points
 from tnkalman.validation import Floats, Integers
 
 N_IN_TIME = 8

@@ -1,18 +1,19 @@
 """What a refit settles before it looks at a train: the features, the trend and the kernel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnkalman.likelihood.hyperparameters import SPANS, Hyperparameters, Units
+from tnkalman.likelihood.kernel import Kernel, Points
+from tnkalman.likelihood.search import Likelihood, sample_indices
 from tnkalman.pauses import Work
-from tnkalman.regression.data.encoding import Encoding, center_and_scale
+from tnkalman.regression.data.encoding import Encoding
 from tnkalman.regression.data.pooling import pool, should_pool
 from tnkalman.regression.data.rows import Rows, runs_one_way
-from tnkalman.regression.kernels.hyperparameters import Hyperparameters, Units, find_fixed_fields
-from tnkalman.regression.kernels.kernel import Kernel, Points
-from tnkalman.regression.kernels.likelihood import Likelihood, sample_indices
 from tnkalman.regression.kernels.tuning import Tuner
 from tnkalman.regression.options import LEAST_FOR_NEIGHBOURS, Options
+from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats
 
 EXACT_SAMPLE, TRAIN_SAMPLE = 500, 400
@@ -100,6 +101,29 @@ class Prior(NamedTuple):
         return Tuner(
             self.space(options), points, np.flatnonzero(rows.tuning_mask()), options.in_blocks
         )
+
+
+def find_fixed_fields(options: Options, units: Units, columns: list[int]) -> dict[str, Any]:
+    """The fields that the options fix. `columns` has each feature's column of X."""
+    fixed: dict[str, Any] = {"smooth": options.signal_variance, "noise": options.noise_variance}
+    if options.lengthscale:
+        fixed["axes"] = np.diag(1 / np.array(options.lengthscale)[columns])
+    if options.lengthscale or options.signal_variance:
+        fixed["rough"] = 0.0
+    if options.trend in ("constant", "none"):
+        fixed["slope"] = 0.0
+    elif options.in_blocks:  # a series is mostly linear in its own past
+        fixed["slope"] = SPANS["slope"].high * units.variance
+    if options.trend == "none":
+        fixed["level"] = 0.0
+    if options.forgetting:
+        fixed["speed"] = 0.0
+        fixed["fade_rate"] = float(abs(np.log(options.forgetting))) / 2 * units.of("speed")
+    if units.has_clock:
+        fixed["speed"] = 0.0
+    if not units.step or options.in_blocks:  # blocks are the answer to errors that persist
+        fixed |= {"drift": 0.0, "speed": 0.0}
+    return {name: value for name, value in fixed.items() if value is not None}
 
 
 def guess_prior(rows: Rows, options: Options) -> Prior:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnkalman.likelihood.hyperparameters import Coordinates, Hyperparameters
+from tnkalman.likelihood.kernel import Kernel, Points, add_to_diagonal
 from tnkalman.pauses import Work
-from tnkalman.regression.kernels.hyperparameters import Coordinates, Hyperparameters
-from tnkalman.regression.kernels.kernel import Kernel, Points, add_to_diagonal
 from tnkalman.regression.kernels.neighbours import Hidden, Index, merge_neighbours
 from tnkalman.validation import Floats, Integers, Mask
 

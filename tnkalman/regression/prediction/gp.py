@@ -12,7 +12,7 @@ from scipy.linalg import cho_solve, lapack
 
 from tnkalman.backends import NUMPY
 from tnkalman.errors import NonFiniteError
-from tnkalman.regression.kernels.kernel import Kernel, Points, add_to_diagonal
+from tnkalman.likelihood.kernel import Kernel, Points, add_to_diagonal
 from tnkalman.regression.kernels.neighbours import (
     N_IN_TIME,
     Hidden,

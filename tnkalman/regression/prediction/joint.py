@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tnkalman.bases.kernels import KERNELS
-from tnkalman.regression.kernels.kernel import Kernel, Points
+from tnkalman.likelihood.kernel import Kernel, Points
 from tnkalman.regression.prediction.gp import FUNCTION
 from tnkalman.regression.prediction.predictor import Predictor
 from tnkalman.validation import Floats, Integers

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tnkalman.likelihood.kernel import Points
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.kernel import Points
 from tnkalman.regression.kernels.neighbours import LONGEST_HORIZON, Hidden
 from tnkalman.regression.kernels.prior import LinearTrend, Prior
 from tnkalman.regression.options import Options
@@ -127,6 +127,8 @@ class Predictor(NamedTuple):
         )
         # Errors near the rows say nothing of the prior, which holds far from them.
         unknown = np.minimum(latent / (kernel.signal + kernel.drift * kind), 1.0)
+        if isinstance(train := self.fit.train, Train) and train.has_learnt_prior:
+            unknown *= train.share_beyond_range(X)  # it knows far more than the kernel implies
         latent = latent * (unknown + (1 - unknown) * factor) + factor * (
             kernel.imputation_noise(queries) + queries.known
         )

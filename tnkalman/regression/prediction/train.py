@@ -1,20 +1,25 @@
-"""The train: a smoothed TNSRKF on a kernel's own axes, which learns the trend's residuals."""
+"""The train: a smoothed TNSRKF that learns the trend's residuals, on a kernel's own axes or on a
+learnt prior."""
 
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from tnkalman.bases.learnt import LearntBasis, slopes_by_site
 from tnkalman.bases.mercer import MercerBasis, capped_basis, feature_slopes
+from tnkalman.bases.protocol import Basis
+from tnkalman.bases.reach import shortfall
 from tnkalman.filters.blockwise import smooth_copy
 from tnkalman.filters.smoothing.solving import Sweeps
 from tnkalman.filters.square_root.embedding import mean_at
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.filters.streaming import quiet_copy
+from tnkalman.likelihood.kernel import Kernel, variance_from_missing
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.kernel import Kernel, variance_from_missing
 from tnkalman.regression.kernels.prior import LinearTrend
 from tnkalman.regression.options import Options
+from tnkalman.trains.canonical import Cores
 from tnkalman.validation import Floats
 
 LEAST_RANK, MOST_RANK, ROWS_PER_RANK = 8, 28, 1200
@@ -69,21 +74,19 @@ class Train(NamedTuple):
         noise = kernel.noise * rows.typical_share + misfit
         lists_ranks = bool(np.ndim(options.mean_rank) or np.ndim(options.sqrt_rank))
         basis = build_basis(trend, kernel, noise, rows.X, options, keeps_all_axes=lists_ranks)
-        n_bonds, forgetting = len(basis.n_basis) - 1, options.forgetting or 1.0
-        sqrt_rank = _for_bonds(options.sqrt_rank or 1, n_bonds)
-        in_blocks = options.method == "potter" and forgetting > 0.5
-        kf = TNSRKF(
-            basis,
-            noise,
-            _for_bonds(options.mean_rank or choose_rank(rows.size), n_bonds),
-            sqrt_rank,
-            method=options.method,
-            doublings=1,
-            backend=options.backend,
-            forgetting=forgetting,
-            block=BLOCKS.get(int(np.max(sqrt_rank, initial=1)), 1) if in_blocks else 1,
-        )
-        return cls(trend, kernel.noise, misfit, kf)
+        rank = options.mean_rank or choose_rank(rows.size)
+        return cls(trend, kernel.noise, misfit, make_filter(basis, noise, rank, options))
+
+    @property
+    def has_learnt_prior(self) -> bool:
+        return isinstance(self.filter.basis, LearntBasis)
+
+    def share_beyond_range(self, X: Floats) -> Floats:
+        """The share of y's variance that a learnt basis misses at each row."""
+        basis = self.filter.basis
+        assert isinstance(basis, LearntBasis)
+        missed = shortfall(basis, self.linear_trend.encoding(X)[0]).variance
+        return np.minimum(missed / basis._spread**2, 1.0)
 
     def __call__(self, X: Floats) -> Floats:
         z = self.linear_trend.encoding(X)[0]
@@ -92,14 +95,18 @@ class Train(NamedTuple):
     def gradient(self, X: Floats) -> Floats:
         """The mean is linear in each site's features."""
         z, basis = self.linear_trend.encoding(X)[0], self.filter.basis
-        assert isinstance(basis, MercerBasis) and basis.axes is not None
+        if isinstance(basis, LearntBasis):
+            axes, each_site = slopes_by_site(basis, z)
+        else:
+            assert isinstance(basis, MercerBasis) and basis.axes is not None
+            axes, each_site = basis.axes, list(feature_slopes(basis, z))
         features = basis.features(z)
         along = [
             mean_at(self.filter, [*features[:d], slopes, *features[d + 1 :]])
-            for d, slopes in enumerate(feature_slopes(basis, z))
+            for d, slopes in enumerate(each_site)
         ]
         return self.linear_trend.encoding.slopes_in_inputs(
-            X, self.linear_trend.slopes + (basis.axes @ along).T
+            X, self.linear_trend.slopes + (axes @ along).T
         )
 
     def learn(self, rows: Rows) -> Work["Train"]:
@@ -112,14 +119,19 @@ class Train(NamedTuple):
         return self._replace(filter=kf)
 
     def learn_and_smooth(
-        self, rows: Rows, swept: Rows, options: Options, sweeps: int | None = None
+        self,
+        rows: Rows,
+        swept: Rows,
+        options: Options,
+        sweeps: int | None = None,
+        start: Cores | None = None,
     ) -> Work["Train"]:
-        """The filter learns the rows, and sweeps then fit the `swept` ones, from the mean as it is
-        now if there is one. Its rank keeps pace with the number of rows."""
+        """The filter learns the rows, and sweeps then fit the `swept` ones, from `start` or else
+        the mean as it is now. A kernel's rank keeps pace with the rows."""
         kf = (yield from self.learn(rows)).filter
         has_mean = self.filter.n_rows and kf.settings.forgetting == 1
-        start = tuple(self.filter.state.mean) if has_mean else None
-        rank = None if options.mean_rank else choose_rank(kf.n_rows)
+        start = start or (tuple(self.filter.state.mean) if has_mean else None)
+        rank = None if options.mean_rank or self.has_learnt_prior else choose_rank(kf.n_rows)
         kf = yield from smooth_copy(kf, *self._table(swept), Sweeps(rank, sweeps, True, start))
         return self._replace(filter=kf)
 
@@ -130,10 +142,31 @@ class Train(NamedTuple):
         z, missing_variance = self.linear_trend.encoding(rows.X)
         noise, basis = rows.known + rows.share * self.noise + self.misfit, self.filter.basis
         if missing_variance.size:
-            assert isinstance(basis, MercerBasis) and basis.axes is not None
+            if isinstance(basis, LearntBasis):  # a feature is taken to matter over its whole spread
+                signal, axes = basis._spread**2, np.diag(1 / self.linear_trend.encoding.scale)
+            else:
+                assert isinstance(basis, MercerBasis) and basis.axes is not None
+                signal, axes = basis.signal_variance, basis.axes
             noise += missing_variance @ self.linear_trend.slopes**2
-            noise += basis.signal_variance * variance_from_missing(missing_variance, basis.axes)
+            noise += signal * variance_from_missing(missing_variance, axes)
         return z, rows.y - self.linear_trend.at(z), noise
+
+
+def make_filter(basis: Basis, noise: float, mean_rank: Any, options: Options) -> TNSRKF:
+    n_bonds, forgetting = len(basis.prior_factors()) - 1, options.forgetting or 1.0
+    sqrt_rank = _for_bonds(options.sqrt_rank or 1, n_bonds)
+    in_blocks = options.method == "potter" and forgetting > 0.5
+    return TNSRKF(
+        basis,
+        noise,
+        _for_bonds(mean_rank, n_bonds),
+        sqrt_rank,
+        method=options.method,
+        doublings=1,
+        backend=options.backend,
+        forgetting=forgetting,
+        block=BLOCKS.get(int(np.max(sqrt_rank, initial=1)), 1) if in_blocks else 1,
+    )
 
 
 def evaluate_train(train: MeanFunction, X: Floats) -> Work[Floats]:

@@ -1,4 +1,4 @@
-"""Builds a new train on the better of two kernels, unless the old train is better still."""
+"""Builds a new train on the best of two kernels and a learnt prior, unless the old is better."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,17 +6,19 @@ from functools import partial
 import numpy as np
 
 from tnkalman.filters.square_root.embedding import raise_row_count
+from tnkalman.likelihood.kernel import Kernel
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
-from tnkalman.regression.kernels.kernel import Kernel
 from tnkalman.regression.kernels.prior import Prior
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.blend import Blend
 from tnkalman.regression.prediction.gp import MEASUREMENT
 from tnkalman.regression.prediction.predictor import Fit, Predictor
 from tnkalman.regression.prediction.train import MeanFunction, Train, evaluate_train
+from tnkalman.regression.refitting.learnt_train import RIVAL_ROWS, LearntRival, may_learn_prior
 from tnkalman.regression.refitting.spec import RefitSpec
 from tnkalman.regression.refitting.train_rows import add_pseudo_observations, reweight_for_dropped
+from tnkalman.trains.rank_choice import clearly_below
 from tnkalman.validation import Integers, Mask
 
 HELD_OUT_SHARE, MOST_HELD_OUT, HELD_OUT_RUN = 0.1, 1500, 25
@@ -34,7 +36,14 @@ def fit_new_train(spec: RefitSpec, fit: Fit, misfit: float) -> Work[tuple[Fit, f
     if n_dropped:  # the old train then knows more than the nearest rows
         misfit = min(misfit, float(np.mean((spec.rows.y - spec.rows.fitted) ** 2)))
     rows_for = partial(reweight_for_dropped, others, fresh[~held], n_dropped)
-    train, prior = yield from _fit_on_better_kernel(fit.prior, misfit, rows_for, test, options)
+    rival = None
+    # A stream's refits are short of time, so only a table tries a learnt prior, and then keeps
+    # trying.
+    is_wanted = not spec.fit or (isinstance(old, Train) and old.has_learnt_prior)
+    if is_wanted and test.size and may_learn_prior(options, others):
+        rival = yield from LearntRival.of(fit.prior, rows_for(0.0))
+        rival = rival if np.mean(rival.errors_on(test) ** 2) < misfit else None
+    train, prior = yield from _fit_on_best_prior(fit.prior, rival, misfit, rows_for, test, options)
     fit, gain = fit._replace(prior=prior, train=train), 1.0
     if spec.fit and old and prior.kernel.moves:
         fit = fit._replace(blends=spec.fit.blends)  # a stream's forecasts keep them up
@@ -64,10 +73,16 @@ def update_train(
     return (yield from train.learn_and_smooth(new, swept, options))
 
 
-def _fit_on_better_kernel(
-    prior: Prior, misfit: float, rows_for: Callable[[float], Rows], test: Rows, options: Options
+def _fit_on_best_prior(
+    prior: Prior,
+    rival: LearntRival | None,
+    misfit: float,
+    rows_for: Callable[[float], Rows],
+    test: Rows,
+    options: Options,
 ) -> Work[tuple[Train, Prior]]:
-    """Try the alternative kernel on some of the rows. If it loses, the prior drops it."""
+    """Try the alternative kernel on some of the rows. If it loses, the prior drops it. The rival on
+    a learnt prior must be clearly better than both."""
 
     def at_prior(kernel: Kernel, left: float) -> tuple[Train, Rows]:
         rows = rows_for(left := left + prior.shared_drift)
@@ -75,20 +90,23 @@ def _fit_on_better_kernel(
 
     own, alternative = prior.kernel, prior.alternative
     train, rows = at_prior(own, max(misfit - own.noise * prior.units.share, 0.0))
-    if alternative is None or not test.size:
+    if (alternative is None and rival is None) or not test.size:
         return (yield from train.learn_and_smooth(rows, rows, options)), prior
-    in_trial = np.arange(rows.size) % (1 if own.fade_rate else -(-rows.size // TRIAL_ROWS)) == 0
+    step = -(-rows.size // (RIVAL_ROWS if rival else TRIAL_ROWS))
+    in_trial = np.arange(rows.size) % (1 if own.fade_rate else step) == 0
     trials, errors = [], []
-    for each, its_rows in (
-        (train, rows),
-        at_prior(alternative, alternative.drift + alternative.rough / 2),
-    ):
+    starts = [(train, rows)]
+    if alternative is not None:
+        starts.append(at_prior(alternative, alternative.drift + alternative.rough / 2))
+    for each, its_rows in starts:
         sample = its_rows.take(in_trial)
         each = yield from each.learn_and_smooth(sample, sample, options, TRIAL_SWEEPS)
         trials.append((each, its_rows))
         errors.append(_squared_error(each, test))
-    alternative_wins = errors[1] < errors[0]
+    alternative_wins = errors[-1] < errors[0]
     train, rows = trials[alternative_wins]
+    if rival and clearly_below(rival.errors_on(test) ** 2, (test.y - train(test.X)) ** 2):
+        return (yield from rival.train(rows_for(0.0), options)), prior
     train = yield from train.learn_and_smooth(rows.take(~in_trial), rows, options)
     return train, prior if alternative_wins else prior._replace(alternative=None)
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 
+from tnkalman.likelihood.hyperparameters import Coordinates, Hyperparameters
+from tnkalman.likelihood.kernel import Kernel, Points, add_to_diagonal
 from tnkalman.pauses import Work
-from tnkalman.regression.kernels.hyperparameters import Coordinates, Hyperparameters
-from tnkalman.regression.kernels.kernel import Kernel, Points, add_to_diagonal
 from tnkalman.validation import Floats, Integers
 
 SCOUT_ROWS = 200

@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnkalman.regression.kernels.kernel import SQUARED_EXPONENTIAL, Kernel, Points
-from tnkalman.regression.options import Options
+from tnkalman.likelihood.kernel import SQUARED_EXPONENTIAL, Kernel, Points
 from tnkalman.validation import Floats
 
 
@@ -57,29 +56,6 @@ class Units(NamedTuple):
         if name in ("drift_rate", "speed"):
             return 1 / self.step if self.step else 0.0
         return {"roughness": 1.0, "noise": self.variance / self.share}.get(name, self.variance)
-
-
-def find_fixed_fields(options: Options, units: Units, columns: list[int]) -> dict[str, Any]:
-    """The fields that the options fix. `columns` has each feature's column of X."""
-    fixed: dict[str, Any] = {"smooth": options.signal_variance, "noise": options.noise_variance}
-    if options.lengthscale:
-        fixed["axes"] = np.diag(1 / np.array(options.lengthscale)[columns])
-    if options.lengthscale or options.signal_variance:
-        fixed["rough"] = 0.0
-    if options.trend in ("constant", "none"):
-        fixed["slope"] = 0.0
-    elif options.in_blocks:  # a series is mostly linear in its own past
-        fixed["slope"] = SPANS["slope"].high * units.variance
-    if options.trend == "none":
-        fixed["level"] = 0.0
-    if options.forgetting:
-        fixed["speed"] = 0.0
-        fixed["fade_rate"] = float(abs(np.log(options.forgetting))) / 2 * units.of("speed")
-    if units.has_clock:
-        fixed["speed"] = 0.0
-    if not units.step or options.in_blocks:  # blocks are the answer to errors that persist
-        fixed |= {"drift": 0.0, "speed": 0.0}
-    return {name: value for name, value in fixed.items() if value is not None}
 
 
 class Hyperparameters(NamedTuple):

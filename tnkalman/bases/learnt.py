@@ -1,0 +1,225 @@
+"""The basis that a TNIF learns: polynomials of each input, with a prior variance for each."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from tnkalman.backends import Array
+from tnkalman.bases.immutable import Immutable, freeze
+from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
+from tnkalman.validation import Floats, Integers, Mask, positive
+
+EDGE = 1 - 1e-12
+"""Coordinates are clipped just inside [-1, 1], where the slope of arccos is still finite."""
+FAINT = 1e-3
+"""An input of less relevance has a long length scale, since its wiggles are mostly noise."""
+POWER = 0.25
+"""Of a feature's variance, the part that stands in the prior factor. See `nystrom.POWER`."""
+
+
+class Axis(NamedTuple):
+    """Maps an input's range onto [-1, 1], through asinh((x - center) / scale). A large scale makes
+    that a straight line, and a small one a logarithm. Arrays as fields stand for several inputs."""
+
+    low: Any
+    high: Any
+    center: Any
+    scale: Any
+
+    def __call__(self, x: Array, xp: Any = np) -> Array:
+        return (self._warp(x, xp) - self._warp(self.low)) / self._half_width - 1
+
+    def slope(self, x: Array, xp: Any = np) -> Array:
+        return 1 / (xp.hypot(x - self.center, self.scale) * self._half_width)
+
+    def inverse(self, u: Array | float) -> Array:
+        return self.center + self.scale * np.sinh((u + 1) * self._half_width + self._warp(self.low))
+
+    @property
+    def _half_width(self) -> Array:
+        return (self._warp(self.high) - self._warp(self.low)) / 2
+
+    def _warp(self, x: Array, xp: Any = np) -> Array:
+        return xp.arcsinh((x - self.center) / self.scale)
+
+
+class LearntSite(NamedTuple):
+    input: int
+    axis: Axis
+    sample: Floats
+    """Evenly spaced quantiles of the input."""
+    coefficients: Floats
+    """Of the Chebyshev polynomials, with a column for each feature."""
+    variances: Floats
+    """Of the features' weights, under the prior."""
+
+    def whitened(self, x: Floats, derivative: int = 0) -> Floats:
+        """The features whose weights have a variance of 1, or their slopes along the axis."""
+        series = chebyshev.chebder(self.coefficients, derivative) * np.sqrt(self.variances)
+        return chebyshev.chebvander(np.clip(self.axis(x), -1, 1), len(series) - 1) @ series
+
+    @property
+    def relevance(self) -> float:
+        """The share of the prior's variance that varies with this input, over its sample."""
+        features = self.whitened(self.sample)
+        return float(features.var(axis=0).sum() / (np.mean(features**2, axis=0).sum() or 1.0))
+
+    @property
+    def lengthscale(self) -> float:
+        """The spread of the prior's functions over their typical slope, along the axis. It is at
+        most 1, since the sample cannot show a longer one."""
+        features, slopes = self.whitened(self.sample), self.whitened(self.sample, 1)
+        faint = FAINT * np.mean(features**2, axis=0).sum()
+        spread, slope = features.var(axis=0).sum() + faint, np.mean(slopes**2, axis=0).sum() + faint
+        is_measured = self.sample[0] < self.sample[-1] and spread < slope
+        return float(np.sqrt(spread / slope)) if is_measured else 1.0
+
+
+class LearntBasis(Immutable):
+    """What `TNIF.basis` gives if the filter learns its own. Any other filter can take it.
+
+    Each site has one input, in an order that was learnt. Beyond an input's range the features stay
+    as they are at its edge, and a TNIF's variance grows with the distance.
+
+    Attributes:
+        level: The prior mean of y. Filters add it to what their weights give.
+    """
+
+    def __init__(self, sites: Sequence[LearntSite], level: float, spread: float) -> None:
+        self._sites = [LearntSite(site.input, site.axis, *freeze(site[2:])) for site in sites]
+        self.level, self._spread = float(level), float(spread)
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of columns of X."""
+        return len(self._sites)
+
+    @property
+    def n_basis(self) -> tuple[int, ...]:
+        """The number of features at each site."""
+        return tuple(len(site.variances) for site in self._sites)
+
+    def features(self, X: Array) -> list[Array]:
+        """Compute each site's features.
+
+        Args:
+            X: The inputs, of shape (..., n_inputs), as a numpy or a jax array.
+
+        Returns:
+            An array of shape (..., I_d) for each site, with I_d from `n_basis`.
+
+        Raises:
+            ValueError: If X has the wrong number of columns.
+        """
+        x, xp = self._by_site(X)
+        degrees = for_namespace(xp, self._terms.degrees)
+        return self._combine(xp.cos(degrees * self._angles(self._axes(x, xp), xp)), xp)
+
+    def prior_factors(self) -> list[Floats]:
+        """Give the weights' prior standard deviations.
+
+        Returns:
+            A diagonal matrix of shape (I_d, I_d) for each site.
+        """
+        return [np.diag(site.variances**POWER) for site in self._sites]
+
+    def _slopes(self, X: Array, direction: Array) -> list[Array]:
+        """The derivative of each site's features along each row's `direction`."""
+        x, xp = self._by_site(X)
+        u, degrees = self._axes(x, xp), for_namespace(xp, self._terms.degrees)
+        rates = self._by_site(direction)[0] * self._axes.slope(x, xp) * (abs(u) < 1)
+        angles = self._angles(u, xp)
+        slopes = self._combine(degrees * xp.sin(degrees * angles) / xp.sin(angles), xp)
+        return [slope * rates[..., site, None] for site, slope in enumerate(slopes)]
+
+    def _inputs_of_sites(self) -> Mask:
+        return self._inputs[:, None] == np.arange(self.n_inputs)
+
+    def _distances_beyond(self, X: Floats) -> Floats:
+        """For each row and site, the signed distance from the range, in length scales."""
+        with np.errstate(over="ignore"):
+            u = self._axes(X[:, self._inputs])
+        beyond = np.clip(u - np.clip(u, -1, 1), -1e3, 1e3)
+        return beyond / self._lengthscales if beyond.any() else beyond
+
+    def _with_sites(self, sites: Sequence[LearntSite]) -> "LearntBasis":
+        return LearntBasis(sites, self.level, self._spread)
+
+    def _by_site(self, X: Array) -> tuple[Array, Any]:
+        X, xp = inputs_and_namespace(X, self.n_inputs)
+        return xp.take(X, for_namespace(xp, self._inputs), axis=-1), xp
+
+    def _angles(self, u: Array, xp: Any) -> Array:
+        """T_k(u) is cos(k angle). Each site's angle is repeated for each of its degrees."""
+        angles = xp.arccos(xp.clip(u, -EDGE, EDGE))
+        return xp.take(angles, for_namespace(xp, self._terms.sites), axis=-1)
+
+    def _combine(self, terms: Array, xp: Any) -> list[Array]:
+        """Row by row, so that a row's features do not depend on the length of its batch."""
+        return [
+            (terms[..., None, start:stop] @ for_namespace(xp, matrix))[..., 0, :]
+            for (start, stop), matrix in zip(pairwise(self._terms.bounds), self._terms.matrices)
+        ]
+
+    @cached_property
+    def _inputs(self) -> Integers:
+        return freeze(np.array([site.input for site in self._sites]))
+
+    @cached_property
+    def _axes(self) -> Axis:
+        return Axis(*np.transpose([site.axis for site in self._sites]).copy())
+
+    @cached_property
+    def _lengthscales(self) -> Floats:
+        return freeze(np.array([site.lengthscale for site in self._sites]))
+
+    @cached_property
+    def _terms(self) -> "_Terms":
+        counts = [len(site.coefficients) for site in self._sites]
+        return _Terms(
+            np.repeat(np.arange(len(counts)), counts),
+            np.concatenate([np.arange(float(count)) for count in counts]),
+            (0, *accumulate(counts)),
+            [site.coefficients * site.variances ** (0.5 - POWER) for site in self._sites],
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in ("_sites", "level", "_spread")}
+
+    def _record(self) -> dict[str, Any]:
+        sites = [site._asdict() | {"axis": np.array(site.axis)} for site in self._sites]
+        return {"sites": sites, "level": self.level, "spread": self._spread}
+
+    @classmethod
+    def _restore(cls, record: dict[str, Any]) -> Self:
+        sites = [LearntSite(**each | {"axis": Axis(*each["axis"])}) for each in record["sites"]]
+        if sorted(site.input for site in sites) != list(range(len(sites))):
+            raise ValueError("a learnt basis must have one site for each input")
+        for _, axis, sample, coefficients, variances in sites:
+            if not (axis.low < axis.high and axis.scale > 0 and (variances > 0).all()):
+                raise ValueError("a learnt basis has an empty range, or a variance of zero or less")
+            if coefficients.shape[1:] != variances.shape or sample.ndim != 1:
+                raise ValueError("the arrays of a learnt basis do not fit together")
+        return cls(sites, record["level"], positive(record["spread"], "spread"))
+
+    def __repr__(self) -> str:
+        return f"LearntBasis(n_basis={self.n_basis}, level={self.level:g})"
+
+
+class _Terms(NamedTuple):
+    """The Chebyshev polynomials of all sites, side by side."""
+
+    sites: Integers
+    degrees: Floats
+    bounds: tuple[int, ...]
+    matrices: Sequence[Floats]
+    """From each site's polynomials to its features."""
+
+
+def slopes_by_site(basis: LearntBasis, X: Floats) -> tuple[Floats, list[Floats]]:
+    """A matrix with each site's direction as a column, and its features' slopes along that."""
+    return basis._inputs_of_sites().T.astype(float), basis._slopes(X, np.ones_like(X))

@@ -1,0 +1,30 @@
+"""Carries a mean and its components over to other features."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tnkalman.backends import NUMPY
+from tnkalman.filters.information.site_covariance import one_column
+from tnkalman.graphs.information_catalog import CHANGE
+from tnkalman.graphs.operands import Operands
+from tnkalman.graphs.smoothing_catalog import UNWHITENED
+from tnkalman.trains.canonical import Cores
+from tnkalman.trains.information_term import Components
+from tnkalman.validation import Floats
+
+
+def change_weights(cores: Cores, matrices: Sequence[Floats]) -> Cores:
+    """Each core with a matrix applied to its features' axis."""
+    return tuple(Operands(NUMPY, "dp", prior_root=matrices, whitened=cores).train(UNWHITENED))
+
+
+def change_moments(components: Components, matrices: Sequence[Floats]) -> Components:
+    """The components of the same rows, once each site's features are multiplied by its matrix."""
+    masses, moments = components.masses, []
+    for own, T in zip(components.moments, matrices):
+        changed = one_column(NUMPY, CHANGE, T, own)[:, 0, :, :, 0]
+        traces = changed.trace(axis1=1, axis2=2)
+        masses = masses * traces
+        moments.append(changed / np.where(traces > 0, traces, 1.0)[:, None, None])
+    return Components(masses, tuple(map(np.ascontiguousarray, moments)))

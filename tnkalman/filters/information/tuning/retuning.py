@@ -1,0 +1,124 @@
+"""Brings the prior's variances and the ranks up to date with the train. The function stays as it
+is, but for the noise in any rank that is cut."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import NUMPY
+from tnkalman.bases.learnt import LearntBasis
+from tnkalman.bases.protocol import Basis
+from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.step import MOST_STEPS, Estimate
+from tnkalman.filters.information.truncation import truncate
+from tnkalman.filters.information.tuning.changes import change_moments, change_weights
+from tnkalman.filters.information.tuning.ranks import Ranks, choose_ranks
+from tnkalman.filters.information.tuning.sites import (
+    LEAST_FEATURES,
+    MOST_FEATURES,
+    with_more_features,
+)
+from tnkalman.filters.information.tuning.spectra import Spectrum, spectra_of
+from tnkalman.filters.information.tuning.variances import energy_shares, variance_factors
+from tnkalman.pauses import run_to_end
+from tnkalman.trains.canonical import canonical, clip_ranks, inner_ranks
+from tnkalman.trains.information_term import Information
+from tnkalman.trains.least_squares import Objective, Problem, Sweeper
+from tnkalman.trains.rounding import resize_bonds
+from tnkalman.validation import Floats
+
+NEEDED = 50.0
+"""The energy in a site's last two features, in units of the noise, at which it gets more."""
+MOST_ENTRIES = 20_000
+"""A train with more gets no further features, which bounds a row's time."""
+
+
+class Tuned(NamedTuple):
+    basis: Basis
+    estimate: Estimate
+    """In that basis's whitened weights."""
+
+
+def retune(
+    settings: InformationSettings, before: Tuned, trust: float = 1.0, will_sweep: bool = True
+) -> Tuned:
+    """`trust` is the share of the components' information that the errors bear out. Unless the
+    caller `will_sweep` over all rows, the mean is solved again for the new prior, and sites may
+    gain features."""
+    basis, estimate = before
+    spectra = spectra_of(estimate.mean, estimate.components.discount(trust))
+    if settings.learns_ranks:
+        estimate = _with_ranks(estimate, choose_ranks(spectra, settings.max_rank))
+    if not settings.learns_basis:
+        return Tuned(basis, estimate)
+    assert isinstance(basis, LearntBasis)
+    basis = with_spread_of(basis, estimate.history.y)
+    factors = variance_factors([site.variances for site in basis._sites], spectra, basis._spread**2)
+    basis, estimate = _rescale(basis, estimate, factors)
+    if will_sweep:
+        return Tuned(basis, estimate)
+    return _add_features(basis, _solve_again(estimate, factors), spectra)
+
+
+def with_answer_ranks(settings: InformationSettings, tuned: Tuned) -> Tuned:
+    """For a mean that has changed much since its ranks were counted."""
+    basis, estimate = tuned
+    if not settings.learns_ranks:
+        return tuned
+    ranks = choose_ranks(spectra_of(estimate.mean, estimate.components), settings.max_rank)
+    return Tuned(basis, estimate._replace(answer_ranks=ranks.answer))
+
+
+def with_spread_of(basis: LearntBasis, centred: Floats) -> LearntBasis:
+    """With y's spread raised to that of these values, in case the first rows showed too little."""
+    spread = np.median(abs(centred)) if len(centred) else 0.0
+    return LearntBasis(basis._sites, basis.level, spread) if spread > basis._spread else basis
+
+
+def _with_ranks(estimate: Estimate, ranks: Ranks) -> Estimate:
+    mean = truncate(estimate.mean, estimate.components, ranks.whole)
+    wanted = np.maximum(ranks.whole, inner_ranks(mean)).astype(int)
+    mean = resize_bonds(mean, clip_ranks(wanted, [core.shape[1] for core in mean], "rank"))
+    return estimate._replace(mean=mean, answer_ranks=ranks.answer)
+
+
+def _rescale(
+    basis: LearntBasis, estimate: Estimate, factors: Sequence[Floats]
+) -> tuple[LearntBasis, Estimate]:
+    """The same function and the same rows, with the prior's variances multiplied by the factors."""
+    sites = [
+        site._replace(variances=site.variances * by) for site, by in zip(basis._sites, factors)
+    ]
+    mean = canonical(change_weights(estimate.mean, [np.diag(by**-0.5) for by in factors]), 0)
+    components = change_moments(estimate.components, [np.diag(by**0.5) for by in factors])
+    return basis._with_sites(sites), estimate._replace(mean=mean, components=components)
+
+
+def _add_features(basis: LearntBasis, estimate: Estimate, spectra: Sequence[Spectrum]) -> Tuned:
+    """A site that needs its last features gets more. The components know nothing of those, which
+    is true of the mean too."""
+    if sum(core.size for core in estimate.mean) > MOST_ENTRIES:
+        return Tuned(basis, estimate)
+    sites = [
+        with_more_features(site)
+        if LEAST_FEATURES <= len(site.variances) < MOST_FEATURES
+        and energy_shares(site.variances, spectrum)[-2:].sum() * spectrum.energy > NEEDED
+        else site
+        for site, spectrum in zip(basis._sites, spectra)
+    ]
+    embeddings = [np.eye(old, len(new.variances)) for old, new in zip(basis.n_basis, sites)]
+    mean = change_weights(estimate.mean, [each.T for each in embeddings])
+    components = change_moments(estimate.components, embeddings)
+    return Tuned(basis._with_sites(sites), estimate._replace(mean=mean, components=components))
+
+
+def _solve_again(estimate: Estimate, factors: Sequence[Floats]) -> Estimate:
+    """One pass in which weights that the rows do not hold in place shrink with their variance."""
+    mean = estimate.mean
+    center = change_weights(mean, [np.diag(np.minimum(by / by[0], 1)) for by in factors])
+    none = [np.empty((0, core.shape[1])) for core in mean], np.empty(0), np.empty(0)
+    problem = Problem(*none, center, [Information(estimate.components, mean)])
+    sweeper = Sweeper(NUMPY, Objective.of(NUMPY, problem, mean), mean, MOST_STEPS)
+    run_to_end(sweeper.half_sweep())
+    return estimate._replace(mean=canonical(sweeper.cores, 0))

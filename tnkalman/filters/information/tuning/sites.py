@@ -1,0 +1,139 @@
+"""One input's axis and features.
+
+The features are a stationary kernel's eigenfunctions under the input's distribution, with that
+kernel's eigenvalues as their first variances. A long length scale leaves only a few, and may just
+mean that the kernel's search saw too few rows. So polynomials fill them up, for the train to try.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from tnkalman.bases import kernels
+from tnkalman.bases.learnt import Axis, LearntSite
+from tnkalman.validation import Floats
+
+N_QUANTILES = 256
+MARGIN, MARGIN_IN_ROWS = 0.04, 4
+"""An axis reaches beyond its sample by this share of the range, and by that many rows' share."""
+STRAIGHT = 1e6
+"""The scale of a warp that is a straight line, in ranges."""
+LEAST_WARP_GAIN = 0.15
+"""In nats a row, by which a warp must bring the sample nearer to a normal one."""
+LEAST_WARPED_VALUES = 4
+SIZES = 4, 8, 12, 16, 24, 32, 48, 64
+"""The numbers of features that a site can have. They are few, since each has plans of its own."""
+LEAST_FEATURES, MOST_FEATURES = 8, SIZES[-1]
+"""An input with few values, or a constant one, may have fewer than the least."""
+LEAST_LENGTHSCALE = 0.04
+"""Along an axis. A shorter one would need more than the most features."""
+UNIFORM_SHARE = 0.1
+"""The features are orthonormal under the sample, mixed with this share of the whole range."""
+RESOLVED = 1e-8
+"""Rounding spoils an eigenfunction with a lower eigenvalue."""
+POLYNOMIAL_DECAY = 1.5
+"""Of the logarithm of the least variance, from one feature to the next."""
+
+
+def quantiles(x: Floats) -> Floats:
+    return np.quantile(x, np.linspace(0, 1, N_QUANTILES), method="nearest")
+
+
+def choose_axis(x: Floats, bounds: Sequence[float] | None = None) -> Axis:
+    """It covers the bounds, or else the values and a margin."""
+    x = x if bounds is None else x.clip(bounds[0], bounds[1])
+    low, high = bounds or (x.min(), x.max())
+    if high - low <= (rounding := 1e-12 * abs(high)):
+        width = rounding or 1e-100
+        return Axis(low - width, high + width, low, STRAIGHT * width)
+    tight = Axis(low, high, *_choose_warp(np.unique(x), low, high))
+    reach = 1 + 2 * (MARGIN + (0 if bounds else MARGIN_IN_ROWS / len(x)))
+    return tight._replace(low=tight.inverse(-reach), high=tight.inverse(reach))
+
+
+def make_site(
+    index: int,
+    axis: Axis,
+    x: Floats,
+    lengthscale: float,
+    tolerance: float,
+    least_relevance: float,
+    varying: float = 1.0,
+) -> LearntSite:
+    """A site whose variances sum to about 1, for the input of this index with the values x.
+
+    The features miss at most `tolerance` of the kernel's variance. Those after the first share at
+    least about `least_relevance`, however long the length scale. The kernel is a constant but for
+    the share `varying`.
+    """
+    sample, n_values = quantiles(x), len(np.unique(x))
+    lengthscale = max(lengthscale, LEAST_LENGTHSCALE)
+    n_degrees = int(6 / lengthscale) + 12
+    design = _design(axis, sample, n_degrees)
+    root = _kernel_root(lengthscale, varying, n_degrees)
+    _, stds, rotation = np.linalg.svd(design @ root, full_matrices=False)
+    n_needed = int(np.sum(np.cumsum(stds[::-1] ** 2) > tolerance))
+    wanted = max(n_needed, min(LEAST_FEATURES, n_values))
+    size = next((each for each in SIZES if each >= wanted), MOST_FEATURES)
+    size = min(size, n_degrees)
+    count = min(int(np.sum(stds**2 > RESOLVED)), size)
+    eigenfunctions = root @ rotation[:count].T / stds[:count]
+    coefficients = _fill_up(eigenfunctions, design, size)
+
+    least = least_relevance * np.exp(-POLYNOMIAL_DECAY * np.arange(-1, size - 1).clip(0))
+    variances = np.maximum(np.pad(stds[:count] ** 2, (0, size - count)), least)
+    return LearntSite(index, axis, sample, coefficients, variances)
+
+
+def with_more_features(site: LearntSite) -> LearntSite:
+    """The next few polynomials are added, each with the variance of the last feature."""
+    n_degrees, count = site.coefficients.shape
+    size = next(each for each in SIZES if each > count)
+    present = np.pad(site.coefficients, [(0, max(size - n_degrees, 0)), (0, 0)])
+    filled = _fill_up(present, _design(site.axis, site.sample, len(present)), size)
+    return site._replace(
+        coefficients=np.hstack([present, filled[:, count:]]),
+        variances=np.pad(site.variances, (0, size - count), mode="edge"),
+    )
+
+
+def _design(axis: Axis, sample: Floats, n_degrees: int) -> Floats:
+    """The Chebyshev polynomials at weighted points, whose products give inner products."""
+    points = np.append(np.clip(axis(sample), -1, 1), np.linspace(-1, 1, N_QUANTILES))
+    weights = np.repeat([1 - UNIFORM_SHARE, UNIFORM_SHARE], N_QUANTILES) / N_QUANTILES
+    return np.sqrt(weights)[:, None] * chebyshev.chebvander(points, n_degrees - 1)
+
+
+def _fill_up(series: Floats, design: Floats, size: int) -> Floats:
+    """These series and then polynomials of the next degrees, made orthonormal in that order."""
+    filled = np.hstack([series, np.eye(len(series))[:, series.shape[1] : size]])
+    return filled @ np.linalg.inv(np.linalg.qr(design @ filled, mode="r"))
+
+
+def _choose_warp(values: Floats, low: float, high: float) -> tuple[float, float]:
+    """The centre and the scale that make distinct values most nearly normal. Repeats are left out,
+    since a warp would only stretch the gap around them."""
+    best = (low + high) / 2, STRAIGHT * (high - low)
+    if len(values) < LEAST_WARPED_VALUES:
+        return best
+    centers = np.repeat([values[0], np.median(values), values[-1]], 12)
+    scales = np.tile(np.ptp(values) * 3.0 ** -np.arange(1, 13), 3)
+    offsets = (values[:, None] - centers) / scales
+    # The value at the centre itself is left out, or it would reward ever smaller scales.
+    stretches = np.log(np.hypot(offsets, 1) * scales)
+    stretch = np.average(stretches, axis=0, weights=offsets != 0)
+    spread = np.ptp(values) * ((values - values[0]) / np.ptp(values)).std()
+    gains = np.log(spread / np.arcsinh(offsets).std(axis=0)) - stretch
+    k = gains.argmax()
+    return (centers[k], scales[k]) if gains[k] > LEAST_WARP_GAIN + 2 / len(values) else best
+
+
+def _kernel_root(lengthscale: float, varying: float, n_degrees: int) -> Floats:
+    """Chebyshev series whose products sum to the squared exponential kernel on [-1, 1]."""
+    nodes = chebyshev.chebpts1(n_degrees)
+    values, vectors = np.linalg.eigh(
+        1 - varying + varying * kernels.factor("squared_exponential", nodes, nodes, lengthscale)
+    )
+    at_nodes = vectors * np.sqrt(np.maximum(values, 0.0))
+    return np.linalg.solve(chebyshev.chebvander(nodes, n_degrees - 1), at_nodes)

@@ -1,0 +1,145 @@
+"""Fits one candidate train to a sample, and scores it on rows that are held out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import NUMPY
+from tnkalman.bases.protocol import Basis
+from tnkalman.filters.information.components import with_rows
+from tnkalman.filters.information.feature_map import FeatureMap
+from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.filters.information.settings import FIRST_RANK, InformationSettings
+from tnkalman.filters.information.step import Estimate, prior_estimate, start_for
+from tnkalman.filters.information.tuning.noise import CLIP
+from tnkalman.filters.information.tuning.retuning import Tuned, retune, with_answer_ranks
+from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.pauses import Work
+from tnkalman.trains.canonical import Cores, canonical
+from tnkalman.trains.least_squares import Objective, Problem, Sweeper, values
+from tnkalman.trains.norms import squared_norms
+from tnkalman.validation import Floats, Integers, Mask
+
+HELD_OUT_EVERY, N_RUNS = 16, 4
+"""One row in so many is held out alone, and as many again in a few runs. Along a path, the first
+show the noise and the second how the train does away from its rows."""
+PLAIN_ROUNDS, MOST_ROUNDS, PATIENCE = 2, 20, 3
+LEAST_GAIN = 0.02
+"""Rounds end when so many in a row have not lowered the held-out loss by this share."""
+N_PASSES, N_STEPS = 2, 4
+"""A round's passes over the sites, and its steps of conjugate gradients at each."""
+
+
+class Sample(NamedTuple):
+    rows: Measurements
+    """A row's noise is 0 if it is to be learnt."""
+    fading: Floats
+    added: Floats
+    """To the noise of an outlier, and else 0."""
+
+    def take(self, which: Integers) -> "Sample":
+        rows = Measurements(*(column[which] for column in self.rows))
+        return Sample(rows, self.fading[which], self.added[which])
+
+    @property
+    def is_alone(self) -> Mask:
+        places = np.random.RandomState(0).permutation(len(self.added))
+        return (places % HELD_OUT_EVERY == 0) & (self.added == 0)
+
+    @property
+    def held_out(self) -> Integers:
+        runs = np.arange(count := len(self.added)) * HELD_OUT_EVERY * N_RUNS // count
+        is_in_run = (runs % HELD_OUT_EVERY == HELD_OUT_EVERY - 2) & (self.added == 0)
+        return np.flatnonzero(self.is_alone | is_in_run)
+
+    @property
+    def fitted(self) -> Integers:
+        return np.setdiff1d(np.arange(len(self.added)), self.held_out)
+
+    def whitened(self, basis: Basis, noise: float) -> WhitenedRows:
+        """With this noise for the rows that have none."""
+        return self._with_noise(basis, np.where(self.rows.noise > 0, self.rows.noise, noise))
+
+    def weighted(self, basis: Basis, misfit: float) -> WhitenedRows:
+        """For sweeps, in which no row is taken to be more precise than the train is."""
+        return self._with_noise(basis, np.maximum(self.rows.noise, misfit))
+
+    def _with_noise(self, basis: Basis, noise: Floats) -> WhitenedRows:
+        rows, _ = FeatureMap.of(basis).rows(self.rows.X, self.rows.y, noise + self.added)
+        return rows._replace(fading=self.fading)
+
+
+class TrainTrial(NamedTuple):
+    tuned: Tuned
+    """Of the rows that are not held out."""
+    misfit: float
+    """The squared error to expect of a row, by which the rows were weighed."""
+    losses: Floats
+    """Of the held-out rows."""
+
+
+def run_trial(
+    settings: InformationSettings, basis: Basis, sample: Sample, misfit: float, rank: int = 0
+) -> Work[TrainTrial]:
+    """From a mean of zero. With a `rank`, the prior stays as it is, and else it is retuned."""
+    rows = sample.weighted(basis, misfit)
+    tuned = Tuned(basis, new_estimate(settings, rows.take(sample.fitted), rank or FIRST_RANK))
+    held, trials = sample.held_out, list[TrainTrial]()
+    test_weights, alone = rows.precisions[held], np.flatnonzero(sample.is_alone[held])
+    while True:
+        mean = yield from sweep(settings, rows.take(sample.fitted), tuned.estimate.mean)
+        tuned, test = tuned._replace(estimate=tuned.estimate._replace(mean=mean)), rows.take(held)
+        squares = (test.y - values(NUMPY, mean, test.features)) ** 2
+        trials.append(TrainTrial(tuned, misfit, test_weights * squares))
+        totals = [trial.losses.sum() for trial in trials]
+        earlier = min(totals[:-PATIENCE], default=np.inf)
+        if (
+            len(trials) == (PLAIN_ROUNDS if rank else MOST_ROUNDS)
+            or min(totals[-PATIENCE:]) > (1 - LEAST_GAIN) * earlier
+        ):
+            best = trials[int(np.argmin(totals))]
+            return best._replace(tuned=with_answer_ranks(settings, best.tuned))
+        if not rank:
+            (basis, estimate), before = retune(settings, tuned), rows.precisions.sum()
+            misfit = _misfit(squares[alone], test.take(alone), misfit)
+            rows = sample.weighted(basis, misfit)
+            components = estimate.components.discount(rows.precisions.sum() / before)
+            tuned = Tuned(basis, estimate._replace(components=components))
+
+
+def go_on(settings: InformationSettings, trial: TrainTrial, sample: Sample) -> Work[Tuned]:
+    """One more round, on all rows of a larger sample that is spread like the trial's own."""
+    basis, estimate = trial.tuned
+    rows = sample.weighted(basis, trial.misfit)
+    mass = rows.precisions @ squared_norms(rows.features)
+    components = estimate.components.discount(mass / estimate.components.masses.sum())
+    mean = yield from sweep(settings, rows, estimate.mean)
+    return retune(settings, Tuned(basis, estimate._replace(mean=mean, components=components)))
+
+
+def new_estimate(
+    settings: InformationSettings, rows: WhitenedRows, rank: int = FIRST_RANK
+) -> Estimate:
+    """With these rows' components, and a mean of zero from which sweeps can start."""
+    prior = prior_estimate(settings, [site.shape[1] for site in rows.features], rank)
+    components = with_rows(
+        NUMPY, prior.components, rows.features, rows.precisions, settings.tile(1)
+    )
+    return prior._replace(mean=start_for(rows, prior.mean), components=components)
+
+
+def sweep(settings: InformationSettings, rows: WhitenedRows, mean: Cores) -> Work[Cores]:
+    """All passes run one way and on the step's tiles, so that they share its plans."""
+    problem = Problem(rows.features, rows.y, rows.precisions)
+    objective = Objective.of(NUMPY, problem, mean, settings.tile(len(rows.y)))
+    for _ in range(N_PASSES):
+        sweeper = Sweeper(NUMPY, objective, mean, N_STEPS)
+        yield from sweeper.half_sweep()
+        mean = canonical(sweeper.cores, 0)
+    return mean
+
+
+def _misfit(squares: Floats, rows: WhitenedRows, before: float) -> float:
+    """Rows count by their precision, so that noisy ones do not drown the precise ones."""
+    clipped = np.minimum(squares, CLIP * rows.noise)
+    return max(float(np.average(clipped, weights=rows.precisions**2)), before / CLIP)
