@@ -9,7 +9,7 @@ import importlib
 import warnings
 
 SYNTHETIC = "scaling", "peers", "soak", "cluster"
-PARTS = *SYNTHETIC, "one_pass", "smoothing", "race", "tables", "streams", "plants"
+PARTS = *SYNTHETIC, "one_pass", "self_tuning", "smoothing", "race", "tables", "streams", "plants"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -74,7 +74,7 @@ def test_drift(run):
 @pytest.mark.slow
 def test_robot_arm(run):
     output = run("robot_arm", "--rows", "1024")
-    error, _, covered, *_ = numbers_after("TNIF: RMSE", output)
+    error, _, covered, *_ = numbers_after("told nothing: RMSE", output)
     assert 2 * error < numbers_after("GP: RMSE", output)[0] and 88 < covered < 99
 
 
