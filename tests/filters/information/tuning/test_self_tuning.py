@@ -185,6 +185,8 @@ def test_bad_rows_are_refused(tuned):
         kf.update(T[:, :2], T_Y)
     with pytest.raises(ValueError, match="must have 2 columns"):
         tk.TNIF(bounds=[(0, 1)] * 2).update(T, T_Y)
+    with pytest.raises(tk.NonFiniteError, match="too large to learn a basis"):
+        tk.TNIF().update([1e308, -1e308], [0, 1])
     with pytest.raises(tk.NonFiniteError):
         kf.update(T[:3], [300, 300, 1e200])
     assert np.array_equal(kf.predict(T), tuned.predict(T))

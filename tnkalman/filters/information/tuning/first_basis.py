@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.bases.learnt import LearntBasis, LearntSite
+from tnkalman.filters.information.rows import LARGEST
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.tuning.sites import choose_axis, make_site, with_more_features
 from tnkalman.filters.information.tuning.trials import Sample
@@ -74,6 +75,6 @@ def smooth_basis(X: Floats, variance: float) -> LearntBasis:
 def blank_basis(n_inputs: int) -> LearntBasis:
     """Stands in until the first row arrives. Its prior has the mean 0 and the variance 1."""
     zero = np.zeros(1)
-    axis = choose_axis(zero, (-(np.finfo(float).max ** 0.9), np.finfo(float).max ** 0.9))
+    axis = choose_axis(zero, (-LARGEST, LARGEST))
     sites = [LearntSite(k, axis, zero, np.ones((1, 1)), np.ones(1)) for k in range(n_inputs)]
     return LearntBasis(sites, 0.0, 1.0)

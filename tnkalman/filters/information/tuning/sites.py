@@ -12,6 +12,8 @@ from numpy.polynomial import chebyshev
 
 from tnkalman.bases import kernels
 from tnkalman.bases.learnt import Axis, LearntSite
+from tnkalman.errors import NonFiniteError
+from tnkalman.filters.information.rows import LARGEST
 from tnkalman.validation import Floats
 
 N_QUANTILES = 256
@@ -44,6 +46,8 @@ def choose_axis(x: Floats, bounds: Sequence[float] | None = None) -> Axis:
     """It covers the bounds, or else the values and a margin."""
     x = x if bounds is None else x.clip(bounds[0], bounds[1])
     low, high = bounds or (x.min(), x.max())
+    if (largest := max(-low, high)) > LARGEST:
+        raise NonFiniteError(f"an input of size {largest:g} is too large to learn a basis for")
     if high - low <= (rounding := 1e-12 * abs(high)):
         width = rounding or 1e-100
         return Axis(low - width, high + width, low, STRAIGHT * width)

@@ -111,7 +111,7 @@ def go_on(settings: InformationSettings, trial: TrainTrial, sample: Sample) -> W
     """One more round, on all rows of a larger sample that is spread like the trial's own."""
     basis, estimate = trial.tuned
     rows = sample.weighted(basis, trial.misfit)
-    mass = rows.precisions @ squared_norms(rows.features)
+    mass = float(rows.precisions @ squared_norms(rows.features))
     components = estimate.components.discount(mass / estimate.components.masses.sum())
     mean = yield from sweep(settings, rows, estimate.mean)
     return retune(settings, Tuned(basis, estimate._replace(mean=mean, components=components)))
