@@ -44,7 +44,7 @@ _OF_THE_TRAIN = (
 
 
 class LearntRival(NamedTuple):
-    """After a trial on the first rows."""
+    """A candidate for the train, after its trial on some of the rows."""
 
     prior: Prior
     sample: Sample
