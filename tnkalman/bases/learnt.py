@@ -139,10 +139,14 @@ class LearntBasis(Immutable):
     def _inputs_of_sites(self) -> Mask:
         return self._inputs[:, None] == np.arange(self.n_inputs)
 
+    def _along_axes(self, X: Floats) -> Floats:
+        """Each site's coordinate, which lies in [-1, 1] within its input's range."""
+        with np.errstate(over="ignore"):
+            return self._axes(X[:, self._inputs])
+
     def _distances_beyond(self, X: Floats) -> Floats:
         """For each row and site, the signed distance from the range, in length scales."""
-        with np.errstate(over="ignore"):
-            u = self._axes(X[:, self._inputs])
+        u = self._along_axes(X)
         beyond = np.clip(u - np.clip(u, -1, 1), -1e3, 1e3)
         return beyond / self._lengthscales if beyond.any() else beyond
 

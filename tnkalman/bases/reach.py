@@ -60,7 +60,7 @@ def missed_covariance(basis: Basis, X: Floats) -> Floats | float:
     if not stds.any():
         return 0.0
     if learnt := _learnt_in(basis):
-        along = learnt._axes(X[:, learnt._inputs])
+        along = learnt._along_axes(X)
         form, scales = "squared_exponential", learnt._lengthscales
     else:
         assert mercer
@@ -97,14 +97,18 @@ def _beyond_range(basis: LearntBasis, X: Floats) -> Shortfall:
     )
 
 
+def _without_derivatives(basis: Basis) -> Basis:
+    return basis.basis if isinstance(basis, DerivativeBasis) else basis
+
+
 def _learnt_in(basis: Basis) -> LearntBasis | None:
-    inner = basis.basis if isinstance(basis, DerivativeBasis) else basis
+    inner = _without_derivatives(basis)
     return inner if isinstance(inner, LearntBasis) else None
 
 
 def _mercer_in(basis: Basis) -> MercerBasis | None:
     """A subclass may have other features than those whose reach is known."""
-    inner = basis.basis if isinstance(basis, DerivativeBasis) else basis
+    inner = _without_derivatives(basis)
     return inner if type(inner) is MercerBasis else None
 
 

@@ -152,7 +152,7 @@ def _posterior_from(
     posterior = InformationPosterior.of(ops, estimate, like.origins)
     for end in accumulate(batches):
         while (count := len(posterior.waiting.y)) < end:
-            posterior, _ = posterior.advance(ops, settings, waiting.take(slice(count, end)))
+            posterior, _ = posterior.with_rows(ops, settings, waiting.take(slice(count, end)))
     return posterior
 
 

@@ -121,4 +121,6 @@ def trial_step(
     features = whitening.features([random.standard_normal((count, size)) for size in sizes], ops)
     rows = WhitenedRows.new(features, random.standard_normal(count), np.ones(count))
     estimate = posterior.estimate._replace(kept=rows.first(0), n_rows=settings.most_kept)
-    InformationPosterior.of(NUMPY, estimate, ()).advance(ops, settings, rows)
+    full, _ = InformationPosterior.of(NUMPY, estimate, ()).with_rows(ops, settings, rows)
+    if not full.room(settings):
+        InformationPosterior.of(ops, full.absorb_waiting(ops, settings), ())

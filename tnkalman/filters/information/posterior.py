@@ -1,4 +1,4 @@
-"""A TNIF's whole state: the estimate as of the last block, its Gaussian, and the rows that wait for
+"""A TNIF's posterior: the estimate as of the last block, its Gaussian, and the rows that wait for
 the next block, on which that Gaussian is conditioned.
 
 On few rows a train has little to go on, and the exact GP is cheap. So the first rows all condition
@@ -48,15 +48,6 @@ class InformationPosterior(NamedTuple):
                 settled = exact
         return cls(estimate, gaussian, _no_rows_waiting(settled, estimate), tuple(origins))
 
-    def advance(
-        self, ops: Backend, settings: InformationSettings, new: WhitenedRows
-    ) -> tuple["InformationPosterior", Prediction]:
-        """The posterior after some of these rows, and each one's prediction from before it."""
-        after, made = self.with_rows(ops, settings, new)
-        if not after.room(settings):
-            after = self.of(ops, after.absorb_waiting(ops, settings), self.origins)
-        return after, made
-
     def room(self, settings: InformationSettings) -> int:
         """How many rows the present block still lacks."""
         return settings.block_after(self.estimate.n_rows) - len(self.waiting.y)
@@ -64,7 +55,8 @@ class InformationPosterior(NamedTuple):
     def with_rows(
         self, ops: Backend, settings: InformationSettings, new: WhitenedRows
     ) -> tuple["InformationPosterior", Prediction]:
-        """As `advance`, but a block that is full still waits for its step."""
+        """With as many of these rows waiting as the block has room for; and each one's prediction
+        from before it."""
         room, in_turn = self.room(settings), Deviations.added_noise_in_turn
         if not self.estimate.n_rows:  # only later rows can show that a first one is an outlier
             made = self.waiting.current.predict(ops, new.first(1).features)

@@ -317,7 +317,8 @@ class TNIF(BlockwiseFilter):
     @classmethod
     def _before_any_row(cls, record: dict[str, Any]) -> Self:
         basis, noise = record["basis"], record["noise_variance"]
-        learnt = record["state"].get("tuning", {}).get("learns", ())
+        if not (learnt := record["state"].get("tuning", {}).get("learns", ())):
+            return super()._before_any_row(record)
         model = cls(
             None if "basis" in learnt else basis,
             None if "noise_variance" in learnt else noise,

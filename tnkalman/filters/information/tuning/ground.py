@@ -72,8 +72,7 @@ class Ground(NamedTuple):
 
 
 def _along(basis: LearntBasis, X: Floats) -> Floats:
-    with np.errstate(over="ignore"):
-        return basis._axes(X[:, basis._inputs]).clip(-FAR, FAR)
+    return basis._along_axes(X).clip(-FAR, FAR)
 
 
 def _farthest_first(points: Floats) -> list[int]:

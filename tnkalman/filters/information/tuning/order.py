@@ -18,13 +18,11 @@ LEAST_SAVING = 0.2
 def better_order(basis: LearntBasis, mean: Cores) -> Integers | None:
     """The sites in an order that costs clearly less, if there is one. The cost is the sum over all
     pairs of their distance, times the root of their interaction's energy."""
-    strengths = np.sqrt(interaction_energies(basis, mean))
     present = np.arange(len(mean))
-    if len(mean) < 3 or not strengths.any():
+    if len(mean) < 3 or not (strengths := np.sqrt(interaction_energies(basis, mean))).any():
         return None
-    strengths = np.maximum(
-        strengths - np.median(strengths), 0.0
-    )  # what all pairs share is no guide
+    # What all pairs share is no guide to their order.
+    strengths = np.maximum(strengths - np.median(strengths), 0.0)
     laplacian = np.diag(strengths.sum(axis=1)) - strengths
     spectral = np.argsort(np.linalg.eigh(laplacian)[1][:, 1], kind="stable")
     orders = [_improve(strengths, start) for start in (present, spectral)]
@@ -62,8 +60,8 @@ def _improve(strengths: Floats, order: Integers) -> Integers:
         for site in range(len(order)):
             others = order[order != site]
             # A site lengthens the pairs that cross its place, and has its own distances.
-            crossing = np.cumsum(np.triu(strengths[np.ix_(others, others)]).sum(axis=1))
-            crossing -= np.cumsum(np.tril(strengths[np.ix_(others, others)]).sum(axis=1))
+            among = strengths[np.ix_(others, others)]
+            crossing = np.cumsum(np.triu(among).sum(axis=1)) - np.cumsum(np.tril(among).sum(axis=1))
             offsets = np.arange(len(others)) - np.arange(len(order))[:, None]
             own = np.where(offsets < 0, -offsets, offsets + 1) @ strengths[site, others]
             order = np.insert(others, np.argmin(np.append(0.0, crossing) + own), site)

@@ -108,13 +108,14 @@ def end_block(
             tuning = tuning._replace(noise=noise)
         if settings.changes_its_train and not is_exact:
             tuning, estimate = _retune_if_due(settings, tuning, estimate, posterior.gaussian.scales)
-    missed = shortfall(tuning.feature_map.basis, block.X)
-    is_rare = np.count_nonzero(missed.variance) < LEAST_ROWS
-    return (
-        tuning.after_block(settings, count, has_new_axes),
-        estimate,
-        "" if is_rare else missed.complaint,
-    )
+    complaint = _beyond_widened(tuning, block.X) if settings.widens else ""
+    return tuning.after_block(settings, count, has_new_axes), estimate, complaint
+
+
+def _beyond_widened(tuning: Tuning, X: Floats) -> str:
+    """A complaint, if more than a few rows lie beyond a basis that has had its chance to widen."""
+    missed = shortfall(tuning.feature_map.basis, X)
+    return "" if np.count_nonzero(missed.variance) < LEAST_ROWS else missed.complaint
 
 
 def _search(settings: InformationSettings, tuning: Tuning, n_rows: int) -> tuple[Tuning, Estimate]:

@@ -82,12 +82,12 @@ def run_trial(
     settings: InformationSettings, basis: Basis, sample: Sample, misfit: float, rank: int = 0
 ) -> Work[TrainTrial]:
     """From a mean of zero. With a `rank`, the prior stays as it is, and else it is retuned."""
-    rows = sample.weighted(basis, misfit)
-    tuned = Tuned(basis, new_estimate(settings, rows.take(sample.fitted), rank or FIRST_RANK))
+    rows, fitted = sample.weighted(basis, misfit), sample.fitted
+    tuned = Tuned(basis, new_estimate(settings, rows.take(fitted), rank or FIRST_RANK))
     held, trials = sample.held_out, list[TrainTrial]()
     test_weights, alone = rows.precisions[held], np.flatnonzero(sample.is_alone[held])
     while True:
-        mean = yield from sweep(settings, rows.take(sample.fitted), tuned.estimate.mean)
+        mean = yield from sweep(settings, rows.take(fitted), tuned.estimate.mean)
         tuned, test = tuned._replace(estimate=tuned.estimate._replace(mean=mean)), rows.take(held)
         squares = (test.y - values(NUMPY, mean, test.features)) ** 2
         trials.append(TrainTrial(tuned, misfit, test_weights * squares))
