@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, Shape, backend_of
+from tnkalman.backends.ordering import ordered_by
 from tnkalman.filters import dynamics
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import padding, prediction, time_update
@@ -67,6 +68,7 @@ def step(
         noise_variance = ops.xp.broadcast_to(noise_variance, rows)
     phi = ops.sites(apply_scales(state, features))
     take = padding.padded_step if may_be_padded else algorithm.step
+    take = ordered_by(settings.optimizer, take)
     after, made = take(ops, settings, repack_sites(state, ops.sites), phi, y, noise_variance)
     return _finish_state(ops, after, "step"), made
 
@@ -106,7 +108,7 @@ def propagate(
     dynamics.require_shapes(transition, noise_sqrt, [core.shape[1] for core in state.mean])
     ops = _backend(state, *transition, *noise_sqrt)
     factors = time_update.prepare_dynamics(ops, settings, state, transition, noise_sqrt)
-    after = time_update.propagate(
+    after = ordered_by(settings.optimizer, time_update.propagate)(
         ops, settings, repack_sites(state, ops.sites), *map(ops.sites, factors)
     )
     return _finish_state(ops, after, "propagate")
@@ -136,7 +138,7 @@ def predict(state: State, features: Sequence[Array]) -> Prediction:
     _require_features(state, features, rows, "one row or many")
     ops = _backend(state, *features)
     phi = ops.sites([site.reshape(-1, site.shape[-1]) for site in apply_scales(state, features)])
-    made = prediction.predict(ops, "dp", repack_sites(state, ops.sites), phi)
+    made = prediction.predict(ops, repack_sites(state, ops.sites), phi)
     return Prediction(*(moment.reshape(rows) for moment in made))
 
 

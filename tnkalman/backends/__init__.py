@@ -1,12 +1,13 @@
 """The few array operations and loops that plans and sweeps need, for numpy and jax."""
 
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tnkalman.backends.numpy_backend import NUMPY, NumpyBackend
+from tnkalman.backends.ordering import cached_for_each_optimizer
 from tnkalman.backends.protocol import Array, Backend, Number, Shape, Sites, end_to_end
 from tnkalman.extras import require
 from tnkalman.validation import choice
@@ -35,7 +36,7 @@ def by_name(name: str) -> Backend:
     return JAX
 
 
-@lru_cache(maxsize=4096)
+@cached_for_each_optimizer(4096)
 def compiled(ops: Backend, function: Callable[..., Any], *constants: Any) -> Callable[..., Any]:
     """`function(*constants, ...)` for concrete arrays, compiled once for each shape."""
     return ops.compiled(partial(function, *constants))

@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from tnkalman.backends import NUMPY
+from tnkalman.backends.ordering import ordered_by
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.distributed import tasks
 from tnkalman.distributed.partitions import partition_tasks
@@ -74,6 +75,10 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
         raise TypeError(f"only a TNIF can be fitted on Dask, got a {type(kf).__name__}")
     if kf._settings.forgetting < 1:
         raise ValueError("a table on Dask has no order of time, so forgetting must be 1")
+    return ordered_by(kf._optimizer, _fit)(kf, X, y, progress)
+
+
+def _fit(kf: TNIF, X: Any, y: Any, progress: bool) -> TNIF:
     workers = current_workers()
     partitions = workers.hold(partition_tasks(X, y, kf._n_inputs))
     counts = np.array(workers.gather(workers.map(tasks.count_rows, partitions)), dtype=np.int64)

@@ -12,6 +12,8 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import dask
 
+from tnkalman.backends.ordering import current_optimizer, ordered_by
+
 PATIENCE = 2.0
 """The seconds to wait for results before looking for a lost worker."""
 
@@ -48,6 +50,7 @@ class ClusterWorkers:
         return self.client.compute(list(tasks))
 
     def map(self, function: Callable[..., Any], *arguments: Held) -> Held:
+        function = ordered_by(current_optimizer(), function)
         return [
             self.client.submit(function, *each, pure=False, workers=self.holders.get(each[0].key))
             for each in zip(*arguments)
@@ -88,6 +91,7 @@ class LocalWorkers:
         return dask.compute(*tasks)
 
     def map(self, function: Callable[..., Any], *arguments: Held) -> Held:
+        function = ordered_by(current_optimizer(), function)
         # Bound by `partial`, the arguments are not searched for tasks.
         return self.hold([dask.delayed(partial(function, *each))() for each in zip(*arguments)])
 

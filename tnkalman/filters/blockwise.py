@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from tnkalman.backends import Backend, by_name
+from tnkalman.backends.ordering import DEFAULT, Optimizer, with_own_optimizer
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.filters.networked import NetworkedFilter
@@ -46,6 +47,7 @@ class BlockwiseFilter(NetworkedFilter):
         return len(self._progress.state.waiting.y)
 
     @on_one_blas_thread
+    @with_own_optimizer
     def predict_covariance(self, X: ArrayLike) -> Floats:
         """Predict the latent function's covariance between the rows of X.
 
@@ -67,6 +69,7 @@ class BlockwiseFilter(NetworkedFilter):
         return self._covariance(X) if len(X) else np.empty((0, 0))
 
     @on_one_blas_thread
+    @with_own_optimizer
     def smooth(
         self,
         X: ArrayLike,
@@ -109,8 +112,18 @@ class BlockwiseFilter(NetworkedFilter):
     def _ops(self) -> Backend:
         return by_name(self._backend)
 
+    @property
+    def _optimizer(self) -> Optimizer:
+        return self._settings.optimizer
+
     def _options(self) -> dict[str, Any]:
         return asdict(self._settings) | {"backend": self._backend}
+
+    def _record(self) -> dict[str, Any]:
+        """A checkpoint holds no code, so an optimiser that is an object is not saved."""
+        record, optimizer = super()._record(), self._optimizer
+        record["options"]["optimizer"] = optimizer if isinstance(optimizer, str) else DEFAULT
+        return record
 
     @abstractmethod
     def _covariance(self, X: Floats) -> Floats:

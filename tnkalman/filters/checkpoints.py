@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from tnkalman.backends.ordering import ordered_by
 from tnkalman.bases.protocol import check_basis
 from tnkalman.filters.streaming import Progress, StreamingFilter
 from tnkalman.storage import Persistent, require_like
@@ -45,7 +46,7 @@ class Filter(StreamingFilter, Persistent):
         n_rows, running = integer(record["n_rows"], "n_rows", 0), record["normalized_innovation"]
         if running < 0:
             raise ValueError(f"normalized_innovation must not be negative, got {running}")
-        state = model._state_from(record["state"], n_rows)
+        state = ordered_by(model._optimizer, model._state_from)(record["state"], n_rows)
         if not model._is_finite(state):
             raise ValueError("the filter's state is not finite")
         model._progress = Progress(state, n_rows, float(running))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tnkalman.backends import Backend
+from tnkalman.backends.ordering import with_own_optimizer
 from tnkalman.backends.tally import Tally
 from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.filters.checkpoints import Filter
@@ -40,6 +41,7 @@ class NetworkedFilter(Filter):
         """The names of the graphs that this filter runs, for `network`."""
         return tuple(self._ladders())
 
+    @with_own_optimizer
     def network(
         self,
         name: str,
@@ -80,6 +82,7 @@ class NetworkedFilter(Filter):
         targets = as_targets(y, len(features[0])) - level if reads_y and y is not None else None
         return self._network(ladder, features, targets, site)
 
+    @with_own_optimizer
     def step_cost(self) -> StepCost:
         """Count the operations of one step, on a row or a block.
 

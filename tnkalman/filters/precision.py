@@ -8,11 +8,11 @@ whose variance is far below the largest that the filter has met.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, Number, Shape, Sites
+from tnkalman.backends.ordering import cached_for_each_optimizer
 from tnkalman.errors import warn
 from tnkalman.graphs import catalog
 from tnkalman.graphs.block_catalog import ORTHONORMAL_FEATURES
@@ -45,7 +45,7 @@ def accurate_covariance(operands: Operands, ladder: Ladder, floor: Number) -> Ar
     def recompute() -> tuple[Sites, Array]:
         v = _orthonormal(ops, ops.constant(before), is_lost)
         trains = operands.trains | {name: v}
-        return v, Operands(ops, operands.optimizer, operands.batched, **trains).number(ladder)
+        return v, Operands(ops, operands.batched, **trains).number(ladder)
 
     operands.trains[name], accurate = ops.cond(has_lost, recompute, lambda: (before, plain))
     # QR has no derivative where v is short of rank. The plain contraction's is the same function's.
@@ -67,14 +67,12 @@ def _orthonormal(ops: Backend, v: Sites, is_chosen: Array) -> Sites:
     return ops.map([chosen] * len(steps), frames, v)
 
 
-@lru_cache(maxsize=256)
+@cached_for_each_optimizer(256)
 def _qr_step(ops: Backend, shape: Shape) -> Callable[[Array, Array], tuple[Array, Array]]:
     """For cores of shape (rows, R, J, R'): takes in the triangle from the left and passes on the
     next. A bond that is wider than its core can fill is padded with zeros."""
     ladder, xp, (count, *_, bond) = ORTHONORMAL_FEATURES, ops.xp, shape
-    half = ops.bind(
-        column(ladder, ladder.tensors, (shape,), shape[1:], True, frozenset(), "dp").half
-    )
+    half = ops.bind(column(ladder, ladder.tensors, (shape,), shape[1:], True).half)
 
     def step(triangle: Array, core: Array) -> tuple[Array, Array]:
         q, r = xp.linalg.qr(half(triangle, core.reshape(shape)).reshape(count, bond, -1).mT)
@@ -88,7 +86,7 @@ def _qr_step(ops: Backend, shape: Shape) -> Callable[[Array, Array], tuple[Array
 def prior_variance(prior_factors: Sequence[Floats], features: Sequence[Floats]) -> float:
     """phi^T P_0 phi, for one row with features of shape (I_d,)."""
     sqrt = tuple(factor[None, :, :, None] for factor in prior_factors)
-    operands = Operands(NUMPY, "dp", sqrt=sqrt, phi=tuple(features))
+    operands = Operands(NUMPY, sqrt=sqrt, phi=tuple(features))
     return float(operands.number(catalog.PREDICTIVE_VARIANCE))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from tnkalman.backends.ordering import DEFAULT, Optimizer, with_own_optimizer
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.bases.protocol import Basis, check_basis, compute_features
@@ -80,6 +81,7 @@ class StreamingFilter(ABC):
         return self._progress.normalized_innovation if self.n_rows else math.nan
 
     @on_one_blas_thread
+    @with_own_optimizer
     def update(
         self,
         X: ArrayLike,
@@ -136,6 +138,7 @@ class StreamingFilter(ABC):
         return Prediction(result.mean + level, result.variance)
 
     @on_one_blas_thread
+    @with_own_optimizer
     def predict(self, X: ArrayLike) -> Prediction:
         """Predict the latent function's mean and variance, without noise.
 
@@ -153,6 +156,10 @@ class StreamingFilter(ABC):
         for rows, features in self._chunks(X, self._predict_rows()):
             result.mean[rows], result.variance[rows] = self._predict(state, features)
         return Prediction(result.mean + self._prior_mean(X), result.variance)
+
+    @property
+    def _optimizer(self) -> Optimizer:
+        return DEFAULT
 
     def _as_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> Floats:
         return as_rows(X, self._basis.n_inputs)

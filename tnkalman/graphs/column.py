@@ -12,11 +12,12 @@ for each index. `near` is the one on the side that a sweep comes from, and `far`
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property
 from math import prod
 from typing import Any
 
 from tnkalman.backends import Array, Backend, Shape
+from tnkalman.backends.ordering import cached_for_each_optimizer, current_optimizer
 from tnkalman.graphs.codegen import BATCH
 from tnkalman.graphs.ladder import ROWS, Ladder, Row
 from tnkalman.graphs.plan import Plan, compile_plan
@@ -42,10 +43,9 @@ class Column:
         shapes: tuple[Shape, ...],
         frame_shape: Shape | None,
         rightward: bool,
-        batched: frozenset[str],
-        optimizer: Any,
+        batched: frozenset[str] = frozenset(),
     ) -> None:
-        self.ladder, self.tensors, self.optimizer = ladder, tensors, optimizer
+        self.ladder, self.tensors, self.optimizer = ladder, tensors, current_optimizer()
         self.batched, self.batch = batched, [BATCH] if batched else []
         self.behind, self.ahead = (LEFT, RIGHT) if rightward else (RIGHT, LEFT)
         self.sizes = {BATCH: TYPICAL_BATCH}
@@ -147,11 +147,11 @@ class Column:
         )
 
 
-column = lru_cache(maxsize=4096)(Column)
+column = cached_for_each_optimizer(4096)(Column)
 """Columns of equal shapes are one object, so each slice is planned once."""
 
 
-@lru_cache(maxsize=8192)
+@cached_for_each_optimizer(8192)
 def slice_function(
     ops: Backend,
     ladder: Ladder,
@@ -159,11 +159,10 @@ def slice_function(
     shapes: tuple[Shape, ...],
     frame: Shape | None = None,
     rightward: bool = True,
+    batched: frozenset[str] = frozenset(),
 ) -> Callable[..., Array]:
     """The function that runs the slice of this name, for a core of each of the ladder's tensors."""
-    plan = getattr(
-        column(ladder, ladder.tensors, shapes, frame, rightward, frozenset(), "dp"), name
-    )
+    plan = getattr(column(ladder, ladder.tensors, shapes, frame, rightward, batched), name)
     return ops.bind_tall(plan) if ROWS in ladder.indices else ops.bind(plan)
 
 

@@ -11,11 +11,16 @@ import numpy as np
 import tensornetwork as tn
 
 from tnkalman.backends import NUMPY, Array, Number, by_name
+from tnkalman.backends.ordering import (
+    check_optimizer,
+    current_optimizer,
+    ordered_by,
+    with_own_optimizer,
+)
 from tnkalman.extras import require
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.layout import Layout, lay_out
 from tnkalman.graphs.operands import Operands
-from tnkalman.graphs.plan import check_optimizer
 from tnkalman.graphs.schedule import Stage, closing_steps, run_schedule, stages
 from tnkalman.graphs.wiring import whole_graph
 from tnkalman.limits import require_memory
@@ -52,12 +57,11 @@ class Network:
         trains: Mapping[str, Sequence[Array]],
         scalars: Mapping[str, Number] | None = None,
         site: int | None = None,
-        optimizer: Any = "dp",
         backend: str = "numpy",
     ) -> None:
         self.name, self.formula, self.site = ladder.name, ladder.formula, site
         self._ladder, self._scalars = ladder, dict(scalars or {})
-        self._optimizer, self._backend = optimizer, backend
+        self._optimizer, self._backend = current_optimizer(), backend
         # Read-only views, since the tensors are the filter's own.
         self._trains: dict[str, Any] = {
             row.tensor: tuple(np.broadcast_to(core, core.shape) for core in trains[row.tensor])
@@ -78,6 +82,7 @@ class Network:
         with by_name(name).at_top_level():
             return whole_graph(self._ladder, self._trains, self._scalars, self.site, name).nodes
 
+    @with_own_optimizer
     def contract(self, backend: str | None = None) -> Array:
         """Contract the graph, by the plans that the filter runs.
 
@@ -95,7 +100,7 @@ class Network:
         require_memory(3 * self.largest_intermediate, f"Contracting {self.name}", "Lower the ranks")
         with ops.at_top_level():
             trains = {name: ops.sites(cores) for name, cores in self._trains.items()}
-            operands = Operands(ops, self._optimizer, **trains)
+            operands = Operands(ops, **trains)
             operands.scalars.update(self._scalars)
             result = run_schedule(self._ladder, operands, self._stages)
         return result if backend or ops.xp.result_type(float) == "float64" else np.asarray(result)
@@ -123,9 +128,8 @@ class Network:
         Raises:
             ValueError: If opt_einsum does not know the name.
         """
-        optimizer = optimizer if callable(optimizer) else check_optimizer(optimizer)
         tensors = self._ladder, self._trains, self._scalars
-        return Network(*tensors, self.site, optimizer, self._backend)
+        return ordered_by(check_optimizer(optimizer), Network)(*tensors, self.site, self._backend)
 
     def compare_orders(self, optimizers: Iterable[Any] = ("dp", "optimal", "greedy")) -> Text:
         """Compare what the graph costs under several optimisers.
@@ -139,10 +143,10 @@ class Network:
         Raises:
             ValueError: If opt_einsum does not know one of the names.
         """
-        others = [(_name_of(optimizer), self.with_optimizer(optimizer)) for optimizer in optimizers]
+        others = [self.with_optimizer(optimizer) for optimizer in optimizers]
         return table(
             ("optimizer", "flops", "largest intermediate"),
-            [(name, other.flops, other.largest_intermediate) for name, other in others],
+            [(str(each._optimizer), each.flops, each.largest_intermediate) for each in others],
         )
 
     def info(self) -> Text:
@@ -165,7 +169,7 @@ class Network:
         return Text(
             f"{self._title}\n{table(header, rows)}\n"
             f"total: {self.flops:,} flops in {done} products, "
-            f"ordered by {_name_of(self._optimizer)}\n"
+            f"ordered by {self._optimizer}\n"
             f"largest intermediate: {self.largest_intermediate:,} entries\n"
             "near and far are the columns already contracted; w< and w> are the bonds of row w"
         )
@@ -201,9 +205,10 @@ class Network:
         return lay_out(self._ladder, self.nodes("numpy"), self.site, steps)
 
     @cached_property
+    @with_own_optimizer
     def _stages(self) -> list[Stage]:
         shapes = {name: NUMPY.shapes(cores) for name, cores in self._trains.items()}
-        return stages(self._ladder, shapes, self.site, self._optimizer)
+        return stages(self._ladder, shapes, self.site)
 
     @property
     def _title(self) -> str:
@@ -227,9 +232,3 @@ class Network:
 def declaration(network: Network) -> tuple[Ladder, Mapping[str, Any], Mapping[str, Number]]:
     """A network's ladder, trains and scalars, from which to build another."""
     return network._ladder, network._trains, network._scalars
-
-
-def _name_of(optimizer: Any) -> str:
-    if isinstance(optimizer, str):
-        return optimizer
-    return getattr(optimizer, "__name__", type(optimizer).__name__)

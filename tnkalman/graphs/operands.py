@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tnkalman.backends import Array, Backend, Number, Shape, Sites
+from tnkalman.backends.ordering import cached_for_each_optimizer
 from tnkalman.graphs.column import LEFT, Column, column, environment_axes
 from tnkalman.graphs.ladder import Ladder
 
@@ -20,14 +21,9 @@ class Operands:
     """
 
     def __init__(
-        self,
-        ops: Backend,
-        optimizer: Any,
-        batched: frozenset[str] = frozenset(),
-        /,
-        **trains: Sites,
+        self, ops: Backend, batched: frozenset[str] = frozenset(), /, **trains: Sites
     ) -> None:
-        self.ops, self.optimizer, self.batched = ops, optimizer, batched
+        self.ops, self.batched = ops, batched
         self.trains = trains
         self.scalars: dict[str, Number] = {}
         self._shapes: dict[str, Shapes] = {}
@@ -87,7 +83,7 @@ class Operands:
         self.compute_parts(ladder)
         shapes = tuple([self.shapes(tensor) for tensor in ladder.tensors])
         batched = self.batched.intersection(ladder.tensors)
-        functions = _site_functions(make, self.ops, ladder, shapes, batched, self.optimizer)
+        functions = _site_functions(make, self.ops, ladder, shapes, batched)
         return functions, [self.trains[tensor] for tensor in ladder.tensors]
 
 
@@ -97,17 +93,16 @@ def _boundary(ladder: Ladder, counts: Shape) -> Array:
     return np.ones([sizes.get(axis, 1) for axis in environment_axes(ladder, LEFT)])
 
 
-@lru_cache(maxsize=256)
+@cached_for_each_optimizer(256)
 def _site_functions(
     make: Callable[..., Any],
     ops: Backend,
     ladder: Ladder,
     shapes: tuple[Shapes, ...],
     batched: frozenset[str],
-    optimizer: Any,
 ) -> list[Any]:
     functions = {
-        site: make(ops, column(ladder, ladder.tensors, site, None, True, batched, optimizer))
+        site: make(ops, column(ladder, ladder.tensors, site, None, True, batched))
         for site in set(zip(*shapes))
     }
     return [functions[site] for site in zip(*shapes)]

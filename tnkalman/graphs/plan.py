@@ -1,18 +1,14 @@
 """Reads a graph of Nodes, has opt_einsum order it, and gives a straight line of matrix products."""
 
-import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import opt_einsum
 
 from tnkalman.backends import Array
+from tnkalman.backends.ordering import Optimizer, contraction_path
 from tnkalman.graphs.codegen import BATCH, Axes, Factor, Product, cheapest_program
 from tnkalman.graphs.wiring import Graph
-
-MOST_FOR_DP = 9
-"""Tensors in a slice. An environment joins all rows, which makes that search exponential."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +48,6 @@ class Plan:
         return Plan(self.graph, self.products + after.products, after.axes, parameters, lines)
 
 
-def check_optimizer(optimizer: Any) -> str:
-    try:
-        opt_einsum.paths.get_path_fn(optimizer)
-    except (KeyError, AttributeError):
-        raise ValueError(
-            "optimizer must name one of opt_einsum's, such as 'dp', 'optimal' or 'greedy', "
-            f"got {optimizer!r}"
-        ) from None
-    return str(optimizer)
-
-
 def compile_plan(
     name: str,
     graph: Graph,
@@ -70,7 +55,7 @@ def compile_plan(
     parameters: Sequence[str],
     reads: Mapping[str, str],
     output: Sequence[Sequence[str]] | None,
-    optimizer: Any,
+    optimizer: Optimizer,
 ) -> Plan:
     """`reads` gives the parameter that fills each node. `output` lists the result's axes, each a
     group of dangling edges to merge; with None they come in whichever order is cheapest. An
@@ -88,19 +73,15 @@ def compile_plan(
 
 
 def _pairs(
-    operands: Sequence[Factor], output: Axes, sizes: Mapping[str, int], optimizer: Any
+    operands: Sequence[Factor], output: Axes, sizes: Mapping[str, int], optimizer: Optimizer
 ) -> Iterator[tuple[int, int]]:
     """The order, as pairs of positions in a list to which each product is appended."""
     symbols = {axis: opt_einsum.get_symbol(k) for k, axis in enumerate(sizes)}
     terms = ["".join(symbols[axis] for axis in operand.axes) for operand in operands]
     equation = ",".join(terms) + "->" + "".join(symbols[axis] for axis in output)
     shapes = [tuple(sizes[axis] for axis in operand.axes) for operand in operands]
-    if optimizer == "dp" and len(operands) > MOST_FOR_DP:
-        optimizer = "greedy"
-    unused = copy.deepcopy(optimizer)  # an instance remembers its best path, so it serves only once
-    path, _ = opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=unused)
     waiting, count = list(range(len(operands))), len(operands)
-    for group in path:  # a group may have one member, or more than two
+    for group in contraction_path(equation, shapes, optimizer):  # of one operand, two or more
         first, *others = [waiting.pop(k) for k in sorted(group, reverse=True)]
         for other in others:
             yield other, first

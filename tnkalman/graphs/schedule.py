@@ -1,7 +1,7 @@
 """The slices by which one whole ladder is contracted, in the order in which they run."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class Stage(NamedTuple):
 
 
 def stages(
-    ladder: Ladder, shapes: Mapping[str, Sequence[Shape]], open_site: int | None, optimizer: Any
+    ladder: Ladder, shapes: Mapping[str, Sequence[Shape]], open_site: int | None
 ) -> list[Stage]:
     """Shared parts first; then in from both ends to the open site, or from left to right."""
     known, sites = dict(shapes), range(len(next(iter(shapes.values()))))
@@ -29,7 +29,7 @@ def stages(
     def plans(of: Ladder, site: int, rightward: bool = True) -> Column:
         cores = tuple(known[tensor][site] for tensor in of.tensors)
         frame = known[of.frame.tensor][site] if of.frame else None
-        return column(of, of.tensors, cores, frame, rightward, frozenset(), optimizer)
+        return column(of, of.tensors, cores, frame, rightward)
 
     result = []
     for part in ladder.parts + (ladder,) * bool(ladder.legs):

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnkalman.backends import Array, Backend, Shape, Sites, end_to_end
+from tnkalman.backends.ordering import cached_for_each_optimizer
 from tnkalman.graphs.column import column
 from tnkalman.graphs.ladder import Ladder, Target
 from tnkalman.graphs.operands import Operands, Shapes
@@ -122,9 +123,7 @@ class _Sweep:
         self.trains = [operands.trains[tensor] for tensor in tensors]
         self.cores = operands.trains[target.operand] if guess is None else guess
         shapes = tuple([operands.shapes(tensor) for tensor in tensors])
-        self.rightward, self.leftward = _ways(
-            ops, target, shapes, guess is None, operands.optimizer
-        )
+        self.rightward, self.leftward = _ways(ops, target, shapes, guess is None)
         ends = [operands.boundaries(ladder, sign) for sign, ladder in target.terms]
         self.left_end, self.right_end = map(list, zip(*ends))
 
@@ -181,15 +180,15 @@ def _tensors(target: Target) -> tuple[str, ...]:
     return tuple(dict.fromkeys([target.operand, *read]))
 
 
-@lru_cache(maxsize=256)
+@cached_for_each_optimizer(256)
 def _ways(
-    ops: Backend, target: Target, shapes: tuple[Shapes, ...], first: bool, optimizer: Any
+    ops: Backend, target: Target, shapes: tuple[Shapes, ...], first: bool
 ) -> tuple[_Way, _Way]:
     ladders = target.ladders
     known = [first and _is_own_projection(target, *term) for term in target.terms]
 
     def functions(site: tuple[Shape, ...], rightward: bool) -> tuple[Any, ...]:
-        arguments: Any = _tensors(target), site, site[0], rightward, frozenset(), optimizer
+        arguments: Any = _tensors(target), site, site[0], rightward
         plans = _Site(ops, [column(ladder, *arguments) for ladder in ladders], known, rightward)
         return plans.extend, plans.solve, plans.visit
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend, Shape
-from tnkalman.graphs import catalog
-from tnkalman.graphs.column import column
+from tnkalman.graphs.catalog import CHANGE_OF_FRAME
+from tnkalman.graphs.column import slice_function
 from tnkalman.trains.orthogonal import complete_frame, exact_frame
 from tnkalman.validation import integer_each
 
@@ -86,8 +86,10 @@ def reframe(
     for site in sites:
         core, neighbor = flatten_legs((result[site], result[site + sites.step]))
         frame = frame_of(site, core)
-        coefficients = _slice(ops, "advance", core.shape, frame.shape, rightward)(core, frame, core)
-        neighbor = absorb(ops, coefficients, neighbor, rightward)
+        project = slice_function(
+            ops, CHANGE_OF_FRAME, "advance", (core.shape,), frame.shape, rightward
+        )
+        neighbor = absorb(ops, project(core, frame, core), neighbor, rightward)
         for d, new in ((site, frame), (site + sites.step, neighbor)):
             result[d] = np.ascontiguousarray(new).reshape(len(new), *cores[d].shape[1:-1], -1)
     return tuple(result)
@@ -97,13 +99,5 @@ def absorb(ops: Backend, matrix: Array, core: Array, rightward: bool) -> Array:
     """The core with a matrix applied to the bond from which a sweep comes."""
     shape = list(core.shape)
     shape[0 if rightward else -1] = len(matrix)
-    return _slice(ops, "half", core.shape, tuple(shape), rightward)(matrix, core).reshape(shape)
-
-
-@lru_cache(maxsize=1024)
-def _slice(
-    ops: Backend, name: str, shape: Shape, frame: Shape, rightward: bool
-) -> Callable[..., Array]:
-    ladder = catalog.CHANGE_OF_FRAME
-    plans = column(ladder, ladder.tensors, (shape,), frame, rightward, frozenset(), "dp")
-    return ops.bind(getattr(plans, name))
+    half = slice_function(ops, CHANGE_OF_FRAME, "half", (core.shape,), tuple(shape), rightward)
+    return half(matrix, core).reshape(shape)

@@ -105,7 +105,7 @@ def fit_train(
     shapes = [(ranks[d], *each, ranks[d + 1]) for d, each in enumerate(legs)]
     require_memory(4 * sum(np.prod(shapes, axis=1, dtype=float)), "This fit", "Lower the rank")
     guess = pad_cores(start.round(ranks[1:-1]).cores, shapes, 0)
-    operands = Operands(NUMPY, "dp", fitted=guess)
+    operands = Operands(NUMPY, fitted=guess)
     projections = [_projection(term, f"term{k}", operands) for k, term in enumerate(terms)]
     target = Target("fitted", tuple((+1, each) for each in projections))
     return TensorTrain(als.fit(target, operands, als.round_trip(0, len(guess)), sweeps))

@@ -94,7 +94,7 @@ def values(ops: Backend, cores: Cores, features: Sequence[Floats]) -> Floats:
     """Psi_n^T z for each row."""
     trains = {"mean": ops.sites(cores), "phi": ops.sites(features)}
     with ops.at_top_level():
-        return np.asarray(Operands(ops, "dp", frozenset({"phi"}), **trains).number(PREDICTIVE_MEAN))
+        return np.asarray(Operands(ops, frozenset({"phi"}), **trains).number(PREDICTIVE_MEAN))
 
 
 class Sweeper:

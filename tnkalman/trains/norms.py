@@ -15,4 +15,4 @@ def squared_norms(features: Sequence[Floats]) -> Floats:
     the graph is that of a train's norm.
     """
     trains = tuple(site[:, None, :, None] for site in features)
-    return Operands(NUMPY, "dp", frozenset({"mean"}), mean=trains).number(MEAN_NORM)
+    return Operands(NUMPY, frozenset({"mean"}), mean=trains).number(MEAN_NORM)

@@ -9,11 +9,12 @@ makes a few steps enough.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, reduce
+from functools import reduce
 from operator import add
 from typing import Any, NamedTuple, Protocol, Self
 
 from tnkalman.backends import Array, Backend, Shape
+from tnkalman.backends.ordering import cached_for_each_optimizer
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.smoothing_catalog import ROTATION
 
@@ -116,7 +117,7 @@ def rotate_core(site: Site, core: Array, left: Array, middle: Array, right: Arra
     return solve(half(left, middle, core), right, middle, core)
 
 
-@lru_cache(maxsize=1024)
+@cached_for_each_optimizer(1024)
 def _rotation_slices(site: Site) -> list[Callable[..., Array]]:
     shapes = (site.shape[1:2] * 2, site.shape), site.shape
     return [slice_function(site.ops, ROTATION, name, *shapes) for name in ("half", "solve")]

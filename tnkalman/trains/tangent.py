@@ -24,7 +24,7 @@ def slopes_in_cores(cores: Cores, features: Sequence[Floats]) -> Floats:
 
 def _design(half: Floats, far: Floats) -> Floats:
     shapes = half.shape, far.shape
-    found = column(SITE_DESIGN, SITE_DESIGN.tensors, shapes, None, True, frozenset(), "dp")
+    found = column(SITE_DESIGN, SITE_DESIGN.tensors, shapes, None, True)
     return NUMPY.bind_tall(found.merge)(half, far)
 
 
@@ -33,7 +33,7 @@ def _sides(cores: Cores, features: Sequence[Floats]) -> Iterator[tuple[Floats, F
 
     def plans(site: int, rightward: bool) -> tuple[Callable[..., Floats], ...]:
         shapes = (features[site].shape,), cores[site].shape
-        found = column(GRADIENT, GRADIENT.tensors, *shapes, rightward, frozenset(), "dp")
+        found = column(GRADIENT, GRADIENT.tensors, *shapes, rightward)
         return NUMPY.bind_tall(found.half), NUMPY.bind_tall(found.advance)
 
     fars = [near := np.ones((len(features[0]), 1))]

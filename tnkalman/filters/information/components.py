@@ -102,7 +102,7 @@ def mean_square(ops: Backend, components: Components, train: Cores) -> float:
 
 def _quadratic_forms(ops: Backend, moments: Sequence[Array], features: Sequence[Array]) -> Array:
     """Psi_n^T M_k Psi_n over these sites, of shape (rows, components)."""
-    return Operands(ops, "dp", moments=ops.sites(moments), Psi=ops.sites(features)).number(FIT)
+    return Operands(ops, moments=ops.sites(moments), Psi=ops.sites(features)).number(FIT)
 
 
 def _units_and_masses(*columns: Floats) -> tuple[list[Floats], Floats]:
@@ -207,7 +207,7 @@ def _padded(components: Components, count: int) -> Components:
 
 def _overlaps(ops: Backend, moments: Sequence[Array]) -> Array:
     sites = ops.sites(moments)
-    return Operands(ops, "dp", moments=sites, other_moments=sites).number(OVERLAP)
+    return Operands(ops, moments=sites, other_moments=sites).number(OVERLAP)
 
 
 def _second_moments(ops: Backend, shares: Array, units: Array) -> Array:

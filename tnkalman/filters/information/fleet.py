@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tnkalman.backends import by_name
+from tnkalman.backends.ordering import ordered_by
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.merging import merge_estimates
@@ -26,7 +27,7 @@ def merge(filters: Iterable[TNIF]) -> TNIF:
     """One TNIF that knows what all of these have learnt, waiting rows included.
 
     It needs none of the data, and leaves the filters as they were. The result has their highest
-    ranks and their most components. Its noise, block and backend are those of the first. It goes
+    ranks and their most components. Its other settings are those of the first. It goes
     on learning its noise and its ranks if the first does, but its basis stays fixed.
 
     Args:
@@ -57,6 +58,10 @@ def merge(filters: Iterable[TNIF]) -> TNIF:
         raise TypeError(f"merge takes a list of TNIFs, but got one {type(filters).__name__}")
     filters = list(filters)
     _require_mergeable(filters)
+    return ordered_by(filters[0]._optimizer, _merged)(filters)
+
+
+def _merged(filters: Sequence[TNIF]) -> TNIF:
     first, parts = filters[0], [kf._posterior for kf in filters]
     ranks = tuple(map(max, zip(*(inner_ranks(part.estimate.mean) for part in parts))))
     if not any(kf.n_rows for kf in filters):

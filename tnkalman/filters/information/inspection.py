@@ -62,7 +62,7 @@ def live_network(
         if ladder in graphs.OF_THE_TANGENT_SPACE:
             cores |= _tangent_operands(estimate, psi, site, ladder is graphs.WHITENING)
         column = {name: [core] for name, core in cores.items()}
-        return Network(ladder, column, scalars, 0 if ladder.frame else None, "dp", backend)
+        return Network(ladder, column, scalars, 0 if ladder.frame else None, backend)
     trains = {
         **dict.fromkeys(("mean", "whitened"), z),
         **dict.fromkeys(("moments", "other_moments"), moments),
@@ -70,7 +70,7 @@ def live_network(
         "mean_frame": canonical(z, site),
         "Psi": tuple(psi),
     }
-    return Network(ladder, trains, scalars, site if ladder.frame else None, "dp", backend)
+    return Network(ladder, trains, scalars, site if ladder.frame else None, backend)
 
 
 def _tangent_operands(

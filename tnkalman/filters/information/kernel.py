@@ -20,4 +20,4 @@ def kernel(ops: Backend, first: Sequence[Floats], second: Sequence[Floats]) -> F
 
 def _inner_products(ops: Backend, first: Sequence[Array], second: Sequence[Array]) -> Array:
     trains = {"psi": ops.sites(first), "Psi": ops.sites(second)}
-    return Operands(ops, "dp", frozenset({"psi"}), **trains).number(WAITING_KERNEL)
+    return Operands(ops, frozenset({"psi"}), **trains).number(WAITING_KERNEL)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tnkalman.backends.ordering import DEFAULT, check_optimizer
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import clip_ranks
 from tnkalman.trains.row_term import TILE_ROWS, tile_for
@@ -53,6 +54,7 @@ class InformationSettings:
     bounds: Sequence[Sequence[float]] | None = None
     learns_basis: bool = False
     learns_noise: bool = False
+    optimizer: Any = DEFAULT
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {
@@ -60,6 +62,7 @@ class InformationSettings:
             "block": integer(self.block, "block"),
             "forgetting": fraction(self.forgetting, "forgetting"),
             "max_rank": integer(self.max_rank, "max_rank"),
+            "optimizer": check_optimizer(self.optimizer),
         }
         if self.components is not None:
             clean["components"] = integer(self.components, "components")
@@ -107,6 +110,7 @@ class InformationSettings:
             "components": self.components if self.learns_basis else self.n_components(sizes),
             "block": self.block,
             "forgetting": self.forgetting,
+            "optimizer": self.optimizer,
         }
         return {name: value for name, value in options.items() if value is not None}
 

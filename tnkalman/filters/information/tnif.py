@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tnkalman.backends import Backend
+from tnkalman.backends.ordering import with_own_optimizer
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
 from tnkalman.bases.reach import shortfall
@@ -70,6 +71,8 @@ class TNIF(BlockwiseFilter):
         forgetting: Each row multiplies the information of those before it by this. With 1,
             nothing is forgotten.
         backend: "numpy" or "jax".
+        optimizer: The opt_einsum optimiser that orders each column of each graph, by name or as
+            an object. A checkpoint holds a name, and "dp" in place of an object.
 
     Raises:
         ValueError: If an argument is out of range.
@@ -101,16 +104,17 @@ class TNIF(BlockwiseFilter):
         block: int = 256,
         forgetting: float = 1.0,
         backend: str = "numpy",
+        optimizer: Any = "dp",
     ) -> None:
         learns = basis is None, noise_variance is None
         rank = (AUTO if basis is None else USUAL_RANK) if mean_rank is None else mean_rank
         settings = InformationSettings(
-            rank, components, block, forgetting, max_rank, bounds, *learns
+            rank, components, block, forgetting, max_rank, bounds, *learns, optimizer
         )
         noise = 1.0 if noise_variance is None else positive(noise_variance, "noise_variance")
         first = blank_basis(settings.n_inputs or 1) if basis is None else basis
         self._settings, self.backend = settings, backend
-        self._progress = Progress(InformationState.first(settings, first, noise))
+        self._start(first, noise)
 
     @property
     def basis(self) -> Basis:
@@ -135,6 +139,7 @@ class TNIF(BlockwiseFilter):
         return self._state.tuning.noise
 
     @noise_variance.setter
+    @with_own_optimizer
     def noise_variance(self, value: float) -> None:
         tuning = self._state.tuning._replace(noise=positive(value, "noise_variance"))
         settings, posterior = replace(self._settings, learns_noise=False), self._posterior
@@ -146,6 +151,7 @@ class TNIF(BlockwiseFilter):
 
     @property
     @on_one_blas_thread
+    @with_own_optimizer
     def mean(self) -> TensorTrain:
         """The weights' posterior mean, as a train with cores of shape (R, I_d, R').
 
@@ -172,6 +178,7 @@ class TNIF(BlockwiseFilter):
         held = _arrays_in((self._posterior, self._state.tuning.rows, self._state.tuning.ground))
         return sum({id(each): each.nbytes for each in held}.values())
 
+    @with_own_optimizer
     def summary(self) -> Text:
         """Describe the noise and the ranks, and a learnt basis input by input.
 
@@ -217,6 +224,10 @@ class TNIF(BlockwiseFilter):
     @property
     def _ops(self) -> Backend:
         return self._state.backend(super()._ops, self._settings)
+
+    @with_own_optimizer
+    def _start(self, basis: Basis, noise: float) -> None:
+        self._progress = Progress(InformationState.first(self._settings, basis, noise))
 
     def _as_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> Floats:
         """Until the number of inputs is known, a vector is one row, unless y has as many values."""
@@ -324,8 +335,7 @@ class TNIF(BlockwiseFilter):
             None if "noise_variance" in learnt else noise,
             **record["options"],
         )
-        noise = positive(noise, "noise_variance")
-        model._progress = Progress(InformationState.first(model._settings, basis, noise))
+        model._start(basis, positive(noise, "noise_variance"))
         return model
 
     def _state_from(self, arrays: dict[str, Any], n_rows: int) -> InformationState:

@@ -113,7 +113,7 @@ class TNKF(RowByRow, NetworkedFilter):
         y: float,
         noise: float,
     ) -> tuple[_CovarianceState, Prediction]:
-        operands = Operands(ops, "dp", phi=features, **state._asdict())
+        operands = Operands(ops, phi=features, **state._asdict())
         prediction = _moments(operands)
         S = prediction.variance + noise
         gain = operands.train(catalog.COVARIANCE_FEATURES)
@@ -130,7 +130,7 @@ class TNKF(RowByRow, NetworkedFilter):
 
     def _predict(self, state: _CovarianceState, features: list[Floats]) -> Prediction:
         trains = state._asdict() | {"phi": tuple(features)}
-        prediction = _moments(Operands(NUMPY, "dp", frozenset({"phi"}), **trains))
+        prediction = _moments(Operands(NUMPY, frozenset({"phi"}), **trains))
         _warn_if_negative(prediction.variance)
         return prediction
 

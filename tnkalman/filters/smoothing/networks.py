@@ -93,4 +93,4 @@ def _network(
     if ladder is graphs.GRAM:
         factor = trains["Psi"][site]
         trains, site = {"factor": [factor], "gram_frame": [placeholder(factor.shape[1:] * 2)]}, 0
-    return Network(ladder, trains, {"r": errors}, site if ladder.frame else None, "dp", backend)
+    return Network(ladder, trains, {"r": errors}, site if ladder.frame else None, backend)

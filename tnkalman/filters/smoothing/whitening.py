@@ -35,7 +35,7 @@ class Whitening:
             "prior_root": [np.broadcast_to(F, (len(phi[0]), *F.shape)) for F in self.roots],
             "Phi_n": [site[:, None] for site in phi],
         }
-        merged = Operands(ops, "dp", frozenset(trains), **trains).train(graphs.FEATURES)
+        merged = Operands(ops, frozenset(trains), **trains).train(graphs.FEATURES)
         return [core.reshape(site.shape) for core, site in zip(merged, phi)]
 
     def whiten(self, w: Cores, ops: Backend = NUMPY) -> Cores:
@@ -46,4 +46,4 @@ class Whitening:
 
 
 def _contract(ops: Backend, ladder: Ladder, **trains: Sequence[Floats]) -> Cores:
-    return tuple(Operands(ops, "dp", **trains).train(ladder))
+    return tuple(Operands(ops, **trains).train(ladder))

@@ -48,7 +48,7 @@ def discount_rows(
 
     require_memory(5 * len(ages) ** 2, "Smoothing with forgetting", "Give fewer rows")
     with ops.at_top_level():
-        kernel = np.asarray(Operands(ops, "dp", Psi=ops.sites(features)).number(KERNEL))
+        kernel = np.asarray(Operands(ops, Psi=ops.sites(features)).number(KERNEL))
     covariance = kernel * a ** (abs(ages[:, None] - ages) / 2)
     covariance += np.diag(noise[latest] + 1e-12 * prior[latest])
     root = cho_factor(covariance, overwrite_a=True, check_finite=False)

@@ -84,14 +84,14 @@ def see(
     t = np.arange(settings.block) if is_real is None else is_real.cumsum() - is_real
     xp, a, of_prior = ops.xp, settings.forgetting, None
     trains = {"mean": state.mean, "sqrt": state.sqrt, "Phi": block.features}
-    operands = Operands(ops, settings.optimizer, **trains)
+    operands = Operands(ops, **trains)
     floor = UPDATE_FLOOR * state.peak_variance - block.noise
     mean, covariance = (
         operands.number(MEANS),
         accurate_covariance(operands, PLAIN.covariance, floor),
     )
     if a < 1:
-        of_prior = Operands(ops, settings.optimizer, **trains | {"sqrt": prior_train(ops, state)})
+        of_prior = Operands(ops, **trains | {"sqrt": prior_train(ops, state)})
         mean = a ** (t / 2) * mean
         covariance = age_covariance(a, t[:, None], t, covariance, of_prior.number(PLAIN.covariance))
     root = _root(ops, covariance, block.noise)
@@ -162,7 +162,7 @@ def _at_the_end(
     age = ops.sites([each[:, :, None] * np.eye(each.shape[1]) for each in diagonals])
     trains = {"mean": wide.mean, "sqrt": wide.sqrt, "Phi": block.features, "age": age}
     bridged = renewal(a, t[:, None], t) - rho[:, None] * rho * renewal(a, count, count)
-    return Operands(ops, settings.optimizer, **trains), bridged
+    return Operands(ops, **trains), bridged
 
 
 def _root(ops: Backend, covariance: Array, noise: Array) -> Array:

@@ -11,6 +11,7 @@ from jax import lax, tree
 
 from tnkalman.backends import Array
 from tnkalman.backends.jax_backend import JAX
+from tnkalman.backends.ordering import Optimizer, current_optimizer
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import prediction, step, time_update
 from tnkalman.filters.square_root.block_step import Block
@@ -48,13 +49,13 @@ def advance(settings: Settings, state: State, rows: Block) -> tuple[State, Predi
     return repack_sites(after, tuple), Prediction(*(moment[:done].ravel() for moment in made))
 
 
-def predict(optimizer: str, state: State, features: Sequence[Floats], most: int) -> Prediction:
+def predict(state: State, features: Sequence[Floats], most: int) -> Prediction:
     """Rows are padded to one of two lengths, so there are two compilations at most."""
     count = len(features[0])
     length = min(FEW_ROWS, most) if count <= FEW_ROWS else most
     # Rows of zeros would have a variance of zero, which is computed twice.
     phi = JAX.sites([site[np.arange(length) % count] for site in features])
-    made = _call(_predict, optimizer, repack_sites(state, JAX.sites), phi)
+    made = _call(_predict, current_optimizer(), repack_sites(state, JAX.sites), phi)
     return Prediction(made.mean[:count], made.variance[:count])
 
 
@@ -85,8 +86,9 @@ def _run(settings: Settings, state: State, phi: Any, y: Array, noise: Array, cou
     return lax.while_loop(goes_on, one_step, start)
 
 
-def _predict(optimizer: str, state: State, phi: Any) -> Prediction:
-    return prediction.predict(JAX, optimizer, state, phi)
+def _predict(optimizer: Optimizer, state: State, phi: Any) -> Prediction:
+    """The optimiser is an argument so that jax compiles anew for another."""
+    return prediction.predict(JAX, state, phi)
 
 
 def _propagate(settings: Settings, state: State, transition: Any, noise_sqrt: Any) -> State:

@@ -15,9 +15,9 @@ def mean_at(kf: TNSRKF, features: Sequence[Floats]) -> Floats:
     """phi^T w alone, for a filter in which no row waits."""
     mean, phi = kf._trains.mean, tuple(apply_scales(kf._trains, features))
     if len(phi[0]) == 1:  # plain products are quicker than stacks of one
-        alone = Operands(NUMPY, "dp", mean=mean, phi=tuple([site[0] for site in phi]))
+        alone = Operands(NUMPY, mean=mean, phi=tuple([site[0] for site in phi]))
         return alone.number(PREDICTIVE_MEAN)[None]
-    return Operands(NUMPY, "dp", frozenset({"phi"}), mean=mean, phi=phi).number(PREDICTIVE_MEAN)
+    return Operands(NUMPY, frozenset({"phi"}), mean=mean, phi=phi).number(PREDICTIVE_MEAN)
 
 
 def raise_row_count(kf: TNSRKF, n_rows: int) -> TNSRKF:

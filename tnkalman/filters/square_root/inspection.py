@@ -72,7 +72,7 @@ def live_network(
             center = settings.center_of(len(cores))
             cores[center] = _with_spare_columns_filled(cores[center])
         trains[ladder.frame.tensor] = canonical(cores, site)
-    return Network(ladder, trains, operands.scalars, site, settings.optimizer, backend)
+    return Network(ladder, trains, operands.scalars, site, backend)
 
 
 def _live_operands(
@@ -153,7 +153,8 @@ def network_from_shapes(
     mean, sqrt = core_shapes(chosen, [(size, size) for size in sizes])
     if ladder in smoothing_catalog.LADDERS:
         site = site_or_center(chosen, site, len(sizes))
-        return networks.from_shapes(ladder, mean, n_rows, site, backend)
+        network = networks.from_shapes(ladder, mean, n_rows, site, backend)
+        return network.with_optimizer(chosen.optimizer)
     if ladder in _SIDE_BY_SIDE or (chosen.forgetting < 1 and _is_of_the_update(chosen, ladder)):
         left, rows, columns, right = sqrt[center := chosen.center_of(len(sizes))]
         sqrt[center] = left, rows, columns + rows, right
@@ -175,7 +176,7 @@ def network_from_shapes(
     by_index = placeholder((chosen.block,) * len(ladder.indices))
     scalars = {scalar.name: by_index if scalar.indexed else 1.0 for scalar in ladder.scalars}
     site = _open_site(chosen, ladder, site, len(sizes))
-    return Network(ladder, trains, scalars, site, chosen.optimizer, backend)
+    return Network(ladder, trains, scalars, site, backend).with_optimizer(chosen.optimizer)
 
 
 def _open_site(settings: Settings, ladder: Ladder, site: int | None, n_sites: int) -> int | None:

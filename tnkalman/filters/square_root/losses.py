@@ -74,8 +74,8 @@ def _lost_in_forgetting(settings: Settings, state: State, before: Sites, after: 
 
 def _weight(cores: Sites) -> float:
     if cores[0].ndim == 3:
-        return float(Operands(NUMPY, "dp", mean=cores).number(catalog.MEAN_NORM))
-    return float(Operands(NUMPY, "dp", sqrt=cores).number(catalog.SQRT_NORM))
+        return float(Operands(NUMPY, mean=cores).number(catalog.MEAN_NORM))
+    return float(Operands(NUMPY, sqrt=cores).number(catalog.SQRT_NORM))
 
 
 def _share_lost(kept: float, whole: float) -> float:

@@ -47,7 +47,7 @@ def _restore_canonical_site(
     real rows were too few to change that end, the trains are swept back."""
 
     def swept_back() -> State:
-        operands = Operands(ops, settings.optimizer, mean=state.mean, sqrt=state.sqrt)
+        operands = Operands(ops, mean=state.mean, sqrt=state.sqrt)
         mean, sqrt = fit_each(settings, UNCHANGED, operands, n_before + settings.block)
         return state._replace(mean=mean, sqrt=sqrt)
 

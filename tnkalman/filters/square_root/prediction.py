@@ -21,20 +21,20 @@ def moments(operands: Operands, floor: Number) -> Prediction:
     return Prediction(mean, operands.ops.xp.maximum(variance, 0.0))
 
 
-def operands_at(ops: Backend, optimizer: str, state: State, features: Sites) -> Operands:
+def operands_at(ops: Backend, state: State, features: Sites) -> Operands:
     """The operands for features of shape (rows, I_d) at each site."""
     trains = {"mean": state.mean, "sqrt": state.sqrt, "phi": features}
-    return Operands(ops, optimizer, frozenset({"phi"}), **trains)
+    return Operands(ops, frozenset({"phi"}), **trains)
 
 
-def predict(ops: Backend, optimizer: str, state: State, features: Sites) -> Prediction:
-    operands = operands_at(ops, optimizer, state, features)
+def predict(ops: Backend, state: State, features: Sites) -> Prediction:
+    operands = operands_at(ops, state, features)
     return moments(operands, PREDICTION_FLOOR * state.peak_variance)
 
 
-def covariance(optimizer: str, state: State, features: Sites) -> Array:
+def covariance(state: State, features: Sites) -> Array:
     """The latent covariance between all rows of numpy features: one row against those after it."""
-    all_rows = operands_at(NUMPY, optimizer, state, features)
+    all_rows = operands_at(NUMPY, state, features)
     floor = PREDICTION_FLOOR * state.peak_variance
     accurate_covariance(all_rows, catalog.PREDICTIVE_VARIANCE, floor)
     v = all_rows.train(catalog.SQRT_FEATURES)
@@ -42,7 +42,6 @@ def covariance(optimizer: str, state: State, features: Sites) -> Array:
     for row in range(len(result)):
         operands = Operands(
             NUMPY,
-            optimizer,
             frozenset({catalog.SQRT_FEATURES.name}),
             other_sqrt_features=tuple(core[row] for core in v),
             sqrt_features=tuple(core[row:] for core in v),

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnkalman.backends import Array, Number, Shape, Sites
+from tnkalman.backends.ordering import DEFAULT, check_optimizer, ordered_by
 from tnkalman.bases.protocol import check_factors
-from tnkalman.graphs.plan import check_optimizer
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import clip_ranks, kronecker_train
 from tnkalman.validation import as_floats, choice, fraction, integer
@@ -41,7 +41,7 @@ class Settings:
     sweeps: int = 1
     tolerance: float = 1e-10
     forgetting: float = 1.0
-    optimizer: str = "dp"
+    optimizer: Any = DEFAULT
     block: int = 1
 
     def __post_init__(self) -> None:
@@ -227,8 +227,9 @@ def init(settings: Settings, prior_factors: Sequence[Array]) -> State:
     site = settings.canonical_site(len(factors), 0)
     # The mean is zero, but its other cores steer the first sweep: along the prior's spread.
     spreads = [np.linalg.norm(factor, axis=1) for factor in factors]
-    mean_cores = kronecker_train(spreads, mean, site)
+    train_of = ordered_by(settings.optimizer, kronecker_train)
+    mean_cores = train_of(spreads, mean, site)
     mean_cores[site][...] = 0.0
-    sqrt_cores = kronecker_train(factors, sqrt, site)
+    sqrt_cores = train_of(factors, sqrt, site)
     layout = settings.layout(len(mean))
     return State(mean_cores, sqrt_cores, factors, scales, np.array(0), layout, np.array(0.0))

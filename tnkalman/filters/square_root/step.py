@@ -108,7 +108,7 @@ def observe(
     ops: Backend, settings: Settings, state: State, features: Sites, y: Array, noise: Array
 ) -> tuple[Operands, Prediction]:
     """The trains and scalars that one row's update reads, and the row's phi^T w and v^T v."""
-    operands = Operands(ops, settings.optimizer, mean=state.mean, sqrt=state.sqrt, phi=features)
+    operands = Operands(ops, mean=state.mean, sqrt=state.sqrt, phi=features)
     prediction = moments(operands, UPDATE_FLOOR * state.peak_variance - noise)
     S, noise_std = prediction.variance + noise, noise**0.5
     operands.scalars.update(

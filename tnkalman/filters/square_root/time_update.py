@@ -55,7 +55,6 @@ def side_by_side(ops: Backend, settings: Settings, state: State, noise_sqrt: Sit
     shifted = pad_columns(ops, factor[..., None], core.shape[2], 0)[..., 0]
     return Operands(
         ops,
-        settings.optimizer,
         mean=state.mean,
         sqrt=with_core(ops, state.sqrt, center, pad_columns(ops, core, 0, factor.shape[1])),
         noise_sqrt=with_core(ops, noise_sqrt, center, shifted),

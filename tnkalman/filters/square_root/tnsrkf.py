@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tnkalman.backends import NUMPY, Backend
+from tnkalman.backends.ordering import with_own_optimizer
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
@@ -51,7 +52,8 @@ class TNSRKF(BlockwiseFilter):
         tolerance: The sweeps stop once one improves the fit's squared norm by less than this share.
         forgetting: A factor a in (0, 1]. After each row, `P <- a P + (1 - a) P_0` and
             `w <- sqrt(a) w`. With 1, nothing is forgotten.
-        optimizer: The opt_einsum optimiser that orders each column of each graph.
+        optimizer: The opt_einsum optimiser that orders each column of each graph, by name or as
+            an object. A checkpoint holds a name, and "dp" in place of an object.
         block: With Potter's method, the rows that one step takes. Rows wait until their block is
             full, and predictions count them exactly meanwhile.
 
@@ -87,7 +89,7 @@ class TNSRKF(BlockwiseFilter):
         sweeps: int = 1,
         tolerance: float = 1e-10,
         forgetting: float = 1.0,
-        optimizer: str = "dp",
+        optimizer: Any = "dp",
         block: int = 1,
     ) -> None:
         super().__init__(basis, noise_variance)
@@ -115,6 +117,7 @@ class TNSRKF(BlockwiseFilter):
         return self._settings
 
     @property
+    @with_own_optimizer
     def state(self) -> State:
         """The posterior as an immutable value, for `tnkalman.functional`.
 
@@ -150,6 +153,7 @@ class TNSRKF(BlockwiseFilter):
         return sum(core.nbytes for core in (*self._trains.mean, *self._trains.sqrt))
 
     @property
+    @with_own_optimizer
     def discarded(self) -> losses.Discarded | None:
         """The share of its squared norm that each truncation of the latest step lost.
 
@@ -160,6 +164,7 @@ class TNSRKF(BlockwiseFilter):
         return self._last_step and losses.measure_losses(self._settings, *self._last_step)
 
     @on_one_blas_thread
+    @with_own_optimizer
     def propagate(self, transition: Sequence[ArrayLike], noise_sqrt: Sequence[ArrayLike]) -> None:
         """Move the weights one step in time, after taking in any waiting rows.
 
@@ -185,6 +190,7 @@ class TNSRKF(BlockwiseFilter):
             raise NonFiniteError("this time update would make the filter's state overflow")
         self._progress = self._progress._replace(state=posterior)
 
+    @with_own_optimizer
     def sweep_cost(self, n_rows: int) -> StepCost:
         """Count the operations of `smooth` with one sweep.
 
@@ -228,8 +234,7 @@ class TNSRKF(BlockwiseFilter):
     def _predict(self, posterior: Posterior, features: list[Floats]) -> Prediction:
         if self._backend == "numpy" or posterior.n_waiting:
             return posterior.predict(self._settings, features)
-        optimizer, most = self._settings.optimizer, self._predict_rows()
-        return runner.import_compiled().predict(optimizer, posterior.trains, features, most)
+        return runner.import_compiled().predict(posterior.trains, features, self._predict_rows())
 
     def _covariance(self, X: Floats) -> Floats:
         return self._progress.state.covariance(self._settings, self._features(X))

@@ -59,7 +59,7 @@ class Posterior(NamedTuple):
 
     def predict(self, settings: Settings, features: Sequence[Floats]) -> Prediction:
         """The trains' prediction, conditioned exactly on the waiting rows."""
-        now = prediction.operands_at(NUMPY, settings.optimizer, self.trains, tuple(features))
+        now = prediction.operands_at(NUMPY, self.trains, tuple(features))
         mean, variance = prediction.moments(now, PREDICTION_FLOOR * self.trains.peak_variance)
         if not self.n_waiting:
             return Prediction(mean, variance)
@@ -74,15 +74,13 @@ class Posterior(NamedTuple):
         return Prediction(mean + whitened @ explained, variance)
 
     def covariance(self, settings: Settings, features: Sequence[Floats]) -> Floats:
-        result = prediction.covariance(settings.optimizer, self.trains, tuple(features))
+        result = prediction.covariance(self.trains, tuple(features))
         if not self.n_waiting:
             return result
         if (a := settings.forgetting) < 1:
-            of_prior = prediction.covariance(
-                settings.optimizer, self._with_prior_root(), tuple(features)
-            )
+            of_prior = prediction.covariance(self._with_prior_root(), tuple(features))
             result = block_step.age_covariance(a, self.n_waiting, self.n_waiting, result, of_prior)
-        now = prediction.operands_at(NUMPY, settings.optimizer, self.trains, tuple(features))
+        now = prediction.operands_at(NUMPY, self.trains, tuple(features))
         prediction.moments(now, PREDICTION_FLOOR * self.trains.peak_variance)  # keeps v's digits
         explained, _ = self._explain(settings, now)
         return result - explained.T @ explained
@@ -99,7 +97,7 @@ class Posterior(NamedTuple):
 
     def _of_prior(self, now: Operands) -> Operands:
         prior = self._with_prior_root()
-        return prediction.operands_at(NUMPY, now.optimizer, prior, now.trains["phi"])
+        return prediction.operands_at(NUMPY, prior, now.trains["phi"])
 
     def _with_prior_root(self) -> State:
         return self.trains._replace(sqrt=block_step.prior_train(NUMPY, self.trains))

@@ -16,7 +16,7 @@ from tnkalman.validation import Floats
 
 def change_weights(cores: Cores, matrices: Sequence[Floats]) -> Cores:
     """Each core with a matrix applied to its features' axis."""
-    return tuple(Operands(NUMPY, "dp", prior_root=matrices, whitened=cores).train(UNWHITENED))
+    return tuple(Operands(NUMPY, prior_root=matrices, whitened=cores).train(UNWHITENED))
 
 
 def change_moments(components: Components, matrices: Sequence[Floats]) -> Components:
