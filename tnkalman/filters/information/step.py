@@ -23,6 +23,7 @@ from tnkalman.filters.information.history import ErrorHistory
 from tnkalman.filters.information.outliers import Deviations
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import FIRST_RANK, InformationSettings
+from tnkalman.filters.information.shrinkage import shrink
 from tnkalman.filters.information.truncation import truncate
 from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import Cores, canonical, kronecker_train
@@ -65,8 +66,10 @@ class Estimate(NamedTuple):
 
     @property
     def answer(self) -> Cores:
-        """The mean without its spare ranks."""
-        return truncate(self.mean, self.components, self.answer_ranks)
+        """If the ranks are learnt, the mean without its spare ranks, and with less of its noise."""
+        if not self.answer_ranks:
+            return self.mean
+        return shrink(truncate(self.mean, self.components, self.answer_ranks), self.components)
 
     def gaussian(self, ops: Backend) -> Gaussian:
         scales = self.history.scales(self.independent_share)

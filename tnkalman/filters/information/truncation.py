@@ -21,9 +21,8 @@ N_REFINEMENTS = 2
 def truncate(mean: Cores, components: Components, ranks: Sequence[int]) -> Cores:
     """The mean at no more than these inner ranks. It is canonical at its first site.
 
-    It stays as it is without ranks, and with several components, whose norm is no Kronecker
-    product. So does a bond whose cut would cost the fit more than noise in the dropped entries
-    could.
+    It stays as it is with several components, whose norm is no Kronecker product. So does a bond
+    whose cut would cost the fit more than noise in the dropped entries could.
     """
     present, (masses, moments) = inner_ranks(mean), components.in_use()
     if all(rank >= own for rank, own in zip(ranks, present)) or len(masses) > 1:
