@@ -136,6 +136,14 @@ GAIN_OVERLAP = Ladder("gain_overlap", "w^T g", (W, GAIN))
 MEAN_NORM = Ladder("mean_norm", "w^T w", (replace(W, name="wT", label=r"\hat{w}^\top"), W))
 SQRT_NORM = Ladder("sqrt_norm", "trace(L^T L)", (replace(L_T, name="LT"), L))
 
+# The inner product of any two trains.
+
+INNER_PRODUCT = Ladder(
+    "inner_product",
+    "a^T b",
+    (Row("a", ("i",), r"a^\top", "train_a"), Row("b", ("i",), "b", "train_b")),
+)
+
 # The TNKF, which holds the covariance P itself.
 
 P = Row("P", ("i", "k"), "P", "covariance")

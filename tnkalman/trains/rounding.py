@@ -1,4 +1,4 @@
-"""Sums of trains, and TT rounding (Oseledets, 2011). The TNSRKF's step needs neither."""
+"""Sums of trains, the TT-SVD and rounding (Oseledets, 2011). The TNSRKF's step needs none."""
 
 from collections.abc import Sequence
 
@@ -10,25 +10,56 @@ from tnkalman.trains.canonical import Cores, canonical, inner_ranks, pad_cores, 
 
 def add(first: Sequence[Array], second: Sequence[Array], factor: Number) -> Cores:
     """first + factor * second. The ranks add up."""
+    return add_all([first, (factor * second[0], *second[1:])])
+
+
+def add_all(trains: Sequence[Sequence[Array]]) -> Cores:
     cores = []
-    for a, b in zip(first, (factor * second[0], *second[1:])):
-        core = np.zeros((len(a) + len(b), *a.shape[1:-1], a.shape[-1] + b.shape[-1]))
-        core[: len(a), ..., : a.shape[-1]] = a
-        core[len(a) :, ..., a.shape[-1] :] = b
+    for parts in zip(*trains):
+        ends = np.cumsum([(len(part), part.shape[-1]) for part in parts], axis=0)
+        core = np.zeros((ends[-1, 0], *parts[0].shape[1:-1], ends[-1, 1]))
+        for part, (left, right) in zip(parts, ends):
+            core[left - len(part) : left, ..., right - part.shape[-1] : right] = part
         cores.append(core)
     cores[0] = cores[0].sum(axis=0, keepdims=True)
     cores[-1] = cores[-1].sum(axis=-1, keepdims=True)
     return tuple(cores)
 
 
-def round_cores(cores: Sequence[Array], ranks: Sequence[int], ops: Backend = NUMPY) -> Cores:
-    """The train cut by SVDs to at most `ranks`, the sizes of all D + 1 bonds."""
+def round_cores(
+    cores: Sequence[Array],
+    ranks: Sequence[int],
+    ops: Backend = NUMPY,
+    tolerance: float | None = None,
+) -> Cores:
+    """The train cut by SVDs to at most `ranks`, the sizes of all D + 1 bonds. It is cut further for
+    as long as the error stays within the share `tolerance` of its norm."""
 
     def leading_vectors(site: int, core: Array) -> Array:
-        u, _, _ = ops.svd(core.reshape(-1, core.shape[-1]))
-        return u[:, : ranks[site + 1]].reshape(*core.shape[:-1], -1)
+        u, s, _ = ops.svd(core.reshape(-1, core.shape[-1]))
+        rank = min(ranks[site + 1], _rank_within(s, tolerance, len(cores) - 1))
+        return u[:, :rank].reshape(*core.shape[:-1], -1)
 
     return reframe(ops, canonical(cores, 0, ops), range(len(cores) - 1), leading_vectors)
+
+
+def split_into_cores(tensor: Array, ranks: Sequence[int], tolerance: float) -> Cores:
+    """The TT-SVD of a tensor with an axis for each site. Its limits are those of `round_cores`."""
+    cores, rest = [], tensor.reshape(1, -1)
+    for size, most in zip(tensor.shape[:-1], ranks[1:]):
+        u, s, vt = NUMPY.svd(rest.reshape(len(rest) * size, -1))
+        rank = min(most, _rank_within(s, tolerance, tensor.ndim - 1))
+        cores.append(u[:, :rank].reshape(-1, size, rank))
+        rest = s[:rank, None] * vt[:rank]
+    return (*cores, rest[..., None])
+
+
+def _rank_within(singular_values: Array, tolerance: float | None, n_bonds: int) -> int:
+    """The bonds' errors are orthogonal, so each may have an equal share of the squared error."""
+    if tolerance is None:
+        return len(singular_values)
+    tails = np.cumsum((singular_values[::-1] / (singular_values[0] or 1.0)) ** 2)
+    return max(int(np.count_nonzero(tails > tolerance**2 / n_bonds * tails[-1])), 1)
 
 
 def without_scale(cores: Sequence[Array], center: int) -> tuple[Cores, int]:
