@@ -41,10 +41,15 @@ def peak_resident_mib() -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """For a peak of memory that is the function's own."""
+def in_new_process(
+    function: Callable[..., Any], *arguments: Any, limit: float | None = None
+) -> Any:
+    """Its peak of memory is then its own. After `limit` seconds it raises `TimeoutError`."""
     with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        return pool.apply(function, arguments)
+        try:
+            return pool.apply_async(function, arguments).get(limit)
+        except multiprocessing.TimeoutError:
+            raise TimeoutError from None
 
 
 def smooth_problem(

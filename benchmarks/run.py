@@ -8,7 +8,7 @@ import argparse
 import importlib
 import warnings
 
-SYNTHETIC = "scaling", "peers", "soak", "cluster"
+SYNTHETIC = "scaling", "peers", "soak", "cluster", "questions"
 PARTS = *SYNTHETIC, "one_pass", "self_tuning", "smoothing", "race", "tables", "streams", "plants"
 
 if __name__ == "__main__":

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import multiprocessing
 import time
 import warnings
 
@@ -141,13 +140,12 @@ def run(model, name):
 
 
 def run_in_time(model, name):
-    with multiprocessing.get_context("forkserver").Pool(1) as pool:
-        try:
-            return pool.apply_async(run, (model, name)).get(MOST_SECONDS)
-        except multiprocessing.TimeoutError:
-            return "-", f"over {MOST_SECONDS} s"
-        except np.linalg.LinAlgError:
-            return "-", "failed"
+    try:
+        return in_new_process(run, model, name, limit=MOST_SECONDS)
+    except TimeoutError:
+        return "-", f"over {MOST_SECONDS} s"
+    except np.linalg.LinAlgError:
+        return "-", "failed"
 
 
 def million():

@@ -54,6 +54,7 @@ def test_the_reference_lists_every_public_name_and_member():
         assert set(module.__all__) <= listed
     for cls in (tk.TNSRKF, tk.TNKF, tk.KalmanFilter, tk.ExactFilter, tk.Network, tk.TensorTrain):
         assert {name for name in dir(cls) if not name.startswith("_")} <= listed
+    assert {name for name in dir(tk.TrainFunction) if not name.startswith("_")} <= listed
     for cls in (estimators.TensorGPRegressor, estimators.NARX):
         assert {name for name in vars(cls) if name[0] != "_" and "request" not in name} <= listed
 

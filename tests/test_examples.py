@@ -160,3 +160,12 @@ def test_the_tnkf_tracks_at_rank_1_and_loses_definiteness_above(paper):
     assert common["scores"](kf, problem)[0] == pytest.approx(0.121, abs=0.004)
     with pytest.warns(tk.DefinitenessWarning):
         tk.TNKF(*arguments, 4).update(problem.X[:14], problem.y[:14])
+
+
+@pytest.mark.slow
+def test_the_next_measurements_go_to_the_valleys(run):
+    output = run("next_measurement", "--rows", "50")
+    assert (
+        numbers_after("chosen places:", output)[0] < 0.1 * numbers_after("first places:", output)[0]
+    )
+    assert numbers_after("above the true one by", output)[0] < 0.2

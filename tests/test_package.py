@@ -24,6 +24,7 @@ LAYERS = [
     "regression",
     "functional",
     "filters",
+    "questions",
     "likelihood",
     "bases",
 ]

@@ -61,3 +61,29 @@ def test_the_residual_plot_shows_a_missing_lag():
     assert len(plotting.plot_residuals(residuals, 0 * u).axes) == 1
     with pytest.raises(ValueError, match="2000 samples"):
         plotting.plot_residuals(residuals, 0 * u, u[1:])
+
+
+def test_the_plots_of_a_functions_answers_show_the_draws_quantiles():
+    from scipy import stats
+
+    kf, inputs = tk.TNSRKF(tk.HilbertBasis(2, 4, 1.0, 1.0, 2.0), 0.1), [stats.uniform(-1, 2)] * 2
+    kf.update([[0.0, 0.5], [0.5, -0.5]], [1.0, 0.0])
+    draws = kf.sample_functions(21)
+    indices = draws.sobol(inputs)
+    (ax,) = tk.plotting.plot_sobol(indices, names=["flow", "head"], level=0.9).axes
+    ordered = np.sort(np.vstack([indices.first_order, indices.total_order]))
+    ends = np.array([line[:, 1] for bars in ax.collections for line in bars.get_segments()])
+    assert np.allclose([bar.get_height() for bar in ax.patches], ordered[:, 10])
+    assert np.allclose(ends, ordered[:, [1, 19]])
+    assert not tk.plotting.plot_sobol(kf.mean_function().sobol(inputs)).axes[0].collections
+
+    curves = draws.partial_dependence(0, grid := [0.5, -0.5, 0.0], inputs)
+    (ax,) = tk.plotting.plot_partial_dependence(grid, curves, level=0.9).axes
+    assert np.allclose(ax.lines[0].get_ydata(), np.sort(curves)[[1, 2, 0], 10])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        np.sort(curves)[:, 19].max()
+    )
+    with pytest.raises(ValueError, match="a row for each value"):
+        tk.plotting.plot_partial_dependence(grid, curves.T)
+    with pytest.raises(ValueError, match="the 2 inputs"):
+        tk.plotting.plot_sobol(indices, names=["flow"])

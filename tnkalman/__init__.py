@@ -14,6 +14,7 @@ from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.graphs.network import Network
 from tnkalman.loading import load
 from tnkalman.metrics import coverage, nll, rmse
+from tnkalman.questions.function import TrainFunction
 from tnkalman.regression.basis_fitting import fit_basis
 from tnkalman.trains.declare import fit_train, ladder
 from tnkalman.trains.train import TensorTrain
@@ -37,6 +38,7 @@ __all__ = [
     "NonFiniteError",
     "Prediction",
     "TensorTrain",
+    "TrainFunction",
     "VolterraBasis",
     "coverage",
     "datasets",

@@ -1,10 +1,11 @@
-"""Plots of a model's predictions. Each draws on `ax` or a new figure, and returns it unshown."""
+"""Plots of a model's answers. Each draws on `ax` or a new figure, and returns it unshown."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from tnkalman.extras import require
 from tnkalman.metrics import coverage, stds_for
@@ -17,12 +18,14 @@ if TYPE_CHECKING:
 __all__ = [
     "plot_calibration",
     "plot_learning_curve",
+    "plot_partial_dependence",
     "plot_predictions",
     "plot_rank_report",
     "plot_residuals",
+    "plot_sobol",
 ]
 
-_MODEL, _DATA = "#1f7f9c", "#30363b"
+_MODEL, _PALE, _DATA = "#1f7f9c", "#9cc9d6", "#30363b"
 
 
 def plot_predictions(
@@ -237,6 +240,111 @@ def plot_residuals(
         ax.plot(at, values, ".", color=_DATA)
         ax.set(xlabel="lag", ylabel=title)
     return _finish_figure(axes[0])
+
+
+def plot_sobol(
+    indices: Any,
+    *,
+    names: Sequence[str] | None = None,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Plot each input's first-order and total Sobol index as bars.
+
+    Args:
+        indices: The result of `TrainFunction.sobol`. That of draws is shown by its median, with
+            error bars.
+        names: A name for each input. The default is its number.
+        level: The share of the draws that an error bar holds.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure, which is not shown.
+
+    Raises:
+        TypeError: If `indices` is not such a result.
+        ValueError: If the number of names is wrong, or `level` is not between 0 and 1.
+
+    Example:
+        >>> from scipy import stats
+        >>> import tnkalman as tk
+        >>> kf = tk.TNSRKF(tk.HilbertBasis(2, 4, 1.0, 1.0, 2.0), noise_variance=0.1)
+        >>> indices = kf.sample_functions(20).sobol([stats.uniform(-1, 2)] * 2)
+        >>> figure = tk.plotting.plot_sobol(indices, names=["flow", "head"])
+    """
+    if not hasattr(indices, "total_order"):
+        raise TypeError(f"indices must be what sobol gives, got a {type(indices).__name__}")
+    places = np.arange(len(indices.total_order))
+    labels = [str(each) for each in (places if names is None else names)]
+    if len(labels) != len(places):
+        raise ValueError(f"names must name the {len(places)} inputs, but has {len(labels)}")
+    bars = [_median_and_band(each, level) for each in (indices.first_order, indices.total_order)]
+    ax = _axes(ax, (min(max(0.45 * len(places), 6), 16), 3.5))
+    looks = zip(("first order", "total"), (_MODEL, _PALE), (-0.2, 0.2))
+    for (median, band), (label, color, shift) in zip(bars, looks):
+        errors = None if band is None else abs(band - median)
+        ax.bar(places + shift, median, 0.4, yerr=errors, color=color, ecolor=_DATA, label=label)
+    is_crowded = sum(map(len, labels)) > 60
+    ax.set_xticks(places, labels, rotation=90 * is_crowded)
+    ax.set(xlabel="input", ylabel="share of the variance")
+    return _finish_figure(ax)
+
+
+def plot_partial_dependence(
+    grid: ArrayLike,
+    values: ArrayLike,
+    *,
+    name: str = "input",
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Plot how a function's mean depends on one input.
+
+    Args:
+        grid: The input's values, of shape (values,).
+        values: The result of `TrainFunction.partial_dependence` on that grid. That of draws is
+            shown by its median, with a band.
+        name: The input's name.
+        level: The share of the draws that the band holds.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The figure, which is not shown.
+
+    Raises:
+        ValueError: If the values do not go with the grid, or `level` is not between 0 and 1.
+
+    Example:
+        >>> from scipy import stats
+        >>> import tnkalman as tk
+        >>> kf = tk.TNSRKF(tk.HilbertBasis(2, 4, 1.0, 1.0, 2.0), noise_variance=0.1)
+        >>> grid, inputs = [-1.0, 0.0, 1.0], [stats.uniform(-1, 2)] * 2
+        >>> values = kf.sample_functions(20).partial_dependence(0, grid, inputs)
+        >>> figure = tk.plotting.plot_partial_dependence(grid, values)
+    """
+    x, y = as_floats(grid, "grid"), as_floats(values, "values")
+    if x.ndim != 1 or y.ndim > 2 or y.shape[:1] != x.shape:
+        raise ValueError(
+            f"values must have a row for each value of the grid, but their shapes are {y.shape} "
+            f"and {x.shape}"
+        )
+    order = np.argsort(x, kind="stable")
+    median, band = _median_and_band(y[order], level)
+    ax = _axes(ax, (6, 3.5))
+    if band is not None:
+        label = f"{level:.0%} of the draws"
+        ax.fill_between(x[order], *band, color=_MODEL, alpha=0.25, linewidth=0, label=label)
+    ax.plot(x[order], median, color=_MODEL, linewidth=1)
+    ax.set(xlabel=name, ylabel="mean over the other inputs")
+    return _finish_figure(ax)
+
+
+def _median_and_band(answer: Floats, level: float) -> tuple[Floats, Floats | None]:
+    """Over the last axis, if the answer has one for draws."""
+    tail = ndtr(-stds_for(level))
+    if answer.ndim == 1:
+        return answer, None
+    return np.median(answer, axis=-1), np.quantile(answer, [tail, 1 - tail], axis=-1)
 
 
 def _correlations(a: Floats, b: Floats, lags: np.ndarray) -> Floats:

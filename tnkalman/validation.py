@@ -61,6 +61,28 @@ def as_targets(y: ArrayLike, n_rows: int, *, allow_nan: bool = False) -> Floats:
     return array
 
 
+def as_bounds(bounds: Any, n_inputs: int | None = None) -> Floats:
+    """Shape (inputs, 2)."""
+    array = as_floats(bounds, "bounds")
+    if not array.size or array.shape != (n_inputs or len(np.atleast_1d(array)), 2):
+        inputs = f"each of the {n_inputs} inputs" if n_inputs else "each input"
+        raise ValueError(
+            f"bounds must have a pair (low, high) for {inputs}, but has shape {array.shape}"
+        )
+    require_finite(array, "bounds")
+    if len(wrong := np.flatnonzero(array[:, 0] > array[:, 1])):
+        raise ValueError(f"the bounds of input {wrong[0]} have their low above their high")
+    return array
+
+
+def as_generator(random_state: Any) -> np.random.Generator:
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31, size=4))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return np.random.default_rng(random_state)
+    return np.random.default_rng(integer(random_state, "random_state", 0))
+
+
 def positive_each(values: ArrayLike, count: int, name: str, unit: str) -> Floats:
     """`count` positive numbers, from one number or from one for each `unit`."""
     array = as_floats(values, name)

@@ -4,12 +4,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from reference import random_train
 
 import tnkalman as tk
+from tnkalman.graphs.ladder import Ladder
 
 pytest.importorskip("matplotlib")
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.patches import Wedge
 
 DIAGRAMS = Path(__file__).parents[2] / "diagrams"
 NAMES = tk.TNSRKF(tk.VolterraBasis(1, 2), 1.0).network_names
@@ -64,6 +67,20 @@ def test_the_layout_shows_every_node_edge_and_step(name):
     assert len(steps) == len(summed) - doubled
 
 
+def test_orthonormal_cores_are_marked_from_their_values():
+    train = random_train([(3,)] * 4, [2, 3, 2])
+
+    def marks(network):
+        return [dot.orthonormal for dot in network._layout().dots]
+
+    assert marks(train.network()) == [None] * 4
+    assert marks(train.canonical(1).network()) == ["left", None, "right", "right"]
+    frame_and_placeholder = tk.network_from_shapes("mean_projection", [4] * 3, 2, 2, site=2)
+    assert marks(frame_and_placeholder) == ["left", "left"] + [None] * 4
+    (ax,) = train.canonical(1).network().draw().axes
+    assert sum(isinstance(patch, Wedge) for patch in ax.patches) == 3
+
+
 def test_titles_are_mathematics():
     (ax,) = tk.network_from_shapes("potter_term", [4] * 3, 2, 2, method="potter").draw().axes
     assert any(r"\sqrt{S\,{\sigma}^2}" in text.get_text() for text in ax.texts)
@@ -84,6 +101,9 @@ def test_diagrams_are_current():
     script = runpy.run_path(str(DIAGRAMS / "make.py"))
     networks, gallery = script["networks"](), (DIAGRAMS / "README.md").read_text()
     assert {path.stem for path in DIAGRAMS.glob("*.svg")} == set(networks)
+    catalogs = [module for name, module in vars(tk.graphs).items() if name.endswith("catalog")]
+    declared = {v for module in catalogs for v in vars(module).values() if isinstance(v, Ladder)}
+    assert declared <= {network._ladder for network in networks.values()}
     for name, network in networks.items():
         svg = (DIAGRAMS / f"{name}.svg").read_text()
         assert script["fingerprint"](network) in svg, "run: python diagrams/make.py"

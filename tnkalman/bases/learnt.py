@@ -222,8 +222,3 @@ class _Terms(NamedTuple):
     bounds: tuple[int, ...]
     matrices: Sequence[Floats]
     """From each site's polynomials to its features."""
-
-
-def slopes_by_site(basis: LearntBasis, X: Floats) -> tuple[Floats, list[Floats]]:
-    """A matrix with each site's direction as a column, and its features' slopes along that."""
-    return basis._inputs_of_sites().T.astype(float), basis._slopes(X, np.ones_like(X))

@@ -10,5 +10,11 @@ from tnkalman.validation import Floats
 
 def prior_mean(basis: Basis, X: Floats) -> Floats | float:
     if isinstance(basis, DerivativeBasis):
-        return np.where(X[:, -1] == VALUE, prior_mean(basis.basis, X[:, :-1]), 0.0)
-    return basis.level if isinstance(basis, LearntBasis) else 0.0
+        return np.where(X[:, -1] == VALUE, level_of(basis), 0.0)
+    return level_of(basis)
+
+
+def level_of(basis: Basis) -> float:
+    """The prior mean of a value, which a derivative lacks."""
+    inner = basis.basis if isinstance(basis, DerivativeBasis) else basis
+    return inner.level if isinstance(inner, LearntBasis) else 0.0

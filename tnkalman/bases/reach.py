@@ -12,10 +12,11 @@ import numpy as np
 
 from tnkalman.bases import kernels
 from tnkalman.bases.derivative import VALUE, DerivativeBasis
+from tnkalman.bases.hilbert import HilbertBasis
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.mercer import MercerBasis
 from tnkalman.bases.protocol import Basis
-from tnkalman.validation import Floats
+from tnkalman.validation import Floats, Mask
 
 WORTH_A_WARNING = 0.1
 """The share of its kernel's variance that a row must miss at one site."""
@@ -70,6 +71,22 @@ def missed_covariance(basis: Basis, X: Floats) -> Floats | float:
     for x, scale in zip(along.T, scales):
         result *= kernels.factor(form, x, x, scale)
     return result * (X[:, -1:] == X[:, -1]) if isinstance(basis, DerivativeBasis) else result
+
+
+def inputs_beyond(basis: Basis, X: Floats) -> Mask:
+    """For each entry of X, whether it lies where the basis cannot express a function."""
+    if isinstance(basis, HilbertBasis):
+        return abs(X) > basis.half_width
+    if isinstance(basis, LearntBasis):
+        return (basis._distances_beyond(X) != 0) @ basis._inputs_of_sites()
+    if type(basis) is MercerBasis:
+        return (basis._missed_beyond_sample(X) > 0) @ basis._inputs_of_sites()
+    return np.zeros(X.shape, dtype=bool)
+
+
+def within_domain(basis: Basis, X: Floats) -> Floats:
+    """X, with the values that the basis would refuse moved to the nearest that it takes."""
+    return X.clip(-basis.half_width, basis.half_width) if isinstance(basis, HilbertBasis) else X
 
 
 def _beyond_range(basis: LearntBasis, X: Floats) -> Shortfall:

@@ -18,7 +18,10 @@ from tnkalman.filters.networked import NetworkedFilter
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps, check_rows, check_sweeps
 from tnkalman.limits import require_memory
 from tnkalman.pauses import Work, run_to_end
-from tnkalman.validation import Floats
+from tnkalman.questions.function import TrainFunction, function_of
+from tnkalman.questions.ground import RowTest
+from tnkalman.trains.sums import TrainSum
+from tnkalman.validation import Floats, as_generator, integer
 
 SMOOTHING_OVERFLOWS = "smoothing these rows would make the filter's mean overflow"
 
@@ -70,6 +73,42 @@ class BlockwiseFilter(NetworkedFilter):
 
     @on_one_blas_thread
     @with_own_optimizer
+    def mean_function(self) -> TrainFunction:
+        """Take the posterior mean as a function, to evaluate, integrate or minimise.
+
+        Returns:
+            A `TrainFunction` that equals the mean of `predict`, and stays as it is from now on.
+
+        Raises:
+            ValueError: If the filter learns its basis, and has had no row yet.
+        """
+        return function_of(self.basis, self._function_weights(1, None), True, self._is_unknown_at)
+
+    @on_one_blas_thread
+    @with_own_optimizer
+    def sample_functions(self, n: int, random_state: Any = 0) -> TrainFunction:
+        """Draw functions from the posterior, which give each answer an error bar.
+
+        A TNSRKF's draws have the covariance of `predict_covariance`. A TNIF's have it near its
+        rows. Far from all rows, it adds a variance that no train can hold, which the draws lack.
+        They give a `UserWarning` if they are asked about such places.
+
+        Args:
+            n: The number of functions.
+            random_state: A seed, a numpy `Generator` or a `RandomState`.
+
+        Returns:
+            A `TrainFunction`, each of whose answers has a last axis of length n.
+
+        Raises:
+            ValueError: If `n` is below 1; or if the filter learns its basis, and has had no row.
+            MemoryLimitError: If the functions would pass the memory limit.
+        """
+        basis, count, random = self.basis, integer(n, "n"), as_generator(random_state)
+        return function_of(basis, self._function_weights(count, random), False, self._is_unknown_at)
+
+    @on_one_blas_thread
+    @with_own_optimizer
     def smooth(
         self,
         X: ArrayLike,
@@ -113,6 +152,11 @@ class BlockwiseFilter(NetworkedFilter):
         return by_name(self._backend)
 
     @property
+    def _is_unknown_at(self) -> RowTest | None:
+        """Where the present posterior has a variance that its draws lack."""
+        return None
+
+    @property
     def _optimizer(self) -> Optimizer:
         return self._settings.optimizer
 
@@ -128,6 +172,10 @@ class BlockwiseFilter(NetworkedFilter):
     @abstractmethod
     def _covariance(self, X: Floats) -> Floats:
         """The latent covariance between one or more checked rows."""
+
+    @abstractmethod
+    def _function_weights(self, count: int, random: np.random.Generator | None) -> TrainSum:
+        """Those of `count` draws; or without `random`, of the mean."""
 
     @abstractmethod
     def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:

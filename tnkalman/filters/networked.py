@@ -16,7 +16,7 @@ from tnkalman.graphs.network import Network
 from tnkalman.tables import table
 from tnkalman.validation import Floats, as_rows, as_targets, choice
 
-ROW_TENSORS = "phi", "psi", "Phi"
+ROW_TENSORS = "phi", "psi", "Phi", "v"
 SHOWN_ROWS = 128
 """The most in a graph of a sweep, whose nodes grow with their cube."""
 

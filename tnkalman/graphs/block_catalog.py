@@ -14,6 +14,7 @@ MEANS = Ladder("block_mean", "w^T Phi", (W, PHI))
 
 class BlockGraphs(NamedTuple):
     sqrt_features: Ladder
+    gain_direction: Ladder
     covariance: Ladder
     mean_update: Target
     sqrt_update: Target
@@ -44,6 +45,7 @@ def _graphs_on(features: Ladder, prefix: str) -> BlockGraphs:
     )
     return BlockGraphs(
         sqrt_features=features,
+        gain_direction=direction,
         covariance=Ladder(f"{prefix}_covariance", "v_c^T v_b", (v_c, v_b)),
         mean_update=Target("mean", ((+1, MEAN_PROJECTION), (+1, gain_projection))),
         sqrt_update=Target("sqrt", ((+1, COVARIANCE_TERM_1), (-1, potter_term))),
@@ -70,11 +72,9 @@ AGED = _graphs_on(
     "aged",
 )
 
-# A function is drawn from the posterior through probes z_b, each a Kronecker product.
+# Functions are drawn from the posterior through random trains z_k, whose covariance is I.
 
-SQRT_PROBES = Ladder(
-    "sqrt_probes", "phi^T L z_b", (V_T, Row("z", ("j",), "z", "probes", bonded=False, index="b"))
-)
+SQRT_DRAWS = Ladder("sqrt_draws", "L z_k", (L, Row("z", ("j",), "z", "draws", index="k")), ("i",))
 
 # A prediction counts the rows that wait for their block, through its covariance with them.
 
@@ -85,18 +85,5 @@ WAITING_COVARIANCE = Ladder(
 # Where v_b is the small difference of large terms, a sweep of QRs makes its cores orthonormal.
 
 ORTHONORMAL_FEATURES = Ladder(
-    "orthonormal_features", "Q^T v_b", (Q, Row("v", ("i",), "v_b", "train", index="b")), frame=Q
-)
-
-# A row's design at a site, which is its value's slope in that core: a ladder of one column. One
-# row is the left environment with the site's features, and the other the right environment.
-
-SITE_DESIGN = Ladder(
-    "site_design",
-    "G^T Phi_b",
-    (
-        Row("l", ("k", "i"), "l_b", "left_half", bonded=False, index="b"),
-        Row("r", ("j",), "r_b", "right_side", bonded=False, index="b"),
-    ),
-    legs=("k", "i", "j"),
+    "orthonormal_features", "Q^T v_b", (Q, Row("v", ("i",), "v", "v", index="b")), frame=Q
 )

@@ -9,6 +9,7 @@ for each index. `near` is the one on the side that a sweep comes from, and `far`
     solve    half + other rows + far   -> the core at the open site
     advance  half + other rows + frame -> the next near
     close    half + other rows + far   -> the number, of a ladder without a frame
+    between  near + the column + far   -> the same number, in whichever order is cheapest
 """
 
 from collections.abc import Callable, Sequence
@@ -64,8 +65,8 @@ class Column:
 
     @cached_property
     def extend(self) -> Plan:
-        if self.ladder.frame and self.ladder.indices:  # other orders copy what has both indices
-            return self.half.then(self.advance)
+        if self.ladder.frame and self.ladder.indices and not self.ladder.kept:
+            return self.half.then(self.advance)  # other orders copy what has both indices
         own = ("near", "frame") if self.ladder.frame else ("near",)
         near, after = {"near": self._environment(self.behind)}, self._environment(self.ahead)
         return self._plan(own, near, self.ladder.rows, _apart(after))
@@ -80,14 +81,14 @@ class Column:
         elif self.ladder.frame and last.bonded and not others:
             # It is the last row's core, with the frame's bond behind.
             reframed = {last.name + self.behind: self.ladder.frame.name + self.behind}
-            output = _apart([reframed.get(axis, axis) for axis in _core_axes(last)])
+            output = _apart(self.batch + [reframed.get(axis, axis) for axis in _core_axes(last)])
         return self._plan(("near",), {"near": near}, [last], output)
 
     @cached_property
     def solve(self) -> Plan:
         assert self.ladder.frame
         blocks = {"half": self.half.axes, "far": self._environment(self.ahead)}
-        core = _apart(_core_axes(self.ladder.frame))
+        core = self._each_result + _apart(_core_axes(self.ladder.frame))
         return self._plan(("half", "far"), blocks, self._targets[:-1], core)
 
     @cached_property
@@ -99,7 +100,12 @@ class Column:
     @cached_property
     def close(self) -> Plan:
         blocks = {"half": self.half.axes, "far": self._environment(self.ahead)}
-        return self._plan(("half", "far"), blocks, self._targets[:-1], _apart(self.ladder.indices))
+        return self._plan(("half", "far"), blocks, self._targets[:-1], self._each_result)
+
+    @cached_property
+    def between(self) -> Plan:
+        blocks = {"near": self._environment(self.behind), "far": self._environment(self.ahead)}
+        return self._plan(("near", "far"), blocks, self.ladder.rows, self._each_result)
 
     @property
     def shape_ahead(self) -> Shape:
@@ -108,6 +114,10 @@ class Column:
     @property
     def merged_shape(self) -> Shape:
         return tuple(prod(self.sizes[axis] for axis in group) for group in self._merged_core)
+
+    @property
+    def _each_result(self) -> list[list[str]]:
+        return _apart([*self.batch, *self.ladder.open_indices])
 
     @property
     def _targets(self) -> list[Row]:

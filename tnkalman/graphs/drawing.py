@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle, Rectangle
+from matplotlib.patches import Circle, Rectangle, Wedge
 
 from tnkalman.graphs.layout import RADIUS, Layout
 
@@ -17,6 +17,9 @@ FILLS = {
     "Phi_n": "#f7c55c",
     "Psi": "#f7c55c",
     "factor": "#f7c55c",
+    "mu": "#f7c55c",
+    "weights": "#7cc47a",
+    "other_weights": "#7cc47a",
     "whitened": "#7cc47a",
     "center": "#7cc47a",
     "factors": "#f7c55c",
@@ -28,6 +31,8 @@ FILLS = {
     "mean_frame": "#cfe8cd",
     "sqrt_frame": "#cde6ef",
 }
+WHITE_HALVES = {"left": (-90, 90), "right": (90, 270)}
+"""In degrees. An orthonormal core is white on the side that faces the train's centre."""
 STYLES: dict[str, dict[str, Any]] = {
     "size": {"size": 7.5, "color": "#56636e"},
     "step": {"size": 7, "color": STEP, "weight": "bold"},
@@ -58,11 +63,14 @@ def draw(layout: Layout, ax: Axes | None) -> Figure:
         color, weight = (ACCENT, 1.6) if dangling else (INK, 1.0)
         stroke: dict[str, Any] = {"color": color, "linestyle": ":" if is_index else "-"}
         ax.plot(*zip(start, end), linewidth=weight * zoom, solid_capstyle="butt", **stroke)
-    for at, tensor in layout.dots:
+    for at, tensor, orthonormal in layout.dots:
         look: dict[str, Any] = {"facecolor": _fill(tensor or ""), "edgecolor": INK}
         if tensor is None:
             look = {"facecolor": "white", "edgecolor": ACCENT, "linestyle": (0, (2, 1))}
         ax.add_patch(Circle(at, RADIUS, linewidth=1.1 * zoom, zorder=3, **look))
+        if orthonormal:
+            outline: dict[str, Any] = {"edgecolor": INK, "linewidth": 0.8 * zoom, "zorder": 4}
+            ax.add_patch(Wedge(at, RADIUS, *WHITE_HALVES[orthonormal], facecolor="w", **outline))
     for (x, y), text, kind, align in layout.labels:
         style: dict[str, Any] = (
             {"color": INK} | STYLES[kind] | {"size": STYLES[kind]["size"] * zoom}

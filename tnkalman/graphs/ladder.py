@@ -44,8 +44,8 @@ class Ladder:
     - A core, if a row is its `frame`: that row's node is left out at one site.
     - A number, otherwise.
 
-    A core is summed over the indices that its frame lacks. Of trains and numbers there is one for
-    each value of the indices.
+    A core is summed over the indices that its frame lacks, unless they are `kept`. Of trains and
+    numbers there is one for each value of the indices.
     """
 
     name: str
@@ -54,6 +54,7 @@ class Ladder:
     legs: tuple[str, ...] = ()
     frame: Row | None = None
     scalars: tuple[Scalar, ...] = ()
+    kept: str = ""
 
     def as_part(self, name: str, legs: str, label: str, index: str = "") -> Row:
         return Row(name, tuple(legs), label, tensor=self.name, part=self, index=index)
@@ -67,6 +68,11 @@ class Ladder:
     def indices(self) -> tuple[str, ...]:
         """From the last row up, which is the order in which a column is contracted."""
         return tuple(dict.fromkeys(index for row in self.rows[::-1] for index in row.index))
+
+    @property
+    def open_indices(self) -> tuple[str, ...]:
+        """The first axes of its result."""
+        return tuple(self.kept) if self.frame else self.indices
 
     @cached_property
     def parts(self) -> tuple["Ladder", ...]:

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 import tensornetwork as tn
 
 from tnkalman.graphs.ladder import Ladder, Row
+from tnkalman.graphs.orthonormal import Side
 from tnkalman.graphs.tex import tex
 from tnkalman.graphs.wiring import bond_name, index_name, leg_name, node_name
 
@@ -24,6 +25,7 @@ class Dot(NamedTuple):
     at: Point
     tensor: str | None
     """None marks the open site."""
+    orthonormal: Side | None = None
 
 
 class Line(NamedTuple):
@@ -58,12 +60,16 @@ class _Route(NamedTuple):
 
 
 def lay_out(
-    ladder: Ladder, nodes: Sequence[tn.Node], open_site: int | None, steps: Mapping[str, int]
+    ladder: Ladder,
+    nodes: Sequence[tn.Node],
+    open_site: int | None,
+    steps: Mapping[str, int],
+    orthonormal: Mapping[str, Side],
 ) -> Layout:
     """Sizes and connections are read from the nodes. Legs of size 1 are left out."""
     sheet = _Sheet(ladder, nodes, open_site, steps)
     for level, row in enumerate(ladder.expanded):
-        sheet.add_row(row, -level)
+        sheet.add_row(row, -level, orthonormal)
     for route in _routes(ladder):
         sheet.add_leg(route)
     return sheet.with_captions()
@@ -86,11 +92,12 @@ class _Sheet:
         self.lines: list[Line] = []
         self.labels: list[Label] = []
 
-    def add_row(self, row: Row, y: int) -> None:
+    def add_row(self, row: Row, y: int, orthonormal: Mapping[str, Side]) -> None:
         for site in self.sites:
             if row.bonded or any(self.sizes[leg_name(leg, site)] > 1 for leg in row.legs):
-                present = node_name(row, site) in self.names
-                self.dots.append(Dot((site, y), row.tensor if present else None))
+                name = node_name(row, site)
+                tensor = row.tensor if name in self.names else None
+                self.dots.append(Dot((site, y), tensor, orthonormal.get(name)))
         for site in self.sites[1:]:
             ends, middle = ((site - 1 + RADIUS, y), (site - RADIUS, y)), site - 0.5
             if row.bonded:

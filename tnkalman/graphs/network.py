@@ -18,9 +18,11 @@ from tnkalman.backends.ordering import (
     with_own_optimizer,
 )
 from tnkalman.extras import require
+from tnkalman.graphs.einsum import as_einsum
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.layout import Layout, lay_out
 from tnkalman.graphs.operands import Operands
+from tnkalman.graphs.orthonormal import orthonormal_nodes
 from tnkalman.graphs.schedule import Stage, closing_steps, run_schedule, stages
 from tnkalman.graphs.wiring import whole_graph
 from tnkalman.limits import require_memory
@@ -174,6 +176,26 @@ class Network:
             "near and far are the columns already contracted; w< and w> are the bonds of row w"
         )
 
+    def to_einsum(self) -> tuple[str, list[Array]]:
+        """Convert the whole graph for opt_einsum, cotengra or quimb.
+
+        The result's axes are in the order of `contract()`. A train's legs are an axis for each
+        site, so a `reshape` gives its dense form. `numpy.einsum` takes only small graphs, since it
+        knows only 52 subscripts.
+
+        Returns:
+            The subscripts, and a list of read-only numpy arrays.
+
+        Example:
+            >>> import opt_einsum
+            >>> import tnkalman as tk
+            >>> a, b = [[1.0, 2.0], [1.0, 1.0]], [[1.0, 0.0], [3.0, 4.0]]
+            >>> subscripts, operands = tk.ladder("inner", a=(a, "i"), b=(b, "i")).to_einsum()
+            >>> print(subscripts, opt_einsum.contract(subscripts, *operands))
+            a,b,a,b-> 7.0
+        """
+        return as_einsum(self._ladder, self._trains, self._scalars, self.site)
+
     def to_graphviz(self) -> "graphviz.Graph":
         """Convert the graph for Graphviz.
 
@@ -184,6 +206,8 @@ class Network:
 
     def draw(self, ax: "Axes | None" = None, *, order: bool = False) -> "Figure":
         """Draw the graph with matplotlib.
+
+        An orthonormal core is half white, on the side that faces its train's centre.
 
         Args:
             ax: The axes to draw on. By default a new figure is made.
@@ -202,7 +226,8 @@ class Network:
 
     def _layout(self, order: bool = False) -> Layout:
         steps = closing_steps(self._ladder, self._stages) if order else {}
-        return lay_out(self._ladder, self.nodes("numpy"), self.site, steps)
+        orthonormal = orthonormal_nodes(self._ladder, self._trains, self.site)
+        return lay_out(self._ladder, self.nodes("numpy"), self.site, steps, orthonormal)
 
     @cached_property
     @with_own_optimizer

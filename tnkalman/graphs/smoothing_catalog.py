@@ -6,7 +6,7 @@ N(0, I), and row n has the features Psi_n = F^T Phi_n.
 
 from dataclasses import replace
 
-from tnkalman.graphs.catalog import G, W
+from tnkalman.graphs.catalog import CHANGE_OF_FRAME, G, W
 from tnkalman.graphs.ladder import ROWS, Ladder, Row, Scalar
 
 Z = Row("z", ("i",), "z", "whitened")
@@ -82,4 +82,21 @@ ROTATION = Ladder(
     frame=G,
 )
 
-LADDERS = FEATURES, WHITENED, VALUES, GRADIENT, CENTER, KERNEL, GRAM, ROTATION, UNWHITENED
+# A row's design at a site, which is its value's slope in that core: a ladder of one column. One
+# row is the left environment with the site's features, and the other the right environment. A sweep
+# never forms it, but the tuning of a plant's train does.
+
+SITE_DESIGN = Ladder(
+    "site_design",
+    "G^T Psi_n",
+    (
+        Row("l", ("k", "i"), "l", "left_half", bonded=False, index=ROWS),
+        Row("r", ("j",), "r", "right_side", bonded=False, index=ROWS),
+    ),
+    legs=("k", "i", "j"),
+)
+
+LADDERS = (
+    *(FEATURES, WHITENED, VALUES, GRADIENT, CENTER, KERNEL),
+    *(GRAM, ROTATION, UNWHITENED, SITE_DESIGN, CHANGE_OF_FRAME),
+)

@@ -56,6 +56,11 @@ def index_name(index: str, node: str) -> str:
     return f"{index}@{node}"
 
 
+def without_node(edge: str) -> str:
+    """The index, of an `index_name`. Other names stay as they are."""
+    return edge.partition("@")[0]
+
+
 def bond_name(row: Row, right_site: int) -> str:
     return f"{row.name}[{right_site - 1}~{right_site}]"
 
@@ -68,24 +73,36 @@ def whole_graph(
     backend: str = "numpy",
 ) -> Graph:
     """All D columns with every part written out. The end bonds, of size 1, are left off."""
-    tensors = []
-    for row in ladder.expanded:
-        for site in range(len(trains[row.tensor])):
-            if row is not ladder.frame or site != open_site:
-                tensors.append(
-                    (node_name(row, site), *_trim_end_bonds(row, trains[row.tensor], site))
-                )
-    for scalar in ladder.scalars:
-        axes = [index_name(index, scalar.name) for index in ladder.indices if scalar.indexed]
-        tensors.append((scalar.name, np.array(scalars[scalar.name]), axes))
+    tensors = named_tensors(ladder, trains, scalars, open_site)
     for index in ladder.indices:
         rows = [row for row in ladder.expanded if index in row.index]
         cores = trains[rows[0].tensor]
         users = [scalar.name for scalar in ladder.scalars if scalar.indexed]
         users += [node_name(row, site) for site in range(len(cores)) for row in rows]
-        ends = [index_name(index, user) for user in users] + [index] * (ladder.frame is None)
+        ends = [index_name(index, user) for user in users] + [index] * (
+            index in ladder.open_indices
+        )
         tensors += _copies(index, ends, cores[0].shape[rows[0].index.index(index)])
     return wire(tensors, backend=backend)
+
+
+def named_tensors(
+    ladder: Ladder,
+    trains: Mapping[str, Sequence[Array]],
+    scalars: Mapping[str, Number],
+    open_site: int | None,
+) -> list[tuple[str, Array, list[str]]]:
+    """The name, the tensor and the edges of each node but the copy tensors."""
+    tensors = [
+        (node_name(row, site), *_trim_end_bonds(row, trains[row.tensor], site))
+        for row in ladder.expanded
+        for site in range(len(trains[row.tensor]))
+        if row is not ladder.frame or site != open_site
+    ]
+    for scalar in ladder.scalars:
+        axes = [index_name(index, scalar.name) for index in ladder.indices if scalar.indexed]
+        tensors.append((scalar.name, np.array(scalars[scalar.name]), axes))
+    return tensors
 
 
 def _trim_end_bonds(row: Row, cores: Sequence[Array], site: int) -> tuple[Array, list[str]]:
@@ -113,12 +130,12 @@ def _copies(index: str, ends: Sequence[str], size: int) -> list[tuple[str, Array
 
 
 def dense(cores: Sequence[Array], ops: Backend = NUMPY) -> Array:
-    """A train contracted by tensornetwork, as a vector or a matrix."""
+    """A train contracted by tensornetwork, with an axis for each of its legs."""
     shape = tuple(map(prod, zip(*(core.shape[1:-1] for core in cores))))
     size = prod(shape) * max(3, *map(len, cores))
     require_memory(size, "The dense form of this train", "Work with its cores")
     legs = [
-        [leg_name(leg, site) for site in range(len(cores))] for leg in "ij"[: cores[0].ndim - 2]
+        [leg_name(f"leg{k}", site) for site in range(len(cores))] for k in range(cores[0].ndim - 2)
     ]
     tensors = [
         (f"core[{site}]", core, [f"bond{site}", *names, f"bond{site + 1}"])

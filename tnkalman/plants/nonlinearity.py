@@ -11,6 +11,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.bases.mercer import MercerBasis, feature_slopes
+from tnkalman.bases.slopes import along_sites
 from tnkalman.likelihood.kernel import Kernel
 from tnkalman.pauses import run_to_end
 from tnkalman.regression.data.rows import Rows
@@ -19,7 +20,8 @@ from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.train import Train
 from tnkalman.scales import center_and_scale
 from tnkalman.trains.canonical import canonical
-from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
+from tnkalman.trains.least_squares import Problem, solve_by_sweeps
+from tnkalman.trains.sums import TrainSum
 from tnkalman.trains.tangent import slopes_in_cores
 from tnkalman.validation import Floats
 
@@ -76,7 +78,7 @@ class Nonlinearity(NamedTuple):
         )
 
     def __call__(self, X: Floats) -> Floats:
-        return values(NUMPY, self.cores, self._features(X))
+        return TrainSum.of(self.cores).values_in_tiles(self._features(X))[:, 0]
 
     def gradient(self, X: Floats) -> Floats:
         return self._slopes_along_axes(X) @ self.axes.T
@@ -109,15 +111,9 @@ class Nonlinearity(NamedTuple):
         return self._whiten(features)
 
     def _slopes_along_axes(self, X: Floats) -> Floats:
-        """The value is linear in each site's features."""
-        features, result = self._features(X), np.empty((len(X), len(self.cores)))
-        for d, slopes in enumerate(
-            self._whiten(
-                feature_slopes(self.basis, np.clip((X - self.offset) @ self.axes, *self.edges))
-            )
-        ):
-            result[:, d] = values(NUMPY, self.cores, [*features[:d], slopes, *features[d + 1 :]])
-        return result
+        inside = np.clip((X - self.offset) @ self.axes, *self.edges)
+        sections = TrainSum.of(self.cores).sections(self._features(X))
+        return along_sites(self._whiten(feature_slopes(self.basis, inside)), sections)[..., 0]
 
     def _whiten(self, features: Iterable[Floats]) -> list[Floats]:
         return [site * root.diagonal() for site, root in zip(features, self.basis.prior_factors())]

@@ -10,7 +10,7 @@ from tnkalman.backends.ordering import DEFAULT, check_optimizer
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import clip_ranks
 from tnkalman.trains.row_term import TILE_ROWS, tile_for
-from tnkalman.validation import as_floats, fraction, integer, require_finite
+from tnkalman.validation import as_bounds, fraction, integer
 
 AUTO = "auto"
 USUAL_RANK, FIRST_RANK, MAX_RANK = 10, 3, 16
@@ -69,7 +69,7 @@ class InformationSettings:
         if self.bounds is not None:
             if not self.learns_basis:
                 raise ValueError("bounds are for a filter that learns its basis, so give no basis")
-            clean["bounds"] = _check_bounds(self.bounds)
+            clean["bounds"] = tuple(map(tuple, as_bounds(self.bounds).tolist()))
         for name, value in clean.items():
             object.__setattr__(self, name, value)
 
@@ -174,15 +174,3 @@ def _check_rank(rank: Any) -> int | tuple[int, ...] | str:
     array = np.asarray(rank, dtype=object)
     ranks = tuple(integer(each, "mean_rank") for each in np.atleast_1d(array))
     return ranks if array.ndim else ranks[0]
-
-
-def _check_bounds(bounds: Any) -> tuple[tuple[float, ...], ...]:
-    array = as_floats(bounds, "bounds")
-    if array.ndim != 2 or array.shape[1] != 2 or not len(array):
-        raise ValueError(
-            f"bounds must have a pair (low, high) for each input, but has shape {array.shape}"
-        )
-    require_finite(array, "bounds")
-    if len(wrong := np.flatnonzero(array[:, 0] > array[:, 1])):
-        raise ValueError(f"the bounds of input {wrong[0]} have their low above their high")
-    return tuple(map(tuple, array.tolist()))

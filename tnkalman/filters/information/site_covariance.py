@@ -82,7 +82,11 @@ class SiteCovariance(NamedTuple):
     def roots(self, ops: Backend, rows: Factors) -> Array:
         """Shape (rows, entries), from factors that have been rotated."""
         design = one_column(ops, graphs.DESIGN, rows.right, half_design(ops, rows))
-        roots = _whiten(ops, self.whitening, design.reshape(len(design), -1))
+        whitened = _whiten(ops, self.whitening, design.reshape(len(design), -1))
+        return self.without_shared(ops, whitened)
+
+    def without_shared(self, ops: Backend, roots: Array) -> Array:
+        """(I - Q Q^T) times each row, which it may overwrite."""
         if self.shared is None:
             return roots
         grouped = roots.reshape(len(roots), *self.shared.shape[:2]).swapaxes(0, 1)

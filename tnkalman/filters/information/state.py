@@ -17,7 +17,10 @@ from tnkalman.filters.information.waiting import Waiting
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.filters.streaming import NO_ROWS
-from tnkalman.validation import Floats
+from tnkalman.validation import Floats, Mask
+
+UNKNOWN = 0.75
+"""The share of a variance without which the std is less than half."""
 
 
 class InformationState(NamedTuple):
@@ -73,8 +76,12 @@ class InformationState(NamedTuple):
     def predict(self, ops: Backend, X: Floats) -> Prediction:
         feature_map = self.tuning.feature_map
         mean, variance = self.waiting.current.predict(ops, feature_map.features(X))
-        beyond = shortfall(feature_map.basis, X).variance + self._unseen_variance(X, in_turn=False)
-        return Prediction(mean + prior_mean(feature_map.basis, X), variance + beyond)
+        return Prediction(mean + prior_mean(feature_map.basis, X), variance + self._beyond(X))
+
+    def is_unknown_at(self, X: Floats) -> Mask:
+        """Whether most of a row's std is for its distance from all rows, and not the Gaussian's."""
+        beyond = self._beyond(X)
+        return beyond > UNKNOWN * self.predict(NUMPY, X).variance if beyond.any() else beyond > 0
 
     def covariance(self, ops: Backend, X: Floats) -> Floats:
         feature_map = self.tuning.feature_map
@@ -83,6 +90,10 @@ class InformationState(NamedTuple):
         if isinstance(basis, LearntBasis) and len(self.tuning.ground.box):
             result += self.tuning.ground.covariance(basis, self._waiting_inputs, X)
         return result
+
+    def _beyond(self, X: Floats) -> Floats:
+        missed = shortfall(self.tuning.feature_map.basis, X).variance
+        return missed + self._unseen_variance(X, in_turn=False)
 
     def _unseen_variance(self, X: Floats, in_turn: bool) -> Floats | float:
         basis, ground = self.tuning.feature_map.basis, self.tuning.ground

@@ -16,6 +16,7 @@ from tnkalman.errors import NonFiniteError
 from tnkalman.filters.blockwise import SMOOTHING_OVERFLOWS, BlockwiseFilter
 from tnkalman.filters.information import checkpoints, inspection
 from tnkalman.filters.information.feature_map import FeatureMap
+from tnkalman.filters.information.functions import function_weights
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import LARGEST
 from tnkalman.filters.information.settings import (
@@ -37,8 +38,10 @@ from tnkalman.filters.streaming import Progress
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.pauses import Work
+from tnkalman.questions.ground import RowTest
 from tnkalman.tables import Text
 from tnkalman.trains.canonical import inner_ranks
+from tnkalman.trains.sums import TrainSum
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, as_floats, as_rows, integer, positive
 
@@ -222,6 +225,10 @@ class TNIF(BlockwiseFilter):
         return self._settings.n_inputs if self._is_blank else self._basis.n_inputs
 
     @property
+    def _is_unknown_at(self) -> RowTest:
+        return self._state.is_unknown_at
+
+    @property
     def _ops(self) -> Backend:
         return self._state.backend(super()._ops, self._settings)
 
@@ -274,6 +281,9 @@ class TNIF(BlockwiseFilter):
 
     def _covariance(self, X: Floats) -> Floats:
         return self._shaped_for(self._state, X).covariance(self._ops, X)
+
+    def _function_weights(self, count: int, random: np.random.Generator | None) -> TrainSum:
+        return function_weights(self._posterior, self._feature_map.whitening, count, random)
 
     def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:
         noise = rows.noise + shortfall(self._basis, rows.X).variance

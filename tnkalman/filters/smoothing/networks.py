@@ -16,6 +16,7 @@ from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
 from tnkalman.trains.row_term import TILE_ROWS
+from tnkalman.trains.tangent import design_factors
 from tnkalman.validation import Floats, integer
 
 TRIED_ROWS = 8 * TILE_ROWS
@@ -30,10 +31,10 @@ def whitened_network(
     site: int,
     backend: str,
 ) -> Network:
-    """The Gram matrix is that of the site's features, and the rotation is shown with U = I."""
+    """The Gram matrix and the design are the site's, and the rotation is shown with U = I."""
     psi = whitening.features(features)
     errors = np.ones(len(psi[0])) if y is None else y - values(NUMPY, z, psi)
-    trains = {
+    trains: dict[str, Sequence[Array]] = {
         "prior_root": whitening.roots,
         "prior_inverse": whitening.inverses,
         "rotation": [np.eye(len(root)) for root in whitening.roots],
@@ -43,7 +44,10 @@ def whitened_network(
         "center": z,
         "Phi_n": features,
         "Psi": psi,
+        "train": z,
+        "frame": canonical(z, site),
     }
+    trains["left_half"], trains["right_side"] = zip(*design_factors(canonical(z, site), psi))
     return _network(ladder, trains, errors, site, backend)
 
 
@@ -58,8 +62,10 @@ def from_shapes(
     square, tall = [(i, i) for i in sizes], [(n_rows, i) for i in sizes]
     shapes: dict[str, Sequence[Shape]] = {
         **dict.fromkeys(("prior_root", "prior_inverse", "rotation"), square),
-        **dict.fromkeys(("mean", "mean_frame", "whitened", "center"), mean),
+        **dict.fromkeys(("mean", "mean_frame", "whitened", "center", "train", "frame"), mean),
         **dict.fromkeys(("Phi_n", "Psi"), tall),
+        "left_half": [(n_rows, left, size) for left, size, _ in mean],
+        "right_side": [(n_rows, right) for *_, right in mean],
     }
     trains = {name: [placeholder(shape) for shape in each] for name, each in shapes.items()}
     return _network(ladder, trains, placeholder((n_rows,)), site, backend)
@@ -93,4 +99,6 @@ def _network(
     if ladder is graphs.GRAM:
         factor = trains["Psi"][site]
         trains, site = {"factor": [factor], "gram_frame": [placeholder(factor.shape[1:] * 2)]}, 0
+    elif ladder is graphs.SITE_DESIGN:
+        trains = {tensor: [trains[tensor][site]] for tensor in ladder.tensors}
     return Network(ladder, trains, {"r": errors}, site if ladder.frame else None, backend)

@@ -129,6 +129,13 @@ def renewal(a: float, s: Number, t: Number) -> Array:
     return a ** (apart / 2) * (1 - a ** ((s + t - apart) / 2))
 
 
+def bridge(a: float, t: Array, n: Number) -> tuple[Array, Array]:
+    """Row t saw a share rho_t of eta_n. The rest of eta_t is noise, whose covariance is the second
+    result times the prior's."""
+    rho = renewal(a, t, n) / renewal(a, n, n)
+    return rho, renewal(a, t[:, None], t) - rho[:, None] * rho * renewal(a, n, n)
+
+
 def age_covariance(
     a: float, s: Number, t: Number, covariance: Array, prior_covariance: Array
 ) -> Array:
@@ -149,19 +156,17 @@ def _at_the_end(
 ) -> tuple[Operands, Array]:
     """The operands at time n = `count`, where L is [a^(n/2) L, sqrt(1 - a^n) L_0].
 
-    Row t saw the first of those parts before it shrank, and of eta_n a share rho_t. The rest of
-    eta_t is noise, whose covariance is the second result times the prior's.
+    Row t saw the first of those parts before it shrank. The second result is that of `bridge`.
     """
     a, t = settings.forgetting, ops.xp.minimum(times, count)
     wide = forgotten_but_wide(ops, settings, state, a**count)
-    rho = renewal(a, t, count) / renewal(a, count, count)
+    rho, bridged = bridge(a, t, count)
     center, widths = settings.center_of(len(wide.sqrt)), [s[2] for s in ops.shapes(wide.sqrt)]
     is_old = np.arange(widths[center]) < ops.shapes(state.sqrt)[center][2]
     diagonals = [np.ones((settings.block, width)) for width in widths]
     diagonals[center] = ops.xp.where(is_old, a ** ((t - count) / 2)[:, None], rho[:, None])
     age = ops.sites([each[:, :, None] * np.eye(each.shape[1]) for each in diagonals])
     trains = {"mean": wide.mean, "sqrt": wide.sqrt, "Phi": block.features, "age": age}
-    bridged = renewal(a, t[:, None], t) - rho[:, None] * rho * renewal(a, count, count)
     return Operands(ops, **trains), bridged
 
 

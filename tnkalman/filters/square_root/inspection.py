@@ -10,6 +10,7 @@ from tnkalman.filters.smoothing import networks
 from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.filters.square_root import block_step, step, time_update
 from tnkalman.filters.square_root.block_step import Block
+from tnkalman.filters.square_root.functions import random_columns
 from tnkalman.filters.square_root.state import Settings, State, core_shapes, site_or_center
 from tnkalman.filters.square_root.waiting import pad_block
 from tnkalman.graphs import block_catalog, catalog, smoothing_catalog
@@ -17,7 +18,8 @@ from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.operands import Operands
 from tnkalman.graphs.wiring import placeholder
-from tnkalman.trains.canonical import canonical
+from tnkalman.trains.canonical import canonical, clip_ranks
+from tnkalman.trains.rounding import resize_bonds
 from tnkalman.validation import Floats, choice, integer_each
 
 _TIME_UPDATE = *catalog.MEAN_TIME_UPDATE.ladders, *catalog.SQRT_TIME_UPDATE.ladders
@@ -33,10 +35,12 @@ def ladders(settings: Settings) -> dict[str, Ladder]:
     if settings.gains_columns:
         own += _TIME_UPDATE
     own += [catalog.PREDICTIVE_COVARIANCE, catalog.MEAN_NORM, catalog.SQRT_NORM]
+    own += [block_catalog.ORTHONORMAL_FEATURES, block_catalog.SQRT_DRAWS]
     if settings.block > 1:
         graphs = block_step.graphs(settings)
         own += [block_catalog.MEANS, block_catalog.PLAIN.covariance, graphs.covariance]
         own += [block_catalog.WAITING_COVARIANCE, graphs.gain_norm, graphs.gain_overlap]
+        own += [block_catalog.PLAIN.gain_direction]
     else:
         own += [catalog.GAIN_NORM, catalog.GAIN_OVERLAP]
     own += smoothing_catalog.LADDERS
@@ -61,10 +65,17 @@ def live_network(
         site, whitening = site_or_center(settings, site, len(features)), Whitening(state.prior)
         z = whitening.whiten(tuple(state.mean))
         return networks.whitened_network(whitening, z, ladder, features, y, site, backend)
-    operands = _live_operands(settings, state, ladder, features, y, noise)
-    first_row = [each[0] for each in features]
-    trains = operands.trains | {"phi": first_row, "psi": first_row}
+    first_row = tuple(each[0] for each in features)
     site = _open_site(settings, ladder, site, len(state.mean))
+    if ladder is block_catalog.ORTHONORMAL_FEATURES and site is not None:
+        v = Operands(NUMPY, sqrt=state.sqrt, phi=first_row).train(catalog.SQRT_FEATURES)
+        frame = canonical(resize_bonds(v, _usable_ranks(NUMPY.shapes(v))), site)
+        return Network(ladder, {"v": [core[None] for core in v], "frame": frame}, {}, site, backend)
+    if ladder is block_catalog.SQRT_DRAWS:
+        draws = random_columns(np.random.default_rng(0), 1, NUMPY.shapes(state.sqrt))
+        return Network(ladder, {"sqrt": state.sqrt, "draws": draws}, backend=backend)
+    operands = _live_operands(settings, state, ladder, features, y, noise)
+    trains = operands.trains | {"phi": first_row, "psi": first_row}
     if ladder.frame and site is not None:
         fitted = ladder.frame.tensor.removesuffix("_frame")
         cores = list(trains[fitted])
@@ -155,6 +166,8 @@ def network_from_shapes(
         site = site_or_center(chosen, site, len(sizes))
         network = networks.from_shapes(ladder, mean, n_rows, site, backend)
         return network.with_optimizer(chosen.optimizer)
+    v = [(a, j, b) for a, _, j, b in sqrt]
+    ranks = _usable_ranks(v)
     if ladder in _SIDE_BY_SIDE or (chosen.forgetting < 1 and _is_of_the_update(chosen, ladder)):
         left, rows, columns, right = sqrt[center := chosen.center_of(len(sizes))]
         sqrt[center] = left, rows, columns + rows, right
@@ -171,12 +184,19 @@ def network_from_shapes(
         "spare_column": [(j,) for _, j in legs],
         "Phi": [(chosen.block, i) for i, _ in legs],
         "age": [(chosen.block, j, j) for _, j in legs],
+        "v": [(1, *shape) for shape in v],
+        "frame": [(ranks[d], j, ranks[d + 1]) for d, (_, j, _) in enumerate(v)],
+        "draws": [(1, *c.shape[1:]) for c in random_columns(np.random.default_rng(0), 0, sqrt)],
     }
     trains = {tensor: [placeholder(shape) for shape in each] for tensor, each in shapes.items()}
     by_index = placeholder((chosen.block,) * len(ladder.indices))
     scalars = {scalar.name: by_index if scalar.indexed else 1.0 for scalar in ladder.scalars}
     site = _open_site(chosen, ladder, site, len(sizes))
     return Network(ladder, trains, scalars, site, backend).with_optimizer(chosen.optimizer)
+
+
+def _usable_ranks(shapes: Sequence[Shape]) -> tuple[int, ...]:
+    return clip_ranks([shape[0] for shape in shapes[1:]], [shape[1] for shape in shapes], "rank")
 
 
 def _open_site(settings: Settings, ladder: Ladder, site: int | None, n_sites: int) -> int | None:

@@ -19,6 +19,7 @@ from tnkalman.filters.smoothing import networks
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps
 from tnkalman.filters.square_root import checkpoints, inspection, losses, runner, step, time_update
 from tnkalman.filters.square_root.block_step import Block
+from tnkalman.filters.square_root.functions import function_weights
 from tnkalman.filters.square_root.smoothing import smooth_mean
 from tnkalman.filters.square_root.state import Settings, State, apply_scales, init
 from tnkalman.filters.square_root.waiting import Posterior, empty_block, pad_block
@@ -27,6 +28,7 @@ from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.pauses import Work
 from tnkalman.trains.canonical import inner_ranks
+from tnkalman.trains.sums import TrainSum
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, integer
 
@@ -238,6 +240,9 @@ class TNSRKF(BlockwiseFilter):
 
     def _covariance(self, X: Floats) -> Floats:
         return self._progress.state.covariance(self._settings, self._features(X))
+
+    def _function_weights(self, count: int, random: np.random.Generator | None) -> TrainSum:
+        return function_weights(self._settings, self._progress.state, count, random)
 
     def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:
         settings, state = self._settings, self._progress.state.absorb_waiting(self._settings)

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from tnkalman.bases.learnt import LearntBasis, slopes_by_site
-from tnkalman.bases.mercer import MercerBasis, capped_basis, feature_slopes
+from tnkalman.bases.learnt import LearntBasis
+from tnkalman.bases.mercer import MercerBasis, capped_basis
 from tnkalman.bases.protocol import Basis
 from tnkalman.bases.reach import shortfall
 from tnkalman.filters.blockwise import smooth_copy
 from tnkalman.filters.smoothing.solving import Sweeps
-from tnkalman.filters.square_root.embedding import mean_at
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.filters.streaming import quiet_copy
 from tnkalman.likelihood.kernel import Kernel, variance_from_missing
@@ -90,24 +89,12 @@ class Train(NamedTuple):
 
     def __call__(self, X: Floats) -> Floats:
         z = self.linear_trend.encoding(X)[0]
-        return self.linear_trend.at(z) + mean_at(self.filter, self.filter.basis.features(z))
+        return self.linear_trend.at(z) + self.filter.mean_function()(z)
 
     def gradient(self, X: Floats) -> Floats:
-        """The mean is linear in each site's features."""
-        z, basis = self.linear_trend.encoding(X)[0], self.filter.basis
-        if isinstance(basis, LearntBasis):
-            axes, each_site = slopes_by_site(basis, z)
-        else:
-            assert isinstance(basis, MercerBasis) and basis.axes is not None
-            axes, each_site = basis.axes, list(feature_slopes(basis, z))
-        features = basis.features(z)
-        along = [
-            mean_at(self.filter, [*features[:d], slopes, *features[d + 1 :]])
-            for d, slopes in enumerate(each_site)
-        ]
-        return self.linear_trend.encoding.slopes_in_inputs(
-            X, self.linear_trend.slopes + (axes @ along).T
-        )
+        encoding = self.linear_trend.encoding
+        slopes = self.filter.mean_function().gradient(encoding(X)[0])
+        return encoding.slopes_in_inputs(X, self.linear_trend.slopes + slopes)
 
     def learn(self, rows: Rows) -> Work["Train"]:
         """Learn the rows with the filter alone, without smoothing."""

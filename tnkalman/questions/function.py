@@ -1,0 +1,305 @@
+"""The learnt function as users see it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tnkalman.backends import Array, backend_of
+from tnkalman.backends.ordering import Optimizer, current_optimizer, with_own_optimizer
+from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.bases.derivative import DerivativeBasis
+from tnkalman.bases.prior_mean import level_of
+from tnkalman.bases.protocol import Basis, compute_features
+from tnkalman.bases.reach import inputs_beyond
+from tnkalman.bases.slopes import slopes_in_inputs
+from tnkalman.errors import warn
+from tnkalman.graphs.network import Network
+from tnkalman.questions import networks
+from tnkalman.questions.ground import RowTest, warn_if_beyond, warn_if_unknown
+from tnkalman.questions.marginals import Marginals
+from tnkalman.questions.minimum import Minimum, minimize
+from tnkalman.questions.sites import basis_of_values, on_values
+from tnkalman.questions.sobol import MeanAndVariance, SobolIndices, main_effects, moments
+from tnkalman.trains.sums import TrainSum
+from tnkalman.validation import Floats, as_floats, as_rows, choice, integer, require_finite
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TrainFunction:
+    """A filter's mean, or functions drawn from its posterior, with exact answers about them.
+
+    It is not constructed directly. Get one from a filter's `mean_function` or `sample_functions`.
+    It does not change when the filter goes on learning, and it can be pickled. `-f` is the function
+    with the opposite sign.
+
+    Draws add a last axis to every answer, with a place for each draw. The spread along that axis is
+    the answer's error bar.
+
+    The integrals take their `inputs` as independent. Give a frozen `scipy.stats` distribution for
+    each input, or a table of shape (rows, n_inputs), of which only each column's distribution is
+    used. A `UserWarning` tells of a distribution that reaches beyond the basis or far from a TNIF's
+    rows, and of columns that clearly depend on each other.
+
+    Example:
+        >>> import numpy as np
+        >>> from scipy import stats
+        >>> import tnkalman as tk
+        >>> X = np.random.default_rng(0).uniform(-1, 1, (100, 2))
+        >>> kf = tk.TNIF(tk.MercerBasis(X, lengthscale=1.5), noise_variance=1e-4)
+        >>> _ = kf.update(X, X[:, 0] + 2 * X[:, 1])
+        >>> f = kf.mean_function()
+        >>> print(f.sobol([stats.uniform(-1, 2)] * 2).first_order.round(2))
+        [0.2 0.8]
+        >>> print(f.minimize([(-1, 1), (0, 1)]).x)
+        [-1.  0.]
+    """
+
+    _basis: Basis
+    _weights: TrainSum
+    _level: float
+    _is_single: bool
+    _is_unknown_at: RowTest | None
+    _optimizer: Optimizer
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of columns of X. It leaves out the last column of a `DerivativeBasis`."""
+        return self._basis.n_inputs
+
+    @on_one_blas_thread
+    @with_own_optimizer
+    def __call__(self, X: ArrayLike) -> Array:
+        """Evaluate the function.
+
+        jax can `jit`, `vmap` and differentiate this, if it can do so for the basis's features, as
+        it can for all of the library's own. Do that inside `jax.enable_x64(True)`.
+
+        Args:
+            X: The inputs, of shape (rows, n_inputs), or (n_inputs,) for one point.
+
+        Returns:
+            An array of shape (rows,), or a number for one point. A jax array gives a jax array.
+
+        Raises:
+            ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
+        """
+        if type(X).__module__.partition(".")[0] in ("jax", "jaxlib"):
+            return self._on_jax(X)
+        pieces = [self._weights.values(self._features(part)) for part in self._tiles(X)]
+        return self._for_rows(X, np.concatenate(pieces) + self._level)
+
+    @on_one_blas_thread
+    @with_own_optimizer
+    def gradient(self, X: ArrayLike) -> Floats:
+        """Compute the function's slope in each input.
+
+        A basis of your own gives no slopes, so its features are differenced, to about eight digits.
+
+        Args:
+            X: The inputs, of shape (rows, n_inputs), or (n_inputs,) for one point.
+
+        Returns:
+            An array of shape (rows, n_inputs), or (n_inputs,) for one point.
+
+        Raises:
+            ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
+        """
+        pieces = [
+            slopes_in_inputs(self._basis, part, self._weights.sections(self._features(part)))
+            for part in self._tiles(X)
+        ]
+        return self._for_rows(X, np.concatenate(pieces))
+
+    @on_one_blas_thread
+    @with_own_optimizer
+    def moments(self, inputs: Sequence[Any] | ArrayLike) -> MeanAndVariance:
+        """Integrate the function's mean and variance over independent inputs.
+
+        Args:
+            inputs: A distribution for each input, or a table.
+
+        Returns:
+            A named tuple of `mean` and `variance`.
+
+        Raises:
+            ValueError: If `inputs` does not suit the function, or the sites mix inputs.
+        """
+        mean, variance = moments(self._weights, self._marginals(inputs))
+        return MeanAndVariance(self._answer(mean + self._level), self._answer(variance))
+
+    @on_one_blas_thread
+    @with_own_optimizer
+    def sobol(self, inputs: Sequence[Any] | ArrayLike) -> SobolIndices:
+        """Share the function's variance among independent inputs, by their Sobol indices.
+
+        Args:
+            inputs: A distribution for each input, or a table.
+
+        Returns:
+            An object with `first_order` and `total_order`, of shape (n_inputs,), and with
+            `second_order`, of shape (n_inputs, n_inputs).
+
+        Raises:
+            ValueError: If `inputs` does not suit the function, the sites mix inputs, or the
+                function has no variance.
+        """
+        marginals = self._marginals(inputs)
+        return SobolIndices(self._weights, marginals, self._level, self.n_inputs, self._is_single)
+
+    @on_one_blas_thread
+    @with_own_optimizer
+    def partial_dependence(
+        self, index: int, grid: ArrayLike, inputs: Sequence[Any] | ArrayLike
+    ) -> Floats:
+        """Hold one input at each of some values, and average over the others.
+
+        Args:
+            index: The input to hold, counted from 0.
+            grid: Its values, of shape (values,).
+            inputs: A distribution for each input, or a table. That of the held input is not used.
+
+        Returns:
+            The function's mean at each value, of shape (values,).
+
+        Raises:
+            ValueError: If an argument does not suit the function, or the sites mix inputs.
+        """
+        index, values = integer(index, "index", 0, self.n_inputs - 1), as_floats(grid, "grid")
+        if values.ndim != 1 or not len(values):
+            raise ValueError(f"grid must be a vector of values, but has shape {values.shape}")
+        require_finite(values, "grid")
+        marginals = self._marginals(inputs, index)
+        X = np.where(np.arange(self.n_inputs) == index, values[:, None], marginals.sample[0])
+        site, features = int(np.argmax(marginals.inputs == index)), self._features(X)
+        is_beyond = inputs_beyond(self._basis, X) & (np.arange(self.n_inputs) == index)
+        warn_if_beyond(is_beyond.mean(axis=0), "the grid")
+        averaged = marginals.sample.copy()
+        averaged[:, index] = np.resize(values, len(averaged))
+        warn_if_unknown(self._is_unknown_at, averaged, "the distribution")
+        if index not in marginals.inputs:  # the function does not depend on it
+            features[site] = np.tile(marginals.means[site], (len(X), 1))
+        effect = next(islice(main_effects(self._weights, marginals), site, None))
+        return self._answer(features[site] @ effect + self._level)
+
+    @on_one_blas_thread
+    @with_own_optimizer
+    def minimize(self, bounds: Any) -> Minimum:
+        """Search a box for the function's least value. For the greatest, search `-f`.
+
+        Each input in turn is searched over its whole range, from many starts, and a gradient method
+        finishes. That finds far more than a local method does, but is no proof. If the sites mix
+        inputs, there is only the gradient method, from the best points of a sample.
+
+        Args:
+            bounds: A pair (low, high) for each input, or a `scipy.optimize.Bounds`.
+
+        Returns:
+            A named tuple of `x`, of shape (n_inputs,), and the value `fun`.
+
+        Raises:
+            ValueError: If the bounds do not suit the function, or the basis refuses them.
+        """
+        x, value = minimize(self._basis, self._weights, bounds, self._is_unknown_at)
+        return Minimum(self._answer(x), self._answer(value + self._level))
+
+    @property
+    def network_names(self) -> tuple[str, ...]:
+        """The names of the graphs that give the answers, for `network`."""
+        return tuple(networks.LADDERS)
+
+    @with_own_optimizer
+    def network(
+        self,
+        name: str,
+        *,
+        x: ArrayLike | None = None,
+        inputs: Sequence[Any] | ArrayLike | None = None,
+        site: int | None = None,
+    ) -> Network:
+        """Make one of the graphs that give the answers.
+
+        The weights are a sum of trains, which the graphs take one by one. Here they are joined into
+        one train, that of the first draw if there are draws. A learnt basis's `level` is left out.
+
+        Args:
+            name: One of `network_names`.
+            x: A point, for the graphs of the value and the section. The default is zero.
+            inputs: For the integrals, as for `moments`. By default each input is fixed at `x`.
+            site: The open site, or the site of the total effect. The default is the middle one.
+
+        Returns:
+            A `Network`, to inspect, contract or draw.
+
+        Raises:
+            ValueError: If no graph has this name, or an argument does not suit the function.
+        """
+        ladder = networks.LADDERS[choice(name, "name", networks.LADDERS)]
+        n_sites = len(self._weights.sizes)
+        site = n_sites // 2 if site is None else integer(site, "site", 0, n_sites - 1)
+        if inputs is not None and ladder not in networks.AT_A_POINT:
+            return networks.live_network(ladder, self._weights, self._marginals(inputs), site)
+        point = as_rows(np.zeros(self.n_inputs) if x is None else x, self.n_inputs, "x")
+        if len(point) != 1:
+            raise ValueError(f"x must be one row, but has {len(point)}")
+        marginals = Marginals.at(point[0], self._features(point))
+        return networks.live_network(ladder, self._weights, marginals, site)
+
+    def __neg__(self) -> "TrainFunction":
+        opposite = TrainSum(tuple(each.times(-1.0) for each in self._weights.summands))
+        return replace(self, _weights=opposite, _level=-self._level)
+
+    def __repr__(self) -> str:
+        draws = "" if self._is_single else f", {self._weights.n_functions} draws"
+        return f"<TrainFunction of {self.n_inputs} inputs{draws}>"
+
+    def _on_jax(self, X: Any) -> Array:
+        ops = backend_of(X)
+        if ops.xp.result_type(float) != "float64":
+            warn(
+                "In float32 a function can lose all of its digits, since its trains may nearly "
+                "cancel. Call it inside `with jax.enable_x64(True):`."
+            )
+        rows = ops.xp.asarray(X, dtype=float).reshape(
+            as_rows(np.zeros(X.shape), self.n_inputs).shape
+        )
+        return self._for_rows(
+            X, self._weights.values(self._basis.features(rows), ops) + self._level
+        )
+
+    def _tiles(self, X: ArrayLike) -> list[Floats]:
+        rows = as_rows(X, self.n_inputs)
+        if not self._is_single:
+            warn_if_unknown(self._is_unknown_at, rows, "X")
+        return self._weights.tiles(rows)
+
+    def _features(self, X: Floats) -> list[Floats]:
+        return compute_features(self._basis, X, self._weights.sizes)
+
+    def _marginals(self, inputs: Any, held: int = -1) -> Marginals:
+        marginals = Marginals.of(self._basis, self._weights.sizes, inputs, held)
+        if held < 0:
+            warn_if_unknown(self._is_unknown_at, marginals.sample, "the distribution")
+        return marginals
+
+    def _for_rows(self, X: Any, values: Array) -> Array:
+        """With one input, a vector is a column of rows."""
+        is_point = np.ndim(X) < (1 if self.n_inputs == 1 else 2)
+        return self._answer(values[0] if is_point else values)
+
+    def _answer(self, values: Array) -> Array:
+        return values[..., 0][()] if self._is_single else values
+
+
+def function_of(
+    basis: Basis, weights: TrainSum, is_single: bool, is_unknown_at: RowTest | None
+) -> TrainFunction:
+    """A filter's function, for weights and a test that go with the rows of its basis."""
+    if isinstance(basis, DerivativeBasis) and is_unknown_at:
+        is_unknown_at = partial(on_values, is_unknown_at)
+    inner, level = basis_of_values(basis), level_of(basis)
+    return TrainFunction(inner, weights, level, is_single, is_unknown_at, current_optimizer())
