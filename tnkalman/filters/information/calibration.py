@@ -73,12 +73,6 @@ class Scales(NamedTuple):
         added = self.share * (self.c_1 * parts.tangent + self.c_2 * parts.prior)
         return parts.learnt * np.minimum(added, parts.prior)
 
-    def independent_factors(self, typical: VarianceParts) -> tuple[float, float]:
-        """Factors like `tangent` and `outside` that would give these rows their independent
-        variance."""
-        of_prior = self.share * self.c_2 * np.sum(typical.learnt * typical.prior)
-        return self.share * self.c_1, min(of_prior / max(typical.outside.sum(), 1e-100), 1.0)
-
     def after(self, parts: VarianceParts, explained: Floats | float) -> tuple[Floats, Floats]:
         """Once other rows have explained this much: f, and the variance before it is cut to k."""
         before = self.linear_variance(parts)

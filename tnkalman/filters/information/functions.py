@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY
+from tnkalman.filters.information.calibration import TINY
 from tnkalman.filters.information.gaussian import Gaussian, ProjectedRows
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.tangent_space import TangentSpace
@@ -30,9 +31,8 @@ from tnkalman.trains.random import DRAW_RANK, random_trains
 from tnkalman.trains.sums import Summand, TrainSum
 from tnkalman.validation import Floats
 
-LEAST_DRAWN_SHARE = 0.01
-"""A function cannot be independent from row to row. So that share of the variance, unless it is
-this small, is a second draw with the correlation of the first, of which no row tells anything."""
+LATEST = 32
+"""The waiting rows that show how much of a new row's variance the others explain."""
 
 
 class _Change(NamedTuple):
@@ -64,9 +64,9 @@ def function_weights(
     """`count` draws; or without `random`, the mean."""
     gaussian, points, root, whitened = posterior.waiting.current
     (scales, space, _), sizes = gaussian, [len(each) for each in whitening.roots]
-    change = _Change()
+    change, width = _Change(), 1.0 if random is None else _widening(posterior)
     if random is not None:
-        change = _draw(space, sizes, count, random, scales.tangent, scales.outside)
+        change = _draw(gaussian, sizes, count, random, width)
     if len(whitened):
         errors = np.tile(whitened[:, None], count)
         if random is not None:
@@ -74,35 +74,41 @@ def function_weights(
             noise = np.sqrt(_noise(gaussian, points, root))[:, None] * random.standard_normal(
                 drawn.shape
             )
-            errors -= NUMPY.solve_lower(root, drawn + noise)
+            errors -= NUMPY.solve_lower(root, drawn + width * noise)
         gains = NUMPY.solve_lower(root, errors, transposed=True)
         tangent = (
             () if space is None else gain_vectors(space, points.designs, scales.tangent * gains)
         )
         products = Summand.of_products(points.features, gains).times(scales.outside)
         change = change.plus(_Change.of(space, tangent, products))
-    if random is not None and scales.share > LEAST_DRAWN_SHARE:
-        factors = scales.independent_factors(posterior.estimate.history.parts)
-        change = change.plus(_draw(space, sizes, count, random, *factors))
     summands = _trains(space, change, sizes, with_train=True).summands
     return TrainSum(tuple(each.with_matrices(whitening.roots) for each in summands))
 
 
+def _widening(posterior: InformationPosterior) -> float:
+    """A function cannot be independent from row to row. So the draws are widened by the factor that
+    gives a typical row that part of its variance. On a path, the latest rows are not typical."""
+    waiting, typical = posterior.waiting, posterior.estimate.history.parts
+    (scales, space, components), root = waiting.current.gaussian, waiting.current.root
+    if space is None or components is None:
+        return 1.0
+    linear = scales.linear_variance(typical).sum()
+    if len(components.masses) == 1 and len(waiting.y):
+        explained = np.square(np.tril(root, -1)[-LATEST:]).sum()
+        linear *= 1 - explained / (scales.linear_variance(waiting.parts)[-LATEST:].sum() + TINY)
+    return float(np.sqrt(1 + scales.independent_variance(typical).sum() / max(linear, TINY)))
+
+
 def _draw(
-    space: TangentSpace | None,
-    sizes: Sequence[int],
-    count: int,
-    random: np.random.Generator,
-    within: float,
-    outside: float,
+    gaussian: Gaussian, sizes: Sequence[int], count: int, random: np.random.Generator, width: float
 ) -> _Change:
-    """The factors are on the Gaussian's covariance within the space and the prior's outside."""
+    scales, space, _ = gaussian
     rank = 0 if space is None else max(map(len, space.right_frames))
     size = count * sum(sizes) * (3 * DRAW_RANK**2 + 12 * rank**2)
     require_memory(size, f"{count:,} drawn functions", "Draw fewer")
     tangent = () if space is None else drawn_vectors(space, count, random)
-    of_prior = Summand(random_trains(random, count, sizes), None).times(outside**0.5)
-    return _Change.of(space, [within**0.5 * core for core in tangent], of_prior)
+    of_prior = Summand(random_trains(random, count, sizes), None).times(width * scales.outside**0.5)
+    return _Change.of(space, [width * scales.tangent**0.5 * core for core in tangent], of_prior)
 
 
 def _noise(gaussian: Gaussian, points: ProjectedRows, root: Floats) -> Floats:

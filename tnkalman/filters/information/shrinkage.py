@@ -17,6 +17,10 @@ from tnkalman.trains.least_squares import is_complete
 from tnkalman.trains.site_solver import Site, rotate_core
 from tnkalman.validation import Floats
 
+NOISE_SHARE = 0.5
+"""The prior has shrunk the coefficients already, and discounted rows understate their information.
+So only this share of the noise's energy is taken off."""
+
 
 def shrink(mean: Cores, components: Components) -> Cores:
     """Both means are canonical at the first site. One of full rank is the exact GP's, and stays as
@@ -41,5 +45,5 @@ def _shrunk(site: Site, core: Floats, left: Floats, moments: Floats, right: Floa
     rotated = rotate_core(site, core, U.T, same, V.T)
     h = a.clip(0)[:, None, None] * moments.diagonal()[1:, None] * b.clip(0)
     energy, noise = (h * rotated[:, 1:] ** 2).sum(axis=1), ((h / (1 + h)) ** 2).sum(axis=1)
-    rotated[:, 1:] *= (np.maximum(energy - noise, 0.0) / (energy + TINY))[:, None]
+    rotated[:, 1:] *= (np.maximum(energy - NOISE_SHARE * noise, 0.0) / (energy + TINY))[:, None]
     return rotate_core(site, rotated, U, same, V)

@@ -20,7 +20,6 @@ import tnkalman as tk
 from tnkalman.backends import NUMPY
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.filters.information.rows import WhitenedRows
-from tnkalman.filters.information.shrinkage import shrink
 from tnkalman.filters.information.truncation import truncate
 from tnkalman.filters.information.tuning import order
 from tnkalman.filters.information.tuning.changes import change_moments, change_weights
@@ -176,14 +175,12 @@ def test_the_ground_adds_variance_only_away_from_rows():
     assert first > 0.5 and second == 0 == ground.variance(basis, centre, centre, False).max()
 
 
-def test_shrinking_takes_noise_out_of_a_sum_of_one_function_for_each_input():
-    X, noise = np.split(np.random.default_rng(0).uniform(-1, 1, (3000, 9)), [8], axis=1)
-    f = np.sin(2 * X + np.arange(8)).sum(axis=1)
-    kf = tk.TNIF(mean_rank=3)
-    kf.update(X[:1024], (f + 0.3 * noise[:, 0])[:1024])
+def test_shrinking_takes_noise_out_of_a_sum_of_few_terms():
+    X, noise = np.split(np.random.default_rng(0).uniform(-1, 1, (3000, 7)), [6], axis=1)
+    f = ((X[:, 1:] - 2 * X[:, :-1] ** 2) ** 2).sum(axis=1)
+    kf = tk.TNIF()
+    kf.update(X[:1024], (f + 0.6 * noise[:, 0])[:1024])
     estimate, features = kf._posterior.estimate, kf._feature_map.features(X[1024:])
-    before, after = (
-        tk.rmse(f[1024:], kf.basis.level + values(NUMPY, mean, features))
-        for mean in (estimate.mean, shrink(estimate.mean, estimate.components))
-    )
-    assert after < 0.9 * before
+    unshrunk = truncate(estimate.mean, estimate.components, estimate.answer_ranks)
+    before = tk.rmse(f[1024:], kf.basis.level + values(NUMPY, unshrunk, features))
+    assert tk.rmse(f[1024:], kf.predict(X[1024:]).mean) < 0.97 * before
