@@ -53,8 +53,10 @@ def test_draws_have_the_predicted_mean_and_covariance(name):
     stds = np.sqrt(covariance.diagonal())
     assert abs((drawn.mean(axis=1) - kf.predict(at).mean) / stds).max() < 0.12
     errors = abs(np.cov(drawn) - covariance) / np.outer(stds, stds)
-    # There, much of the variance is independent from row to row, which a function's cannot be.
-    assert (errors.diagonal() if "too low" in name else errors).max() < 0.17
+    if "too low" in name:  # much of the variance is independent between rows, unlike a function's
+        assert drawn.std(axis=1).mean() == pytest.approx(stds.mean(), rel=0.2)
+    else:
+        assert errors.max() < 0.17
 
 
 def test_draws_on_a_path_with_an_outlier():

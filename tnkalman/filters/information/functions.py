@@ -16,7 +16,8 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.filters.information.calibration import TINY
-from tnkalman.filters.information.gaussian import Gaussian, ProjectedRows
+from tnkalman.filters.information.conditioning import Conditioned
+from tnkalman.filters.information.gaussian import Gaussian
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.tangent_space import TangentSpace
 from tnkalman.filters.information.tangent_vectors import (
@@ -31,8 +32,9 @@ from tnkalman.trains.random import DRAW_RANK, random_trains
 from tnkalman.trains.sums import Summand, TrainSum
 from tnkalman.validation import Floats
 
-LATEST = 32
-"""The waiting rows that show how much of a new row's variance the others explain."""
+LEAST_LEFT = 0.15
+"""The share of a typical row's variance that waiting rows are taken to leave, at the least. On a
+path they explain more of each other than of any other row."""
 
 
 class _Change(NamedTuple):
@@ -62,7 +64,7 @@ def function_weights(
     random: np.random.Generator | None,
 ) -> TrainSum:
     """`count` draws; or without `random`, the mean."""
-    gaussian, points, root, whitened = posterior.waiting.current
+    gaussian, points, root, whitened = current = posterior.waiting.current
     (scales, space, _), sizes = gaussian, [len(each) for each in whitening.roots]
     change, width = _Change(), 1.0 if random is None else _widening(posterior)
     if random is not None:
@@ -71,9 +73,7 @@ def function_weights(
         errors = np.tile(whitened[:, None], count)
         if random is not None:
             drawn = _trains(space, change, sizes, with_train=False).values_in_tiles(points.features)
-            noise = np.sqrt(_noise(gaussian, points, root))[:, None] * random.standard_normal(
-                drawn.shape
-            )
+            noise = np.sqrt(_variances(current)[1])[:, None] * random.standard_normal(drawn.shape)
             errors -= NUMPY.solve_lower(root, drawn + width * noise)
         gains = NUMPY.solve_lower(root, errors, transposed=True)
         tangent = (
@@ -87,15 +87,20 @@ def function_weights(
 
 def _widening(posterior: InformationPosterior) -> float:
     """A function cannot be independent from row to row. So the draws are widened by the factor that
-    gives a typical row that part of its variance. On a path, the latest rows are not typical."""
-    waiting, typical = posterior.waiting, posterior.estimate.history.parts
-    (scales, space, components), root = waiting.current.gaussian, waiting.current.root
-    if space is None or components is None:
+    gives a typical row that part of its variance.
+
+    What the waiting rows explain of such a row shows in each one's variance given the others.
+    """
+    typical, current = posterior.estimate.history.parts, posterior.waiting.current
+    scales, space, _ = current.gaussian
+    if space is None:
         return 1.0
     linear = scales.linear_variance(typical).sum()
-    if len(components.masses) == 1 and len(waiting.y):
-        explained = np.square(np.tril(root, -1)[-LATEST:]).sum()
-        linear *= 1 - explained / (scales.linear_variance(waiting.parts)[-LATEST:].sum() + TINY)
+    if len(current.whitened):
+        alone, noise = _variances(current)
+        inverse = NUMPY.solve_lower(current.root, np.eye(len(noise)))
+        given_others = 1 / np.vecdot(inverse.T, inverse.T) - noise
+        linear *= np.clip(np.median(given_others / (alone + TINY)), LEAST_LEFT, 1.0)
     return float(np.sqrt(1 + scales.independent_variance(typical).sum() / max(linear, TINY)))
 
 
@@ -111,10 +116,11 @@ def _draw(
     return _Change.of(space, [width * scales.tangent**0.5 * core for core in tangent], of_prior)
 
 
-def _noise(gaussian: Gaussian, points: ProjectedRows, root: Floats) -> Floats:
-    """What each given row's reading adds to the variance of the Gaussian's draws."""
+def _variances(current: Conditioned) -> tuple[Floats, Floats]:
+    """For each given row, the variance of the Gaussian's draws, and what its reading adds."""
+    gaussian, points, root, _ = current
     drawn = gaussian.scales.linear_variance(gaussian.marginals(NUMPY, points.features)[1])
-    return np.maximum(np.vecdot(root, root) - drawn, 0.0)
+    return drawn, np.maximum(np.vecdot(root, root) - drawn, 0.0)
 
 
 def _trains(
