@@ -185,6 +185,7 @@ def test_only_columns_that_clearly_depend_on_each_other_are_warned_of():
         ([UNIFORM] * 3 + [stats.norm(0, -1)], r"inputs\[3\]"),
         ([stats.beta] * 4, r"inputs\[0\]"),
         (X[0], "at least two rows"),
+        (stats.multivariate_normal(np.zeros(4)), "must list a distribution for each input"),
         (X[:, :3], "4 columns"),
     ],
 )

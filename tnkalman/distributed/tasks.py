@@ -21,6 +21,7 @@ from tnkalman.filters.streaming import quiet_copy
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.information_term import Components
+from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.row_term import TILE_ROWS, RowTerm, Scaling, row_sums, tile_for
 from tnkalman.validation import Floats, Integers
 
@@ -108,8 +109,8 @@ class PartitionTasks(NamedTuple):
                     except ValueError as error:
                         raise ValueError(f"row {index} was refused: {error}") from None
                 raise
-            if not (is_safe := rows.are_within_range).all():
-                index = indices[is_safe.argmin()]
+            if (count := rows.n_within_range(squared_norms(rows.features))) < len(indices):
+                index = indices[count]
                 raise NonFiniteError(f"row {index} would make the filter's state overflow")
         return rows
 

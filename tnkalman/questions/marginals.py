@@ -78,7 +78,8 @@ class Marginals(NamedTuple):
 def _lists_distributions(inputs: Any) -> bool:
     if _quantile_function(inputs):
         raise ValueError("inputs must list a distribution for each input, but is a single one")
-    return isinstance(inputs, Sequence) and any(map(_quantile_function, inputs))
+    is_list = isinstance(inputs, Sequence) or (getattr(inputs, "dtype", None) == np.dtype(object))
+    return is_list and any(map(_quantile_function, inputs))
 
 
 def _quantile_function(distribution: Any) -> Any:
@@ -128,11 +129,13 @@ def _rule_on_probabilities() -> tuple[Floats, Floats]:
 
 
 def _table(inputs: Any, n_inputs: int) -> Floats:
-    table = as_rows(inputs, n_inputs, "inputs")
+    wanted = "inputs must list a distribution for each input, or be a table of at least two rows"
+    try:
+        table = as_rows(inputs, n_inputs, "a table")
+    except ValueError as error:
+        raise ValueError(f"{wanted}; and {error}") from None
     if len(table) < 2:
-        raise ValueError(
-            "inputs must be a distribution for each input, or a table of at least two rows"
-        )
+        raise ValueError(wanted)
     if pair := _dependent_columns(table):
         warn(
             f"Columns {pair[0]} and {pair[1]} of inputs clearly depend on each other, but are "

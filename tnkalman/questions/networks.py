@@ -30,7 +30,6 @@ def live_network(ladder: Ladder, weights: TrainSum, marginals: Marginals, site: 
         "M": matrices,
     }
     if ladder is graphs.PROJECTION:
-        trains["frame"] = canonical(
-            [core[0] for core in join(weights.take(0), JOINED_RANK).cores], site
-        )
+        joined = join(weights.take(0), JOINED_RANK)
+        trains["frame"] = canonical([core[0] for core in joined.cores], site)
     return Network(ladder, trains, {"c": np.ones(1)}, site if ladder.frame else None)

@@ -45,7 +45,7 @@ def mean_squares(weights: TrainSum, marginals: Marginals, with_effects: bool) ->
 def _over_pairs(weights: TrainSum, marginals: Marginals, with_effects: bool) -> Squares:
     moments, covariances = marginals.second_moments, marginals.covariances if with_effects else ()
     sums = np.zeros((1 + len(covariances), weights.n_functions))
-    squared_terms = np.zeros(weights.n_functions)
+    term_norms = np.zeros(weights.n_functions)
     drawn_first = sorted(weights.summands, key=lambda summand: summand.factors is not None)
     for first, second in combinations_with_replacement(drawn_first, 2):
         times = 1 if first is second else 2
@@ -54,8 +54,10 @@ def _over_pairs(weights: TrainSum, marginals: Marginals, with_effects: bool) -> 
             sums[:, functions] += [
                 times * _weigh(each, some, others) for each in (squares, *effects)
             ]
-            squared_terms[functions] += times * _weigh(squares**2, _squared(some), _squared(others))
-    return Squares(sums[0], np.finfo(float).eps * np.sqrt(squared_terms), sums[1:])
+            unit = np.abs(squares).max() or 1.0  # their own squares could overflow
+            added = times * _weigh((squares / unit) ** 2, _squared(some), _squared(others))
+            term_norms[functions] = np.hypot(term_norms[functions], unit * np.sqrt(added))
+    return Squares(sums[0], np.finfo(float).eps * term_norms, sums[1:])
 
 
 def _pieces(first: Summand, second: Summand) -> Iterator[tuple[slice, Summand, Summand]]:
