@@ -14,6 +14,8 @@ Mask = NDArray[np.bool_]
 
 def as_floats(values: ArrayLike | None, name: str) -> Floats:
     """A contiguous float64 array, so that results do not depend on the caller's layout."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.c_contiguous:
+        return values
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
@@ -27,9 +29,9 @@ def as_floats(values: ArrayLike | None, name: str) -> Floats:
 
 
 def require_finite(array: Floats, name: str, *, allow_nan: bool = False) -> None:
-    bad = np.isinf(array) if allow_nan else ~np.isfinite(array)
-    if bad.any():
-        index = tuple(np.argwhere(bad)[0])
+    good = ~np.isinf(array) if allow_nan else np.isfinite(array)
+    if np.count_nonzero(good) < good.size:  # on one row, `all` takes several times as long
+        index = tuple(np.argwhere(~good)[0])
         kind = "NaN" if np.isnan(array[index]) else "infinity"
         place = ", ".join(f"{axis} {i}" for axis, i in zip(("row", "column"), index))
         raise ValueError(f"{name} must be finite, but holds {kind}" + (place and f" at {place}"))

@@ -6,6 +6,7 @@ import pytest
 from reference import CosineBasis, assert_close, dense_features, dense_prior, hilbert
 
 import tnkalman as tk
+from tnkalman.bases.condensed import CondensedFeatures
 from tnkalman.bases.mercer import capped_basis
 
 RANDOM = np.random.default_rng(0)
@@ -156,3 +157,14 @@ def test_a_tolerance_below_rounding_needs_no_warning_and_few_landmarks(monkeypat
     monkeypatch.setenv("TNKALMAN_MEMORY_GIB", "0.1")
     sample = np.random.default_rng(0).normal(size=(20_000, 1))
     assert tk.MercerBasis(sample, 2.0, tolerance=1e-16).residual_variance(sample).mean() < 1e-10
+
+
+def test_fewer_landmarks_give_the_same_features_within_the_sample_and_beyond():
+    random = np.random.default_rng(0)
+    X = np.c_[random.normal(size=500), 1e6 + random.lognormal(size=500), np.arange(500) % 3]
+    basis = tk.MercerBasis(X, 1.5)
+    anywhere = random.uniform(X.min(axis=0) - 20, X.max(axis=0) + 20, (3000, 3))
+    condensed = CondensedFeatures.of(basis, basis.prior_factors())
+    for fewer, phi, F in zip(condensed(anywhere), basis.features(anywhere), basis.prior_factors()):
+        assert np.abs(fewer[:, : len(F)] - phi @ F).max() < 1e-11 and not fewer[:, len(F) :].any()
+    assert condensed.landmarks.shape[-1] < 70

@@ -77,7 +77,7 @@ def test_the_tasks_on_dask_have_the_optimizer(planned):
     da = pytest.importorskip("dask.array")
     from tnkalman import distributed
 
-    kf = tk.TNIF(hilbert(), 0.01, 2, optimizer=Unpicklable())
+    kf = tk.TNIF(hilbert(), None, 2, optimizer=Unpicklable())
     distributed.fit(kf, da.from_array(X, chunks=(300, 3)), da.from_array(Y, chunks=300))
     assert {optimizer for _, optimizer in planned} == {"Unpicklable"}
 

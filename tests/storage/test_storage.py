@@ -334,7 +334,7 @@ def test_version_4_tnifs_open_whole_and_go_on_learning(name, path):
         map(
             np.array_equal,
             (*cores, errors, y),
-            (*estimate.mean, estimate.history.errors, waiting.y),
+            (*estimate.mean, estimate.history.errors, waiting.rows.y),
         )
     )
     (mean, variance), released = kf.predict(ROWS[0]), np.array(fixture("version_4")[name])[:, 0]

@@ -2,17 +2,50 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from itertools import pairwise
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax, tree
 
+from tnkalman.backends.numpy_backend import NUMPY
 from tnkalman.backends.protocol import Backend, Shape
 from tnkalman.backends.stacked import Stacked
 
 FUSED_PRODUCT_LIMIT = 1024
+
+# A step is a thousand kernels of under a microsecond each. These options keep them on one
+# thread and compile them quickly; together they halve both times.
+CPU_OPTIONS = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 8,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """XLA's options come and go between releases, and it rejects those that it does not know."""
+
+    def is_accepted(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if jax.default_backend() != "cpu":
+        return {}
+    if is_accepted(CPU_OPTIONS):
+        return CPU_OPTIONS
+    return {name: value for name, value in CPU_OPTIONS.items() if is_accepted({name: value})}
 
 
 def _product(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -44,20 +77,27 @@ class JaxBackend:
     name = "jax"
     compiles_each_shape = True
     xp: Any = jnp
+    host = NUMPY
 
     def bind(self, plan: Any) -> Callable[..., jax.Array]:
-        return plan.function(dot=_product, matmul=_product)
+        return plan.function(dot=_product, matmul=_product, outer=jnp.multiply)
 
     bind_tall = bind
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted = jax.jit(function)
+        jitted = jax.jit(function, compiler_options=compiler_options())
 
         def at_top_level(*arguments: Any) -> Any:
             with self.at_top_level():
                 return jitted(*arguments)
 
         return at_top_level
+
+    def to_numpy(self, values: Any) -> Any:
+        return tree.map(np.asarray, values)
+
+    def stacked(self, array: Any) -> Stacked:
+        return Stacked([array])
 
     def on_device(self, values: Sequence[Any]) -> Stacked:
         with self.at_top_level():
@@ -107,6 +147,10 @@ class JaxBackend:
     def svd(self, matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         u, s, vt = jnp.linalg.svd(matrix, full_matrices=False)
         return u, s, vt
+
+    def eigh(self, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+        return values, vectors
 
     def cholesky(self, matrix: jax.Array) -> jax.Array:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)

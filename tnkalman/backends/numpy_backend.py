@@ -2,12 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from tnkalman.backends.protocol import Array, Number, Shape, Sites
+
+SMALL = 64
+"""Above this size, scipy takes longer to clear a factor's upper triangle than to compute it."""
+
+
+@lru_cache(maxsize=16)
+def _above_diagonal(size: int) -> Array:
+    return np.tri(size, k=-1, dtype=bool).T
 
 
 def _tall_dot(a: Array, b: Array) -> Array:
@@ -18,10 +27,10 @@ def _tall_dot(a: Array, b: Array) -> Array:
 def _tall_stack(a: Array, b: Array) -> Array:
     """With the rows innermost. If they are the stack's last axis, matmul would call BLAS once for
     each tiny product, so this loops over them instead."""
-    *stack, count = map(max, a.shape[:-2], b.shape[:-2])
-    height, width = a.shape[-2], b.shape[-1]
-    if count < max(height, width, a.shape[-1]):
+    count, (height, depth), width = max(a.shape[-3], b.shape[-3]), a.shape[-2:], b.shape[-1]
+    if count < max(height, width, depth):
         return np.matmul(b.mT, a.mT).mT if height > width else np.matmul(a, b)
+    stack = map(max, a.shape[:-3], b.shape[:-3])
     result = np.empty((*stack, height, width, count), a.dtype).swapaxes(-1, -2).swapaxes(-2, -3)
     if a.shape[-1] == 1:
         return np.multiply(a, b, out=result)
@@ -34,13 +43,23 @@ class NumpyBackend:
     xp: Any = np
 
     def bind(self, plan: Any) -> Callable[..., Array]:
-        return plan.function(dot=np.ndarray.dot, matmul=np.matmul)
+        return plan.function(dot=np.ndarray.dot, matmul=np.matmul, outer=np.multiply)
 
     def bind_tall(self, plan: Any) -> Callable[..., Array]:
-        return plan.function(dot=_tall_dot, matmul=_tall_stack)
+        return plan.function(dot=_tall_dot, matmul=_tall_stack, outer=_tall_stack)
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         return function
+
+    @property
+    def host(self) -> "NumpyBackend":
+        return self
+
+    def to_numpy(self, values: Any) -> Any:
+        return values
+
+    def stacked(self, array: Array) -> Sites:
+        return tuple(array)
 
     def on_device(self, values: Sequence[Any]) -> Sites:
         return tuple(values)
@@ -98,8 +117,15 @@ class NumpyBackend:
             u, s, vt, _ = lapack.dgesvd(matrix, full_matrices=False)
         return u, s, vt
 
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        values, vectors, failed = lapack.dsyevd(matrix, lower=True)
+        return values * np.nan if failed else values, vectors
+
     def cholesky(self, matrix: Array) -> Array:
-        lower, failed = lapack.dpotrf(matrix, lower=True)
+        is_small = len(matrix) <= SMALL
+        lower, failed = lapack.dpotrf(matrix, lower=True, clean=is_small)
+        if not is_small:
+            np.copyto(lower, 0.0, where=_above_diagonal(len(lower)))
         return np.full_like(lower, np.nan) if failed else lower
 
     def solve_lower(self, lower: Array, right: Array, transposed: bool = False) -> Array:

@@ -95,7 +95,9 @@ def with_own_optimizer(method: Callable[Arguments, Result]) -> Callable[Argument
     @wraps(method)
     def ordered(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         owner: Any = arguments[0]
-        return _call_with(owner._optimizer, method, arguments, keywords)
+        if (optimizer := owner._optimizer) == current_optimizer():
+            return method(*arguments, **keywords)
+        return _call_with(optimizer, method, arguments, keywords)
 
     return ordered
 
@@ -125,8 +127,6 @@ def _call_with(
     optimizer: Optimizer, function: Callable[..., Result], arguments: Any, keywords: Any
 ) -> Result:
     """It runs in a copy of the context, so that no interrupt can leave the optimiser set."""
-    if optimizer == current_optimizer():
-        return function(*arguments, **keywords)
     context = copy_context()
     context.run(_CURRENT.set, optimizer)
     return context.run(function, *arguments, **keywords)

@@ -40,6 +40,16 @@ class Backend(Hashable, Protocol):
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function, made quick for calls on concrete arrays."""
 
+    @property
+    def host(self) -> "Backend":
+        """The backend for work that numpy does, which is this one unless it compiles."""
+
+    def to_numpy(self, values: Any) -> Any:
+        """What a compiled function gave, with numpy's arrays in place of the backend's."""
+
+    def stacked(self, array: Array) -> Sites:
+        """The sites along an array's first axis, in this backend's container."""
+
     def on_device(self, values: Sequence[Any]) -> Sites:
         """As `sites`, for numpy arrays that many compiled calls will read."""
 
@@ -77,6 +87,9 @@ class Backend(Hashable, Protocol):
 
     def svd(self, matrix: Array) -> tuple[Array, Array, Array]:
         """The thin SVD. A matrix that is not finite gives NaN, not an error."""
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        """The eigenvalues of a symmetric matrix in ascending order, and its eigenvectors."""
 
     def cholesky(self, matrix: Array) -> Array:
         """The lower factor, or NaN if the matrix is not positive definite."""

@@ -21,7 +21,8 @@ class Tally(NumpyBackend):
 
         def counted(*arrays: Array) -> Array:
             result = contract(*arrays)
-            self.flops[plan.graph] += plan.flops * (len(result) if plan.is_batched else 1)
+            count = len(result) if plan.is_batched else 1
+            self.flops[plan.graph] += plan.flops_on(*arrays) * count
             return result
 
         return counted

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -22,15 +22,23 @@ def on_one_blas_thread(function: Callable[Arguments, Result]) -> Callable[Argume
 
     @wraps(function)
     def limited(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        blas, claim = _blas(), object()
-        if all(pool.num_threads == 1 for pool in blas.lib_controllers):
+        pools, claim = _blas_pools(), object()
+        before = [(pool, count) for pool in pools if (count := pool.get_num_threads()) != 1]
+        if not before:
             return function(*arguments, **keywords)
         try:
             if _claims.setdefault("blas", claim) is not claim:
                 return function(*arguments, **keywords)
-            # The outer limit changes nothing. It restores what an interrupt in the inner one left.
-            with blas.limit(limits=None), blas.limit(limits=1):
+            try:
+                for pool, _ in before:
+                    pool.set_num_threads(1)
                 return function(*arguments, **keywords)
+            finally:
+                try:
+                    _restore(before)
+                except BaseException:  # an interrupt has cut that short
+                    _restore(before)
+                    raise
         finally:
             if _claims.get("blas") is claim:
                 del _claims["blas"]
@@ -38,6 +46,11 @@ def on_one_blas_thread(function: Callable[Arguments, Result]) -> Callable[Argume
     return limited
 
 
+def _restore(counts: list[tuple[LibController, int]]) -> None:
+    for pool, count in counts:
+        pool.set_num_threads(count)
+
+
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _blas_pools() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers

@@ -117,7 +117,7 @@ class LearntBasis(Immutable):
         """
         x, xp = self._by_site(X)
         degrees = for_namespace(xp, self._terms.degrees)
-        return self._combine(xp.cos(degrees * self._angles(self._axes(x, xp), xp)), xp)
+        return self._combine(xp.cos(degrees * self._angles(self._coordinates(x, xp), xp)), xp)
 
     def prior_factors(self) -> list[Floats]:
         """Give the weights' prior standard deviations.
@@ -130,7 +130,7 @@ class LearntBasis(Immutable):
     def _slopes(self, X: Array, direction: Array) -> list[Array]:
         """The derivative of each site's features along each row's `direction`."""
         x, xp = self._by_site(X)
-        u, degrees = self._axes(x, xp), for_namespace(xp, self._terms.degrees)
+        u, degrees = self._coordinates(x, xp), for_namespace(xp, self._terms.degrees)
         rates = self._by_site(direction)[0] * self._axes.slope(x, xp) * (abs(u) < 1)
         angles = self._angles(u, xp)
         slopes = self._combine(degrees * xp.sin(degrees * angles) / xp.sin(angles), xp)
@@ -142,7 +142,12 @@ class LearntBasis(Immutable):
     def _along_axes(self, X: Floats) -> Floats:
         """Each site's coordinate, which lies in [-1, 1] within its input's range."""
         with np.errstate(over="ignore"):
-            return self._axes(X[:, self._inputs])
+            return self._coordinates(X.take(self._inputs, axis=1), np)
+
+    def _coordinates(self, x: Array, xp: Any) -> Array:
+        """As `Axis` gives them, without warping the ends of the range each time."""
+        low, half_width = (for_namespace(xp, each) for each in self._warped_range)
+        return (self._axes._warp(x, xp) - low) / half_width - 1
 
     def _distances_beyond(self, X: Floats) -> Floats:
         """For each row and site, the signed distance from the range, in length scales."""
@@ -155,12 +160,12 @@ class LearntBasis(Immutable):
 
     def _by_site(self, X: Array) -> tuple[Array, Any]:
         X, xp = inputs_and_namespace(X, self.n_inputs)
-        return xp.take(X, for_namespace(xp, self._inputs), axis=-1), xp
+        return X.take(for_namespace(xp, self._inputs), axis=-1), xp
 
     def _angles(self, u: Array, xp: Any) -> Array:
         """T_k(u) is cos(k angle). Each site's angle is repeated for each of its degrees."""
-        angles = xp.arccos(xp.clip(u, -EDGE, EDGE))
-        return xp.take(angles, for_namespace(xp, self._terms.sites), axis=-1)
+        angles = xp.arccos(xp.minimum(xp.maximum(u, -EDGE), EDGE))
+        return angles.take(for_namespace(xp, self._terms.sites), axis=-1)
 
     def _combine(self, terms: Array, xp: Any) -> list[Array]:
         """Row by row, so that a row's features do not depend on the length of its batch."""
@@ -176,6 +181,10 @@ class LearntBasis(Immutable):
     @cached_property
     def _axes(self) -> Axis:
         return Axis(*np.transpose([site.axis for site in self._sites]).copy())
+
+    @cached_property
+    def _warped_range(self) -> tuple[Floats, Floats]:
+        return self._axes._warp(self._axes.low), self._axes._half_width
 
     @cached_property
     def _lengthscales(self) -> Floats:

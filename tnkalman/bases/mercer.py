@@ -156,17 +156,17 @@ class MercerBasis(Immutable):
     def _projected(self, of_offsets: Callable[..., Array], X: Array) -> list[Array]:
         """For each site, a function of the offsets from its landmarks, times its projection."""
         X, xp = inputs_and_namespace(X, self.n_inputs)
-        columns, landmarks, bounds = self._side_by_side
+        columns, landmarks, lengthscales, bounds = self._side_by_side
         if xp is np and X.ndim == 2 and len(X) > (size := max(FLOATS_IN_CACHE // len(columns), 1)):
             starts = range(0, len(X), size)
             pieces = [self._projected(of_offsets, X[start : start + size]) for start in starts]
             return [np.concatenate(site) for site in zip(*pieces)]
-        along = xp.take(self._along_axes(X, xp), for_namespace(xp, columns), axis=-1)
-        offsets = (along - for_namespace(xp, landmarks)) / self.lengthscale[columns]
-        near = of_offsets(self.kernel, offsets, xp)
+        along = self._along_axes(X, xp).take(for_namespace(xp, columns), axis=-1)
+        offsets = (along - for_namespace(xp, landmarks)) / for_namespace(xp, lengthscales)
+        near = of_offsets(self.kernel, offsets, xp)[..., None, :]
         # Row by row, so that a row's features do not depend on the length of its batch.
         return [
-            (near[..., None, start:stop] @ for_namespace(xp, projection))[..., 0, :]
+            (near[..., start:stop] @ for_namespace(xp, projection))[..., 0, :]
             for (start, stop), projection in zip(pairwise(bounds), self._projections)
         ]
 
@@ -176,11 +176,12 @@ class MercerBasis(Immutable):
         return (X[..., None, :] @ for_namespace(xp, self.axes))[..., 0, :]
 
     @cached_property
-    def _side_by_side(self) -> tuple[Integers, Floats, tuple[int, ...]]:
-        """Each landmark's column, all landmarks, and where each column's begin and end."""
+    def _side_by_side(self) -> tuple[Integers, Floats, Floats, tuple[int, ...]]:
+        """Each landmark's column, value and length scale, and where each column's begin and end."""
         counts = [len(each) for each in self._landmarks]
         columns = np.repeat(np.arange(len(counts)), counts)
-        return freeze((columns, np.concatenate(self._landmarks), (0, *accumulate(counts))))
+        values, bounds = np.concatenate(self._landmarks), (0, *accumulate(counts))
+        return freeze((columns, values, self.lengthscale[columns], bounds))
 
     def prior_factors(self) -> list[Floats]:
         """Give the weights' prior standard deviations.
@@ -211,6 +212,8 @@ class MercerBasis(Immutable):
         is beyond the sample. It rises from 0 at the sample's edge to 1 far away."""
         along, (low, high, allowed) = self._along_axes(X), self._reach
         is_doubtful, result = (along < low) | (along > high), np.zeros(along.shape)
+        if not np.count_nonzero(is_doubtful):
+            return result
         for site in np.flatnonzero(is_doubtful.any(axis=0)).tolist():
             rows = np.flatnonzero(is_doubtful[:, site])
             for part in np.array_split(rows, -(-len(rows) // DOUBTFUL_ROWS)):

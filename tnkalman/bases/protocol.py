@@ -79,15 +79,23 @@ def check_basis(basis: Any) -> tuple[Floats, ...]:
 
 
 def compute_features(basis: Basis, X: Floats, sizes: Sequence[int]) -> list[Floats]:
-    with np.errstate(over="ignore", invalid="ignore"):
-        features = [np.asarray(f, dtype=np.float64, order="C") for f in basis.features(X)]
+    return [np.asarray(f, np.float64, "C") for f in features_side_by_side(basis, X, sizes)[0]]
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def features_side_by_side(
+    basis: Basis, X: Floats, sizes: Sequence[int]
+) -> tuple[Sequence[Array], Floats]:
+    """The checked features as the basis gave them, and as one array."""
+    features = list(map(np.asarray, basis.features(X)))
     shapes, expected = [f.shape for f in features], [(len(X), size) for size in sizes]
     if shapes != expected:
         raise ValueError(f"the basis gave features of shapes {shapes}, but must give {expected}")
-    finite = np.isfinite(np.concatenate(features, axis=1)).all(axis=1)
-    if not finite.all():
-        raise ValueError(f"the basis gave features that are not finite for x = {X[~finite][0]}")
-    return features
+    joined = np.concatenate(features, axis=1, dtype=np.float64, casting="unsafe")
+    if np.count_nonzero(is_finite := np.isfinite(joined)) < joined.size:
+        x = X[~is_finite.all(axis=1)][0]
+        raise ValueError(f"the basis gave features that are not finite for x = {x}")
+    return features, joined
 
 
 def for_namespace(xp: Any, constant: Array) -> Array:

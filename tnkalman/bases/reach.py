@@ -38,7 +38,7 @@ def shortfall(basis: Basis, X: Floats) -> Shortfall:
     if mercer is None:
         return Shortfall(np.zeros(len(X)))
     missed = mercer._missed_beyond_sample(X[:, : mercer.n_inputs])
-    if not missed.any():
+    if not np.count_nonzero(missed):
         return Shortfall(np.zeros(len(X)))
     variance = (1 - np.prod(1 - missed, axis=1)) * _kernel_variance(basis, mercer, X)
     if missed.max() < WORTH_A_WARNING:
@@ -92,9 +92,10 @@ def within_domain(basis: Basis, X: Floats) -> Floats:
 def _beyond_range(basis: LearntBasis, X: Floats) -> Shortfall:
     """The variogram of a stationary kernel with the variance of y. A derivative along an input that
     is beyond its range is not known at all."""
-    distances = basis._distances_beyond(X)
-    if not distances.any():
+    x, axes = X.take(basis._inputs, axis=1), basis._axes
+    if not np.count_nonzero((x < axes.low) | (x > axes.high)):
         return Shortfall(np.zeros(len(X)))
+    distances = basis._distances_beyond(X)
     missed = -np.expm1(-0.5 * np.vecdot(distances, distances))
     variance = 2 * basis._spread**2 * missed
     if X.shape[1] > basis.n_inputs:

@@ -73,7 +73,8 @@ def _tune(kf: TNIF, X: Floats, y: Floats, extremes: Floats) -> tuple[TNIF, Estim
 
 def _fixed_at(kf: TNIF, basis: Basis, noise: float, like: Estimate) -> TNIF:
     ranks, count = inner_ranks(like.mean), len(like.components.masses)
-    return TNIF(basis, noise, ranks, components=count, block=kf._settings.block)
+    block, optimizer = kf._settings.block, kf._settings.optimizer
+    return TNIF(basis, noise, ranks, components=count, block=block, optimizer=optimizer)
 
 
 def _gather_sample(

@@ -47,7 +47,7 @@ class BlockwiseFilter(NetworkedFilter):
     @property
     def n_waiting(self) -> int:
         """How many of the `n_rows` learnt are waiting for their block to fill."""
-        return len(self._progress.state.waiting.y)
+        return self._progress.state.n_waiting
 
     @on_one_blas_thread
     @with_own_optimizer

@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from itertools import chain, islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -118,23 +119,18 @@ class StreamingFilter(ABC):
         self._require_room(len(X))
         chunks = self._check_chunks(X)
 
-        result, before = Prediction(np.empty(len(X)), np.empty(len(X))), self._progress
-        bar = tqdm(total=len(X), unit="row") if progress else None
+        before = self._progress
         try:
-            with np.errstate(all="ignore"):
-                for rows, features in chunks:
-                    for done in self._learn(features, y, noise, rows, result):
-                        if bar is not None:
-                            bar.update(done - bar.n)
+            if len(y) == 1 and not (progress or math.isnan(y[0])):
+                result = self._commit(next(chunks)[1], y, noise, 0)
+            else:
+                result = self._learn_all(chunks, y, noise, progress)
         except BaseException as error:
             if self._takes_whole_batches:
                 self._progress = before
             taken = self.n_rows - before.n_rows
             error.add_note(f"The filter took {taken} of this batch's {len(X)} rows.")
             raise
-        finally:
-            if bar is not None:
-                bar.close()
         return Prediction(result.mean + level, result.variance)
 
     @on_one_blas_thread
@@ -169,8 +165,9 @@ class StreamingFilter(ABC):
         return prior_mean(self._basis, X)
 
     def _noise_of_rows(self, given: ArrayLike | None, count: int) -> Floats:
-        noise = self.noise_variance if given is None else given
-        return positive_each(noise, count, "noise_variance", "row")
+        if given is None:
+            return np.full(count, self.noise_variance)
+        return positive_each(given, count, "noise_variance", "row")
 
     def _warn_once(self, complaint: str) -> None:
         if complaint and not self._has_warned_of_shortfall:
@@ -197,14 +194,26 @@ class StreamingFilter(ABC):
     def _features(self, X: Floats) -> list[Floats]:
         return compute_features(self._basis, X, [len(factor) for factor in self._prior_factors])
 
+    @np.errstate(all="ignore")
+    def _learn_all(
+        self, chunks: Iterator[tuple[slice, list[Floats]]], y: Floats, noise: Floats, progress: bool
+    ) -> Prediction:
+        result = Prediction(np.empty(len(y)), np.empty(len(y)))
+        with tqdm(total=len(y), unit="row") if progress else nullcontext() as bar:
+            for rows, features in chunks:
+                for done in self._learn(features, y, noise, rows, result):
+                    if bar is not None:
+                        bar.update(done - bar.n)
+        return result
+
     def _learn(
         self, features: list[Floats], y: Floats, noise: Floats, chunk: slice, result: Prediction
     ) -> Iterator[int]:
         """Work through a chunk, and yield the number of rows done after each commit."""
         missing = np.isnan(y[chunk])
-        changes = np.flatnonzero(missing[1:] != missing[:-1]) + 1 + chunk.start
+        changes = (missing[1:] != missing[:-1]).nonzero()[0].tolist()
         row = chunk.start
-        for stop in [*changes.tolist(), chunk.stop]:
+        for stop in [*(chunk.start + 1 + each for each in changes), chunk.stop]:
             while row < stop:
                 rest = [site[row - chunk.start : stop - chunk.start] for site in features]
                 if math.isnan(y[row]):
@@ -216,6 +225,7 @@ class StreamingFilter(ABC):
                 result.mean[rows], result.variance[rows] = made
                 yield (row := rows.stop)
 
+    @np.errstate(all="ignore")
     def _commit(self, features: list[Floats], y: Floats, noise: Floats, row: int) -> Prediction:
         state, n_rows, running = self._progress
         state, made = self._advance(state, features, y, noise)
@@ -223,11 +233,12 @@ class StreamingFilter(ABC):
             raise NonFiniteError(
                 f"row {row} (y = {y[0]:g}) would make the filter's state overflow, and was refused"
             )
-        taken = slice(len(made.mean))
-        noise = np.where(noise[taken] > 0, noise[taken], self.noise_variance)  # 0 is to be learnt
-        for ratio in ((y[taken] - made.mean) ** 2 / abs(made.variance + noise)).tolist():
+        taken, usual = slice(len(made.mean)), self.noise_variance
+        columns = (y[taken] - made.mean).tolist(), made.variance.tolist(), noise[taken].tolist()
+        for error, variance, own in zip(*columns):
             n_rows += 1
-            running = running_mean(running, ratio, n_rows)
+            total = abs(variance + (own or usual))  # a noise of 0 is to be learnt
+            running = running_mean(running, error * error / total if total else math.inf, n_rows)
         self._progress = Progress(state, n_rows, running)
         return made
 

@@ -5,7 +5,7 @@ of the two holds the innermost axis. An axis that both factors share and the res
 index over rows of data is, becomes the leading axis of a stack of products.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import chain, product
 from math import prod
 from operator import attrgetter
@@ -34,6 +34,8 @@ class Product(NamedTuple):
     """Of the result."""
     flops: int
     """A multiply-add counts as two, as in opt_einsum."""
+    axes: Axes
+    """Of the result, and the summed ones."""
 
 
 class Factor(NamedTuple):
@@ -65,10 +67,15 @@ def cheapest_program(
     kept: Axes,
     output: Groups | None,
     sizes: Mapping[str, int],
+    variable: Collection[str] = (),
 ) -> Program:
     """A beam search over each product's layouts. Of programs that leave their results lying alike,
-    only the cheapest goes on, so the work grows with the number of products and no faster."""
-    writer, beam, unused = _SourceWriter(sizes), [Program(tuple(inputs))], set(range(len(inputs)))
+    only the cheapest goes on, so the work grows with the number of products and no faster.
+
+    The code reads the length of each `variable` axis from a name of that axis.
+    """
+    writer = _SourceWriter(sizes, variable)
+    beam, unused = [Program(tuple(inputs))], set(range(len(inputs)))
     for count, pair in enumerate(pairs, len(inputs)):
         unused -= set(pair)
         needed = set(kept).union(*(beam[0].operands[k].axes for k in unused))
@@ -82,8 +89,8 @@ def cheapest_program(
 
 
 class _SourceWriter:
-    def __init__(self, sizes: Mapping[str, int]) -> None:
-        self.sizes = sizes
+    def __init__(self, sizes: Mapping[str, int], variable: Collection[str]) -> None:
+        self.sizes, self.variable = sizes, variable
 
     def multiply(
         self, program: Program, pair: tuple[int, int], needed: set[str]
@@ -112,8 +119,10 @@ class _SourceWriter:
         right, right_cost = self.matrices(b, (*stack, summed, columns))
         result = Factor(f"({a.name} {b.name})", f"t{len(program.lines)}", (*stack, rows, columns))
         shape = tuple(self.sizes[x] for x in result.axes if x != BATCH)
-        done = Product(a.name, b.name, summed, shape, 2 * prod(shape) * self.size(summed))
-        code = f"{'matmul' if stack else 'dot'}({left}, {right})"
+        flops = 2 * prod(shape) * self.size(summed)
+        done = Product(a.name, b.name, summed, shape, flops, result.axes + summed)
+        function = "dot" if not stack else "matmul" if self.size(summed) > 1 else "outer"
+        code = f"{function}({left}, {right})"
         if stack and self.size(rows + summed + columns) == 1:  # a stack of numbers
             code = f"{left} * {right}"
         return Program(
@@ -170,8 +179,15 @@ class _SourceWriter:
     def size(self, axes: Sequence[str]) -> int:
         return prod(self.sizes[axis] for axis in axes)
 
-    def shape(self, groups: Sequence[Axes]) -> Shape:
-        return tuple(-1 if BATCH in group else self.size(group) for group in groups)
+    def shape(self, groups: Sequence[Axes]) -> str:
+        return "(" + "".join(f"{self.length(group)}, " for group in groups) + ")"
+
+    def length(self, group: Axes) -> str:
+        if BATCH in group:
+            return "-1"
+        names = [axis for axis in group if axis in self.variable]
+        fixed = self.size([axis for axis in group if axis not in self.variable])
+        return " * ".join(names + [str(fixed)] * (fixed > 1 or not names))
 
 
 def _argsort(values: Sequence[int]) -> tuple[int, ...]:

@@ -13,7 +13,8 @@ for each index. `near` is the one on the side that a sweep comes from, and `far`
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import zip_longest
 from math import prod
 from typing import Any
 
@@ -29,6 +30,7 @@ LEFT, RIGHT = "<", ">"
 ENVIRONMENTS = "near", "far", "half"
 """The names of the nodes beside a column, which no row may take."""
 TYPICAL_BATCH = 256
+ANY_LENGTH = -1
 
 
 class Column:
@@ -49,10 +51,13 @@ class Column:
         self.ladder, self.tensors, self.optimizer = ladder, tensors, current_optimizer()
         self.batched, self.batch = batched, [BATCH] if batched else []
         self.behind, self.ahead = (LEFT, RIGHT) if rightward else (RIGHT, LEFT)
-        self.sizes = {BATCH: TYPICAL_BATCH}
+        self.sizes, self.variable = {BATCH: TYPICAL_BATCH}, set[str]()
         for row in ladder.rows:
             shape = frame_shape if row is ladder.frame else shapes[tensors.index(row.tensor)]
             for axis, size in zip(_core_axes(row), shape or (), strict=True):
+                if size == ANY_LENGTH:
+                    self.variable.add(axis)
+                    size = TYPICAL_BATCH
                 if self.sizes.setdefault(axis, size) != size:
                     raise ValueError(
                         f"{ladder.name}: leg {axis} has size {size} in row {row.name}, "
@@ -154,6 +159,7 @@ class Column:
             reads=reads,
             output=output,
             optimizer=self.optimizer,
+            variable=self.variable,
         )
 
 
@@ -172,8 +178,35 @@ def slice_function(
     batched: frozenset[str] = frozenset(),
 ) -> Callable[..., Array]:
     """The function that runs the slice of this name, for a core of each of the ladder's tensors."""
-    plan = getattr(column(ladder, ladder.tensors, shapes, frame, rightward, batched), name)
-    return ops.bind_tall(plan) if ROWS in ladder.indices else ops.bind(plan)
+    indices = {row.tensor: row.index for row in ladder.rows}
+    general = [
+        tuple(
+            ANY_LENGTH if size > 1 and index and index in ladder.any_length else size
+            for size, index in zip_longest(shape, indices[tensor])
+        )
+        for tensor, shape in zip(ladder.tensors, shapes)
+    ]
+    found = column(ladder, ladder.tensors, tuple(general), frame, rightward, batched)
+    is_tall = all(found.sizes.get(index, 1) > 1 for index in (ROWS, *ladder.any_length))
+    return _bound(ops, getattr(found, name), is_tall)
+
+
+def sum_over_indices(
+    ops: Backend, ladder: Ladder, frame: Shape, factors: Array, *cores: Array
+) -> Array:
+    """The core of a ladder of one column, whose indices are summed with these factors."""
+    half, solve = _half_and_solve(ops, ladder, frame, *[core.shape for core in cores])
+    return solve(half(factors, *cores), ops.xp.ones_like(factors), *cores)
+
+
+@cached_for_each_optimizer(4096)
+def _half_and_solve(ops: Backend, ladder: Ladder, frame: Shape, *shapes: Shape) -> list[Any]:
+    return [slice_function(ops, ladder, name, shapes, frame) for name in ("half", "solve")]
+
+
+@lru_cache(maxsize=4096)
+def _bound(ops: Backend, plan: Plan, is_tall: bool) -> Callable[..., Array]:
+    return ops.bind_tall(plan) if is_tall else ops.bind(plan)
 
 
 def environment_axes(ladder: Ladder, side: str) -> list[str]:

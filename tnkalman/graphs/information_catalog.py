@@ -37,6 +37,7 @@ FIT = Ladder(
     "component_fit",
     "Psi_n^T M_k Psi_n",
     (replace(PSI, name="PsiT", label=r"\Psi^\top"), M, replace(PSI, legs=("j",))),
+    any_length=ROWS,
 )
 OVERLAP = Ladder(
     "component_overlap",
@@ -55,6 +56,10 @@ MOMENTS = Ladder(
     scalars=(Scalar("r", "r_{nk}", indexed=True),),
 )
 
+# A row's environments on the two sides of each site. The pair of them is a batch.
+
+ENVIRONMENTS = Ladder("row_environments", "z^T Psi_n", (Z, PSI), any_length=ROWS)
+
 # The tangent space at one site. A row's design there is its right environment b times c, which is
 # its left environment times its features. All three are first turned into eigenvectors U. The
 # components give the site's precision L L^T, which whitens the design. Taking out the directions Q,
@@ -65,9 +70,10 @@ ROTATION = Ladder(
     "U^T a_n",
     (_kronecker("a", "i", "a", "factor", ROWS), _kronecker("U", "ij", "U", "eigenvectors")),
     legs=("j",),
+    any_length=ROWS,
 )
 _FACTORS = _kronecker("b", "h", "b", "right", ROWS), _kronecker("c", "i", "c", "half", ROWS)
-DESIGN = Ladder("tangent_design", "J_n = b_n c_n", _FACTORS, legs=("h", "i"))
+DESIGN = Ladder("tangent_design", "J_n = b_n c_n", _FACTORS, legs=("h", "i"), any_length=ROWS)
 _PRECISION = _kronecker("H", "hij", "H", "precision_frame")
 PRECISION = Ladder(
     "site_precision",
@@ -86,6 +92,7 @@ WHITENING = Ladder(
     "L^{-1} J_n",
     (_kronecker("L", "ji", "L^{-1}", "whitening"), _kronecker("J", "i", "J", "design", ROWS)),
     legs=("j",),
+    any_length=ROWS,
 )
 SHARED = Ladder(
     "bond_directions",
@@ -96,22 +103,32 @@ SHARED = Ladder(
         _kronecker("J", "i", "J", "grouped_design", "k" + ROWS),
     ),
     legs=("j",),
+    any_length=ROWS,
 )
 _ROOT = _kronecker("g", "i", "g", "root", ROWS)
 _ROOT_T = replace(_ROOT, name="gT", label=r"g^\top")
-SITE_VARIANCE = Ladder("site_variance", "g_n^T g_n", (_ROOT_T, _ROOT))
+SITE_VARIANCE = Ladder("site_variance", "g_n^T g_n", (_ROOT_T, _ROOT), any_length=ROWS)
 SITE_COVARIANCE = Ladder(
-    "site_covariance", "g_m^T g_n", (replace(_ROOT_T, tensor="other_root", index="m"), _ROOT)
+    "site_covariance",
+    "g_m^T g_n",
+    (replace(_ROOT_T, tensor="other_root", index="m"), _ROOT),
+    any_length="mn",
 )
 
 # A prediction counts the rows that wait for their block, through its covariance with them. Within
 # the tangent space that is their design against its gain K = L^-T g, and outside it, the kernel.
 
 WAITING_COVARIANCE = Ladder(
-    "waiting_covariance", "K_m^T J_n", (_kronecker("K", "hi", r"K^\top", "gain", "m"), *_FACTORS)
+    "waiting_covariance",
+    "K_m^T J_n",
+    (_kronecker("K", "hi", r"K^\top", "gain", "m"), *_FACTORS),
+    any_length="mn",
 )
 WAITING_KERNEL = Ladder(
-    "waiting_kernel", "psi^T Psi_n", (_kronecker("psi", "i", r"\psi^\top", "psi"), PSI)
+    "waiting_kernel",
+    "Psi_m^T Psi_n",
+    (_kronecker("PsiT", "i", r"\Psi^\top", "Psi_m", "m"), PSI),
+    any_length="mn",
 )
 
 # A filter that tunes itself changes each site's features by a matrix T. The mean follows through
@@ -129,4 +146,14 @@ OF_THE_TANGENT_SPACE = (
     *(ROTATION, DESIGN, PRECISION, WHITENING, SHARED),
     *(SITE_VARIANCE, SITE_COVARIANCE, WAITING_COVARIANCE),
 )
-LADDERS = PRODUCT, GRAM, FIT, OVERLAP, MOMENTS, *OF_THE_TANGENT_SPACE, WAITING_KERNEL, CHANGE
+LADDERS = (
+    PRODUCT,
+    GRAM,
+    FIT,
+    OVERLAP,
+    MOMENTS,
+    ENVIRONMENTS,
+    *OF_THE_TANGENT_SPACE,
+    WAITING_KERNEL,
+    CHANGE,
+)

@@ -55,6 +55,8 @@ class Ladder:
     frame: Row | None = None
     scalars: tuple[Scalar, ...] = ()
     kept: str = ""
+    any_length: str = ""
+    """The indices whose length changes from call to call. One plan serves all lengths above 1."""
 
     def as_part(self, name: str, legs: str, label: str, index: str = "") -> Row:
         return Row(name, tuple(legs), label, tensor=self.name, part=self, index=index)

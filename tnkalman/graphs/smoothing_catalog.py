@@ -60,6 +60,15 @@ CENTER = Ladder("smoothing_center", "G^T z_0", (G, Row("z0", ("i",), "z_0", "cen
 
 KERNEL = Ladder("smoothing_kernel", "Psi_m^T Psi_n", (replace(PSI, name="PsiT", index="m"), PSI))
 
+# A row's variance under the prior.
+
+NORMS = Ladder(
+    "feature_norms",
+    "Psi_n^T Psi_n",
+    (replace(PSI, name="PsiT", label=r"\Psi^\top"), PSI),
+    any_length=ROWS,
+)
+
 # The preconditioner. A row's design at a site is a Kronecker product of three factors. Each has a
 # Gram matrix, which is a ladder of one column, and their eigenvectors U rotate a core.
 
@@ -97,6 +106,6 @@ SITE_DESIGN = Ladder(
 )
 
 LADDERS = (
-    *(FEATURES, WHITENED, VALUES, GRADIENT, CENTER, KERNEL),
+    *(FEATURES, WHITENED, VALUES, GRADIENT, CENTER, KERNEL, NORMS),
     *(GRAM, ROTATION, UNWHITENED, SITE_DESIGN, CHANGE_OF_FRAME),
 )

@@ -86,13 +86,16 @@ def reframe(
     for site in sites:
         core, neighbor = flatten_legs((result[site], result[site + sites.step]))
         frame = frame_of(site, core)
-        project = slice_function(
-            ops, CHANGE_OF_FRAME, "advance", (core.shape,), frame.shape, rightward
-        )
-        neighbor = absorb(ops, project(core, frame, core), neighbor, rightward)
+        neighbor = absorb(ops, coefficients_in(ops, frame, core, rightward), neighbor, rightward)
         for d, new in ((site, frame), (site + sites.step, neighbor)):
             result[d] = np.ascontiguousarray(new).reshape(len(new), *cores[d].shape[1:-1], -1)
     return tuple(result)
+
+
+def coefficients_in(ops: Backend, frame: Array, core: Array, rightward: bool = True) -> Array:
+    """The matrix that, on the frame's bond ahead, gives the core's part within that frame."""
+    project = slice_function(ops, CHANGE_OF_FRAME, "advance", (core.shape,), frame.shape, rightward)
+    return project(core, frame, core)
 
 
 def absorb(ops: Backend, matrix: Array, core: Array, rightward: bool) -> Array:

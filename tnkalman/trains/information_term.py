@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tnkalman.backends import Array, Backend, Shape, compiled
-from tnkalman.graphs.column import slice_function
+from tnkalman.graphs.column import slice_function, sum_over_indices
 from tnkalman.graphs.information_catalog import GRAM, PRODUCT
 from tnkalman.trains.canonical import Cores
 from tnkalman.trains.row_term import Scaling
@@ -58,7 +58,7 @@ class SiteInformation(NamedTuple):
         return self.product(site, core) - self.right_hand_side, site.ops.xp.zeros(())
 
     def product(self, site: Site, direction: Array) -> Array:
-        return _project(site, self.near, self.moments, self.far, direction)
+        return project_through(site, self.near, self.moments, self.far, direction)
 
 
 class InformationTerm(NamedTuple):
@@ -79,7 +79,7 @@ class InformationTerm(NamedTuple):
 
     def open_site(self, index: int, site: Site) -> SiteInformation:
         near, far = self.bonds[index + (not site.rightward)], self.bonds[index + site.rightward]
-        moments, projected = self.moments[index], compiled(site.ops, _project, site)
+        moments, projected = self.moments[index], compiled(site.ops, project_through, site)
         right_hand_side = projected(near[1], moments, far[1], self.mean[index])
         return SiteInformation(near[0], moments, far[0], right_hand_side)
 
@@ -95,14 +95,9 @@ class InformationTerm(NamedTuple):
 def gram_matrices(ops: Backend, *factors: Array) -> list[Array]:
     """For each factor of a sum of Kronecker products of three: the sum with the other two traced
     out."""
-
-    def gram(weights: Array, factor: Array) -> Array:
-        shapes = (factor.shape,), factor.shape[1:]
-        half, solve = (slice_function(ops, GRAM, name, *shapes) for name in ("half", "solve"))
-        return solve(half(weights, factor), ops.xp.ones_like(weights), factor)
-
     a, p, b = [factor.trace(axis1=1, axis2=2) for factor in factors]
-    return [gram(*pair) for pair in zip((p * b, a * b, a * p), factors)]
+    pairs = zip((p * b, a * b, a * p), factors)
+    return [sum_over_indices(ops, GRAM, each.shape[1:], weights, each) for weights, each in pairs]
 
 
 def extend_environment(site: Site, near: Array, frame: Array, moments: Array, core: Array) -> Array:
@@ -110,7 +105,7 @@ def extend_environment(site: Site, near: Array, frame: Array, moments: Array, co
     return _slice(site, "extend", moments.shape, core.shape)(near, frame, moments, core)
 
 
-def _project(site: Site, near: Array, moments: Array, far: Array, core: Array) -> Array:
+def project_through(site: Site, near: Array, moments: Array, far: Array, core: Array) -> Array:
     half = _slice(site, "half", moments.shape, core.shape)(near, moments, core)
     return _slice(site, "solve", moments.shape, core.shape)(half, far, moments, core)
 

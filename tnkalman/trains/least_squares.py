@@ -156,12 +156,9 @@ class Sweeper:
         return float(found.value) + float(penalty), float(found.gain)
 
     def _limits(self, core: Array) -> Limits:
-        rounding = float(np.finfo(self.scaling.dtype).eps)
-        if self.is_exact:
-            return Limits(min(10 * core.size, self.n_steps or 10 * core.size), 1e-20, rounding)
         cheapness = SMALL_PROBLEM_FLOATS // max(core.size * self.n_rows, 1)
-        n_steps = min(max(STEPS * cheapness, STEPS), SMALL_PROBLEM_STEPS)
-        return Limits(self.n_steps or n_steps, 1e-4, rounding)
+        usual = None if self.is_exact else min(max(STEPS * cheapness, STEPS), SMALL_PROBLEM_STEPS)
+        return Limits.for_core(core.size, self.n_steps or usual, self.is_exact, self.scaling.dtype)
 
     def _center_at(self, index: int) -> Array:
         if self.center is None:
@@ -179,7 +176,7 @@ class Sweeper:
             term.extend(index, site, frame, each) for term, each in zip(self.terms, opened)
         ]
         if self.center is not None:
-            extend = compiled(self.ops, _extend_center, site)
+            extend = compiled(self.ops, extend_center, site)
             near = self.center_bonds[index + (not rightward)]
             self.center_bonds[index + rightward] = extend(near, frame, self.center[index])
 
@@ -192,7 +189,7 @@ def _project_center(site: Site, left: Array, right: Array, core: Array) -> Array
     return solve(half(left, core), right, core)
 
 
-def _extend_center(site: Site, near: Array, frame: Array, core: Array) -> Array:
+def extend_center(site: Site, near: Array, frame: Array, core: Array) -> Array:
     extend = slice_function(site.ops, CENTER, "extend", (core.shape,), site.shape, site.rightward)
     return extend(near, frame, core)
 

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 
-from tnkalman.backends import NUMPY
-from tnkalman.graphs.catalog import MEAN_NORM
-from tnkalman.graphs.operands import Operands
+from tnkalman.backends import NUMPY, Backend
+from tnkalman.graphs.smoothing_catalog import NORMS
+from tnkalman.trains.stacking import each_site, stack_features
 from tnkalman.validation import Floats
 
 
 def squared_norms(features: Sequence[Floats]) -> Floats:
-    """Psi_n^T Psi_n for each row, from features of shape (rows, I_d) at each site.
+    """Psi_n^T Psi_n for each row, from features of shape (rows, I_d) at each site. For whitened
+    features this is the prior's variance."""
+    return site_norms(NUMPY, stack_features(features).array).prod(axis=0)
 
-    For whitened features this is the prior's variance. A row's features are a train of rank 1, so
-    the graph is that of a train's norm.
-    """
-    trains = tuple(site[:, None, :, None] for site in features)
-    return Operands(NUMPY, frozenset({"mean"}), mean=trains).number(MEAN_NORM)
+
+def site_norms(ops: Backend, stacked: Floats) -> Floats:
+    """Each site's factor of that, with shape (sites, rows)."""
+    return each_site(ops, NORMS, stacked)[..., 0, 0]

@@ -1,6 +1,7 @@
 """A core's frame: a core that spans the same space, with orthonormal slices along one bond."""
 
 from functools import lru_cache
+from math import prod
 
 import numpy as np
 
@@ -29,6 +30,19 @@ def complete_frame(ops: Backend, core: Array, rightward: bool, rounding: float =
     return (q.copy() if rightward else q.T).reshape(core.shape)
 
 
+def padded_frame(ops: Backend, core: Array, filler: Array) -> Array:
+    """`complete_frame` toward the right, for a core that is padded with zeros. `filler` is padded
+    in the same way, and so is the frame."""
+    is_real = filler != 0
+    matrix, columns = (_bond_as_columns(each, True) for each in (is_real * core, filler))
+    return is_real * _complete_columns(ops, matrix, columns).reshape(core.shape)
+
+
+def filler_for(shape: Shape) -> Array:
+    """The fixed columns of a core of this shape, for a frame toward the right."""
+    return _filler((prod(shape[:-1]), shape[-1])).reshape(shape)
+
+
 def _bond_as_columns(core: Array, rightward: bool) -> Array:
     return core.reshape(-1, core.shape[-1]) if rightward else core.reshape(len(core), -1).T
 
@@ -55,13 +69,13 @@ def _is_graded(matrix: Array, rounding: float) -> Array:
     return (rest > rounding * first) & (rest < GRADED * first)
 
 
-def _complete_columns(ops: Backend, matrix: Array) -> Array:
+def _complete_columns(ops: Backend, matrix: Array, filler: Array | None = None) -> Array:
     """For a matrix short of full rank, as every train is in its first steps.
 
     QR would fill the spare columns from rounding noise. The next sweep projects onto those
     columns, so two machines or backends would part ways at once. Fixed ones go there instead.
     """
-    xp, filler = ops.xp, _filler(matrix.shape)
+    xp, filler = ops.xp, _filler(matrix.shape) if filler is None else filler
     u, s, _ = ops.svd(matrix)
     u = xp.where((u * filler).sum(axis=0) < 0, -u, u)  # the SVD's signs are arbitrary too
     return ops.qr(xp.where(s <= NEGLIGIBLE * s[0], filler, u))[0]

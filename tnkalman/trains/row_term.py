@@ -13,7 +13,7 @@ import numpy as np
 
 from tnkalman.backends import Array, Backend, Sites, compiled
 from tnkalman.errors import NonFiniteError
-from tnkalman.graphs.column import slice_function
+from tnkalman.graphs.column import slice_function, sum_over_indices
 from tnkalman.graphs.smoothing_catalog import GRADIENT, GRAM, VALUES
 from tnkalman.trains.site_solver import Site
 from tnkalman.validation import Floats
@@ -87,12 +87,10 @@ class Design(NamedTuple):
     targets: Sites
 
     def grams(self, site: Site) -> Sequence[Array]:
-        ops, tile = site.ops, site.ops.shapes(self.far)[0][0]
+        ops = site.ops
 
         def gram(weights: Array, factor: Array) -> Array:
-            shapes = ((tile, size := factor.shape[1]),), (size, size)
-            half, solve = (slice_function(ops, GRAM, name, *shapes) for name in ("half", "solve"))
-            return solve(half(weights, factor), ops.xp.ones_like(weights), factor)
+            return sum_over_indices(ops, GRAM, factor.shape[1:] * 2, weights, factor)
 
         def add_tile(totals: list[Array], *factors: Array) -> Any:
             """In one factor's Gram matrix, a row weighs as much as its other two factors."""

@@ -13,6 +13,8 @@ from functools import reduce
 from operator import add
 from typing import Any, NamedTuple, Protocol, Self
 
+import numpy as np
+
 from tnkalman.backends import Array, Backend, Shape
 from tnkalman.backends.ordering import cached_for_each_optimizer
 from tnkalman.graphs.column import slice_function
@@ -60,6 +62,14 @@ class Limits(NamedTuple):
     rounding: float
     """The relative precision of the Gram matrices."""
 
+    @classmethod
+    def for_core(cls, size: int, n_steps: int | None, is_exact: bool, dtype: Any) -> "Limits":
+        """An exact solve of a core of this size goes on to the end, unless `n_steps` stops it."""
+        rounding = float(np.finfo(dtype).eps)
+        if is_exact or n_steps is None:
+            return cls(min(10 * size, n_steps or 10 * size), 1e-20, rounding)
+        return cls(n_steps, 1e-4, rounding)
+
 
 class Solution(NamedTuple):
     core: Array
@@ -103,7 +113,7 @@ def _preconditioner(
 ) -> Callable[[Array], Array]:
     xp, grams = site.ops.xp, sums_of([term.grams(site) for term in terms])
     trace = xp.maximum(xp.trace(grams[0]), 1e-300)  # each one's is that of A^T A
-    values, (left, middle, right) = zip(*(xp.linalg.eigh(gram / trace) for gram in grams))
+    values, (left, middle, right) = zip(*(site.ops.eigh(gram / trace) for gram in grams))
     a, p, b = (xp.maximum(each, rounding) for each in values)
     inverse = 1 / (trace * a[:, None, None] * p[:, None] * b + ridge)
     return lambda core: rotate_core(

@@ -21,11 +21,13 @@ from tnif_problem import (
 )
 
 import tnkalman as tk
-from tnkalman.backends import NUMPY, by_name
+from tnkalman.backends import NUMPY
 from tnkalman.filters.information import tangent_space
 from tnkalman.filters.information.tangent_space import TangentSpace
+from tnkalman.trains import stacking
 from tnkalman.trains.canonical import canonical
 from tnkalman.trains.information_term import Components
+from tnkalman.trains.stacking import stack_features
 
 SIZES, RANKS = (3, 4, 2, 3), (2, 3, 2)
 
@@ -55,21 +57,25 @@ def random_case(n_components):
     return train, random_components(random, SIZES, n_components), rows, others
 
 
-@pytest.mark.parametrize(
-    ("n_components", "backend"),
-    [(1, "numpy"), (5, "numpy"), pytest.param(1, "jax", marks=pytest.mark.slow)],
-)
-def test_the_tangent_spaces_covariance(n_components, backend):
-    pytest.importorskip(backend)
-    (train, components, rows, others), ops = random_case(n_components), by_name(backend)
-    space = TangentSpace.of(ops, train, components)
-    (mean, designs), (_, other_designs) = space.at(ops, rows), space.at(ops, others)
-    own, cross = space.covariances(ops, designs, other_designs, jointly=True)
+def projected(space, rows):
+    return space.at(NUMPY, stack_features(rows).array)[1]
+
+
+@pytest.mark.parametrize("n_components", [1, 5])
+@pytest.mark.parametrize(("count", "spare_floats"), [(1, 3000), (7, 0), (20, 3000), (20, 0)])
+def test_the_tangent_spaces_covariance(n_components, count, spare_floats, monkeypatch):
+    """Sites go stacked or apart, as their padding and the number of rows decide."""
+    monkeypatch.setattr(stacking, "FLOATS_WORTH_A_CALL", spare_floats)
+    train, components, others, rows = random_case(n_components)
+    space, rows = TangentSpace.of(NUMPY, train, components), [site[:count] for site in rows]
+    assert (len(space.runs) == 1) == bool(spare_floats) or n_components > 1
+    mean, points = space.at(NUMPY, stack_features(rows).array)
+    own, cross = space.covariances(NUMPY, points, projected(space, others), jointly=True)
     Psi, covariance = dense_rows(rows), dense_covariance(train, dense_information(components))
     assert np.allclose(mean, Psi @ tk.TensorTrain(train).to_dense())
     assert np.allclose(own, Psi @ covariance @ Psi.T)
     assert np.allclose(cross, Psi @ covariance @ dense_rows(others).T)
-    assert np.allclose(space.covariances(ops, designs, (), jointly=False)[0], own.diagonal())
+    assert np.allclose(space.covariances(NUMPY, points, None, jointly=False)[0], own.diagonal())
 
 
 def test_the_priors_part_within_the_tangent_space_is_a_projection():
@@ -77,13 +83,13 @@ def test_the_priors_part_within_the_tangent_space_is_a_projection():
     space = TangentSpace.of(NUMPY, train, components.discount(0))
     J = np.hstack([frame_matrix(train, site) for site in range(len(SIZES))])
     inside = dense_rows(rows) @ J @ np.linalg.pinv(J, 1e-10)
-    designs, other_designs = space.at(NUMPY, rows)[1], space.at(NUMPY, others)[1]
-    assert np.allclose(space.prior_variance(designs), np.vecdot(inside, inside))
-    for found in (
-        space.prior_covariance(NUMPY, designs, other_designs),
-        space.covariances(NUMPY, designs, other_designs, jointly=False)[1],
-    ):
-        assert np.allclose(found, inside @ dense_rows(others).T)
+    points, other_points = projected(space, rows), projected(space, others)
+    norms = np.vecdot(points.features, points.features)
+    assert np.allclose(space.prior_variance(NUMPY, points, norms), np.vecdot(inside, inside))
+    within = space.covariances(NUMPY, points, other_points, jointly=False)[1]
+    assert np.allclose(within, inside @ dense_rows(others).T)
+    outside = space.outside_covariance(NUMPY, points, other_points)
+    assert np.allclose(outside, (dense_rows(rows) - inside) @ dense_rows(others).T)
 
 
 def test_a_large_cores_diagonal_is_exact_for_components_that_are_alike(monkeypatch):
@@ -91,9 +97,9 @@ def test_a_large_cores_diagonal_is_exact_for_components_that_are_alike(monkeypat
     alike = Components(np.array([5.0, 0.0, 40.0]), tuple(M.repeat(3, axis=0) for M in moments))
     monkeypatch.setattr(tangent_space, "MOST_DENSE_WORK", 0)
     space = TangentSpace.of(NUMPY, train, alike)
-    found, _ = space.covariances(NUMPY, space.at(NUMPY, rows)[1], (), jointly=True)
+    found, _ = space.covariances(NUMPY, projected(space, rows), None, jointly=True)
     Psi, covariance = dense_rows(rows), dense_covariance(train, dense_information(alike))
-    assert space.sites[1].whitening.ndim == 1 and np.allclose(found, Psi @ covariance @ Psi.T)
+    assert not space.runs[0][1].is_dense and np.allclose(found, Psi @ covariance @ Psi.T)
 
 
 @pytest.mark.parametrize("rank", [2, 25])

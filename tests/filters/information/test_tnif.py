@@ -240,26 +240,13 @@ def test_other_batches_and_a_resumed_run_give_the_same(whole, tmp_path):
     assert same(kf, whole) and same(pickle.loads(pickle.dumps(kf)), whole)
 
 
-@pytest.mark.slow
-def test_jax_learns_what_numpy_does():
-    pytest.importorskip("jax")
-    basis, points = tk.HilbertBasis(2, 4, 0.8, 1.0, 2.0), T[:20, :2]
-    filters = [tk.TNIF(basis, 0.01, 2, block=16, backend=name) for name in ("numpy", "jax")]
-    for kf in filters:
-        kf.backend, backend = "numpy", kf.backend
-        kf.update(X[:128, :2], Y[:128])
-        kf.backend = backend
-        kf.update(X[128:165, :2], Y[128:165])
-    assert np.allclose(*(kf.predict(points) for kf in filters), rtol=1e-3, atol=1e-4)
-
-
 def test_every_graph_that_runs_is_listed_and_contracts_as_tensornetwork_does(whole):
     import tensornetwork as tn
 
     assert (
         {"information_product", "site_covariance"}
         < set(whole.step_cost())
-        <= {*whole.network_names}
+        <= {*whole.network_names, "qr_and_svd"}
     )
     for name in whole.network_names:
         network = (

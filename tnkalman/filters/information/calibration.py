@@ -15,6 +15,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import roots_hermitenorm
 
+from tnkalman.filters.information.per_row import larger, smaller
 from tnkalman.validation import Floats
 
 DEGREES_OF_FREEDOM = 8
@@ -47,7 +48,32 @@ class VarianceParts(NamedTuple):
     def learnt(self) -> Floats:
         """The share of the prior's variance that rows have explained. Only there can the errors
         show that the variance is too low."""
-        return 1 - np.minimum(self.tangent + self.far, self.prior) / (self.prior + TINY)
+        return 1 - smaller(self.tangent + self.far, self.prior) / (self.prior + TINY)
+
+
+class ScaledVariance(NamedTuple):
+    """Each has a value for each row."""
+
+    linear: Floats
+    """The part that other rows can explain."""
+    independent: Floats
+    far: Floats
+    prior: Floats
+
+    def after(self, explained: Floats) -> tuple[Floats, Floats]:
+        """Once other rows have explained this much: f, and the variance before it is cut to k."""
+        linear = larger(self.linear - explained, 0.0)
+        left = (linear + TINY) / (self.linear + TINY)
+        far = self.far * (left * left)
+        return far, linear + self.independent + far
+
+    def given(self, explained: Floats) -> Floats:
+        return smaller(self.after(explained)[1], self.prior)
+
+    @property
+    def whole(self) -> Floats:
+        """With nothing explained."""
+        return smaller(self.linear + self.independent + self.far, self.prior)
 
 
 class Scales(NamedTuple):
@@ -71,17 +97,14 @@ class Scales(NamedTuple):
 
     def independent_variance(self, parts: VarianceParts) -> Floats:
         added = self.share * (self.c_1 * parts.tangent + self.c_2 * parts.prior)
-        return parts.learnt * np.minimum(added, parts.prior)
+        return parts.learnt * smaller(added, parts.prior)
 
-    def after(self, parts: VarianceParts, explained: Floats | float) -> tuple[Floats, Floats]:
-        """Once other rows have explained this much: f, and the variance before it is cut to k."""
-        before = self.linear_variance(parts)
-        linear = np.maximum(before - explained, 0.0)
-        far = parts.far * ((linear + TINY) / (before + TINY)) ** 2
-        return far, linear + self.independent_variance(parts) + far
+    def apply(self, parts: VarianceParts) -> ScaledVariance:
+        linear, independent = self.linear_variance(parts), self.independent_variance(parts)
+        return ScaledVariance(linear, independent, parts.far, parts.prior)
 
-    def variance(self, parts: VarianceParts, explained: Floats | float = 0.0) -> Floats:
-        return np.minimum(self.after(parts, explained)[1], parts.prior)
+    def variance(self, parts: VarianceParts) -> Floats:
+        return self.apply(parts).whole
 
 
 def fit_scales(errors: Floats, noise: Floats, parts: VarianceParts, share: float) -> Scales:

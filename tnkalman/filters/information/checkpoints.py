@@ -17,6 +17,7 @@ from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.stream import Tuning
 from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.memo import Memo
 from tnkalman.storage import require_like, require_shapes
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.information_term import Components
@@ -24,13 +25,14 @@ from tnkalman.validation import integer
 
 
 def to_arrays(settings: InformationSettings, state: InformationState) -> dict[str, Any]:
-    arrays, tuning = _posterior_arrays(state.posterior), state.tuning
+    tuning, (estimate, _, waiting, origins) = state
+    arrays = _posterior_arrays(estimate, waiting.rows, waiting.batches, origins)
     if settings.tunes:
         learns = {"basis": settings.learns_basis, "noise_variance": settings.learns_noise}
         arrays["tuning"] = {
             "learns": [name for name, is_learnt in learns.items() if is_learnt],
             "rows": tuning.rows._asdict(),
-            "ground": tuning.ground._asdict(),
+            "ground": dict(zip(Ground._fields[:-1], tuning.ground)),
             "searched_at": tuning.searched_at,
             "n_novel": tuning.n_novel,
             "answer_ranks": state.posterior.estimate.answer_ranks,
@@ -57,7 +59,6 @@ def from_arrays(
         prior = InformationState.first(shaped, tuning.feature_map.basis, tuning.noise).posterior
         if len(answer_ranks) not in (0, len(arrays["mean"]) - 1):
             raise ValueError("the filter's ranks do not agree with its sites")
-    ops = first._replace(tuning=tuning).backend(ops, settings)
     return InformationState(
         tuning, _posterior_from(ops, settings, prior, arrays, n_rows, answer_ranks)
     )
@@ -66,7 +67,7 @@ def from_arrays(
 def _tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: int) -> Tuning:
     tuning = first._replace(
         rows=(rows := Measurements(**saved["rows"])),
-        ground=(ground := Ground(**saved["ground"])),
+        ground=(ground := Ground(**saved["ground"], memo=Memo())),
         searched_at=integer(saved["searched_at"], "searched_at", 0),
         n_novel=integer(saved["n_novel"], "n_novel", 0),
     )
@@ -81,17 +82,21 @@ def _tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: i
     return tuning
 
 
-def _posterior_arrays(posterior: InformationPosterior) -> dict[str, Any]:
-    estimate = posterior.estimate
+def _posterior_arrays(
+    estimate: Estimate, waiting: WhitenedRows, batches: Sequence[int], origins: Sequence[str]
+) -> dict[str, Any]:
+    kept, waiting = (
+        rows._replace(features=tuple(rows.features)) for rows in (estimate.kept, waiting)
+    )
     return {
         "mean": estimate.mean,
         **estimate.components._asdict(),
-        "kept": estimate.kept._asdict(),
+        "kept": kept._asdict(),
         "history": estimate.history._asdict(),
         "independent_share": estimate.independent_share,
-        "waiting": posterior.waiting.rows._asdict(),
-        "batches": np.array(posterior.waiting.batches, dtype=np.int64),
-        "origins": posterior.origins,
+        "waiting": waiting._asdict(),
+        "batches": np.array(batches, dtype=np.int64),
+        "origins": origins,
     }
 
 
@@ -106,24 +111,21 @@ def _posterior_from(
     """`prior` is a new filter's, for the shapes."""
     kept, waiting = WhitenedRows(**arrays["kept"]), WhitenedRows(**arrays["waiting"])
     history, batches = ErrorHistory(**arrays["history"]), tuple(map(int, arrays["batches"]))
-    components, origins = Components(arrays["masses"], arrays["moments"]), arrays["origins"]
+    components, origins = (
+        Components(arrays["masses"], arrays["moments"]),
+        tuple(map(str, arrays["origins"])),
+    )
     share = float(arrays["independent_share"])
     estimate = Estimate(
         arrays["mean"], components, kept, history, n_rows - len(waiting.y), share, answer_ranks
     )
 
     sizes = [core.shape[1] for core in prior.estimate.mean]
-    like = prior._replace(
-        estimate=prior.estimate._replace(
-            kept=WhitenedRows.zeros(sizes, len(kept.y)),
-            history=ErrorHistory.ones(len(history.errors)),
-        ),
-        waiting=prior.waiting._replace(
-            rows=WhitenedRows.zeros(sizes, len(waiting.y)), batches=batches
-        ),
-        origins=tuple(map(str, origins)),
+    like = prior.estimate._replace(
+        kept=WhitenedRows.zeros(sizes, len(kept.y)), history=ErrorHistory.ones(len(history.errors))
     )
-    require_like(arrays, _posterior_arrays(like), "the filter's state")
+    expected = _posterior_arrays(like, WhitenedRows.zeros(sizes, len(waiting.y)), batches, origins)
+    require_like(arrays, expected, "the filter's state")
     may_keep = estimate.n_rows * (estimate.n_rows < settings.most_kept)
     if (
         estimate.n_rows < 0
@@ -149,9 +151,9 @@ def _posterior_from(
     columns = *history, *kept.features, *kept[1:], *waiting.features, *waiting[1:]
     if not estimate.is_finite or not all(np.isfinite(each).all() for each in columns):
         raise ValueError("the filter's state is not finite")
-    posterior = InformationPosterior.of(ops, estimate, like.origins)
+    posterior = InformationPosterior.of(ops, estimate, origins)
     for end in accumulate(batches):
-        while (count := len(posterior.waiting.y)) < end:
+        while (count := posterior.waiting.n_rows) < end:
             posterior, _ = posterior.with_rows(ops, settings, waiting.take(slice(count, end)))
     return posterior
 

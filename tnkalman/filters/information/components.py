@@ -10,11 +10,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tnkalman.backends import Array, Backend, compiled
+from tnkalman.backends import Array, Backend
 from tnkalman.filters.information.dependence import are_dependent
 from tnkalman.filters.information.kernel import kernel
-from tnkalman.filters.information.rows import WhitenedRows, pad_rows, padded_length
-from tnkalman.graphs.column import slice_function
+from tnkalman.filters.information.rows import WhitenedRows, pad_rows
+from tnkalman.graphs.column import sum_over_indices
 from tnkalman.graphs.information_catalog import FIT, MOMENTS, OVERLAP
 from tnkalman.graphs.operands import Operands
 from tnkalman.trains.canonical import Cores
@@ -65,7 +65,7 @@ def holds_exactly(ops: Backend, components: Components, rows: WhitenedRows, tile
     random, features, weights = np.random.RandomState(0), rows.features, rows.precisions
     probes = [random.standard_normal((16, site.shape[1])) for site in features]
     before, after = (
-        np.asarray(compiled(ops, _quadratic_forms, ops)(each.moments, probes)) @ each.masses
+        _quadratic_forms(ops, each.moments, probes) @ each.masses
         for each in (components, with_rows(ops, components, features, weights, tile))
     )
     return np.allclose(after, before + kernel(ops, probes, features) ** 2 @ weights, EXACT, 0.0)
@@ -79,25 +79,13 @@ def pool_components(ops: Backend, parts: Sequence[Components]) -> Components:
     return result
 
 
-def nearby_mass(
-    ops: Backend, components: Components, features: Sequence[Floats], prior: Floats
-) -> Floats:
-    """For each row, the mass of the components that it fits as well as their own rows do. One that
-    it fits less well counts by the square of that. `prior` has the rows' squared norms."""
-    padded = pad_rows(features, padded_length(len(prior)))
-    forms = np.asarray(compiled(ops, _quadratic_forms, ops)(components.moments, padded))
-    usual = np.prod([(site * site).sum(axis=(1, 2)) for site in components.moments], axis=0)
-    fits = forms[: len(prior)] / (np.outer(prior, usual) + np.finfo(float).tiny)
-    return np.minimum(fits, 1.0) ** 2 @ components.masses
-
-
 def mean_square(ops: Backend, components: Components, train: Cores) -> float:
     """Of a train's values on the components' rows, as a share of the prior's variance there."""
     masses, moments = components.in_use()
     near = masses[:, None, None] / (masses.sum() or 1.0)
     for core, own in zip(train, moments):
-        near = compiled(ops, extend_environment, Site(ops, core.shape, True))(near, core, own, core)
-    return float(np.asarray(near).sum())
+        near = extend_environment(Site(ops, core.shape, True), near, core, own, core)
+    return float(near.sum())
 
 
 def _quadratic_forms(ops: Backend, moments: Sequence[Array], features: Sequence[Array]) -> Array:
@@ -123,10 +111,7 @@ def _with_clusters(
     ops: Backend, components: Components, units: Sequence[Floats], masses: Floats
 ) -> Components:
     """The rows that fit worst found further components, and each row joins the best of all."""
-    fits = [
-        np.asarray(compiled(ops, _quadratic_forms, ops)([M], [rows]))
-        for M, rows in zip(components.moments, units)
-    ]
+    fits = [_quadratic_forms(ops, [M], [rows]) for M, rows in zip(components.moments, units)]
     squares = [(site * site).sum(axis=(1, 2)) for site in components.moments]
     costs = _row_cost([1 + square - 2 * fit for square, fit in zip(squares, fits)])
     costs[:, squares[0] == 0] = np.inf
@@ -163,7 +148,7 @@ def _with_shares(
     totals = components.masses + shares.sum(axis=0)
     divisors = np.where(totals > 0, totals, 1.0)
     kept, shares = (components.masses / divisors)[:, None, None], shares / divisors
-    gained = [np.asarray(compiled(ops, _second_moments, ops)(shares, site)) for site in units]
+    gained = [_second_moments(ops, shares, site) for site in units]
     moments = [kept * old + new for old, new in zip(components.moments, gained)]
     return Components(totals, tuple(map(np.ascontiguousarray, moments)))
 
@@ -172,7 +157,7 @@ def _merge_down(ops: Backend, components: Components, count: int) -> Components:
     """Merges the pair that costs least, as in Ward's clustering, until `count` are left."""
     masses, moments = components.masses.copy(), [site.copy() for site in components.moments]
     if (excess := np.count_nonzero(masses) - count) > 0:
-        overlaps = np.array([compiled(ops, _overlaps, ops)([site]) for site in moments])
+        overlaps = np.array([_overlaps(ops, [site]) for site in moments])
         costs = _merging_costs(overlaps, masses, np.arange(len(masses)))
     for _ in range(excess):
         kept, freed = sorted(divmod(int(costs.argmin()), len(costs)))
@@ -211,6 +196,5 @@ def _overlaps(ops: Backend, moments: Sequence[Array]) -> Array:
 
 
 def _second_moments(ops: Backend, shares: Array, units: Array) -> Array:
-    shapes = (units.shape,), (shares.shape[1], units.shape[1], units.shape[1])
-    half, solve = (slice_function(ops, MOMENTS, name, *shapes) for name in ("half", "solve"))
-    return solve(half(shares, units), ops.xp.ones_like(shares), units)
+    shape = shares.shape[1], units.shape[1], units.shape[1]
+    return sum_over_indices(ops, MOMENTS, shape, shares, units)

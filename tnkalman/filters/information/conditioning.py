@@ -5,22 +5,21 @@ them is k has the weights v = C^-1 k. Its mean gains v^T C^-1 e, and its varianc
 """
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from tnkalman.backends import NUMPY, Backend
-from tnkalman.filters.information.calibration import VarianceParts
-from tnkalman.filters.information.gaussian import (
-    NO_ROWS_GIVEN,
-    Gaussian,
-    ProjectedRows,
-    RowMoments,
-    tiles_of,
-)
+from tnkalman.filters.information.calibration import ScaledVariance
+from tnkalman.filters.information.gaussian import Gaussian, RowMoments, tiles_of
 from tnkalman.filters.information.kernel import kernel
+from tnkalman.filters.information.per_row import joined, larger, per_row
+from tnkalman.filters.information.settings import TILE
+from tnkalman.filters.information.spare_room import SpareRoom
+from tnkalman.filters.information.tangent_space import ProjectedRows
 from tnkalman.filters.prediction import Prediction
+from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.validation import Floats
 
 JITTER = 1e-12
@@ -31,78 +30,100 @@ class Explained(NamedTuple):
     """Some new rows, with what the rows that are given explain of them."""
 
     moments: RowMoments
+    variance: ScaledVariance
     weights: Floats
-    """v, of shape (given rows, new rows)."""
+    """v, of shape (new rows, given rows)."""
+    explained: Floats
+    """v^T v."""
+    prediction: Prediction
 
 
 class Conditioned(NamedTuple):
     gaussian: Gaussian
-    points: ProjectedRows = NO_ROWS_GIVEN
+    points: ProjectedRows | None = None
     root: Floats = np.empty((0, 0))
     """C."""
     whitened: Floats = np.empty(0)
     """C^-1 e."""
+    room: SpareRoom | None = None
+    """The arrays of which the others are views."""
 
     def explain(
-        self,
-        ops: Backend,
-        features: Sequence[Floats],
-        jointly: bool = False,
-        tolerance: float = 0.0,
+        self, ops: Backend, features: StackedFeatures, jointly: bool = False, tolerance: float = 0.0
     ) -> Explained:
-        """For up to a tile of rows. They can be observed only if they are explained `jointly`."""
+        """For up to a tile of rows. To observe several, explain them `jointly`."""
         moments = self.gaussian.at(ops, features, self.points, jointly, tolerance)
-        return Explained(moments, NUMPY.solve_lower(self.root, moments.cross.T))
+        variance, weights = self.gaussian.scales.apply(moments.parts), moments.cross
+        if count := len(self.whitened):
+            root = self.root if self.room is None else self.room.root[:, :count]  # needs no copy
+            weights = lapack.dtrtrs(root, weights.T, lower=True)[0].T
+        explained, gained = per_row(np.vecdot(weights, weights)), per_row(weights @ self.whitened)
+        made = Prediction(moments.mean + gained, variance.given(explained))
+        return Explained(moments, variance, weights, explained, made)
 
-    def prediction(self, new: Explained, n_given: int | None = None) -> Prediction:
-        """From the first `n_given` rows, or from all."""
-        return self._prediction(new.moments, new.weights[:n_given], self.whitened[:n_given])
+    def prediction(self, new: Explained, n_given: int) -> Prediction:
+        """From the first `n_given` rows alone."""
+        if not n_given:
+            return Prediction(new.moments.mean, new.variance.whole)
+        weights = new.weights[:, :n_given]
+        mean = new.moments.mean + per_row(weights @ self.whitened[:n_given])
+        return Prediction(mean, new.variance.given(per_row(np.vecdot(weights, weights))))
 
     def observe(self, new: Explained, y: Floats, noise: Floats) -> tuple["Conditioned", Prediction]:
         """With these rows given too; and the prediction of each from all before it."""
-        (moments, weights), scales = new, self.gaussian.scales
-        assert moments.own is not None
-        covariance = moments.own - weights.T @ weights
-        linear = scales.linear_variance(moments.parts)
-        jitter = JITTER * (linear + scales.outside * moments.parts.prior)
-        left = np.maximum(linear - np.vecdot(weights.T, weights.T), 0.0)
-        np.fill_diagonal(
-            covariance, left + noise + jitter + scales.independent_variance(moments.parts)
-        )
-        own_root = NUMPY.cholesky(covariance)
-
-        count = len(self.whitened)
-        root = np.zeros((count + len(y),) * 2, order="F")
-        root[:count, :count], root[count:] = self.root, np.hstack([weights.T, own_root])
-        errors = y - moments.mean - self.whitened @ weights
-        whitened = np.append(self.whitened, NUMPY.solve_lower(own_root, errors))
-        after = Conditioned(self.gaussian, self.points.followed_by(moments.points), root, whitened)
-        return after, self._prediction(moments, np.tril(root[count:], count - 1).T, whitened)
+        moments, variance, weights, explained, made = new
+        jitter = JITTER * (variance.linear + self.gaussian.scales.outside * variance.prior)
+        own = larger(variance.linear - explained, 0.0) + noise + jitter + variance.independent
+        if len(weights) == 1:
+            root = np.sqrt(own.reshape(1, 1))
+            whitened = (y - made.mean) / root[0]
+        else:
+            assert moments.own is not None
+            covariance = moments.own - weights @ weights.T if weights.size else moments.own.copy()
+            np.fill_diagonal(covariance, own)
+            root = NUMPY.cholesky(covariance.T)  # which lies as LAPACK wants it
+            whitened, earlier = NUMPY.solve_lower(root, y - made.mean), root.copy("K")
+            np.fill_diagonal(earlier, 0.0)
+            in_turn = variance.given(explained + np.einsum("mn,mn->m", earlier, earlier))
+            made = Prediction(made.mean + earlier @ whitened, in_turn)
+        return self._followed_by(moments.points, weights, root, whitened), made
 
     def predict(self, ops: Backend, features: Sequence[Floats]) -> Prediction:
-        made = [self.prediction(self.explain(ops, tile)) for tile in tiles_of(features)]
-        return Prediction(*np.concatenate(made, axis=1))
+        made = [self.explain(ops, tile).prediction for tile in tiles_of(features)]
+        return Prediction(*map(joined, zip(*made)))
 
     def covariance(self, ops: Backend, features: Sequence[Floats]) -> Floats:
         """Its diagonal is the variance of `predict`."""
         tiles = [self.explain(ops, tile) for tile in tiles_of(features)]
-        points = reduce(ProjectedRows.followed_by, [tile.moments.points for tile in tiles])
-        parts = VarianceParts(*np.hstack([tile.moments.parts for tile in tiles]))
-        weights = np.hstack([tile.weights for tile in tiles])
-        far, uncut = self.gaussian.scales.after(parts, np.vecdot(weights.T, weights.T))
-        variance = np.minimum(uncut, parts.prior)
+        arrays = zip(*(tile.moments.points.arrays for tile in tiles))
+        points = ProjectedRows.of_arrays([np.concatenate(each, axis=1) for each in arrays])
+        scaled = ScaledVariance(*map(joined, zip(*(tile.variance for tile in tiles))))
+        weights = np.vstack([tile.weights for tile in tiles])
+        far, uncut = scaled.after(np.vecdot(weights, weights))
+        variance = np.minimum(uncut, scaled.prior)
 
         linear = [self.gaussian.at(ops, tile, points).cross for tile in tiles_of(features)]
-        result = np.vstack(linear) - weights.T @ weights
-        result += _rescaled(kernel(ops, features, features), parts.prior, far)
+        result = np.vstack(linear) - weights @ weights.T
+        result += _rescaled(kernel(ops, features, features), scaled.prior, far)
         result = _rescaled((result + result.T) / 2, uncut, variance)
         np.fill_diagonal(result, variance)
         return result
 
-    def _prediction(self, moments: RowMoments, weights: Floats, whitened: Floats) -> Prediction:
-        explained = np.vecdot(weights.T, weights.T)
-        variance = self.gaussian.scales.variance(moments.parts, explained)
-        return Prediction(moments.mean + whitened @ weights, variance)
+    def _followed_by(
+        self, points: ProjectedRows, weights: Floats, own_root: Floats, whitened: Floats
+    ) -> "Conditioned":
+        room, start, stop = self.room, len(self.whitened), len(self.whitened) + len(whitened)
+        if not start and stop == TILE:  # mostly a whole block, after which no row will come
+            return Conditioned(self.gaussian, points, own_root, whitened)
+        if room is None or not room.claim(start, stop):
+            room = SpareRoom(points.arrays, stop)
+            if self.points is not None:
+                room.write(0, self.points.arrays, self.root, self.whitened)
+        room.write(start, points.arrays, np.concatenate([weights, own_root], axis=1), whitened)
+        points = ProjectedRows.of_arrays([each[:, :stop] for each in room.arrays])
+        return Conditioned(
+            self.gaussian, points, room.root[:stop, :stop], room.whitened[:stop], room
+        )
 
 
 def _rescaled(covariance: Floats, variances: Floats, wanted: Floats) -> Floats:

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.backends import NUMPY
-from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.information_catalog import ROTATION
+from tnkalman.trains.stacking import each_site, stack
 from tnkalman.validation import Floats
 
 N_SCORES = 2
@@ -29,16 +29,14 @@ def are_dependent(moments: Sequence[Floats], units: Sequence[Floats], masses: Fl
     """Whether rows with these unit features and masses contradict the one component given."""
     if len(masses) < LEAST_ROWS:
         return True
-    scores, sites, weights = [], [], masses / masses.max()
-    for site, (own, rows) in enumerate(zip(moments, units)):
-        values, vectors = np.linalg.eigh(own[0])
-        rotate = slice_function(NUMPY, ROTATION, "merge", (rows.shape, vectors.shape))
-        rotated = rotate(rows, vectors)[:, 0, :, 0]
-        leading, *others = rotated.T[::-1][: 1 + N_SCORES]
-        fit = rotated**2 @ values
-        scores += [leading * each for each in others] + [fit - np.average(fit, weights=weights)]
-        sites += [site] * (len(others) + 1)
-    weighted = np.array(scores) * np.sqrt(weights)
+    spectra = [NUMPY.eigh(own[0]) for own in moments]
+    values, vectors = (stack([each[..., ::-1] for each in part]) for part in zip(*spectra))
+    rotated = each_site(NUMPY, ROTATION, stack(units), vectors)[:, :, 0, :, 0].mT
+    fits, weights = values[:, None] @ rotated**2, masses / masses.max()
+    products = rotated[:, :1] * rotated[:, 1 : 1 + N_SCORES]
+    scores = np.concatenate([products, fits - (fits @ weights / weights.sum())[..., None]], axis=1)
+    weighted = scores.reshape(-1, len(weights)) * np.sqrt(weights)
+    sites = np.arange(len(units)).repeat(scores.shape[1])
     sums, variances = weighted @ weighted.T, weighted**2 @ (weighted**2).T
     return bool(
         (sums**2 > THRESHOLD**2 * variances + ROUNDING)[np.not_equal.outer(sites, sites)].any()

@@ -1,33 +1,64 @@
 """From a user's rows to the whitened ones that a TNIF works on."""
 
+from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
+
+from tnkalman.bases.condensed import CondensedFeatures
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.prior_mean import prior_mean
-from tnkalman.bases.protocol import Basis, check_basis, compute_features
+from tnkalman.bases.protocol import Basis, check_basis, compute_features, features_side_by_side
 from tnkalman.bases.reach import Shortfall, shortfall
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.smoothing.whitening import Whitening
-from tnkalman.validation import Floats
+from tnkalman.trains.stacking import StackedFeatures, stack, stack_features
+from tnkalman.validation import Floats, Integers
+
+
+class DiagonalWhitening(NamedTuple):
+    """Under a diagonal prior, each whitened feature is one feature times a number. Both fields have
+    the shape of stacked features, for one row."""
+
+    sources: Integers
+    """Among all sites' features, side by side."""
+    factors: Floats
+
+    @classmethod
+    def of(cls, whitening: Whitening) -> "DiagonalWhitening | None":
+        roots = whitening.roots
+        if any(np.count_nonzero(root, axis=0).max() > 1 for root in roots):
+            return None
+        starts = accumulate(map(len, roots), initial=0)
+        sources = [start + abs(root).argmax(axis=0) for start, root in zip(starts, roots)]
+        return cls(stack(sources), stack([root.sum(axis=0)[None] for root in roots]))
 
 
 class FeatureMap(NamedTuple):
     basis: Basis
     factors: tuple[Floats, ...]
     """Of its prior."""
+    sizes: list[int]
     whitening: Whitening
+    diagonal: DiagonalWhitening | None
+    condensed: CondensedFeatures | None
 
     @classmethod
     def of(cls, basis: Basis) -> "FeatureMap":
         factors = check_basis(basis)
-        return cls(basis, factors, Whitening(factors, isinstance(basis, LearntBasis)))
+        whitening, sizes = Whitening(factors, isinstance(basis, LearntBasis)), [*map(len, factors)]
+        condensed = CondensedFeatures.of(basis, whitening.roots)
+        return cls(basis, factors, sizes, whitening, DiagonalWhitening.of(whitening), condensed)
 
-    @property
-    def sizes(self) -> list[int]:
-        return [len(factor) for factor in self.factors]
-
-    def features(self, X: Floats) -> list[Floats]:
-        return self.whitening.features(compute_features(self.basis, X, self.sizes))
+    def features(self, X: Floats) -> StackedFeatures:
+        if self.condensed is not None:
+            return StackedFeatures(self.condensed(X), self.sizes)
+        if self.diagonal is None:
+            whitened = self.whitening.features(compute_features(self.basis, X, self.sizes))
+            return stack_features(whitened)
+        chosen = features_side_by_side(self.basis, X, self.sizes)[1].take(self.diagonal.sources, 1)
+        array = np.multiply(chosen.swapaxes(0, 1), self.diagonal.factors, order="C")
+        return StackedFeatures(array, self.sizes)
 
     def rows(self, X: Floats, y: Floats, noise: Floats | float) -> tuple[WhitenedRows, Shortfall]:
         """What the basis cannot express of a row counts as its noise."""

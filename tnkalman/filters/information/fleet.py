@@ -74,7 +74,7 @@ def _merged(filters: Sequence[TNIF]) -> TNIF:
     if any(inner_ranks(part.estimate.mean) != ranks for part in parts) or settings.learns_ranks:
         settings = replace(settings, mean_rank=ranks)
     prior = InformationState.first(settings, first._basis, first.noise_variance).posterior.estimate
-    held = sum(len(part.estimate.kept.y) + len(part.waiting.y) for part in parts)
+    held = sum(len(part.estimate.kept.y) + part.waiting.n_rows for part in parts)
     own = sum(each.nbytes for each in (*prior.mean, *prior.components.moments))
     size = 3 * held * (sum(sizes) + sum(ranks)) + len(filters) * own
     require_memory(size, f"Merging {len(filters):,} filters", "Merge a few at a time")

@@ -16,7 +16,6 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.filters.information.calibration import TINY
-from tnkalman.filters.information.conditioning import Conditioned
 from tnkalman.filters.information.gaussian import Gaussian
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.tangent_space import TangentSpace
@@ -26,9 +25,11 @@ from tnkalman.filters.information.tangent_vectors import (
     gain_vectors,
     project,
 )
+from tnkalman.filters.information.waiting import Waiting
 from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.limits import require_memory
 from tnkalman.trains.random import DRAW_RANK, random_trains
+from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.trains.sums import Summand, TrainSum
 from tnkalman.validation import Floats
 
@@ -64,22 +65,22 @@ def function_weights(
     random: np.random.Generator | None,
 ) -> TrainSum:
     """`count` draws; or without `random`, the mean."""
-    gaussian, points, root, whitened = current = posterior.waiting.current
+    gaussian, points, root, whitened, _ = posterior.waiting.current
     (scales, space, _), sizes = gaussian, [len(each) for each in whitening.roots]
     change, width = _Change(), 1.0 if random is None else _widening(posterior)
     if random is not None:
         change = _draw(gaussian, sizes, count, random, width)
-    if len(whitened):
+    if points is not None:
+        features = StackedFeatures(points.features, sizes)
         errors = np.tile(whitened[:, None], count)
         if random is not None:
-            drawn = _trains(space, change, sizes, with_train=False).values_in_tiles(points.features)
-            noise = np.sqrt(_variances(current)[1])[:, None] * random.standard_normal(drawn.shape)
+            drawn = _trains(space, change, sizes, with_train=False).values_in_tiles(features)
+            _, noise_variances = _variances(posterior.waiting)
+            noise = np.sqrt(noise_variances)[:, None] * random.standard_normal(drawn.shape)
             errors -= NUMPY.solve_lower(root, drawn + width * noise)
         gains = NUMPY.solve_lower(root, errors, transposed=True)
-        tangent = (
-            () if space is None else gain_vectors(space, points.designs, scales.tangent * gains)
-        )
-        products = Summand.of_products(points.features, gains).times(scales.outside)
+        tangent = () if space is None else gain_vectors(space, points, scales.tangent * gains)
+        products = Summand.of_products(features, gains).times(scales.outside)
         change = change.plus(_Change.of(space, tangent, products))
     summands = _trains(space, change, sizes, with_train=True).summands
     return TrainSum(tuple(each.with_matrices(whitening.roots) for each in summands))
@@ -97,7 +98,7 @@ def _widening(posterior: InformationPosterior) -> float:
         return 1.0
     linear = scales.linear_variance(typical).sum()
     if len(current.whitened):
-        alone, noise = _variances(current)
+        alone, noise = _variances(posterior.waiting)
         inverse = NUMPY.solve_lower(current.root, np.eye(len(noise)))
         given_others = 1 / np.vecdot(inverse.T, inverse.T) - noise
         linear *= np.clip(np.median(given_others / (alone + TINY)), LEAST_LEFT, 1.0)
@@ -116,10 +117,12 @@ def _draw(
     return _Change.of(space, [width * scales.tangent**0.5 * core for core in tangent], of_prior)
 
 
-def _variances(current: Conditioned) -> tuple[Floats, Floats]:
+def _variances(waiting: Waiting) -> tuple[Floats, Floats]:
     """For each given row, the variance of the Gaussian's draws, and what its reading adds."""
-    gaussian, points, root, _ = current
-    drawn = gaussian.scales.linear_variance(gaussian.marginals(NUMPY, points.features)[1])
+    gaussian, points, root, *_ = waiting.current
+    assert points
+    _, parts = gaussian.marginals(NUMPY, StackedFeatures(points.features, waiting.sizes))
+    drawn = gaussian.scales.linear_variance(parts)
     return drawn, np.maximum(np.vecdot(root, root) - drawn, 0.0)
 
 

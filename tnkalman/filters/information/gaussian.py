@@ -18,37 +18,22 @@ import numpy as np
 
 from tnkalman.backends import Backend
 from tnkalman.filters.information.calibration import TINY, Scales, VarianceParts
-from tnkalman.filters.information.components import nearby_mass
 from tnkalman.filters.information.kernel import kernel
+from tnkalman.filters.information.nearby import NearbyMass
+from tnkalman.filters.information.per_row import joined, larger, per_row
 from tnkalman.filters.information.settings import TILE
-from tnkalman.filters.information.site_covariance import Factors
-from tnkalman.filters.information.tangent_space import TangentSpace
+from tnkalman.filters.information.tangent_space import ProjectedRows, TangentSpace
 from tnkalman.trains.canonical import Cores
 from tnkalman.trains.information_term import Components
 from tnkalman.trains.least_squares import is_complete
-from tnkalman.trains.norms import squared_norms
+from tnkalman.trains.norms import site_norms
+from tnkalman.trains.stacking import StackedFeatures, stack_features
 from tnkalman.validation import Floats
 
 
-class ProjectedRows(NamedTuple):
-    """Rows as a Gaussian reads them."""
-
-    features: Sequence[Floats]
-    designs: Sequence[Factors]
-
-    def followed_by(self, later: "ProjectedRows") -> "ProjectedRows":
-        if not self.features:
-            return later
-        pairs = zip(self.designs, later.designs)
-        designs = [Factors(*map(np.concatenate, zip(*pair))) for pair in pairs]
-        return ProjectedRows(list(map(np.concatenate, zip(self.features, later.features))), designs)
-
-
-NO_ROWS_GIVEN = ProjectedRows((), ())
-
-
 class RowMoments(NamedTuple):
-    """What a Gaussian says of some rows. The covariances are those of its linear part."""
+    """What a Gaussian says of some rows. The covariances are those of its linear part. For a single
+    row, the mean and the parts are numbers."""
 
     points: ProjectedRows
     mean: Floats
@@ -64,85 +49,73 @@ class Gaussian(NamedTuple):
 
     scales: Scales = Scales(c_2=1.0)
     space: TangentSpace | None = None
-    components: Components | None = None
+    nearby: NearbyMass | None = None
+    """None at full rank, where the train stands for the function everywhere."""
 
     @classmethod
     def of(cls, ops: Backend, mean: Cores, components: Components, scales: Scales) -> "Gaussian":
-        return cls(scales, TangentSpace.of(ops, mean, components), components.in_use())
+        nearby = None if is_complete(mean) else NearbyMass.of(components.in_use())
+        return cls(scales, TangentSpace.of(ops, mean, components), nearby)
 
     def at(
         self,
         ops: Backend,
-        features: Sequence[Floats],
-        others: ProjectedRows = NO_ROWS_GIVEN,
+        features: StackedFeatures,
+        others: ProjectedRows | None = None,
         jointly: bool = False,
         tolerance: float = 0.0,
     ) -> RowMoments:
         """For up to a tile of rows. `tolerance` is the error that a covariance may have."""
-        prior, count = squared_norms(features), len(features[0])
-        if self.space is None:
-            points, mean, own = (
-                ProjectedRows(features, ()),
-                np.zeros(count),
-                np.zeros((count, count)),
+        psi, space, scales = features.array, self.space, self.scales
+        prior = per_row((norms := site_norms(ops, psi)).prod(axis=0))
+        alone = psi[0, :, :0]
+        if space is None:
+            zeros, points = 0 * prior, ProjectedRows(psi, psi[:0])
+            given = others and StackedFeatures(others.features, features.sizes)
+            among = kernel(ops, features, features) if jointly else None
+            cross = alone if given is None else kernel(ops, features, given)
+            return RowMoments(
+                points, zeros, VarianceParts(zeros, prior, prior, zeros), among, cross
             )
-            cross = np.zeros((count, len(others.features[0]) if others.features else 0))
-            parts = VarianceParts(mean, prior, prior, mean)
-        else:
-            mean, designs = self.space.at(ops, features)
-            own, cross = self.space.covariances(
-                ops, designs, others.designs, jointly, tolerance / self.scales.tangent
-            )
-            points, variance = (
-                ProjectedRows(features, designs),
-                own.diagonal().copy() if jointly else own,
-            )
-            outside = np.maximum(prior - self.space.prior_variance(designs), 0.0)
-            far = self._far_variance(ops, features, variance, outside, prior)
-            parts = VarianceParts(variance, outside, prior, far)
 
-        def linear(tangent: Floats, others: ProjectedRows) -> Floats:
-            result = self.scales.tangent * tangent
-            if self.scales.outside and result.size:
-                result += self.scales.outside * self._outside_covariance(ops, points, others)
+        mean, points = space.at(ops, psi)
+        own, shared = space.covariances(ops, points, others, jointly, tolerance / scales.tangent)
+        variance = per_row(own.diagonal().copy() if jointly else own)
+        outside = larger(prior - per_row(space.prior_variance(ops, points, norms)), 0.0)
+        far = self._far_variance(ops, psi, variance, outside, prior)
+
+        def linear(tangent: Floats | float, rows: ProjectedRows) -> Floats:
+            result = np.multiply(scales.tangent, tangent)
+            if scales.outside:
+                result += scales.outside * space.outside_covariance(ops, points, rows)
             return result
 
         among = linear(own, points) if jointly else None
-        return RowMoments(points, mean, parts, among, linear(cross, others))
+        cross = alone if others is None else linear(shared, others)
+        return RowMoments(
+            points, per_row(mean), VarianceParts(variance, outside, prior, far), among, cross
+        )
 
     def marginals(self, ops: Backend, features: Sequence[Floats]) -> tuple[Floats, VarianceParts]:
         """The mean and the parts of the variance, for one row or any more."""
         found = [self.at(ops, tile) for tile in tiles_of(features)]
-        parts = np.concatenate([each.parts for each in found], axis=1)
-        return np.concatenate([each.mean for each in found]), VarianceParts(*parts)
-
-    def _outside_covariance(
-        self, ops: Backend, first: ProjectedRows, second: ProjectedRows
-    ) -> Floats:
-        """The prior's, outside the tangent space."""
-        whole = kernel(ops, first.features, second.features)
-        if self.space is None:
-            return whole
-        return whole - self.space.prior_covariance(ops, first.designs, second.designs)
+        parts = map(joined, zip(*(each.parts for each in found)))
+        return joined(each.mean for each in found), VarianceParts(*parts)
 
     def _far_variance(
-        self,
-        ops: Backend,
-        features: Sequence[Floats],
-        tangent: Floats,
-        outside: Floats,
-        prior: Floats,
+        self, ops: Backend, features: Floats, tangent: Floats, outside: Floats, prior: Floats
     ) -> Floats:
         """Two signs show that a place is far from all rows. The tangent space is uncertain there,
         and then so is what lies outside it, to second order. Or no component is near the place."""
-        assert self.space and self.components
-        if is_complete(self.space.right_frames):
-            return np.zeros(len(prior))
-        unexplained = tangent / np.maximum(prior - outside, tangent + TINY)
-        unseen = 1 / (1 + nearby_mass(ops, self.components, features, prior))
-        return np.maximum(unexplained**2 * outside, unseen**2 * (prior - tangent))
+        if self.nearby is None:
+            return 0 * prior
+        unexplained = tangent / larger(prior - outside, tangent + TINY)
+        unseen = 1 / (1 + per_row(self.nearby.at(ops, features, prior)))
+        return larger(unexplained * unexplained * outside, unseen * unseen * (prior - tangent))
 
 
-def tiles_of(features: Sequence[Floats]) -> list[list[Floats]]:
-    starts = range(0, len(features[0]), TILE)
-    return [[site[first : first + TILE] for site in features] for first in starts]
+def tiles_of(features: Sequence[Floats]) -> list[StackedFeatures]:
+    stacked = stack_features(features)
+    if (count := stacked.array.shape[1]) <= TILE:
+        return [stacked][:count]
+    return [stacked.take(slice(first, first + TILE)) for first in range(0, count, TILE)]

@@ -4,7 +4,6 @@ A row that repeats others, or is far noisier than the rest, says little of the f
 elsewhere. Such rows are thinned out, so that a long run of them cannot displace the others.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +11,11 @@ import numpy as np
 from tnkalman.backends import Backend
 from tnkalman.filters.information.calibration import TINY, Scales, VarianceParts, fit_scales
 from tnkalman.filters.information.gaussian import tiles_of
-from tnkalman.filters.information.kernel import kernel
+from tnkalman.filters.information.kernel import site_kernels
 from tnkalman.filters.information.outliers import Deviations
 from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.trains.norms import site_norms
+from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.validation import Floats, Integers, Mask
 
 REPEAT_CORRELATION = 0.99
@@ -103,8 +104,10 @@ def concatenate_histories(*parts: ErrorHistory) -> ErrorHistory:
     return ErrorHistory(*map(np.concatenate, zip(*parts)))
 
 
-def _count_repeats(ops: Backend, features: Sequence[Floats]) -> Floats:
-    """For each row, how many of these it equals, itself included."""
-    covariance = kernel(ops, features, features)
-    stds = np.sqrt(covariance.diagonal())
-    return np.maximum((covariance > REPEAT_CORRELATION * np.outer(stds, stds)).sum(axis=1), 1.0)
+def _count_repeats(ops: Backend, features: StackedFeatures) -> Floats:
+    """For each row, how many of these it equals, itself included. Near 1, the product of the sites'
+    correlations falls short of it by the sum of their shortfalls, which takes one product."""
+    units = features.array / np.sqrt(site_norms(ops, features.array) + TINY)[..., None]
+    joined = units.swapaxes(0, 1).reshape(1, units.shape[1], -1)
+    is_repeat = site_kernels(ops, joined, joined)[0] > len(units) - 1 + REPEAT_CORRELATION
+    return np.maximum(is_repeat.sum(axis=0, dtype=np.int16), 1.0)

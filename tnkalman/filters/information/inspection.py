@@ -8,7 +8,7 @@ from tnkalman.backends import NUMPY, Backend
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
-from tnkalman.filters.information.site_covariance import SiteCovariance, half_design, one_column
+from tnkalman.filters.information.site_covariance import SiteCovariance
 from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tangent_space import TangentSpace, has_dense_sites, site_moments
 from tnkalman.filters.smoothing import networks
@@ -20,6 +20,7 @@ from tnkalman.graphs.network import Network
 from tnkalman.graphs.wiring import placeholder
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import canonical
+from tnkalman.trains.stacking import each_site, stack_features
 from tnkalman.validation import Floats
 
 _SWEEP = [
@@ -66,7 +67,8 @@ def live_network(
     trains = {
         **dict.fromkeys(("mean", "whitened"), z),
         **dict.fromkeys(("moments", "other_moments"), moments),
-        **dict.fromkeys(("phi", "psi"), tuple(each[0] for each in psi)),
+        "phi": tuple(each[0] for each in psi),
+        "Psi_m": tuple(each[:1] for each in psi),
         "mean_frame": canonical(z, site),
         "Psi": tuple(psi),
     }
@@ -83,29 +85,31 @@ def _tangent_operands(
     require_memory(6 * is_dense * z[site].size ** 2, "A dense precision", "Choose a smaller core")
     factors = site_moments(NUMPY, frames, z, moments)[site]
     frame = frames[site] if site < len(z) - 1 else None
-    own = SiteCovariance.of(NUMPY, masses, factors, frame, is_dense)
-    sites = tuple(own if d == site else None for d in range(len(z)))
-    rows = TangentSpace(frames, z, sites).at(NUMPY, psi)[1][site]
-
-    half, roots = half_design(NUMPY, rows), own.roots(NUMPY, rows)
-    whitened = own._replace(shared=None).roots(NUMPY, rows)
-    shared = np.zeros((1, z[site].size, 1)) if own.shared is None else own.shared
+    own, space = (
+        SiteCovariance.of(NUMPY, masses, factors, frame, is_dense),
+        TangentSpace.of(NUMPY, z, estimate.components),
+    )
+    bonds = space.at(NUMPY, stack_features(psi).array)[1].bonds
+    rows = own.design(NUMPY, bonds[::2][site][None], psi[site][None], bonds[::-2][site][None])
+    (roots,), count, size = own.roots(NUMPY, rows), len(psi[site]), z[site].size
+    (whitened,) = own._replace(shared=0 * own.shared).roots(NUMPY, rows)
+    half, shared = rows.half.reshape(count, -1), own.shared[0]
     left, features, right = (each.reshape(len(each), -1) for each in factors)
     return {
-        "eigenvectors": own.rotations.features,
-        "right": rows.right,
+        "eigenvectors": own.rotations.features[0] if own.rotations else np.eye(z[site].shape[1]),
+        "right": rows.right[0],
         "half": half,
         "left_moments": left,
         "feature_moments": features,
         "right_moments": right,
         "precision_frame": placeholder((right.shape[1], left.shape[1], features.shape[1])),
-        "whitening": own.whitening,
-        "design": one_column(NUMPY, graphs.DESIGN, rows.right, half).reshape(roots.shape),
-        "shared": shared,
-        "grouped_design": whitened.reshape(len(roots), *shared.shape[:2]).swapaxes(0, 1),
+        "whitening": own.whitening.reshape(size, -1),
+        "design": each_site(NUMPY, graphs.DESIGN, rows.right, half[None]).reshape(count, size),
+        "shared": shared.reshape(*shared.shape[:2], -1).mT,
+        "grouped_design": whitened.reshape(count, len(shared), -1).swapaxes(0, 1),
         "root": roots,
         "other_root": roots,
-        "gain": own.gains(NUMPY, roots.copy()),
+        "gain": own.gains(NUMPY, roots[None])[0],
     }
 
 

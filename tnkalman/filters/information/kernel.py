@@ -1,23 +1,35 @@
 """The prior's covariance between rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from tnkalman.backends import Array, Backend, compiled
-from tnkalman.filters.information.rows import pad_rows, padded_length
+from tnkalman.backends import Backend
 from tnkalman.graphs.information_catalog import WAITING_KERNEL
-from tnkalman.graphs.operands import Operands
+from tnkalman.trains.stacking import each_site, stack_features
 from tnkalman.validation import Floats
+
+FLOATS_IN_CACHE = 2**17
 
 
 def kernel(ops: Backend, first: Sequence[Floats], second: Sequence[Floats]) -> Floats:
     """Psi_m^T Psi_n for two sets of rows, from their whitened features at each site."""
-    counts = len(first[0]), len(second[0])
-    padded = map(pad_rows, (first, second), map(padded_length, counts))
-    return np.asarray(compiled(ops, _inner_products, ops)(*padded))[: counts[0], : counts[1]]
+    own, others = stack_features(first).array, stack_features(second).array
+
+    def of_some(rows: slice) -> Floats:
+        return site_kernels(ops, own[:, rows], others).prod(axis=0)
+
+    return in_pieces(of_some, own.shape[1], len(others) * others.shape[1])
 
 
-def _inner_products(ops: Backend, first: Sequence[Array], second: Sequence[Array]) -> Array:
-    trains = {"psi": ops.sites(first), "Psi": ops.sites(second)}
-    return Operands(ops, frozenset({"psi"}), **trains).number(WAITING_KERNEL)
+def site_kernels(ops: Backend, first: Floats, second: Floats) -> Floats:
+    """Each site's factor of it, from stacked features: shape (sites, first's rows, second's)."""
+    return each_site(ops, WAITING_KERNEL, second, first)[..., 0, 0]
+
+
+def in_pieces(of_some: Callable[[slice], Floats], n_rows: int, floats_per_row: int) -> Floats:
+    """A result for each row, from a function of as many rows as the cache holds."""
+    size = max(FLOATS_IN_CACHE // max(floats_per_row, 1), 1)
+    if n_rows <= size:
+        return of_some(slice(None))
+    return np.concatenate([of_some(slice(first, first + size)) for first in range(0, n_rows, size)])

@@ -61,7 +61,7 @@ class Knowledge(NamedTuple):
         information = [] if estimate.keeps_rows else [Information(components, estimate.mean)]
         own, tile = weights[len(kept.y) :], settings.tile(len(waiting.y))
         return cls(
-            rows, weights, information, with_rows(ops, components, waiting.features, own, tile)
+            rows, weights, information, with_rows(ops.host, components, waiting.features, own, tile)
         )
 
 
@@ -72,7 +72,7 @@ def merge_estimates(
     parts: Sequence[InformationPosterior],
 ) -> Estimate:
     """`prior` is a new filter's estimate, with the ranks and the number of components wanted."""
-    counts = np.array([part.estimate.n_rows + len(part.waiting.y) for part in parts])
+    counts = np.array([part.estimate.n_rows + part.waiting.n_rows for part in parts])
     n_rows, ranks = int(counts.sum()), [1, *(core.shape[-1] for core in prior.mean)]
     if not n_rows:
         return prior
@@ -90,7 +90,7 @@ def merge_estimates(
     if information:
         center = weighted_sum([each.mean for each in information], np.ones(len(information)), ranks)
     problem = Problem(rows.features, rows.y, weights, center, information)
-    components = pool_components(ops, [prior.components, *(each.components for each in known)])
+    components = pool_components(ops.host, [prior.components, *(each.components for each in known)])
 
     def solve(problem: Problem, start: Cores) -> Cores:
         return canonical(run_to_end(solve_by_sweeps(ops, problem, start, N_SWEEPS)), 0)
@@ -104,8 +104,10 @@ def merge_estimates(
         fitted = weights * ~np.isin(np.arange(len(rows.y)), held)
         start = solve(problem._replace(weights=fitted), start)
         # Its variance must not know them either, or the scales would have to make up for that.
-        trial = pool_components(ops, [prior.components, *(one.components for one in information)])
-        trial = with_rows(ops, trial, rows.features, fitted, settings.tile(1))
+        trial = pool_components(
+            ops.host, [prior.components, *(one.components for one in information)]
+        )
+        trial = with_rows(ops.host, trial, rows.features, fitted, settings.tile(1))
         history = errors_on(ops, merged._replace(mean=start, components=trial), rows.take(held))
         mean = solve(problem, start)
     else:
@@ -139,7 +141,7 @@ def _pool_errors(
     for each in estimates:
         own = each.history.latest(-(-settings.most_errors * each.n_rows // n_rows))
         variances = each.history.scales(each.independent_share).variance(own.parts)
-        moved = mean_square(ops, each.components, canonical(add(mean, each.mean, -1.0), 0))
+        moved = mean_square(ops.host, each.components, canonical(add(mean, each.mean, -1.0), 0))
         added = max(moved - variances.sum() / (own.prior.sum() + TINY), 0.0) * own.prior
         histories.append(
             own._replace(errors=own.errors * np.sqrt(1 + added / (variances + own.noise)))

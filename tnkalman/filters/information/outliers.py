@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from tnkalman.filters.information.per_row import joined
 from tnkalman.validation import Floats
 
 LEAST_SURPRISE = 10.0
@@ -39,10 +40,11 @@ class Deviations(NamedTuple):
         cls, y: Floats, mean: Floats, variance: Floats, noise: Floats, prior: Floats
     ) -> "Deviations":
         """From a prediction's mean and latent variance, and the prior's latent variance."""
-        return cls(abs(y - mean) / np.sqrt(variance + noise), y, y - mean, np.sqrt(prior + noise))
+        errors = y - mean
+        return cls(abs(errors) / (variance + noise) ** 0.5, y, errors, (prior + noise) ** 0.5)
 
-    def followed_by(self, later: "Deviations") -> "Deviations":
-        return Deviations(*np.hstack([self, later]))
+    def followed_by(self, *later: "Deviations") -> "Deviations":
+        return Deviations(*map(joined, zip(self, *later)))
 
     def added_noise(self, count: int) -> Floats:
         """For the last `count` rows: the squared error of an outlier, and else 0."""

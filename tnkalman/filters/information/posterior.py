@@ -12,7 +12,7 @@ import numpy as np
 
 from tnkalman.backends import Backend
 from tnkalman.filters.information.calibration import update_share
-from tnkalman.filters.information.conditioning import Conditioned
+from tnkalman.filters.information.conditioning import Conditioned, Explained
 from tnkalman.filters.information.gaussian import Gaussian
 from tnkalman.filters.information.history import ErrorHistory
 from tnkalman.filters.information.outliers import Deviations
@@ -21,6 +21,7 @@ from tnkalman.filters.information.settings import EXACT_ROWS, TILE, InformationS
 from tnkalman.filters.information.step import Estimate, step
 from tnkalman.filters.information.waiting import Waiting
 from tnkalman.filters.prediction import Prediction
+from tnkalman.trains.stacking import stack_features
 from tnkalman.validation import Floats
 
 CLEARLY = 3.0
@@ -43,42 +44,48 @@ class InformationPosterior(NamedTuple):
         gaussian = estimate.gaussian(ops)
         settled = Conditioned(gaussian)
         if estimate.keeps_rows and estimate.n_rows < EXACT_ROWS:
-            exact, errors = _exact_gp(ops, estimate.kept)
+            exact, errors = _exact_gp(ops.host, estimate.kept)
             if not _errs_clearly_less(estimate.history, errors, estimate.kept.noise):
                 settled = exact
         return cls(estimate, gaussian, _no_rows_waiting(settled, estimate), tuple(origins))
 
     def room(self, settings: InformationSettings) -> int:
         """How many rows the present block still lacks."""
-        return settings.block_after(self.estimate.n_rows) - len(self.waiting.y)
+        return settings.block_after(self.estimate.n_rows) - self.waiting.n_rows
 
     def with_rows(
-        self, ops: Backend, settings: InformationSettings, new: WhitenedRows
+        self,
+        ops: Backend,
+        settings: InformationSettings,
+        new: WhitenedRows,
+        explained: Explained | None = None,
     ) -> tuple["InformationPosterior", Prediction]:
         """With as many of these rows waiting as the block has room for; and each one's prediction
-        from before it."""
-        room, in_turn = self.room(settings), Deviations.added_noise_in_turn
+        from before it. It spares work if the waiting rows have `explained` these already."""
+        ops, room, in_turn = ops.host, self.room(settings), Deviations.added_noise_in_turn
         if not self.estimate.n_rows:  # only later rows can show that a first one is an outlier
             made = self.waiting.current.predict(ops, new.first(1).features)
             waiting, _ = self.waiting.anew_with_rows(ops, new.first(1), Deviations.added_noise)
+        elif len(new.y) < room and explained:
+            waiting, made = self.waiting.with_explained(new, explained, in_turn)
         elif len(new.y) < room:
             waiting, made = self.waiting.with_rows(ops, new, in_turn)
         else:  # the block is seen whole, so that the step cannot depend on how it arrived
             waiting, made = self.waiting.anew_with_rows(
                 ops, new.first(room), in_turn, BLOCK_ROUNDING
             )
-        return self._replace(waiting=waiting), made
+        return InformationPosterior(self.estimate, self.gaussian, waiting, self.origins), made
 
     def absorb_waiting(self, ops: Backend, settings: InformationSettings) -> Estimate:
         """The estimate with the waiting rows taken in, as a block."""
-        if not len(self.waiting.y):
+        if not self.waiting.n_rows:
             return self.estimate
         rows, scales, train = self.waiting.screened_rows, self.gaussian.scales, self.waiting
         if train.settled.gaussian.space is None:  # the train is calibrated while it does not answer
             none = _no_rows_waiting(Conditioned(self.gaussian), self.estimate)
-            train, _ = none.with_rows(ops, rows, Deviations.added_noise)
+            train, _ = none.with_rows(ops.host, rows, Deviations.added_noise)
         deviations = self.waiting.own_deviations._replace(errors=train.own_deviations.errors)
-        errors = ErrorHistory.of(ops, self.waiting.rows, deviations, train.parts)
+        errors = ErrorHistory.of(ops.host, self.waiting.rows, deviations, train.parts)
         after = step(ops, settings, self.estimate, rows, errors._replace(noise=rows.noise), scales)
         variances = train.current.root.diagonal() ** 2
         share = update_share(scales, train.parts, train.current.whitened, variances)
@@ -95,7 +102,8 @@ def _exact_gp(ops: Backend, rows: WhitenedRows) -> tuple[Conditioned, Floats]:
     exact = Conditioned(Gaussian())
     for tile in rows.tiles(TILE):
         noise = tile.noise / np.maximum(tile.fading, 1 / LARGEST)
-        exact, _ = exact.observe(exact.explain(ops, tile.features, jointly=True), tile.y, noise)
+        explained = exact.explain(ops, stack_features(tile.features), jointly=True)
+        exact, _ = exact.observe(explained, tile.y, noise)
     return exact, exact.root.diagonal() * exact.whitened
 
 

@@ -27,7 +27,7 @@ class OutlierScreen:
         """
         squares = misfits(self.estimate, rows, self.excess)
         if len(found := np.flatnonzero(squares)):
-            _, parts = self._gaussian.marginals(self.ops, rows.take(found).features)
+            _, parts = self._gaussian.marginals(self.ops.host, rows.take(found).features)
             variances = self._gaussian.scales.variance(parts) + rows.noise[found]
             squares[found] *= squares[found] > LEAST_SURPRISE**2 * variances
         return rows.with_noise(rows.noise + squares)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ class InformationSettings:
     def widens(self) -> bool:
         return self.learns_basis and self.bounds is None
 
-    @property
+    @cached_property
     def tunes(self) -> bool:
         return self.changes_its_train or self.learns_noise
 
@@ -122,17 +123,19 @@ class InformationSettings:
         """About how many rows are remembered."""
         return np.inf if self.forgetting == 1 else 1 / (1 - self.forgetting)
 
-    @property
+    @cached_property
     def full_block(self) -> int:
         return max(round(min(self.block, self.memory / BLOCKS_IN_MEMORY)), 1)
 
-    @property
+    @cached_property
     def most_kept(self) -> int:
         """The length of the stream's start, whose rows are kept until it ends."""
         return KEPT_BLOCKS * self.full_block
 
     def block_after(self, n_rows: int) -> int:
         """The size of the block that follows this many rows."""
+        if n_rows >= max(self.most_kept, SEARCHES[-1]):
+            return self.full_block
         size = max(n_rows // KEPT_BLOCKS, FIRST_BLOCK)
         if self.tunes:
             size = next((each - n_rows for each in SEARCHES if each > n_rows), self.full_block)
@@ -157,8 +160,8 @@ class InformationSettings:
         components = count * (matrices + 4 * max(cores) + 4 * count * len(sizes))
         bond_directions = 3 * sum(core * rank for core, rank in zip(cores, ranks[1:]))
         roots = TILE * (3 * max(cores) + max(ranks) * max(self.full_block, EXACT_ROWS))
-        widest = max(size * rank for size, rank in zip(sizes, ranks))
-        per_row = 4 * sum(sizes) + sum(ranks) + widest + 3 * count * max(sizes)
+        halves = sum(size * rank for size, rank in zip(sizes, ranks))
+        per_row = 4 * sum(sizes) + 4 * sum(ranks) + halves + 3 * count * max(sizes)
         rows = max(self.most_kept, TILE_ROWS) * per_row + 4 * self.full_block**2
         advice = f"Lower {'max_rank' if self.learns_ranks else 'mean_rank'}, components or block"
         require_memory(components + bond_directions + roots + rows, "A step", advice)

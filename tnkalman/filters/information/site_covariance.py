@@ -19,125 +19,196 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import lapack
 
-from tnkalman.backends import NUMPY, Array, Backend, compiled
+from tnkalman.backends import NUMPY, Backend, Shape
 from tnkalman.graphs import information_catalog as graphs
-from tnkalman.graphs.column import slice_function
-from tnkalman.graphs.ladder import Ladder
-from tnkalman.graphs.smoothing_catalog import GRADIENT
+from tnkalman.graphs.column import sum_over_indices
 from tnkalman.trains.information_term import gram_matrices
 from tnkalman.trains.site_solver import Site, rotate_core
+from tnkalman.trains.stacking import each_site, stack
 from tnkalman.validation import Floats
 
 ROUNDING = 1e-14
 """The share of the whole information below which float64 cannot tell a precision from zero."""
+FEW_ROWS = 8
+"""For more rows the arithmetic outweighs the calls, so the sites go one by one, without padding."""
 
 
 class Factors(NamedTuple):
-    """The three factors of some rows' designs at a site, or of what acts on them."""
+    """The three factors of some rows' designs, or of what acts on them."""
 
-    left: Array
-    features: Array
-    right: Array
+    left: Floats
+    features: Floats
+    right: Floats
+
+
+class RunDesign(NamedTuple):
+    """Some rows' designs at a run of sites, as two factors, in those sites' eigenvectors."""
+
+    right: Floats
+    """Shape (sites, rows, R')."""
+    half: Floats
+    """The left environment times the features: shape (sites, rows, R, I)."""
+
+    def at_site(self, k: int, shape: Shape, dtype: DTypeLike) -> "RunDesign":
+        """Without padding, and with the rows innermost, where numpy's loops are quickest."""
+        left, size, right = shape
+        own = self.right[k, :, :right].T, self.half[k, :, :left, :size].transpose(1, 2, 0)
+        bond, half = (each.astype(dtype, order="C")[None] for each in own)
+        return RunDesign(bond.mT, half.transpose(0, 3, 1, 2))
 
 
 class SiteCovariance(NamedTuple):
-    """A design's axes are the right bond, and then the left bond with the features."""
+    """For a run of sites, which is each array's first axis. A design's axes are the right bond, the
+    left bond and the features."""
 
-    rotations: Factors
+    shapes: tuple[Shape, ...]
+    """Of the cores, without padding."""
+    rotations: Factors | None
+    """The eigenvectors, unless L is dense."""
     whitening: Floats
-    """L^-1, as a matrix or as its diagonal."""
-    shared: Floats | None
-    """Q. If L is diagonal, so is Q in the right bond, and it has a block for each index of that."""
+    """L^-1, with a design's axes twice; or its diagonal, with them once."""
+    shared: Floats
+    """Q^T, with the axes of its blocks, its rows and a design's. If L is diagonal, so is Q in the
+    right bond, which is then the axis of the blocks."""
 
     @classmethod
     def of(
         cls, ops: Backend, masses: Floats, moments: Factors, frame: Floats | None, is_dense: bool
     ) -> "SiteCovariance":
-        """`moments` has each component's three factors. `frame` is the core, made orthonormal from
-        the left, and is None at the last site."""
-        site = Site(NUMPY, tuple(each.shape[1] for each in moments), True)
-        ridge, width = max(ROUNDING * masses.sum(), 1.0), site.shape[2]
+        """For one site. `moments` has each component's three factors. `frame` is the core, made
+        orthonormal from the left, and is None at the last site."""
+        shape = left, size, right = tuple(each.shape[1] for each in moments)
+        columns, axes = np.zeros(shape) if frame is None else frame, (right, left, size)
         if is_dense:
-            rotations = Factors(*map(np.eye, site.shape))
-            root = NUMPY.cholesky(_precision(ops, masses, moments, ridge))
-            if frame is not None:
-                frame = (root.T @ np.kron(np.eye(width), frame.reshape(-1, width)))[None]
-            whitening = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+            root = NUMPY.cholesky(_precision(ops, masses, moments))
+            shared = (root.T @ np.kron(np.eye(right), columns.reshape(-1, right)))[None]
+            inverse = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+            rotations, whitening = None, np.ascontiguousarray(inverse).reshape(1, *axes, *axes)
         else:
-            grams = gram_matrices(NUMPY, masses[:, None, None] * moments.left, *moments[1:])
-            rotations = Factors(*(np.linalg.eigh(gram)[1] for gram in grams))
-            roots = np.sqrt(
-                1 + np.asarray(compiled(ops, _diagonal, ops)(masses, moments, rotations))
+            vectors, information = _diagonalize(ops, masses, moments)
+            roots = np.sqrt(1 + information)
+            columns = rotate_core(Site(ops, shape, True), columns, *(each.T for each in vectors))
+            shared = roots.reshape(right, -1, 1) * columns.reshape(-1, right)
+            rotations = Factors(*(each.copy()[None] for each in vectors))
+            whitening = 1 / roots[None]
+        shared = shared if frame is None else np.linalg.qr(shared)[0]
+        by_axis = shared.mT.copy().reshape(1, len(shared), shared.shape[-1], -1, left, size)
+        return cls((shape,), rotations, whitening, by_axis)
+
+    @classmethod
+    def stacked(cls, sites: Sequence["SiteCovariance"]) -> "SiteCovariance":
+        if len(sites) == 1:
+            return sites[0]
+        shapes, rotations, whitenings, shared = zip(*sites)
+
+        def join(each: Sequence[Floats]) -> Floats:
+            return stack([array[0] for array in each])
+
+        vectors = rotations[0] and Factors(*map(join, zip(*rotations)))
+        return cls(sum(shapes, ()), vectors, join(whitenings), join(shared))
+
+    @property
+    def is_dense(self) -> bool:
+        return self.rotations is None
+
+    def design(self, ops: Backend, left: Floats, features: Floats, right: Floats) -> RunDesign:
+        """From factors of shape (sites, rows, any padded size)."""
+        a, i = self.shared.shape[4:]
+        factors = [left[..., :a], features[..., :i], right[..., : self.whitening.shape[1]]]
+        for k, vectors in enumerate(self.rotations or ()):
+            factors[k] = each_site(ops, graphs.ROTATION, factors[k], vectors)[:, :, 0, :, 0]
+        return RunDesign(factors[2], each_site(ops, graphs.DESIGN, *factors[:2])[:, :, 0, :, :, 0])
+
+    def covariances(
+        self, ops: Backend, rows: RunDesign, others: RunDesign | None, dtype: DTypeLike
+    ) -> tuple[Floats, Floats | float]:
+        """The rows' roots at all these sites, of shape (rows, entries), and their covariance with
+        the others."""
+        count = rows.right.shape[1]
+        if count <= FEW_ROWS:
+            return self._covariances(ops, rows, others)
+        found = [
+            self._site(k, dtype)._covariances(
+                ops, rows.at_site(k, shape, dtype), others and others.at_site(k, shape, dtype)
             )
-            if frame is not None:
-                frame = rotate_core(site, frame, *(each.T for each in rotations))
-                frame = roots.reshape(width, -1, 1) * frame.reshape(-1, width)
-            whitening = 1 / roots
-        return cls(rotations, whitening, None if frame is None else np.linalg.qr(frame)[0])
+            for k, shape in enumerate(self.shapes)
+        ]
+        return np.hstack([roots for roots, _ in found]), sum(cross for _, cross in found)
 
-    def astype(self, dtype: DTypeLike) -> "SiteCovariance":
-        shared = None if self.shared is None else self.shared.astype(dtype, copy=False)
-        return self._replace(whitening=self.whitening.astype(dtype, copy=False), shared=shared)
+    def roots(self, ops: Backend, rows: RunDesign) -> Floats:
+        """Shape (sites, rows, entries)."""
+        right, half = rows
+        n_sites, count, _ = right.shape
+        design = each_site(ops, graphs.DESIGN, right, half.reshape(n_sites, count, -1))
+        roots = design.reshape(n_sites, count, -1)
+        if self.is_dense:
+            roots = _multiply(ops, self.whitening.reshape(n_sites, -1, roots.shape[2]), roots)
+        else:  # in place, since a new array of this size costs more than the arithmetic
+            roots *= self.whitening.reshape(n_sites, 1, -1)
+        return self.without_shared(ops, roots)
 
-    def roots(self, ops: Backend, rows: Factors) -> Array:
-        """Shape (rows, entries), from factors that have been rotated."""
-        design = one_column(ops, graphs.DESIGN, rows.right, half_design(ops, rows))
-        whitened = _whiten(ops, self.whitening, design.reshape(len(design), -1))
-        return self.without_shared(ops, whitened)
-
-    def without_shared(self, ops: Backend, roots: Array) -> Array:
+    def without_shared(self, ops: Backend, roots: Floats) -> Floats:
         """(I - Q Q^T) times each row, which it may overwrite."""
-        if self.shared is None:
-            return roots
-        grouped = roots.reshape(len(roots), *self.shared.shape[:2]).swapaxes(0, 1)
-        grouped -= one_column(ops, graphs.SHARED, self.shared, grouped)[:, :, 0, :, 0]
-        return grouped.swapaxes(0, 1).reshape(roots.shape)
+        n_sites, n_blocks, n_columns = self.shared.shape[:3]
+        Q = self.shared.reshape(n_sites, n_blocks, n_columns, -1).mT
+        grouped = roots.reshape(n_sites, -1, n_blocks, Q.shape[2]).swapaxes(1, 2)
+        grouped -= each_site(ops, graphs.SHARED, Q, grouped)[:, :, :, 0, :, 0]
+        return grouped.swapaxes(1, 2).reshape(roots.shape)
 
-    def gains(self, ops: Backend, roots: Array) -> Array:
-        """The core's covariance with the rows of these roots, which it may overwrite."""
-        gains = _whiten(ops, self.whitening.T, roots)
-        return gains.reshape(len(gains), len(self.rotations.right), -1)
+    def gains(self, ops: Backend, roots: Floats) -> Floats:
+        """The cores' covariance with the rows of these roots: shape (sites, rows, R', R I)."""
+        n_sites, count, size = roots.shape
+        if self.is_dense:
+            gains = _multiply(ops, self.whitening.reshape(n_sites, size, size).mT, roots)
+        else:
+            gains = roots * self.whitening.reshape(n_sites, 1, size)
+        return gains.reshape(n_sites, count, self.whitening.shape[1], -1)
+
+    def _covariances(
+        self, ops: Backend, rows: RunDesign, others: RunDesign | None
+    ) -> tuple[Floats, Floats | float]:
+        roots, cross = self.roots(ops, rows), 0.0
+        if others is not None:
+            right, half = others
+            cores = self.gains(ops, roots), right, half.reshape(*half.shape[:2], -1)
+            cross = each_site(ops, graphs.WAITING_COVARIANCE, *cores).sum(axis=0)[..., 0, 0].T
+        return roots.swapaxes(0, 1).reshape(roots.shape[1], -1), cross
+
+    def _site(self, k: int, dtype: DTypeLike) -> "SiteCovariance":
+        left, size, right = map(slice, shape := self.shapes[k])
+        axes, site = (right, left, size), slice(k, k + 1)
+        whitening = self.whitening[site, *axes * (1 + self.is_dense)]
+        n_columns = shape[2] ** (1 + self.is_dense)
+        shared = self.shared[site, right, :n_columns, *axes]
+        arrays = (each.astype(dtype, copy=len(self.shapes) > 1) for each in (whitening, shared))
+        return SiteCovariance((shape,), self.rotations, *arrays)
 
 
-def one_column(ops: Backend, ladder: Ladder, *cores: Array) -> Array:
-    """A ladder of one column, contracted."""
-    return slice_function(ops, ladder, "merge", tuple([core.shape for core in cores]))(*cores)
+def _multiply(ops: Backend, matrices: Floats, rows: Floats) -> Floats:
+    return each_site(ops, graphs.WHITENING, matrices, rows)[:, :, 0, :, 0]
 
 
-def half_design(ops: Backend, rows: Factors) -> Array:
-    """Each row's left environment times its features."""
-    shapes = (rows.features.shape,), tuple(each.shape[1] for each in rows)
-    half = slice_function(ops, GRADIENT, "half", *shapes)(rows.left, rows.features)
-    return half.reshape(len(half), -1)
-
-
-def _whiten(ops: Backend, whitening: Array, rows: Array) -> Array:
-    """It may overwrite `rows`, since new arrays of their size cost more than the arithmetic."""
-    if whitening.ndim == 2:
-        return one_column(ops, graphs.WHITENING, whitening, rows)[:, 0, :, 0]
-    rows *= whitening
-    return rows
-
-
-def _precision(ops: Backend, masses: Floats, moments: Factors, ridge: float) -> Floats:
-    flat = [each.reshape(len(each), -1) for each in moments]
-    total = np.asarray(compiled(ops, _sum_of_products, ops)(masses, flat))
+def _precision(ops: Backend, masses: Floats, moments: Factors) -> Floats:
+    total = _sum_of_products(ops, masses, [each.reshape(len(each), -1) for each in moments])
     left, size, right = (each.shape[1] for each in moments)
     paired = total.reshape(right, right, left, left, size, size)
     precision = paired.transpose(0, 2, 4, 1, 3, 5).reshape(left * size * right, -1)
-    return precision + ridge * np.eye(len(precision))
+    return precision + max(ROUNDING * masses.sum(), 1.0) * np.eye(len(precision))
 
 
-def _diagonal(ops: Backend, masses: Array, moments: Factors, rotations: Factors) -> Array:
-    forms = [one_column(ops, graphs.FIT, U.T, each) for each, U in zip(moments, rotations)]
-    factors = [ops.xp.maximum(each[:, :, 0, 0].T, 0.0) for each in forms]
-    return _sum_of_products(ops, masses, factors).ravel()
+def _diagonalize(ops: Backend, masses: Floats, moments: Factors) -> tuple[Factors, Floats]:
+    """The eigenvectors, and in them the diagonal of H - I, with a design's axes."""
+    if len(masses) == 1:
+        values, vectors = zip(*(ops.eigh(each[0]) for each in moments))
+        diagonals = [each[None] for each in values]
+    else:
+        grams = gram_matrices(ops, masses[:, None, None] * moments.left, *moments[1:])
+        vectors = tuple(ops.eigh(gram)[1] for gram in grams)
+        forms = [each_site(ops, graphs.FIT, U.T[None], M[None]) for M, U in zip(moments, vectors)]
+        diagonals = [each[0, :, :, 0, 0].T for each in forms]
+    return Factors(*vectors), _sum_of_products(ops, masses, [np.maximum(d, 0.0) for d in diagonals])
 
 
-def _sum_of_products(ops: Backend, masses: Array, factors: Sequence[Array]) -> Array:
+def _sum_of_products(ops: Backend, masses: Floats, factors: Sequence[Floats]) -> Floats:
     left, size, right = (each.shape[1] for each in factors)
-    shapes = tuple(each.shape for each in factors), (right, left, size)
-    half, solve = (
-        slice_function(ops, graphs.PRECISION, name, *shapes) for name in ("half", "solve")
-    )
-    return solve(half(masses, *factors), ops.xp.ones_like(masses), *factors)
+    return sum_over_indices(ops, graphs.PRECISION, (right, left, size), masses, *factors)

@@ -85,10 +85,10 @@ def smooth_estimate(
     components, excess = as_seeds(before.components), history.excess()
     for tile in tiles(without):
         components = with_rows(
-            ops, components, tile.features, fitted_weights(tile, mean, excess), TILE_ROWS
+            ops.host, components, tile.features, fitted_weights(tile, mean, excess), TILE_ROWS
         )
         yield
     history = calibrate(before._replace(mean=trial, components=components))
     weights = fitted_weights(tested._replace(fading=fading[held]), mean, excess)
-    components = with_rows(ops, components, tested.features, weights, TILE_ROWS)
+    components = with_rows(ops.host, components, tested.features, weights, TILE_ROWS)
     return before._replace(mean=mean, components=components, history=history)

@@ -7,20 +7,40 @@ from tnkalman.backends import NUMPY, Backend
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.bases.protocol import Basis
-from tnkalman.bases.reach import missed_covariance, shortfall
+from tnkalman.bases.reach import Shortfall, missed_covariance, shortfall
+from tnkalman.filters.information.conditioning import Explained
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import prior_estimate
-from tnkalman.filters.information.tuning.stream import Tuning, end_block, latest
+from tnkalman.filters.information.tuning.stream import Tuning, end_block
 from tnkalman.filters.information.waiting import Waiting
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.filters.streaming import NO_ROWS
+from tnkalman.trains.norms import squared_norms
+from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.validation import Floats, Mask
 
 UNKNOWN = 0.75
 """The share of a variance without which the std is less than half."""
+
+
+class Sighting(NamedTuple):
+    """All that a state makes of some rows before it knows their targets."""
+
+    features: StackedFeatures
+    missed: Shortfall
+    offset: Floats | float
+    """The prior mean."""
+    beyond: Floats
+    """The variance for the rows' distance from the basis's range and from all rows."""
+    explained: Explained | None
+    """By the waiting rows."""
+
+    def in_users_units(self, made: Prediction) -> Prediction:
+        return Prediction((made.mean + self.offset).reshape(-1), made.variance + self.beyond)
 
 
 class InformationState(NamedTuple):
@@ -38,28 +58,52 @@ class InformationState(NamedTuple):
     def waiting(self) -> Waiting:
         return self.posterior.waiting
 
+    @property
+    def n_waiting(self) -> int:
+        return self.posterior.waiting.n_rows
+
     def backend(self, ops: Backend, settings: InformationSettings) -> Backend:
         """Each search changes the shapes, which jax would have to compile for a few blocks' use."""
         return NUMPY if settings.changes_its_train and self.tuning.is_searching else ops
 
+    def sight(self, X: Floats, in_turn: bool = False) -> Sighting:
+        """For up to a tile of rows to predict; or for rows to learn `in_turn`. For one row, these
+        are the same."""
+        feature_map = self.tuning.feature_map
+        features, missed = feature_map.features(X), shortfall(feature_map.basis, X)
+        is_alone = len(X) == 1 or not in_turn
+        explained = self.waiting.current.explain(NUMPY, features) if is_alone else None
+        beyond = missed.variance + self._unseen_variance(X, in_turn)
+        return Sighting(features, missed, prior_mean(feature_map.basis, X), beyond, explained)
+
     def advance(
-        self, ops: Backend, settings: InformationSettings, new: Measurements
+        self,
+        ops: Backend,
+        settings: InformationSettings,
+        new: Measurements,
+        seen: Sighting | None = None,
     ) -> tuple["InformationState", Prediction, str]:
         """The state after some of these rows, each one's prediction from before it, and any
-        complaint of rows beyond the basis. A row's noise is 0 if it is to be learnt."""
-        (tuning, posterior), feature_map = self, self.tuning.feature_map
-        X, y, noise = (column[: posterior.room(settings)] for column in new)
-        rows, missed = feature_map.rows(X, y, tuning.noise_of(noise))
-        if not (is_safe := rows.are_within_range)[0]:
-            return self, NO_ROWS, ""
-        rows = rows if is_safe.all() else rows.first(int(is_safe.argmin()))
-        origins, own_ops = posterior.origins or (uuid.uuid4().hex,), self.backend(ops, settings)
-        posterior, made = posterior._replace(origins=origins).with_rows(own_ops, settings, rows)
-        X, y, noise, beyond = (each[: len(made.mean)] for each in (X, y, noise, missed.variance))
-        beyond = beyond + self._unseen_variance(X, in_turn=True)
-        made = Prediction(made.mean + prior_mean(feature_map.basis, X), made.variance + beyond)
-
-        complaint = "" if settings.widens else missed.complaint
+        complaint of rows beyond the basis. A row's noise is 0 if it is to be learnt. A single row
+        may have been `seen` already."""
+        tuning, posterior = self
+        if seen is None:
+            count = posterior.room(settings) if posterior.estimate.n_rows else 1
+            new = Measurements(*(column[:count] for column in new))
+            seen = self.sight(new.X, in_turn=True)
+        X, y, noise = new
+        in_force = tuning.noise_of(noise) if settings.learns_noise else noise
+        rows = WhitenedRows.new(seen.features, y - seen.offset, in_force + seen.missed.variance)
+        prior = seen.explained.variance.prior if seen.explained else squared_norms(seen.features)
+        if (count := rows.n_within_range(prior)) < len(y):
+            safe = Measurements(*(column[:count] for column in new))
+            return self.advance(ops, settings, safe) if count else (self, NO_ROWS, "")
+        if not posterior.origins:
+            posterior = posterior._replace(origins=(uuid.uuid4().hex,))
+        origins, own_ops = posterior.origins, self.backend(ops, settings)
+        posterior, made = posterior.with_rows(own_ops, settings, rows, seen.explained)
+        made = seen.in_users_units(made)
+        complaint = "" if settings.widens else seen.missed.complaint
         if settings.tunes:
             tuning = tuning.with_rows(Measurements(X, y, noise))
         if posterior.room(settings):
@@ -69,31 +113,27 @@ class InformationState(NamedTuple):
             complaint = complaint or of_block
         else:
             estimate = posterior.absorb_waiting(own_ops, settings)
-        own_ops = self._replace(tuning=tuning).backend(ops, settings)
         posterior = InformationPosterior.of(own_ops, estimate, origins)
         return InformationState(tuning, posterior), made, complaint
 
-    def predict(self, ops: Backend, X: Floats) -> Prediction:
-        feature_map = self.tuning.feature_map
-        mean, variance = self.waiting.current.predict(ops, feature_map.features(X))
-        return Prediction(mean + prior_mean(feature_map.basis, X), variance + self._beyond(X))
+    def predict(self, X: Floats, seen: Sighting | None = None) -> Prediction:
+        seen = seen or self.sight(X)
+        assert seen.explained
+        return seen.in_users_units(seen.explained.prediction)
 
     def is_unknown_at(self, X: Floats) -> Mask:
         """Whether most of a row's std is for its distance from all rows, and not the Gaussian's."""
-        beyond = self._beyond(X)
-        return beyond > UNKNOWN * self.predict(NUMPY, X).variance if beyond.any() else beyond > 0
+        missed = shortfall(self.tuning.feature_map.basis, X).variance
+        beyond = missed + self._unseen_variance(X, in_turn=False)
+        return beyond > UNKNOWN * self.predict(X).variance if beyond.any() else beyond > 0
 
-    def covariance(self, ops: Backend, X: Floats) -> Floats:
+    def covariance(self, X: Floats) -> Floats:
         feature_map = self.tuning.feature_map
-        within = self.waiting.current.covariance(ops, feature_map.features(X))
+        within = self.waiting.current.covariance(NUMPY, feature_map.features(X))
         result = within + missed_covariance(basis := feature_map.basis, X)
         if isinstance(basis, LearntBasis) and len(self.tuning.ground.box):
             result += self.tuning.ground.covariance(basis, self._waiting_inputs, X)
         return result
-
-    def _beyond(self, X: Floats) -> Floats:
-        missed = shortfall(self.tuning.feature_map.basis, X).variance
-        return missed + self._unseen_variance(X, in_turn=False)
 
     def _unseen_variance(self, X: Floats, in_turn: bool) -> Floats | float:
         basis, ground = self.tuning.feature_map.basis, self.tuning.ground
@@ -103,4 +143,5 @@ class InformationState(NamedTuple):
 
     @property
     def _waiting_inputs(self) -> Floats:
-        return latest(self.tuning.rows, len(self.waiting.y)).X
+        X = self.tuning.rows.X
+        return X[len(X) - self.n_waiting :]

@@ -24,10 +24,11 @@ from tnkalman.filters.information.outliers import Deviations
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import FIRST_RANK, InformationSettings
 from tnkalman.filters.information.shrinkage import shrink
+from tnkalman.filters.information.sweep import solve_block
 from tnkalman.filters.information.truncation import truncate
 from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import Cores, canonical, kronecker_train
-from tnkalman.trains.information_term import Components, Information
+from tnkalman.trains.information_term import Components
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper, is_complete, values
 from tnkalman.trains.norms import squared_norms
 from tnkalman.validation import Floats
@@ -73,7 +74,7 @@ class Estimate(NamedTuple):
 
     def gaussian(self, ops: Backend) -> Gaussian:
         scales = self.history.scales(self.independent_share)
-        return Gaussian.of(ops, self.answer, self.components, scales)
+        return Gaussian.of(ops.host, self.answer, self.components, scales)
 
     @property
     def keeps_rows(self) -> bool:
@@ -106,35 +107,36 @@ def step(
     n_rows, fading = before.n_rows + len(block.y), settings.forgetting ** len(block.y)
     news = before.history.thin(errors, before.n_rows)
     history = before.history.followed_by(news, settings.most_errors)
-    rows, start = block.apply_forgetting(settings.forgetting), before.mean
+    rows, start, host = block.apply_forgetting(settings.forgetting), before.mean, ops.host
     components, excess = before.components.discount(fading), history.latest(len(rows.y)).excess()
     is_exact = is_complete(start) and (
-        before.keeps_rows or holds_exactly(ops, components, rows, settings.tile(len(rows.y)))
+        before.keeps_rows or holds_exactly(host, components, rows, settings.tile(len(rows.y)))
     )
+    n_steps = MOST_EXACT_STEPS if is_exact else MOST_STEPS
     if before.keeps_rows:
         kept = before.kept._replace(fading=fading * before.kept.fading)
         kept = kept.with_noise(kept.noise + misfits(before, kept, excess))
         rows, components = concatenate_rows(kept, rows), as_seeds(components)
         start = start if before.n_rows else start_for(block, start)
-    weights = rows.precisions if is_exact else damped_weights(rows, start, excess)
-    problem = Problem(rows.features, rows.y, weights)
-    if not before.keeps_rows:
+        weights = rows.precisions if is_exact else damped_weights(rows, start, excess)
+        problem, tile = Problem(rows.features, rows.y, weights), settings.tile(len(rows.y))
+        sweeper = Sweeper(host, Objective.of(host, problem, start, tile), start, n_steps)
+        run_to_end(sweeper.half_sweep())
+        mean = sweeper.cores
+    else:
+        damped = _damped(rows, errors.errors, errors.prior, excess)
+        weights = rows.precisions if is_exact else damped
+        problem, tile = Problem(rows.features, rows.y, weights), settings.tile(len(rows.y))
         power = 0.0 if is_exact else DISCOUNT_POWER * added_share(errors.parts, scales)
         growth = 1 + len(news.errors) / before.n_rows
         power = max(power, TUNING_POWER * settings.changes_its_train)
         components = components.discount(growth**-power)
         shrinkage = fading * growth ** -(TUNING_POWER * settings.learns_basis)
-        center, information = (shrinkage * start[0], *start[1:]), [Information(components, start)]
-        problem = problem._replace(center=center, information=information)
-
-    pads_to_one_length = before.keeps_rows and ops.compiles_each_shape
-    tile = settings.most_kept if pads_to_one_length else settings.tile(len(rows.y))
-    n_steps = MOST_EXACT_STEPS if is_exact else MOST_STEPS
-    sweeper = Sweeper(ops, Objective.of(ops, problem, start, tile), start, n_steps)
-    run_to_end(sweeper.half_sweep())
+        shapes = -(-len(rows.y) // tile) * tile, settings.changes_its_train
+        mean = solve_block(ops, problem, start, components, shrinkage, n_steps, *shapes)
     return before._replace(
-        mean=canonical(sweeper.cores, 0),
-        components=with_rows(ops, components, rows.features, weights, tile),
+        mean=canonical(mean, 0, host),
+        components=with_rows(host, components, rows.features, weights, tile),
         kept=rows if before.keeps_rows and n_rows < settings.most_kept else _none_of(rows),
         history=history,
         n_rows=n_rows,
@@ -145,8 +147,12 @@ def step(
 def damped_weights(rows: WhitenedRows, mean: Cores, excess: float) -> Floats:
     """The rows' precisions, with their noise inflated while the train cannot yet hold what they
     say. `excess` is the squared error beyond the noise, as a share of the prior's variance."""
-    own = OWN_ERROR_SHARE * (rows.y - values(NUMPY, mean, rows.features)) ** 2 - rows.noise
-    excesses = np.maximum(excess * squared_norms(rows.features), own)
+    errors = rows.y - values(NUMPY, mean, rows.features)
+    return _damped(rows, errors, squared_norms(rows.features), excess)
+
+
+def _damped(rows: WhitenedRows, errors: Floats, prior: Floats, excess: float) -> Floats:
+    excesses = np.maximum(excess * prior, OWN_ERROR_SHARE * errors**2 - rows.noise)
     return rows.fading / (rows.noise + INFLATION * excesses)
 
 

@@ -2,34 +2,56 @@
 others stay. It is a sum of independent Gaussians, one for each site.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tnkalman.backends import Array, Backend, compiled
-from tnkalman.filters.information.kernel import kernel
-from tnkalman.filters.information.rows import pad_rows, padded_length
-from tnkalman.filters.information.site_covariance import (
-    Factors,
-    SiteCovariance,
-    half_design,
-    one_column,
-)
+from tnkalman.backends import Backend, Shape
+from tnkalman.backends.ordering import cached_for_each_optimizer
+from tnkalman.filters.information.kernel import in_pieces, site_kernels
+from tnkalman.filters.information.site_covariance import Factors, RunDesign, SiteCovariance
 from tnkalman.graphs import information_catalog as graphs
 from tnkalman.graphs.column import slice_function
-from tnkalman.graphs.smoothing_catalog import GRADIENT
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.information_term import Components, extend_environment
+from tnkalman.trains.norms import site_norms
 from tnkalman.trains.site_solver import Site
-from tnkalman.validation import Floats
+from tnkalman.trains.stacking import each_site, runs_of, stack
+from tnkalman.validation import Floats, Integers
 
 MOST_DENSE_WORK = 1500**3
 """Of the cubes of the cores' sizes, summed. Within it, each site's precision is dense."""
+MOST_IN_A_RUN, MOST_IN_A_DENSE_RUN = 2**13, 2**18
+"""Entries of the whitening. They bound what a tile of rows holds at once."""
 LEAST_ROUNDED_ENTRIES = 1000
 """Of all cores together. With fewer, float32 would save little."""
 SINGLE = np.finfo(np.float32)
+
+
+class ProjectedRows(NamedTuple):
+    """Rows as a Gaussian reads them. They are the second axis of each array."""
+
+    features: Floats
+    """Stacked."""
+    bonds: Floats
+    """The environments, in pairs: after k sites from the left, and after k from the right."""
+    designs: tuple[RunDesign, ...] = ()
+
+    @classmethod
+    def of_arrays(cls, arrays: Sequence[Floats]) -> "ProjectedRows":
+        return cls(arrays[0], arrays[1], tuple(map(RunDesign, arrays[2::2], arrays[3::2])))
+
+    @property
+    def arrays(self) -> tuple[Floats, ...]:
+        return sum(self.designs, (self.features, self.bonds))
+
+    @property
+    def n_rows(self) -> int:
+        return self.features.shape[1]
 
 
 class TangentSpace(NamedTuple):
@@ -37,13 +59,15 @@ class TangentSpace(NamedTuple):
     """The train, canonical at its last site."""
     right_frames: Cores
     """The train, canonical at its first site."""
-    sites: tuple[SiteCovariance | None, ...]
-    """None where the next site can make all of a site's changes."""
+    frame_pairs: Cores
+    """The k-th of the left frames from the left, with the k-th of the right ones from the right."""
+    runs: tuple[tuple[slice, SiteCovariance], ...]
+    """They leave out the sites all of whose changes the next site can make."""
 
     @classmethod
     def of(cls, ops: Backend, mean: Cores, components: Components) -> "TangentSpace":
         """`mean` is canonical at the first site."""
-        (masses, moments), frames = components.in_use(), canonical(mean, len(mean) - 1)
+        (masses, moments), frames = components.in_use(), canonical(mean, len(mean) - 1, ops)
         is_dense = has_dense_sites(mean, masses)
         sites = [
             None
@@ -51,77 +75,78 @@ class TangentSpace(NamedTuple):
             else SiteCovariance.of(ops, masses, own, frame, is_dense)
             for frame, own in zip((*frames[:-1], None), site_moments(ops, frames, mean, moments))
         ]
-        return cls(frames, mean, tuple(sites))
+        return cls(frames, mean, _pair_frames(frames, mean), _stack_sites(sites))
 
-    def at(self, ops: Backend, features: Sequence[Floats]) -> tuple[Floats, list[Factors]]:
-        """The train's value at each row, and the factors of the rows' designs at each site."""
-        count = len(features[0])
-        features = pad_rows(features, padded_length(count))
-        rights = [left := np.ones((len(features[0]), 1))]
-        for frame, own in zip(self.right_frames[:0:-1], features[:0:-1]):
-            extend = compiled(ops, _extend_rows, Site(ops, frame.shape, False))
-            rights.append(extend(rights[-1], frame, own))
-        designs = []
-        for frame, site, own, right in zip(self.left_frames, self.sites, features, rights[::-1]):
-            past = compiled(ops, _past_site, Site(ops, frame.shape, True))
-            left, design = past(frame, site and site.rotations, Factors(left, own, right))
-            designs.append(Factors(*(np.asarray(each)[:count] for each in design)))
-        return np.asarray(left)[:count, 0], designs
+    def at(self, ops: Backend, features: Floats) -> tuple[Floats, ProjectedRows]:
+        """The train's value at each row, and the rows' designs, from stacked features."""
+        n_sites, count, _ = features.shape
+        steps, width = _steps(ops, tuple([pair.shape for pair in self.frame_pairs]), count)
+        both_ways = features.take(_from_both_ends(n_sites), axis=0)
+        bonds = np.zeros((n_sites + 1, 2, count, width))
+        bonds[0, :, :, 0], near = 1.0, bonds[0, :, :, :1]
+        for step, frames, own, bond in zip(steps, self.frame_pairs, both_ways, bonds[1:]):
+            near = bond[..., : frames.shape[3]] = step(near, frames, own)
+        lefts, rights = bonds[:-1, 0], bonds[-2::-1, 1]
+        designs = [run.design(ops, lefts[at], features[at], rights[at]) for at, run in self.runs]
+        rows = ProjectedRows(features, bonds[:-1].reshape(-1, count, width), tuple(designs))
+        return near[0, :, 0], rows
 
     def covariances(
         self,
         ops: Backend,
-        rows: Sequence[Factors],
-        others: Sequence[Factors],
+        rows: ProjectedRows,
+        others: ProjectedRows | None,
         jointly: bool,
         tolerance: float = 0.0,
-    ) -> tuple[Floats, Floats]:
+    ) -> tuple[Floats, Floats | float]:
         """Under the posterior: the rows' variances, or `jointly` the covariance among them; and
         their covariance with the others. Within `tolerance`, large diagonal sites use float32."""
-        sites = [site for site in self.sites if site]
-        is_large = sum(site.whitening.size for site in sites) > LEAST_ROUNDED_ENTRIES
-        if tolerance and is_large and sites[0].whitening.ndim == 1:
+        if tolerance and self._is_worth_rounding:
             own, cross = self._covariances(ops, rows, others, jointly, np.float32)
             if SINGLE.tiny / SINGLE.eps < own.max() < tolerance / float(SINGLE.eps):
-                return own, cross
+                return own.astype(float), cross if others is None else np.asarray(cross, float)
         return self._covariances(ops, rows, others, jointly, np.float64)
+
+    def prior_variance(self, ops: Backend, rows: ProjectedRows, of_features: Floats) -> Floats:
+        """How much of the prior's variance lies within the space, given each site's factor."""
+        return _within(site_norms(ops, rows.bonds), of_features)
+
+    def outside_covariance(
+        self, ops: Backend, rows: ProjectedRows, others: ProjectedRows
+    ) -> Floats:
+        """The prior's covariance between two sets of rows, without its part within the space."""
+
+        def of_some(some: slice) -> Floats:
+            of_features = site_kernels(ops, rows.features[:, some], others.features)
+            of_bonds = site_kernels(ops, rows.bonds[:, some], others.bonds)
+            return of_features.prod(axis=0) - _within(of_bonds, of_features)
+
+        return in_pieces(of_some, rows.n_rows, 4 * len(self.left_frames) * others.n_rows)
+
+    @property
+    def _is_worth_rounding(self) -> bool:
+        entries = sum(np.prod(run.shapes, axis=1).sum() for _, run in self.runs)
+        return entries > LEAST_ROUNDED_ENTRIES and not self.runs[0][1].is_dense
 
     def _covariances(
         self,
         ops: Backend,
-        rows: Sequence[Factors],
-        others: Sequence[Factors],
+        rows: ProjectedRows,
+        others: ProjectedRows | None,
         jointly: bool,
         dtype: DTypeLike,
-    ) -> tuple[Floats, Floats]:
-        count, n_others = len(rows[0].left), len(others[0].left) if others else 0
-        length, width = padded_length(count), padded_length(n_others)
-        own, cross = np.zeros((length,) * (1 + jointly)), np.zeros((length, width))
-        for d, site in enumerate(self.sites):
-            if site is not None:
-                other = Factors(*pad_rows(others[d], width, dtype)) if n_others else None
-                at_site = compiled(ops, _at_site, ops, jointly)
-                added = at_site(
-                    site.astype(dtype), Factors(*pad_rows(rows[d], length, dtype)), other
-                )
-                own += np.asarray(added[0])
-                cross += np.asarray(added[1])
-        return own[(slice(count),) * own.ndim], cross[:count, :n_others]
-
-    def prior_variance(self, rows: Sequence[Factors]) -> Floats:
-        """How much of the prior's variance lies within the space."""
-        a, p, b = (np.array([np.vecdot(each, each) for each in sites]) for sites in zip(*rows))
-        return np.maximum((a * p * b).sum(axis=0) - (a[1:] * b[:-1]).sum(axis=0), 0.0)
-
-    def prior_covariance(
-        self, ops: Backend, rows: Sequence[Factors], others: Sequence[Factors]
-    ) -> Floats:
-        """The same between two sets of rows. A bond's changes are those of both its sites."""
-        total, right = np.zeros((2, len(rows[0].left), len(others[0].left)))
-        for own, other in zip(rows, others):
-            bond_right = right
-            left, middle, right = (kernel(ops, [a], [b]) for a, b in zip(own, other))
-            total += left * (middle * right - bond_right)
+    ) -> tuple[Floats, Floats | float]:
+        total = None
+        for k, (_, run) in enumerate(self.runs):
+            roots, cross = run.covariances(
+                ops, rows.designs[k], others and others.designs[k], dtype
+            )
+            if jointly:
+                own = each_site(ops, graphs.SITE_COVARIANCE, roots[None], roots[None])[0, ..., 0, 0]
+            else:
+                own = each_site(ops, graphs.SITE_VARIANCE, roots[None])[0, :, 0, 0]
+            total = (own, cross) if total is None else (total[0] + own, total[1] + cross)
+        assert total
         return total
 
 
@@ -138,37 +163,6 @@ def site_moments(
     return list(map(Factors, lefts, moments, rights))
 
 
-def _at_site(
-    ops: Backend, jointly: bool, site: SiteCovariance, rows: Factors, others: Factors | None
-) -> tuple[Array, Array | float]:
-    roots = site.roots(ops, rows)
-    if jointly:
-        own = one_column(ops, graphs.SITE_COVARIANCE, roots, roots)[:, :, 0, 0]
-    else:
-        own = one_column(ops, graphs.SITE_VARIANCE, roots)[:, 0, 0]
-    if others is None:
-        return own, 0.0
-    cores = site.gains(ops, roots), others.right, half_design(ops, others)
-    return own, one_column(ops, graphs.WAITING_COVARIANCE, *cores)[:, :, 0, 0].T
-
-
-def _past_site(
-    site: Site, frame: Array, rotations: Factors | None, rows: Factors
-) -> tuple[Array, Factors]:
-    """The next site's left environments, and this site's factors in its eigenvectors."""
-    left = _extend_rows(site, rows.left, frame, rows.features)
-    if rotations is not None:
-        rotated = [one_column(site.ops, graphs.ROTATION, *pair) for pair in zip(rows, rotations)]
-        rows = Factors(*(each[:, 0, :, 0] for each in rotated))
-    return left, rows
-
-
-def _extend_rows(site: Site, near: Array, frame: Array, features: Array) -> Array:
-    shapes = (features.shape,), site.shape
-    extend = slice_function(site.ops, GRADIENT, "extend", *shapes, site.rightward)
-    return extend(near, frame, features)
-
-
 def environments(
     ops: Backend, frames: Cores, moments: Sequence[Floats], rightward: bool
 ) -> list[Floats]:
@@ -176,6 +170,57 @@ def environments(
     order = slice(None, None, 1 if rightward else -1)
     found = [np.ones((len(moments[0]), 1, 1))]
     for frame, own in zip(frames[order][:-1], moments[order]):
-        extend = compiled(ops, extend_environment, Site(ops, frame.shape, rightward))
-        found.append(extend(found[-1], frame, own, frame))
-    return [np.asarray(each) for each in found[order]]
+        site = Site(ops, frame.shape, rightward)
+        found.append(extend_environment(site, found[-1], frame, own, frame))
+    return found[order]
+
+
+def _within(of_bonds: Floats, of_features: Floats) -> Floats:
+    """The prior's part within the space, from the products of the rows' factors. A bond's changes
+    are those of both its sites, so they are taken off once."""
+    lefts, rights = of_bonds[::2], of_bonds[::-2]
+    at_sites = of_features * rights
+    at_sites[1:] -= rights[:-1]
+    at_sites *= lefts
+    return at_sites.sum(axis=0)
+
+
+@cache
+def _from_both_ends(n_sites: int) -> Integers:
+    return np.column_stack([np.arange(n_sites), np.arange(n_sites)[::-1]])
+
+
+def _pair_frames(left_frames: Cores, right_frames: Cores) -> Cores:
+    """A row's environments then grow from both ends in the same calls."""
+    size, pairs = max(frame.shape[1] for frame in left_frames), []
+    for left, right in zip(left_frames, right_frames[::-1]):
+        height, _, width = map(max, left.shape, right.T.shape)
+        pairs.append(stack([left, right.T], (height, size, width)))
+    return tuple(pairs)
+
+
+def _stack_sites(
+    sites: Sequence[SiteCovariance | None],
+) -> tuple[tuple[slice, SiteCovariance], ...]:
+    runs = []
+    for _, group in groupby(enumerate(sites), lambda pair: pair[1] is None):
+        if present := [(d, site) for d, site in group if site]:
+            (first, *_), own = zip(*present)
+            most = MOST_IN_A_DENSE_RUN if own[0].is_dense else MOST_IN_A_RUN
+            for run in runs_of([site.whitening.shape for site in own], most):
+                at = slice(first + run.start, first + run.stop)
+                runs.append((at, SiteCovariance.stacked(own[run])))
+    return tuple(runs)
+
+
+@cached_for_each_optimizer(1024)
+def _steps(
+    ops: Backend, shapes: Sequence[Shape], count: int
+) -> tuple[list[Callable[..., Floats]], int]:
+    """The function that carries the environments over each pair of frames, and the widest bond."""
+    ladder, batched = graphs.ENVIRONMENTS, frozenset(graphs.ENVIRONMENTS.tensors)
+    steps = [
+        slice_function(ops, ladder, "extend", (shape[1:], (count, shape[2])), None, True, batched)
+        for shape in shapes
+    ]
+    return steps, max(shape[3] for shape in shapes)

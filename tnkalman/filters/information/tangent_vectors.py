@@ -4,18 +4,20 @@ The vector is the sum over the sites of the train with that site's change in the
 left frames before it and right frames after it.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from tnkalman.backends import NUMPY
-from tnkalman.filters.information.site_covariance import Factors, SiteCovariance, one_column
-from tnkalman.filters.information.tangent_space import TangentSpace
+from tnkalman.filters.information.site_covariance import SiteCovariance
+from tnkalman.filters.information.tangent_space import ProjectedRows, TangentSpace
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.information_catalog import SHARED
 from tnkalman.graphs.smoothing_catalog import CENTER
 from tnkalman.trains.canonical import Cores
 from tnkalman.trains.site_solver import Site, rotate_core
+from tnkalman.trains.stacking import each_site
 from tnkalman.trains.sums import Summand
 from tnkalman.validation import Floats
 
@@ -23,16 +25,17 @@ from tnkalman.validation import Floats
 def drawn_vectors(space: TangentSpace, count: int, random: np.random.Generator) -> list[Floats]:
     """From the Gaussian on the space."""
 
-    def roots(d: int, site: SiteCovariance) -> Floats:
-        return site.without_shared(NUMPY, random.standard_normal((count, len(site.whitening))))
+    def roots(k: int, run: SiteCovariance) -> Floats:
+        shape = len(run.shapes), count, math.prod(run.whitening.shape[1:4])
+        return run.without_shared(NUMPY, random.standard_normal(shape))
 
     return _from_roots(space, count, roots)
 
 
-def gain_vectors(space: TangentSpace, rows: Sequence[Factors], factors: Floats) -> list[Floats]:
+def gain_vectors(space: TangentSpace, rows: ProjectedRows, factors: Floats) -> list[Floats]:
     """Sums of the Gaussian's covariances with these rows, by factors of shape (rows, vectors)."""
     return _from_roots(
-        space, factors.shape[1], lambda d, site: factors.T @ site.roots(NUMPY, rows[d])
+        space, factors.shape[1], lambda k, run: factors.T @ run.roots(NUMPY, rows.designs[k])
     )
 
 
@@ -76,16 +79,19 @@ def _from_roots(
     space: TangentSpace, count: int, roots_at: Callable[[int, SiteCovariance], Floats]
 ) -> list[Floats]:
     changes = [np.zeros((count, *frame.shape)) for frame in space.left_frames]
-    for d, (site, change) in enumerate(zip(space.sites, changes)):
-        if site is not None:
-            shape = left, size, right = change.shape[1:]
-            gains = site.gains(NUMPY, roots_at(d, site)).mT.reshape(count, left, size, right)
-            change[:] = [rotate_core(Site(NUMPY, shape, True), g, *site.rotations) for g in gains]
+    for k, (at, run) in enumerate(space.runs):
+        right, left, size = run.whitening.shape[1:4]
+        gains = run.gains(NUMPY, roots_at(k, run)).mT.reshape(-1, count, left, size, right)
+        for d, (cores, change) in enumerate(zip(gains, changes[at])):
+            if run.rotations:
+                site, vectors = Site(NUMPY, cores.shape[1:], True), [U[d] for U in run.rotations]
+                cores = np.array([rotate_core(site, core, *vectors) for core in cores])
+            change[:] = cores[tuple(map(slice, change.shape))]
     return changes
 
 
 def _along(frame: Floats, changes: Floats) -> Floats:
     Q = frame.reshape(1, -1, frame.shape[-1])
     columns = changes.reshape(len(changes), *Q.shape[1:]).mT
-    projected = one_column(NUMPY, SHARED, Q, columns.reshape(1, -1, Q.shape[1]))
+    projected = each_site(NUMPY, SHARED, Q[None], columns.reshape(1, 1, -1, Q.shape[1]))
     return projected.reshape(columns.shape).mT.reshape(changes.shape)

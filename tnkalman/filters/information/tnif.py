@@ -28,7 +28,7 @@ from tnkalman.filters.information.settings import (
     InformationSettings,
 )
 from tnkalman.filters.information.smoothing import smooth_estimate
-from tnkalman.filters.information.state import InformationState
+from tnkalman.filters.information.state import InformationState, Sighting
 from tnkalman.filters.information.tuning.first_basis import blank_basis
 from tnkalman.filters.information.tuning.retuning import Tuned
 from tnkalman.filters.information.tuning.summary import summarize
@@ -37,10 +37,12 @@ from tnkalman.filters.smoothing.solving import Measurements, Sweeps, ranks_for
 from tnkalman.filters.streaming import Progress
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
+from tnkalman.memo import Memo
 from tnkalman.pauses import Work
 from tnkalman.questions.ground import RowTest
 from tnkalman.tables import Text
 from tnkalman.trains.canonical import inner_ranks
+from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.trains.sums import TrainSum
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, as_floats, as_rows, integer, positive
@@ -116,7 +118,7 @@ class TNIF(BlockwiseFilter):
         )
         noise = 1.0 if noise_variance is None else positive(noise_variance, "noise_variance")
         first = blank_basis(settings.n_inputs or 1) if basis is None else basis
-        self._settings, self.backend = settings, backend
+        self._settings, self.backend, self._memo = settings, backend, Memo()
         self._start(first, noise)
 
     @property
@@ -269,7 +271,8 @@ class TNIF(BlockwiseFilter):
     ) -> tuple[InformationState, Prediction]:
         rows = Measurements(features[0], y, noise)
         state = self._shaped_for(state, rows.X)
-        state, made, complaint = state.advance(super()._ops, self._settings, rows)
+        seen = self._sight_of_one(state, rows.X)
+        state, made, complaint = state.advance(super()._ops, self._settings, rows, seen)
         self._warn_once(complaint)
         return state, made
 
@@ -277,10 +280,15 @@ class TNIF(BlockwiseFilter):
         return state.posterior.estimate.is_finite
 
     def _predict(self, state: InformationState, features: list[Floats]) -> Prediction:
-        return self._shaped_for(state, features[0]).predict(self._ops, features[0])
+        state = self._shaped_for(state, X := features[0])
+        return state.predict(X, self._sight_of_one(state, X))
+
+    def _sight_of_one(self, state: InformationState, X: Floats) -> Sighting | None:
+        """A loop predicts a row and then learns it, which takes the same work."""
+        return self._memo.get(state, X.tobytes(), lambda: state.sight(X)) if len(X) == 1 else None
 
     def _covariance(self, X: Floats) -> Floats:
-        return self._shaped_for(self._state, X).covariance(self._ops, X)
+        return self._shaped_for(self._state, X).covariance(X)
 
     def _function_weights(self, count: int, random: np.random.Generator | None) -> TrainSum:
         return function_weights(self._posterior, self._feature_map.whitening, count, random)
@@ -355,6 +363,8 @@ class TNIF(BlockwiseFilter):
 def _arrays_in(value: Any) -> Iterator[np.ndarray]:
     if isinstance(value, np.ndarray):
         yield value
+    elif isinstance(value, StackedFeatures):
+        yield value.array
     elif isinstance(value, tuple | list):
         for each in value:
             yield from _arrays_in(each)

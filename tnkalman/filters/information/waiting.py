@@ -7,14 +7,25 @@ import numpy as np
 
 from tnkalman.backends import Backend
 from tnkalman.filters.information.calibration import VarianceParts
-from tnkalman.filters.information.conditioning import Conditioned
-from tnkalman.filters.information.outliers import Deviations
+from tnkalman.filters.information.conditioning import Conditioned, Explained
+from tnkalman.filters.information.outliers import LEAST_SURPRISE, Deviations
+from tnkalman.filters.information.per_row import joined, per_row
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import TILE
 from tnkalman.filters.prediction import Prediction
+from tnkalman.trains.stacking import stack_features
 from tnkalman.validation import Floats
 
 OutlierRule = Callable[[Deviations, int], Floats]
+
+
+class Arrival(NamedTuple):
+    """Rows that came together."""
+
+    rows: WhitenedRows
+    parts: VarianceParts
+    deviations: Deviations
+    """From what answered before any row waited."""
 
 
 class Waiting(NamedTuple):
@@ -22,64 +33,80 @@ class Waiting(NamedTuple):
     """What answered before these rows."""
     current: Conditioned
     """The same, given these rows too."""
-    rows: WhitenedRows
-    parts: VarianceParts
-    deviations: Deviations
-    """From `settled`. Those of some earlier rows come first, to compare with."""
-    batches: tuple[int, ...] = ()
-    """The sizes in which the rows came. Given again in those, they leave the same rounding."""
+    sizes: Sequence[int]
+    """Each site's number of features."""
+    earlier: Deviations
+    """Of some earlier rows, to compare with."""
+    arrivals: tuple[Arrival, ...] = ()
+    """They are joined only when needed, so that a row does not copy all before it."""
 
     @classmethod
     def none(cls, settled: Conditioned, sizes: Sequence[int], earlier: Deviations) -> "Waiting":
-        parts = VarianceParts(*np.empty((len(VarianceParts._fields), 0)))
-        return cls(settled, settled, WhitenedRows.zeros(sizes), parts, earlier)
+        return cls(settled, settled, sizes, earlier)
 
     @property
-    def y(self) -> Floats:
-        return self.rows.y
+    def n_rows(self) -> int:
+        return len(self.current.whitened) - len(self.settled.whitened)
+
+    @property
+    def batches(self) -> tuple[int, ...]:
+        """The sizes in which the rows came. Given again in those, they leave the same rounding."""
+        return tuple(len(each.rows.y) for each in self.arrivals)
+
+    @property
+    def rows(self) -> WhitenedRows:
+        if not self.arrivals:
+            return WhitenedRows.zeros(self.sizes)
+        return concatenate_rows(*(each.rows for each in self.arrivals))
+
+    @property
+    def parts(self) -> VarianceParts:
+        return VarianceParts(*map(joined, zip(*(each.parts for each in self.arrivals))))
 
     @property
     def own_deviations(self) -> Deviations:
-        return Deviations(*(each[len(each) - len(self.y) :] for each in self.deviations))
+        return Deviations.followed_by(*(each.deviations for each in self.arrivals))
 
     @property
     def screened_rows(self) -> WhitenedRows:
         """With the noise of the outliers among them raised."""
-        return self.rows.with_noise(self.rows.noise + self.deviations.added_noise(len(self.y)))
+        rows = self.rows
+        return rows.with_noise(rows.noise + self._deviations().added_noise(self.n_rows))
 
     def with_rows(
         self, ops: Backend, rows: WhitenedRows, rule: OutlierRule, rounding: float = 0.0
     ) -> tuple["Waiting", Prediction]:
         """With these rows waiting too; and the prediction of each from all before it. Their
         covariance may be off by the share `rounding` of their noise."""
-        after, made = self, []
+        after, made, tolerance = self, [], rounding * rows.noise.min()
         for tile in rows.tiles(TILE):
-            after, prediction = after._with_tile(ops, tile, rule, rounding * rows.noise.min())
+            features = stack_features(tile.features)
+            explained = after.current.explain(ops, features, len(tile.y) > 1, tolerance)
+            after, prediction = after.with_explained(tile, explained, rule)
             made.append(prediction)
-        return after, Prediction(*np.hstack(made))
+        return after, Prediction(*map(joined, zip(*made)))
 
     def anew_with_rows(
         self, ops: Backend, rows: WhitenedRows, rule: OutlierRule, rounding: float = 0.0
     ) -> tuple["Waiting", Prediction]:
         """The same, with the rows that already wait taken again, as one batch with these."""
-        earlier = Deviations(*(each[: len(each) - len(self.y)] for each in self.deviations))
-        none = self.none(self.settled, [site.shape[1] for site in rows.features], earlier)
-        after, made = none.with_rows(ops, concatenate_rows(self.rows, rows), rule, rounding)
-        return after, Prediction(*(each[len(self.y) :] for each in made))
+        none = self.none(self.settled, self.sizes, self.earlier)
+        whole = concatenate_rows(*(each.rows for each in self.arrivals), rows)
+        after, made = none.with_rows(ops, whole, rule, rounding)
+        return after, Prediction(*(each[self.n_rows :] for each in made))
 
-    def _with_tile(
-        self, ops: Backend, rows: WhitenedRows, rule: OutlierRule, tolerance: float
+    def with_explained(
+        self, rows: WhitenedRows, explained: Explained, rule: OutlierRule
     ) -> tuple["Waiting", Prediction]:
-        explained = self.current.explain(ops, rows.features, jointly=True, tolerance=tolerance)
-        mean, variance = self.current.prediction(explained, n_given=len(self.settled.whitened))
-        parts, count = explained.moments.parts, len(rows.y)
-        own = Deviations.of(rows.y, mean, variance, rows.noise, parts.prior)
-        deviations = self.deviations.followed_by(own)
-        current, made = self.current.observe(
-            explained, rows.y, rows.noise + rule(deviations, count)
-        )
-        rows, parts = (
-            concatenate_rows(self.rows, rows),
-            VarianceParts(*np.hstack([self.parts, parts])),
-        )
-        return Waiting(self.settled, current, rows, parts, deviations, (*self.batches, count)), made
+        """The same for up to a tile of rows, which `current` has explained."""
+        mean, variance = self.current.prediction(explained, len(self.settled.whitened))
+        parts, y, noise = explained.moments.parts, per_row(rows.y), per_row(rows.noise)
+        own = Deviations.of(y, mean, variance, noise, parts.prior)
+        if np.count_nonzero(own.surprises > LEAST_SURPRISE):
+            noise = noise + per_row(rule(self._deviations(own), len(rows.y)))
+        current, made = self.current.observe(explained, y, noise)
+        arrivals = *self.arrivals, Arrival(rows, parts, own)
+        return Waiting(self.settled, current, self.sizes, self.earlier, arrivals), made
+
+    def _deviations(self, *later: Deviations) -> Deviations:
+        return self.earlier.followed_by(*(each.deviations for each in self.arrivals), *later)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax, tree
 
 from tnkalman.backends import Array
-from tnkalman.backends.jax_backend import JAX
+from tnkalman.backends.jax_backend import JAX, compiler_options
 from tnkalman.backends.ordering import Optimizer, current_optimizer
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.square_root import prediction, step, time_update
@@ -20,18 +20,6 @@ from tnkalman.validation import Floats
 
 STEPS_PER_CALL = 128
 FEW_ROWS = 16
-
-# A step is a thousand kernels of under a microsecond each. These options keep them on one
-# thread and compile them quickly; together they halve both times.
-CPU_OPTIONS = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 8,
-    "xla_llvm_disable_expensive_passes": True,
-}
 
 
 def advance(settings: Settings, state: State, rows: Block) -> tuple[State, Prediction]:
@@ -102,25 +90,7 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @cache
 def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(function, static_argnums=0, compiler_options=_known_options())
-
-
-@cache
-def _known_options() -> dict[str, Any]:
-    """XLA's options come and go between releases, and it rejects those that it does not know."""
-
-    def is_accepted(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda: 0).lower().compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if jax.default_backend() != "cpu":
-        return {}
-    if is_accepted(CPU_OPTIONS):
-        return CPU_OPTIONS
-    return {name: value for name, value in CPU_OPTIONS.items() if is_accepted({name: value})}
+    return jax.jit(function, static_argnums=0, compiler_options=compiler_options())
 
 
 def _pad_rows(array: Floats, length: int) -> Floats:

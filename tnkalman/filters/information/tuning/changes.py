@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.backends import NUMPY
-from tnkalman.filters.information.site_covariance import one_column
 from tnkalman.graphs.information_catalog import CHANGE
 from tnkalman.graphs.operands import Operands
 from tnkalman.graphs.smoothing_catalog import UNWHITENED
 from tnkalman.trains.canonical import Cores
 from tnkalman.trains.information_term import Components
+from tnkalman.trains.stacking import each_site
 from tnkalman.validation import Floats
 
 
@@ -23,7 +23,7 @@ def change_moments(components: Components, matrices: Sequence[Floats]) -> Compon
     """The components of the same rows, once each site's features are multiplied by its matrix."""
     masses, moments = components.masses, []
     for own, T in zip(components.moments, matrices):
-        changed = one_column(NUMPY, CHANGE, T, own)[:, 0, :, :, 0]
+        changed = each_site(NUMPY, CHANGE, T[None], own[None])[0][:, 0, :, :, 0]
         traces = changed.trace(axis1=1, axis2=2)
         masses = masses * traces
         moments.append(changed / np.where(traces > 0, traces, 1.0)[:, None, None])

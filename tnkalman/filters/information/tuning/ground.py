@@ -11,6 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from tnkalman.bases.learnt import LearntBasis
+from tnkalman.memo import Memo
 from tnkalman.validation import Floats
 
 MOST_LANDMARKS = 256
@@ -27,11 +28,13 @@ class Ground(NamedTuple):
     box: Floats
     """The least and the greatest value of each input. Among many inputs, landmarks would not show
     that a single one has moved."""
-    spacing: float = 0.0
+    spacing: float
+    memo: Memo
+    """Of the landmarks on a basis's axes."""
 
     @classmethod
     def none(cls, n_inputs: int) -> "Ground":
-        return cls(np.empty((0, n_inputs)), np.empty((0, n_inputs)))
+        return cls(np.empty((0, n_inputs)), np.empty((0, n_inputs)), 0.0, Memo())
 
     def with_rows(self, basis: LearntBasis, X: Floats, anew: bool = False) -> "Ground":
         """`anew` is for a basis whose axes have changed."""
@@ -46,11 +49,17 @@ class Ground(NamedTuple):
             chosen = _farthest_first(points)
             gaps = cdist(points[chosen], points[chosen]) + FAR * np.eye(len(chosen))
             landmarks, spacing = candidates[chosen], np.quantile(gaps.min(axis=1), USUAL_GAPS)
-        return Ground(landmarks, box, float(spacing))
+        return Ground(landmarks, box, float(spacing), Memo())
 
     def variance(self, basis: LearntBasis, waiting: Floats, X: Floats, in_turn: bool) -> Floats:
         """The rows that wait count as seen. So do the earlier rows of X, if they come `in_turn`."""
         points, count = _along(basis, X), len(self.box) + len(waiting)
+        landmarks = self.memo.get(basis, None, lambda: _along(basis, self.landmarks))
+        nearest = cdist(points, landmarks).min(axis=1)
+        is_outside = (self.box[0] > X) | (self.box[1] < X)
+        if not np.count_nonzero(is_outside) and not np.count_nonzero(nearest > self.spacing):
+            return np.zeros(len(X))
+
         seen = np.vstack(
             [_along(basis, np.vstack([self.box, waiting])), points[: in_turn * len(X)]]
         )
@@ -58,7 +67,6 @@ class Ground(NamedTuple):
         low, high = np.minimum.accumulate(seen)[last], np.maximum.accumulate(seen)[last]
         outside = np.linalg.norm(points - points.clip(low, high), axis=1)
 
-        nearest = cdist(points, _along(basis, self.landmarks)).min(axis=1)
         if len(far := np.flatnonzero(nearest > self.spacing)):
             is_earlier = np.arange(len(self.box), len(seen)) <= last[far, None]
             to_rows = cdist(points[far], seen[len(self.box) :])
@@ -72,7 +80,7 @@ class Ground(NamedTuple):
 
 
 def _along(basis: LearntBasis, X: Floats) -> Floats:
-    return basis._along_axes(X).clip(-FAR, FAR)
+    return np.minimum(np.maximum(basis._along_axes(X), -FAR), FAR)
 
 
 def _farthest_first(points: Floats) -> list[int]:

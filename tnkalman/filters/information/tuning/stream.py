@@ -87,7 +87,7 @@ def end_block(
     ops: Backend, settings: InformationSettings, tuning: Tuning, posterior: InformationPosterior
 ) -> tuple[Tuning, Estimate, str]:
     """Take in the full block that waits. The text is any complaint of rows beyond the basis."""
-    count = len(posterior.waiting.y)
+    count = posterior.waiting.n_rows
     n_rows, block = posterior.estimate.n_rows + count, latest(tuning.rows, count)
     has_new_axes = any(tuning.searched_at < each <= n_rows for each in SEARCHES)
     if has_new_axes:

@@ -1,0 +1,61 @@
+"""A Mercer basis's features from few landmarks, for all sites in one product.
+
+Squared exponentials that lie close together are so nearly dependent that about one landmark in ten
+gives the same features everywhere, to rounding. Only the TNIF computes them this way, because a
+long run of the TNSRKF would amplify the difference.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from tnkalman.bases import kernels
+from tnkalman.bases.mercer import MercerBasis
+from tnkalman.bases.protocol import Basis
+from tnkalman.trains.stacking import stack
+from tnkalman.validation import Floats
+
+KERNEL = "squared_exponential"
+REACH, DEPENDENT = 8, 1e-14
+"""Beyond so many length scales, the kernel is below that share of its peak."""
+MOST_LENGTHSCALES = 25
+"""Over a longer range, too many landmarks are needed for this to pay."""
+
+
+class CondensedFeatures(NamedTuple):
+    landmarks: Floats
+    """Shape (sites, 1, 1, landmarks)."""
+    lengthscales: Floats
+    projections: Floats
+    """Shape (sites, 1, landmarks, I), padded with zeros."""
+
+    @classmethod
+    def of(cls, basis: Basis, matrices: Sequence[Floats]) -> "CondensedFeatures | None":
+        """For the features times a matrix at each site, if the basis is of that kind."""
+        if type(basis) is not MercerBasis or basis.kernel != KERNEL or basis.axes is not None:
+            return None
+        sites = list(zip(basis._landmarks, basis._projections, basis.lengthscale))
+        if any(np.ptp(landmarks) > MOST_LENGTHSCALES * scale for landmarks, _, scale in sites):
+            return None
+        landmarks, projections = zip(*(_fewest_landmarks(*site) for site in sites))
+        changed = stack(list(map(np.matmul, projections, matrices)))
+        scales = basis.lengthscale[:, None, None, None]
+        return cls(stack(landmarks)[:, None, None], scales, changed[:, None])
+
+    @np.errstate(over="ignore")
+    def __call__(self, X: Floats) -> Floats:
+        """Shape (sites, rows, I). Each row has its own product, so its batch does not matter."""
+        offsets = (X.T[..., None, None] - self.landmarks) / self.lengthscales
+        return np.matmul(kernels.at_offsets(KERNEL, offsets), self.projections, order="C")[:, :, 0]
+
+
+def _fewest_landmarks(landmarks: Floats, projection: Floats, scale: float) -> tuple[Floats, Floats]:
+    """By an interpolative decomposition of the kernel between a grid and the landmarks."""
+    low, high = landmarks.min() - REACH * scale, landmarks.max() + REACH * scale
+    grid = np.linspace(low, high, 8 * round((high - low) / scale))
+    triangle, order = qr(kernels.factor(KERNEL, grid, landmarks, scale), mode="r", pivoting=True)
+    count = int(np.sum(abs(triangle.diagonal()) > DEPENDENT * abs(triangle[0, 0])))
+    others = solve_triangular(triangle[:count, :count], triangle[:count, count:])
+    return landmarks[order[:count]], projection[order[:count]] + others @ projection[order[count:]]

@@ -1,0 +1,34 @@
+"""Arithmetic on a value for each row, which for a single row is a number.
+
+An operation on an array of one entry takes ten times as long as on a number. So a single row's
+values have no axis, and the same code serves one row and many.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from tnkalman.validation import Floats
+
+
+def per_row(values: Floats) -> Floats:
+    return values[0] if len(values) == 1 else values
+
+
+def joined(pieces: Iterable[Floats]) -> Floats:
+    """The values of several sets of rows, as one array."""
+    return np.concatenate([piece if piece.ndim else piece[None] for piece in pieces])
+
+
+def larger(a: Any, b: Any) -> Any:
+    """Like `numpy.maximum`, it passes a NaN in `a` on."""
+    if a.ndim:
+        return np.maximum(a, b)
+    return np.float64(b) if a < b else a
+
+
+def smaller(a: Any, b: Any) -> Any:
+    if a.ndim:
+        return np.minimum(a, b)
+    return np.float64(b) if a > b else a

@@ -1,0 +1,173 @@
+"""The half sweep of a TNIF's step, as one pure function for either backend.
+
+On jax all sites are padded to one shape, so the function is two scans, whose time to compile does
+not grow with the sites. Ranks and sizes that are learnt are padded further, to few coarse steps.
+"""
+
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import Array, Backend, Shape, Sites, compiled
+from tnkalman.trains.canonical import Cores, absorb, coefficients_in
+from tnkalman.trains.information_term import (
+    Components,
+    SiteInformation,
+    extend_environment,
+    project_through,
+)
+from tnkalman.trains.least_squares import Problem, extend_center, is_complete
+from tnkalman.trains.orthogonal import complete_frame, filler_for, padded_frame
+from tnkalman.trains.row_term import Design, Scaling, advance_environments, halves_of, row_sums
+from tnkalman.trains.site_solver import Limits, Site, solve_site
+from tnkalman.trains.stacking import stack
+
+MOST_PADDING, SMALL_TRAIN = 6, 2000
+"""A train that padding would make so many times larger, as one of two sites at full rank, is swept
+on numpy. A small one counts as having that many entries."""
+
+
+class SweepSites(NamedTuple):
+    cores: Sites
+    """Of the mean from before, canonical at the first site."""
+    features: Sites
+    moments: Sites
+    fillers: Sites
+    """Fixed columns for a core that is short of rank. They are zero where it is padded."""
+
+
+class Side(NamedTuple):
+    """The environments on one side of a site."""
+
+    rows: Array
+    components: Array
+
+
+class Behind(NamedTuple):
+    """What the sweep carries from site to site."""
+
+    side: Side
+    passed: Array
+    """The last core's coefficients in its frame."""
+    mean: Array
+    """The new frames against the mean from before."""
+    information: Array
+    """The same, with each component between them."""
+
+
+def solve_block(
+    ops: Backend,
+    rows: Problem,
+    start: Cores,
+    components: Components,
+    shrinkage: float,
+    n_steps: int,
+    length: int,
+    may_change_shape: bool,
+) -> Cores:
+    """The mean after a block, canonical at its last site. The ridge pulls it toward `shrinkage`
+    times `start`. The rows are padded to `length`, and `n_steps` bounds each site's solver."""
+    is_exact, (masses, moments) = is_complete(start), components.in_use()
+    scaling = Scaling.of(row_sums(*rows[:3]), may_round=not is_exact)
+    roots = np.sqrt(rows.weights / scaling.weight)
+
+    def tall(column: Array) -> Array:
+        """With the rows innermost, where numpy's loops are quickest."""
+        result = np.zeros((length, *column.shape[1:]), scaling.dtype, "F")
+        result[: len(column)] = column
+        return result
+
+    sites = SweepSites(
+        (scaling.train * start[0], *start[1:]),
+        tuple(tall(each / size) for each, size in zip(rows.features, scaling.features)),
+        moments,
+        tuple(filler_for(core.shape) for core in start),
+    )
+    left = Side(tall(roots[:, None]), scaling.ridge * masses[:, None, None])
+    right = Side(tall(np.ones((len(roots), 1))), np.ones_like(left.components))
+    shape = _common_shape(start, may_change_shape)
+    if len(start) * prod(shape) > MOST_PADDING * max(sum(core.size for core in start), SMALL_TRAIN):
+        ops = ops.host
+    if ops.compiles_each_shape:
+        sites, left, right = _padded(ops, sites, left, right, shape)
+    limits = Limits.for_core(max(core.size for core in start), n_steps, is_exact, scaling.dtype)
+    given = sites, left, right, tall(roots * rows.y / scaling.y), scaling.ridge, shrinkage, limits
+    frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given))
+    *cores, last = (frame[tuple(map(slice, core.shape))] for frame, core in zip(frames, start))
+    return (*cores, last * (passed[0, 0] / scaling.train))
+
+
+def _half_sweep(
+    ops: Backend,
+    sites: SweepSites,
+    left: Side,
+    right: Side,
+    targets: Array,
+    ridge: float,
+    shrinkage: float,
+    limits: Limits,
+) -> tuple[Sites, Array]:
+    """Each site's frame, and the norm that the last one leaves over."""
+
+    def one(array: Array) -> Sites:
+        return ops.sites([array])
+
+    def look_ahead(far: Side, frame: Array, features: Array, moments: Array) -> tuple[Side, Side]:
+        site = Site(ops, frame.shape, False)
+        halves = halves_of(site, one(far.rows), one(features))
+        rows = advance_environments(site, halves, frame, one(features))[0]
+        return Side(rows, extend_environment(site, far.components, frame, moments, frame)), far
+
+    def visit(
+        near: Behind, far: Side, old: Array, features: Array, moments: Array, filler: Array
+    ) -> tuple[Behind, Array]:
+        site = Site(ops, old.shape, True)
+        halves = halves_of(site, one(near.side.rows), one(features))
+        design = Design(halves, one(near.side.rows), one(features), one(far.rows), one(targets))
+        known = project_through(site, near.information, moments, far.components, old)
+        terms = design, SiteInformation(near.side.components, moments, far.components, known)
+        core, center = (absorb(ops, bond, old, True) for bond in (near.passed, near.mean))
+        core = solve_site(site, terms, core, shrinkage * center, ridge, limits).core
+        if ops.compiles_each_shape:
+            frame = padded_frame(ops, core, filler)
+        else:
+            frame = complete_frame(ops, core, rightward=True)
+        side = Side(
+            advance_environments(site, halves, frame, one(features))[0],
+            extend_environment(site, near.side.components, frame, moments, frame),
+        )
+        passed, mean = coefficients_in(ops, frame, core), extend_center(site, near.mean, frame, old)
+        information = extend_environment(site, near.information, frame, moments, old)
+        return Behind(side, passed, mean, information), frame
+
+    n_sites, corner = len(sites.cores), np.zeros(left.components.shape[1:])
+    corner[0, 0] = 1.0
+    fars = ops.scan([look_ahead] * n_sites, right, *sites[:3], reverse=True)[1]
+    start = Behind(left, corner, corner, left.components)
+    last, frames = ops.scan([visit] * n_sites, start, fars, *sites)
+    return frames, last.passed
+
+
+def _common_shape(cores: Cores, is_coarse: bool) -> Shape:
+    _, size, rank = map(max, zip(*(core.shape for core in cores)))
+    return tuple(_rounded_up(each) if is_coarse else each for each in (rank, size, rank))
+
+
+def _padded(
+    ops: Backend, sites: SweepSites, left: Side, right: Side, shape: Shape
+) -> tuple[SweepSites, Side, Side]:
+    (rank, size, _), length, count = shape, len(left.rows), len(left.components)
+
+    def pad_side(side: Side) -> Side:
+        shapes = (length, rank), (count, rank, rank)
+        return Side(*(stack([each], own)[0] for each, own in zip(side, shapes)))
+
+    stacks = map(stack, sites, (shape, (length, size), (count, size, size), shape))
+    return SweepSites(*map(ops.stacked, stacks)), pad_side(left), pad_side(right)
+
+
+def _rounded_up(size: int) -> int:
+    """To 8, 12, 16, 24, 32 and so on."""
+    power = max(2 ** (size - 1).bit_length(), 8)
+    return 3 * power // 4 if 8 < size <= 3 * power // 4 else power
