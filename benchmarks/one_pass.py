@@ -168,9 +168,6 @@ def speed() -> None:
         rows.append([name, 1e6 * each, over_limit, *errors[name]])
     limit = f"Times the limit ({rate / 1e9:.0f} Gflop/s)"
     publish(PAGE, "speed", ("kin40k", "µs a row", limit, "All rows, s", "RMSE"), rows)
-    kf = models["TNIF, numpy"]
-    singly = seconds(lambda: [kf.update(X[k], y[k]) for k in range(1024)])
-    print(f"One row a call takes the TNIF {1e3 * singly / 1024:.2f} ms")
 
 
 def million() -> list[list]:

@@ -89,20 +89,28 @@ def sklearn_refit(problem: Case) -> Result:
     return best_seconds({0: lambda: gp.fit(problem.X, problem.y)}, 3)[0], gp.predict(problem.X_test)
 
 
-def gpytorch_fantasy(problem: Case, last: int = 5) -> Result:
-    """`get_fantasy_model` on each of the last rows."""
-
+def exact_model(
+    X: torch.Tensor, y: torch.Tensor, lengthscale: float, signal: float, noise: float
+) -> gpytorch.models.ExactGP:
     class Model(gpytorch.models.ExactGP):
         def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
             return gpytorch.distributions.MultivariateNormal(0 * x[..., 0], self.kernel(x))
 
-    X, y, X_test = (torch.from_numpy(a.copy()) for a in (problem.X, problem.y, problem.X_test))
-    positive = gpytorch.constraints.Positive()
-    model = Model(X[:-last], y[:-last], gpytorch.likelihoods.GaussianLikelihood(None, positive))
+    model = Model(
+        X, y, gpytorch.likelihoods.GaussianLikelihood(None, gpytorch.constraints.Positive())
+    )
     model.kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel())
     model = model.double().eval()
-    model.likelihood.noise, model.kernel.outputscale = problem.noise, problem.basis.signal_variance
-    model.kernel.base_kernel.lengthscale = problem.basis.lengthscale[0]
+    model.likelihood.noise, model.kernel.outputscale = noise, signal
+    model.kernel.base_kernel.lengthscale = lengthscale
+    return model
+
+
+def gpytorch_fantasy(problem: Case, last: int = 5) -> Result:
+    """`get_fantasy_model` on each of the last rows."""
+    X, y, X_test = (torch.from_numpy(a.copy()) for a in (problem.X, problem.y, problem.X_test))
+    kernel = problem.basis.lengthscale[0], problem.basis.signal_variance
+    model = exact_model(X[:-last], y[:-last], *kernel, problem.noise)
     models, times = [model], []
     with (
         torch.no_grad(),

@@ -9,7 +9,8 @@ import importlib
 import warnings
 
 SYNTHETIC = "scaling", "peers", "soak", "cluster", "questions"
-PARTS = *SYNTHETIC, "one_pass", "self_tuning", "smoothing", "race", "tables", "streams", "plants"
+OF_THE_FILTERS = "loop", "one_pass", "self_tuning", "smoothing", "race"
+PARTS = *SYNTHETIC, *OF_THE_FILTERS, "tables", "streams", "plants"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -17,7 +17,7 @@ class RecursiveSparseGP:
         self.w, self.P = np.zeros(len(points)), np.eye(len(points), order="F")
 
     def update(self, X: np.ndarray, y: np.ndarray) -> None:
-        step = self._one_row if self.block == 1 else self._one_block
+        step = self.one_row if self.block == 1 else self._one_block
         for start in range(0, len(y), 512):
             Phi, targets = self._features(X[start : start + 512]), y[start : start + 512]
             noise = self.noise + self.signal - (Phi**2).sum(axis=0)
@@ -33,7 +33,7 @@ class RecursiveSparseGP:
     def _features(self, X: np.ndarray) -> np.ndarray:
         return blas.dtrsm(1.0, self.root, self.kernel(X, self.points).T, lower=True)
 
-    def _one_row(self, phi: np.ndarray, y: float, noise: float) -> None:
+    def one_row(self, phi: np.ndarray, y: float, noise: float) -> None:
         g = blas.dsymv(1.0, self.P, phi)
         S = phi @ g + noise
         self.w += g * ((y - phi @ self.w) / S)
