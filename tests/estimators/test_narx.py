@@ -56,7 +56,6 @@ def test_lags_as_a_number_or_a_list():
     assert NARX([0], 0).fit(U[:40, 0], Y[:40]).simulate(U[:9, 0]).shape == (9,)
 
 
-@pytest.mark.slow
 def test_partial_fit_keeps_its_history_between_calls():
     whole, pieces = narx().partial_fit(U[:150], Y[:150]), narx()
     for t in range(4):
@@ -104,7 +103,6 @@ def test_a_gap_in_the_input_is_skipped_too():
     assert list(np.flatnonzero(np.isnan(model.predict(u, Y[:80], steps=2)))) == [0, 1, 2, 32, 33]
 
 
-@pytest.mark.slow
 def test_no_lag_crosses_from_one_experiment_to_the_next():
     records = [[column[10:] for column in plant(40, seed)] for seed in range(5)]
     u, y = (np.concatenate(columns) for columns in zip(*records))
@@ -248,3 +246,15 @@ def test_bad_input(model, call, message):
         call(model)
     assert model.n_samples_seen_ == 300
     assert_same(model.predict(U, Y), before)
+
+
+@pytest.mark.parametrize(("lags", "gap"), [(2, slice(45)), (2, slice(4, 70)), ("auto", slice(62))])
+def test_answers_after_a_gap_do_not_depend_on_the_batching(lags, gap):
+    u, y, u_test, y_test = tk.datasets.simulate_tanks(gap.stop + 25)
+    y[gap], answers = np.nan, []
+    for size in (1, 9, len(y)):
+        model = NARX(lags, lags, max_lag=2, skip_missing=True)
+        for start in range(0, len(y), size):
+            model.partial_fit(u[start : start + size], y[start : start + size])
+        answers.append(model.predict(u_test, y_test, steps=5))
+    assert all(np.array_equal(each, answers[0], equal_nan=True) for each in answers)

@@ -12,8 +12,10 @@ pytest.importorskip("sklearn")
 from tnkalman.estimators import NARX, TensorGPRegressor
 from tnkalman.plants import search
 from tnkalman.plants.delays import find_delays
+from tnkalman.plants.lags import Lags
 from tnkalman.plants.samples import Samples
 from tnkalman.plants.stability import companion
+from tnkalman.plants.training import Trainer
 
 
 def samples_of(u, y):
@@ -33,7 +35,6 @@ def smooth_open_loop(cutoff, noise, n_samples=1500, seed=0):
 
 @pytest.mark.parametrize("cutoff", [0.1, 0.3, 0.6])
 @pytest.mark.parametrize("noise", [0, 0.001, 0.01])
-@pytest.mark.slow
 def test_a_smooth_input_with_sensor_noise_is_an_open_loop(cutoff, noise):
     u, y = smooth_open_loop(cutoff, noise)
     assert delays(u, y).first_lags == (0,)
@@ -128,3 +129,24 @@ def test_the_companion_matrix_steps_the_outputs():
     slopes, past = np.arange(10.0).reshape(5, 2), np.arange(6.0).reshape(3, 2)
     latest = past[2] @ slopes[:2] + past[0] @ slopes[2:4]
     assert list(companion((1, 3), slopes) @ past.ravel()) == [*latest, *past[:2].ravel()]
+
+
+def test_a_final_fit_whose_pole_slips_past_one_gives_way_to_a_tried_model(monkeypatch):
+    u, noise = np.random.default_rng(0).normal(size=(2, 800))
+    y = lfilter([0, 0.1], [1, -0.99], u) + 0.001 * noise
+    folds = search._folds_for(samples_of(u, y), 1)
+    candidate, fit = folds.linear(Lags((1,), ((1,),))), Trainer.fit_one_step
+
+    def too_large(*arguments):
+        return (fitted := fit(*arguments))._replace(weights=1.02 * fitted.weights)
+
+    monkeypatch.setattr(Trainer, "fit_one_step", too_large)
+    slopes = folds.finish(candidate).model.jacobian(np.zeros((1, 2)))
+    assert slopes[0, 0, 0] == pytest.approx(0.99, abs=0.002)
+
+
+def test_a_plant_that_does_grow_in_an_open_loop_is_still_called_unstable():
+    u, noise = np.random.default_rng(0).normal(size=(2, 400))
+    y = lfilter([0, 1], [1, -1.015], u + 0.01 * noise)
+    with pytest.warns(UserWarning, match=r"pole of magnitude 1\.015"):
+        NARX(1, 1).fit(u, y).simulate(u[:20], y[:1])

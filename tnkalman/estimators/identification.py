@@ -55,6 +55,11 @@ class Identified:
         )
 
     @property
+    def n_usable(self) -> int:
+        """The kept samples that lack nothing for their lags."""
+        return int(self.history.usable(max(self.lags.longest, 1)).sum())
+
+    @property
     def plant(self) -> Plant:
         assert self.selection
         return Plant(*resolve_selection(self.selection)[:2], self.measured)
@@ -181,7 +186,8 @@ class Procedure:
 
     def advance(self, fitted: Identified, samples: Samples) -> Identified:
         """Learn some leading samples. The plant's model is fitted again whenever the samples have
-        grown by half: by a search, or without `auto_refit` only in its weights.
+        grown by half: by a search, or without `auto_refit` only in its weights. Until enough
+        samples are usable for a trial, it follows every sample.
 
         While every sample is kept, a search for lags depends on nothing else. So of those that fall
         within one call only the last is made, and the result is as if all had been.
@@ -194,15 +200,16 @@ class Procedure:
             fitted = fitted.with_samples(samples.take(slice(max(due - fitted.n_samples, 1))))
             return self.refit(fitted, fitted.history)
         count = min(max(due - fitted.n_samples, 1), COMMIT_SAMPLES)
+        n_lacking = 0 if fitted.is_tried else LEAST_SAMPLES - fitted.n_usable
+        if n_lacking > 0:
+            count = min(count, n_lacking)
         fitted = self._learn(fitted, samples.take(slice(count)))
         if fitted.n_samples >= due and searches:
             return self.refit(fitted, fitted.history, keep_regressor=True)
         if fitted.n_samples >= due and fitted.selection:
             selection = refit_weights(resolve_selection(fitted.selection), fitted.history)
             return replace(fitted, selection=selection, n_searched=fitted.n_samples)
-        if not fitted.is_tried and (fitted.n_samples < LEAST_SAMPLES or not fitted.selection):
-            return replace(fitted, selection=self._pending(fitted))
-        return fitted
+        return replace(fitted, selection=self._pending(fitted)) if n_lacking > 0 else fitted
 
     def refit(
         self, fitted: Identified, samples: Samples, keep_regressor: bool = False

@@ -1,6 +1,7 @@
 """Trials of plant models. Each is fitted without one quarter of the samples, and then simulates
 that quarter. All simulate the same samples, from the same starts."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from tnkalman.plants.plant import Calibrated
 from tnkalman.plants.samples import Samples, Segments
 from tnkalman.plants.simulator import Features, Simulator
 from tnkalman.plants.train_simulator import TrainSimulator
-from tnkalman.plants.training import Trainer
+from tnkalman.plants.training import Trainer, Tunable
 from tnkalman.validation import Floats
 
 FOLDS = 4
@@ -24,6 +25,7 @@ ONE_STEP_WEIGHTS = 0.1, 0.01, 0.001, 1e-5
 TRAIN_SHAPES = (4, 3), (7, 5)
 """Sites and rank: for a nonlinearity in few directions, and for one in many."""
 TRAIN_ROUNDS, WORTH_A_ROUND = 4, 0.97
+ASTRAY = 2.0
 TRIAL_MARGIN = 2.0
 """In trials, a run is held within this many times the outputs' range of that range."""
 
@@ -142,6 +144,7 @@ class CrossValidation:
         for weight in ONE_STEP_WEIGHTS:
             if weight >= (candidate.trial.one_step_weight or np.inf):
                 simulator = self.whole.tune(simulator, *prior, weight)
+        simulator = self._unless_astray(simulator, candidate.by_fold, candidate.trial)
         trials = [
             (rest.with_spread(fitted, *prior), held_out.segments)
             for rest, fitted, held_out in zip(self.rests, candidate.by_fold, self.held_out)
@@ -198,7 +201,21 @@ class CrossValidation:
             model = self.whole.tune_trains(candidate.model)
         else:
             model = self.whole.with_trains(*candidate.model)
+        model = self._unless_astray(model, [candidate.model], candidate.trial)
         return Calibrated(with_spread(self.whole, model), horizons)
+
+    def _unless_astray(self, final: Tunable, tried: Sequence[Tunable], trial: Trial) -> Tunable:
+        """The model fitted to all samples has had no trial, and no run longer than a quarter. Near
+        an integrator its pole can slip past 1. If it runs the whole record far worse than the
+        models that were tried, the best of those takes its place."""
+        if self.by_one_step:
+            return final
+        usable = np.isin(np.arange(self.samples.size), self.times)
+        record = self._trainer_on([Segments.within(usable, self.samples.size)])
+        if (error := self._error(record, final)) <= ASTRAY * trial.error:
+            return final
+        errors = [self._error(record, model) for model in tried]
+        return tried[int(np.argmin(errors))] if error > ASTRAY * np.median(errors) else final
 
     def _can_tune(self, n_weights: int) -> bool:
         return not self.by_one_step and self.whole.can_tune(n_weights)
