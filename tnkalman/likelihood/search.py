@@ -95,6 +95,22 @@ class Likelihood(NamedTuple):
         found = yield from self.descend(space.replace_free(start, rough=rough))
         return self._prune(found, may_drop_slope)
 
+    def retry_shorter(self, found: Scored) -> Work[Scored]:
+        """The better of `found` and a kernel with shorter scales, if the residuals vary finely
+        along a feature. A large trend hides such a cycle in y itself."""
+        kernel, points = found.kernel, self.points
+        if len(points.y) < 2:
+            return found
+        noise = kernel.noise_of(points)
+        covariance = add_to_diagonal(kernel.covariance(points, points), noise)
+        _, weights, failed = lapack.dposv(covariance, points.y)
+        start = self.space.shorten_scales(kernel, points._replace(y=noise * weights))
+        if failed or np.array_equal(start.axes, kernel.axes):
+            return found
+        smooth = min(kernel.smooth, self.space.units.variance)
+        again = yield from self.descend(start._replace(smooth=smooth, noise=kernel.noise / 7))
+        return again if again.loss + LEAST_GAIN < found.loss else found
+
     def fit_rotated(self, straight: Scored, start: Kernel) -> Work[Scored]:
         """The better of `straight` and a kernel whose axes are free to rotate from `start`."""
         n_angles = len(start.axes) * (len(start.axes) - 1) // 2

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from reference import assert_close, assert_same
 
+import tnkalman as tk
 from tnkalman.regression.prediction.blend import Blend, Parts
 from tnkalman.regression.prediction.calibration import Calibration, Errors, Profile
 
@@ -97,3 +98,11 @@ def test_a_steep_profile_is_found_from_few_rows():
     covariates = np.linspace(-1, 1, 150)[np.random.default_rng(0).permutation(150), None]
     found = Profile.fit(Errors(covariates, np.exp(3 * covariates[:, 0]) * NORMAL[:150] ** 2))
     assert 40 < np.divide(*found(np.array([[0.9], [-0.9]]))) < 1000
+
+
+def test_without_noise_the_latent_intervals_hold_the_whole_error():
+    estimators = pytest.importorskip("tnkalman.estimators")
+    X, T = np.random.default_rng(0).uniform(-1, 1, (2, 250, 2))
+    y, f = (np.sin(3 * Z[:, 0]) * np.exp(Z[:, 1]) for Z in (X, T))
+    mean, std = estimators.TensorGPRegressor().fit(X, y).predict(T, return_std=True)
+    assert tk.coverage(f, mean, std**2) > 0.88 and np.median(std) < 3 * tk.rmse(f, mean)

@@ -27,6 +27,8 @@ both."""
 PERSISTENCE_ROWS, LONGEST_PERSISTENCE = 2000, 100
 LEAST_LEFT = 1e-6
 RIDGE = 1e-3
+AT_BOUND = 1.5
+"""A search ends within this factor of a bound that it is drawn to."""
 
 
 class LinearTrend(NamedTuple):
@@ -86,6 +88,14 @@ class Prior(NamedTuple):
     @property
     def encoding(self) -> Encoding:
         return self.linear_trend.encoding
+
+    @property
+    def jitter(self) -> float:
+        """The kernel's noise if that is about the least that a search allows, and otherwise 0. The
+        rows then have no noise, so whatever the model errs by is an error in the function."""
+        least = SPANS["noise"].low * self.units.of("noise")
+        is_least = least / AT_BOUND <= self.kernel.noise <= AT_BOUND * least
+        return self.kernel.noise if is_least else 0.0
 
     def rows_for_gp(self, rows: Rows, options: Options) -> Rows:
         return pool(rows, options) if self.pools else rows

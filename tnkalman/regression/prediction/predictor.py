@@ -129,12 +129,10 @@ class Predictor(NamedTuple):
         unknown = np.minimum(latent / (kernel.signal + kernel.drift * kind), 1.0)
         if isinstance(train := self.fit.train, Train) and train.has_learnt_prior:
             unknown *= train.share_beyond_range(X)  # it knows far more than the kernel implies
-        latent = latent * (unknown + (1 - unknown) * factor) + factor * (
-            kernel.imputation_noise(queries) + queries.known
-        )
-        return Moments(
-            mean, latent, factor * (kernel.noise + kernel.passing_drift * (kind == FUNCTION))
-        )
+        jitter, of_inputs = self.fit.prior.jitter, kernel.imputation_noise(queries) + queries.known
+        latent = latent * (unknown + (1 - unknown) * factor) + factor * (of_inputs + jitter)
+        noise = kernel.noise - jitter + kernel.passing_drift * (kind == FUNCTION)
+        return Moments(mean, latent, factor * noise)
 
     def gradient(self, X: Floats) -> Floats:
         trend, train, a = (
