@@ -9,6 +9,7 @@ import numpy as np
 from scipy.stats import uniform
 
 import tnkalman as tk
+from tnkalman.filters.reference.tnkf import LADDERS
 from tnkalman.graphs import catalog, drawing
 from tnkalman.graphs.ladder import ROWS
 
@@ -37,7 +38,7 @@ def networks() -> dict[str, tk.Network]:
     }
     drawn = set()
     for kf in (paper, potter, blocks, aged, information, covariance):
-        for name, ladder in kf._ladders().items():
+        for name, ladder in (LADDERS if kf is covariance else kf._ladders()).items():
             if ladder not in drawn:
                 drawn.add(ladder)
                 rows = line if ROWS in ladder.indices else x

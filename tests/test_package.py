@@ -120,6 +120,14 @@ def test_the_model_and_its_fronts_call_no_private_method_of_another_file():
                     assert called in defined | {"_replace", "_asdict", "_make"}, (path, called)
 
 
+def test_the_fit_on_dask_reads_no_private_member_of_a_filter():
+    kf = tk.TNIF()
+    private = {name for name in dir(kf) if name.startswith("_") and not name.startswith("__")}
+    for path in (Path(tk.__file__).parent / "distributed").glob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        assert not private & {getattr(node, "attr", None) for node in nodes}, path
+
+
 def test_no_class_name_occurs_twice():
     names = Counter(
         node.name

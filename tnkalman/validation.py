@@ -16,6 +16,7 @@ def as_floats(values: ArrayLike | None, name: str) -> Floats:
     """A contiguous float64 array, so that results do not depend on the caller's layout."""
     if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.c_contiguous:
         return values
+    require_collected(values, name)
     try:
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
@@ -26,6 +27,13 @@ def as_floats(values: ArrayLike | None, name: str) -> Floats:
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, array)
     return array
+
+
+def require_collected(data: Any, name: str) -> None:
+    if hasattr(type(data), "collect") and hasattr(type(data), "columns"):
+        raise ValueError(
+            f"{name} is a lazy frame, which holds no rows yet. Pass {name}.collect() in its place"
+        )
 
 
 def require_finite(array: Floats, name: str, *, allow_nan: bool = False) -> None:

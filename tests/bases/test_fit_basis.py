@@ -4,6 +4,7 @@ import sys
 import numpy as np
 import pytest
 from reference import assert_close, problem
+from scipy.signal import lfilter
 
 import tnkalman as tk
 from tnkalman.likelihood.search import Likelihood
@@ -87,3 +88,40 @@ def test_it_needs_no_scikit_learn():
         "tk.fit_basis([0, 1, 2], [0, 1, 0])"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def error_of_fit(X, y, T, f):
+    kf = tk.ExactFilter(*tk.fit_basis(X, y, max_basis=128))
+    kf.update(X, y)
+    return tk.rmse(f, kf.predict(T).mean)
+
+
+def test_a_quick_cycle_over_a_trend_is_not_taken_for_noise():
+    random = np.random.default_rng(3)
+    x, t = random.uniform(0, 30, 400), np.linspace(1, 29, 200)
+    y, f = (z + 0.03 * z**2 + 1.5 * np.sin(5 * z) - 24 for z in (x, t))
+    assert error_of_fit(x, y + 0.2 * random.normal(size=400), t, f) < 0.15
+
+
+def test_errors_that_persist_along_a_path_are_not_taken_for_detail():
+    random, time = np.random.default_rng(0), np.linspace(0, 1, 800)
+    path, T = np.c_[np.sin(25 * time), np.sin(37 * time + 1)], random.uniform(-0.9, 0.9, (200, 2))
+    y, f = (np.sin(2 * Z[:, 0]) + Z[:, 0] * Z[:, 1] for Z in (path, T))
+    errors = lfilter([0.05], [1, -0.95], random.normal(size=800))
+    assert error_of_fit(path, y + errors, T, f) < errors.std()
+
+
+def test_the_detail_of_a_grid_is_not_taken_for_a_drift():
+    random, line = np.random.default_rng(1), np.linspace(-1, 1, 22)
+    grid, T = np.array(np.meshgrid(line, line)).reshape(2, -1).T, random.uniform(-1, 1, (200, 2))
+    y, f = (abs(Z).sum(axis=1) - 1 for Z in (grid, T))
+    assert error_of_fit(grid, y + 0.05 * random.normal(size=len(y)), T, f) < 0.04
+
+
+def test_the_last_column_of_a_derivative_basis_is_pointed_out():
+    X, y = problem(2, 30)
+    codes = np.random.default_rng(0).integers(-1, 2, (30, 3))
+    with pytest.warns(UserWarning, match="DerivativeBasis"):
+        tk.fit_basis(np.c_[X, codes[:, 0]], y)
+    for other in (codes, np.c_[X, codes[:, 0] + 1]):  # a factorial design, and a count
+        assert tk.fit_basis(other, y)[0].n_inputs == 3

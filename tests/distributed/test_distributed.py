@@ -14,7 +14,7 @@ da, dd = pytest.importorskip("dask.array"), pytest.importorskip("dask.dataframe"
 pd = pytest.importorskip("pandas")
 
 from tnkalman import distributed  # noqa: E402
-from tnkalman.distributed.workers import ClusterWorkers  # noqa: E402
+from tnkalman.distributed.cluster import ClusterWorkers  # noqa: E402
 
 SORTED = np.argsort(X[:, 0])
 
@@ -40,7 +40,6 @@ def test_at_full_rank_the_mean_is_the_dense_filters(n_before):
     assert kf.n_rows == 400 and np.allclose(kf.mean.to_dense(), dense.mean, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_sorted_partitions_reach_what_smoothing_does_and_the_filter_goes_on(tmp_path):
     smoothed = learnt()
     smoothed.smooth(X, Y)
@@ -80,7 +79,6 @@ def test_along_a_path_the_intervals_are_as_narrow_as_the_error():
     assert 0.92 < tk.coverage(y_grid, mean, variance, kf.noise_variance) < 0.98
 
 
-@pytest.mark.slow
 def test_frames_and_arrays_in_any_partitions_give_the_same():
     x, y = X[:60], Y[:60]
     frame = pd.DataFrame(x, columns=["a", "b", "chunks"]).assign(y=y).convert_dtypes()
@@ -89,6 +87,7 @@ def test_frames_and_arrays_in_any_partitions_give_the_same():
     for pair in (
         (columns, table.y),
         (columns, dd.from_pandas(frame[["y"]], 3)),
+        (columns, dd.from_pandas(frame.y, chunksize=41)),
         (da.from_array(x, chunks=(30, 1)), table.y),
         (unknown, da.from_array(y, chunks=7)),
     ):
@@ -142,7 +141,6 @@ def test_bad_arguments_are_named(kf, pair, message):
 
 @pytest.mark.slow
 def test_partitions_stay_put_and_a_worker_that_dies_costs_only_time(monkeypatch):
-    cluster = pytest.importorskip("distributed")
     pair, calls, gather = arrays(X[:400], Y[:400], 100), [], ClusterWorkers.gather
     expected = distributed.fit(blank(), *pair)
 
@@ -157,8 +155,7 @@ def test_partitions_stay_put_and_a_worker_that_dies_costs_only_time(monkeypatch)
         return gather(workers, values)
 
     monkeypatch.setattr(ClusterWorkers, "gather", gather_after_a_death)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with cluster.Client(n_workers=2, threads_per_worker=1, **options) as client:
+    with own_cluster(n_workers=2) as client:
         pids = client.run(os.getpid)
         kf = distributed.fit(blank(), *pair)
         assert len(calls) > 12 and set(pids.values()) - set(client.run(os.getpid).values())
@@ -181,3 +178,53 @@ def test_a_filter_that_is_told_nothing_tunes_on_all_partitions(n_before, tmp_pat
     distributed.fit(kf, *arrays(1.4 * X, function(1.4 * X) + Y - function(X) + 50, 400))
     kf.update(T, T_Y + 50)
     assert kf.n_rows == 4000 and tk.rmse(function(1.3 * T) + 50, kf.predict(1.3 * T).mean) < 0.05
+
+
+def test_files_with_other_orders_of_columns_are_matched_by_name(tmp_path):
+    frame = pd.DataFrame(X[:60], columns=["a", "b", "c"]).assign(y=Y[:60])
+    frame[:30].to_csv(tmp_path / "0.csv", index=False)
+    frame[["c", "y", "a", "b"]][30:].to_csv(tmp_path / "1.csv", index=False)
+    files = dd.read_csv(tmp_path / "*.csv")
+    kf = distributed.fit(blank(), files.drop(columns="y"), files.y)
+    expected = distributed.fit(blank(), *arrays(X[:60], Y[:60], 30))
+    assert np.allclose(kf.predict(frame[["b", "c", "a"]]), expected.predict(X[:60]))
+    distributed.fit(kf, files[["c", "b", "a"]], files.y)
+    distributed.fit(expected, *arrays(X[:60], Y[:60], 30))
+    assert np.allclose(kf.predict(T), expected.predict(T))
+
+
+def own_cluster(**options):
+    cluster = pytest.importorskip("distributed")
+    quiet = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    return cluster.Client(threads_per_worker=1, **quiet, **options)
+
+
+def test_a_partitions_own_timeout_reaches_the_caller():
+    def read(block):
+        raise TimeoutError("the store did not answer")
+
+    x, y = arrays(X[:60], Y[:60], 30)
+    with own_cluster(n_workers=1), pytest.raises(TimeoutError, match="the store"):
+        distributed.fit(blank(), x.map_blocks(read, meta=x._meta), y)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_pinned", [True, False])
+def test_a_task_that_kills_its_worker_is_given_up_and_named(is_pinned, tmp_path):
+    def task(number):
+        if number == 2:
+            with open(tmp_path / "deaths", "a") as deaths:
+                deaths.write("+")
+            os._exit(1)
+
+    settings = {"distributed.scheduler.allowed-failures": 1}
+    with pytest.importorskip("dask").config.set(settings), own_cluster(n_workers=1) as client:
+        workers = ClusterWorkers(client)
+        held = workers.hold(int, [(k,) for k in range(4)])
+
+        def work():
+            return workers.gather(workers.map(task, held if is_pinned else held[2:3]))
+
+        with pytest.raises(RuntimeError, match="partition 2 has killed its worker"):
+            workers.beside(held, work) if is_pinned else work()
+    assert (tmp_path / "deaths").read_text() == "++"

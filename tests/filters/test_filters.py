@@ -19,7 +19,6 @@ from reference import (
 )
 
 import tnkalman as tk
-from tnkalman.filters import streaming
 
 NOISE = 0.02
 X, Y = problem(3, 40)
@@ -105,8 +104,8 @@ def spoiled(array, index, value):
     ],
 )
 def test_bad_input_leaves_the_filter_as_it_was(make, arguments, message, monkeypatch):
-    monkeypatch.setattr(streaming, "CHUNK_ROWS", 8)  # the bad row is in a later chunk,
-    monkeypatch.setattr(streaming, "KEPT_FEATURES", 0)  # whose features are not kept
+    monkeypatch.setattr("tnkalman.filters.filter.CHUNK_ROWS", 8)  # the bad row is in a later chunk,
+    monkeypatch.setattr("tnkalman.filters.filter.KEPT_FEATURES", 0)  # whose features are not kept
     kf = make()
     kf.update(X[:5], Y[:5])
     before = kf.predict(X)
@@ -182,8 +181,8 @@ def test_any_array_like_gives_the_same_result(make, form):
 def test_a_batch_of_many_chunks(make, monkeypatch):
     whole, chunked = make(), make()
     made = whole.update(X, Y)
-    monkeypatch.setattr(streaming, "CHUNK_ROWS", 7)
-    monkeypatch.setattr(streaming, "KEPT_FEATURES", 100)
+    monkeypatch.setattr("tnkalman.filters.filter.CHUNK_ROWS", 7)
+    monkeypatch.setattr("tnkalman.filters.filter.KEPT_FEATURES", 100)
     assert_same(chunked.update(X, Y), made)
 
 

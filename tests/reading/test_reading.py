@@ -57,7 +57,7 @@ def codes(data):
 
 
 def test_the_examples_in_the_docstring():
-    assert doctest.testmod(reading) == (0, 5)
+    assert doctest.testmod(reading) == (0, 7)
 
 
 @pytest.mark.parametrize("dtype", NUMPY_TYPES)

@@ -205,3 +205,24 @@ def test_before_any_row_is_learnt_the_covariance_and_the_draws_are_the_priors():
     expected = 4 * np.exp(-0.5 * (((X[:3, None] - X[:3]) / [1, 3]) ** 2).sum(axis=2))
     assert_close(model.predict(X[:3], return_cov=True)[1], expected)
     assert_close(model.sample_functions(2000)(X[:3]).var(axis=1), [4, 4, 4], 0.15)
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "augmented", "sqrt_rank": 2}])
+def test_the_filter_steps_only_for_a_first_mean_and_when_it_is_asked_for(settings, monkeypatch):
+    estimators, random = pytest.importorskip("tnkalman.estimators"), np.random.default_rng(0)
+    X = random.uniform(-2, 2, (500, 2))
+    y = np.sin(X.sum(axis=1)) + 0.1 * random.normal(size=500)
+    model = estimators.TensorGPRegressor(warmup=100, trend="none", auto_refit=False, **settings)
+    first = model.fit(X[:150], y[:150]).filter_
+    with monkeypatch.context() as patch:
+        patch.setattr(tk.TNSRKF, "update", None)
+        model.partial_fit(X[150:], y[150:])
+    kf = model.filter_
+    assert kf.n_rows > 300 and kf.settings.method == model.method
+    assert tk.rmse(np.sin(X.sum(axis=1)), kf.predict(X).mean) < 0.05
+    plain = tk.TNSRKF(kf.basis, kf.noise_variance, **vars(kf.settings))
+    plain.update(X[: kf.n_rows], y[: kf.n_rows])
+    own, fed, early = (each.predict(X).variance.mean() for each in (kf, plain, first))
+    assert own == pytest.approx(fed, rel=0.3) and own < early
+    kf.update(X[:70], y[:70])
+    assert tk.rmse(np.sin(X.sum(axis=1)), kf.predict(X).mean) < 0.2

@@ -80,7 +80,6 @@ def test_a_resumed_filter_is_bit_for_bit_the_same(name, stop, path):
 
 @pytest.mark.parametrize(("how", "stop"), [("deepcopy", 1), ("pickle", 23), ("file", 92)])
 @pytest.mark.parametrize("kind", ["regressor", "narx"])
-@pytest.mark.slow
 def test_a_resumed_estimator_is_bit_for_bit_the_same(kind, how, stop, path):
     estimators = import_estimators()
 
@@ -126,7 +125,7 @@ def test_a_users_own_basis_is_passed_back_in(path):
 def test_numpy_opens_the_file_without_pickle(saved, path):
     with np.load(path, allow_pickle=False) as file:
         header = json.loads(file["header.json"])
-        assert header["version"] == 5
+        assert header["version"] == 6
         assert all(list(file[k].shape) == entry["shape"] for k, entry in header["arrays"].items())
 
 
@@ -156,7 +155,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda h: h.update(version=6), "version 6, newer.*Upgrade"),
+        (lambda h: h.update(version=7), "version 7, newer.*Upgrade"),
         (lambda h: h["arrays"]["a0"].update(shape=[10**6, 10**6]), "claims 7.28 TiB"),
         (lambda h: h["arrays"]["a0"].update(shape=[2]), "not as the header says"),
         (lambda h: h.update(model={"Popen": {}}), "Popen, which this release does not know"),
@@ -347,6 +346,26 @@ def test_version_4_tnifs_open_whole_and_go_on_learning(name, path):
     assert tk.rmse(changed, kf.predict(rows).mean) < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:X does not have valid feature names")
+@pytest.mark.parametrize("name", fixture("version_6"))
+def test_version_6_files_still_know_their_columns(name):
+    pytest.importorskip("sklearn")
+    model, turned = tk.load(FIXTURES / f"version_6_{name}.tnk"), {"b": ROWS[:, 1], "a": ROWS[:, 0]}
+    kf = model.filter_ if name == "regressor" else model
+    found = (
+        [model.predict(turned), *kf.predict(ROWS)] if name == "regressor" else kf.predict(turned)
+    )
+    assert_close(found, fixture("version_6")[name], 1e-6)
+
+
+def test_an_older_regressors_filter_opens_with_its_own_square_root():
+    pytest.importorskip("sklearn")
+    model = tk.load(FIXTURES / "version_3_regressor.tnk")
+    assert_same(
+        model.filter_.state.sqrt[0], model._model.learners[0].fit.train.filter.state.sqrt[0]
+    )
+
+
 @pytest.mark.parametrize("name", fixture("version_5"))
 def test_version_5_tnifs_still_open_and_carry_on(name):
     kf = tk.load(FIXTURES / f"version_5_{name}.tnk")
@@ -406,7 +425,7 @@ def schema_of():
 
 def test_no_saved_field_changes_without_a_new_version():
     pytest.importorskip("sklearn")
-    assert schema_of() == fixture("version_4_schema")
+    assert schema_of() == fixture("version_6_schema")
 
 
 def test_a_version_1_narx_goes_on_learning_and_simulates():

@@ -58,7 +58,7 @@ def test_more_sweeps_fit_better_until_the_tolerance(method):
 
     def lost(**options):
         kf = tk.TNSRKF(hilbert(5), 0.01, 2, 2, method=method, **options)
-        kf._progress = start._progress
+        kf._snapshot = start._snapshot
         kf.update(X[-1], y[-1])
         return kf.discarded.mean
 

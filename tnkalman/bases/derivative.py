@@ -18,7 +18,7 @@ from tnkalman.bases.hilbert import HilbertBasis
 from tnkalman.bases.immutable import Immutable
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.mercer import MercerBasis
-from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
+from tnkalman.bases.protocol import for_namespace, inputs_and_namespace, labels_of
 from tnkalman.bases.volterra import VolterraBasis
 from tnkalman.validation import Floats, Mask
 
@@ -66,7 +66,7 @@ class DerivativeBasis(Immutable):
                 'the functions of the kernel "matern12" have no derivative. Use "matern32" or a '
                 "smoother kernel"
             )
-        self.basis = basis
+        self.basis, self._column_labels = basis, labels_of(basis)
         feeds = basis._inputs_of_sites()
         self._groups = _group_coupled_sites(feeds)
         # An input that feeds no site goes with the first group, whose slope along it is zero.
@@ -99,7 +99,7 @@ class DerivativeBasis(Immutable):
             ValueError: If X has the wrong number of columns, or its last column is neither -1 nor
                 an input's index.
         """
-        X, xp = inputs_and_namespace(X, self.n_inputs)
+        X, xp = inputs_and_namespace(X, self)
         points, kinds = X[..., :-1], X[..., -1:]
         is_along = kinds == np.arange(self.basis.n_inputs)
         is_valid = (kinds == VALUE) | is_along.any(axis=-1, keepdims=True)

@@ -85,7 +85,7 @@ class HilbertBasis(Immutable):
         return self._by_site(xp.sin(phases) / np.sqrt(self.half_width)[:, None])
 
     def _phases(self, X: Array) -> tuple[Array, Any]:
-        X, xp = inputs_and_namespace(X, self.n_dims)
+        X, xp = inputs_and_namespace(X, self)
         half_width, frequencies = (
             for_namespace(xp, a) for a in (self.half_width, self._frequencies)
         )

@@ -11,6 +11,7 @@ from numpy.polynomial import chebyshev
 from tnkalman.backends import Array
 from tnkalman.bases.immutable import Immutable, freeze
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
+from tnkalman.reading import Labels, check_labels
 from tnkalman.validation import Floats, Integers, Mask, positive
 
 EDGE = 1 - 1e-12
@@ -89,7 +90,10 @@ class LearntBasis(Immutable):
         level: The prior mean of y. Filters add it to what their weights give.
     """
 
-    def __init__(self, sites: Sequence[LearntSite], level: float, spread: float) -> None:
+    def __init__(
+        self, sites: Sequence[LearntSite], level: float, spread: float, labels: Labels = ()
+    ) -> None:
+        self._column_labels = labels
         self._sites = [LearntSite(site.input, site.axis, *freeze(site[2:])) for site in sites]
         self.level, self._spread = float(level), float(spread)
 
@@ -158,8 +162,11 @@ class LearntBasis(Immutable):
     def _with_sites(self, sites: Sequence[LearntSite]) -> "LearntBasis":
         return LearntBasis(sites, self.level, self._spread)
 
+    def _with_labels(self, labels: Labels) -> "LearntBasis":
+        return LearntBasis(self._sites, self.level, self._spread, labels)
+
     def _by_site(self, X: Array) -> tuple[Array, Any]:
-        X, xp = inputs_and_namespace(X, self.n_inputs)
+        X, xp = inputs_and_namespace(X, self)
         return X.take(for_namespace(xp, self._inputs), axis=-1), xp
 
     def _angles(self, u: Array, xp: Any) -> Array:
@@ -201,11 +208,16 @@ class LearntBasis(Immutable):
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in ("_sites", "level", "_spread")}
+        return {name: vars(self)[name] for name in ("_sites", "level", "_spread", "_column_labels")}
 
     def _record(self) -> dict[str, Any]:
         sites = [site._asdict() | {"axis": np.array(site.axis)} for site in self._sites]
-        return {"sites": sites, "level": self.level, "spread": self._spread}
+        return {
+            "sites": sites,
+            "level": self.level,
+            "spread": self._spread,
+            "labels": self._column_labels,
+        }
 
     @classmethod
     def _restore(cls, record: dict[str, Any]) -> Self:
@@ -217,7 +229,8 @@ class LearntBasis(Immutable):
                 raise ValueError("a learnt basis has an empty range, or a variance of zero or less")
             if coefficients.shape[1:] != variances.shape or sample.ndim != 1:
                 raise ValueError("the arrays of a learnt basis do not fit together")
-        return cls(sites, record["level"], positive(record["spread"], "spread"))
+        labels = check_labels(record["labels"], len(sites))
+        return cls(sites, record["level"], positive(record["spread"], "spread"), labels)
 
     def __repr__(self) -> str:
         return f"LearntBasis(n_basis={self.n_basis}, level={self.level:g})"

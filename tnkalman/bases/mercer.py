@@ -14,12 +14,12 @@ from tnkalman.bases.immutable import Immutable, freeze
 from tnkalman.bases.nystrom import LEAST_TOLERANCE, eigenfunctions
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
 from tnkalman.errors import warn
+from tnkalman.reading import check_labels, read_numbers, read_rows
 from tnkalman.validation import (
     Floats,
     Integers,
     Mask,
     as_floats,
-    as_rows,
     choice,
     fraction,
     integer,
@@ -50,6 +50,7 @@ class MercerBasis(Immutable):
 
     Args:
         X: A sample of inputs, of shape (rows, n_inputs). Only each column's distribution is used.
+            If the columns have names, later tables with those names may come in any order.
         lengthscale: A number or one for each column, in the units of X.
         signal_variance: The kernel's variance.
         kernel: "squared_exponential", "matern12", "matern32" or "matern52".
@@ -101,13 +102,16 @@ class MercerBasis(Immutable):
         axes: ArrayLike | None,
     ) -> Floats:
         """Set all attributes, and give the share of its variance that each site misses."""
-        X = as_floats(X, "X")
+        X, self._column_labels = read_numbers(X, "X", one_row=False)
         if X.ndim != 2 or not X.size:
             raise ValueError(f"X must have shape (rows, inputs), not empty, but has {X.shape}")
         require_finite(X, "X")
         self.axes = _check_axes(axes, X.shape[1])
         X = self._along_axes(X)
         require_finite(X, "X @ axes")
+        if axes is None:
+            lengthscale, _ = read_numbers(lengthscale, "lengthscale", [self._column_labels])
+            lengthscale = lengthscale.ravel() if lengthscale.shape[:-1] == (1,) else lengthscale
         self.lengthscale = positive_each(lengthscale, X.shape[1], "lengthscale", "column")
         self.signal_variance = positive(signal_variance, "signal_variance")
         self.kernel = choice(kernel, "kernel", kernels.KERNELS)
@@ -145,7 +149,7 @@ class MercerBasis(Immutable):
 
     def _slopes(self, X: Array, direction: Array) -> list[Array]:
         """The derivative of each site's features along each row's `direction`."""
-        direction, xp = inputs_and_namespace(direction, self.n_inputs)
+        direction, xp = inputs_and_namespace(direction, self)
         rates = self._along_axes(direction, xp) / for_namespace(xp, self.lengthscale)
         slopes = self._projected(kernels.slope_at_offsets, X)
         return [slope * rates[..., site, None] for site, slope in enumerate(slopes)]
@@ -155,7 +159,7 @@ class MercerBasis(Immutable):
 
     def _projected(self, of_offsets: Callable[..., Array], X: Array) -> list[Array]:
         """For each site, a function of the offsets from its landmarks, times its projection."""
-        X, xp = inputs_and_namespace(X, self.n_inputs)
+        X, xp = inputs_and_namespace(X, self)
         columns, landmarks, lengthscales, bounds = self._side_by_side
         if xp is np and X.ndim == 2 and len(X) > (size := max(FLOATS_IN_CACHE // len(columns), 1)):
             starts = range(0, len(X), size)
@@ -204,7 +208,7 @@ class MercerBasis(Immutable):
         Raises:
             ValueError: If X has the wrong shape, or a value that is not finite.
         """
-        X = as_rows(X, self.n_inputs)
+        X, _ = read_rows(X, self.n_inputs, [self._column_labels])
         return self.signal_variance * unexpressed_by(self, self.features(X))
 
     def _missed_beyond_sample(self, X: Floats) -> Floats:
@@ -238,13 +242,16 @@ class MercerBasis(Immutable):
         return 1 - np.vecdot(whitened, whitened)
 
     def _record(self) -> dict[str, Any]:
-        return {name.lstrip("_"): getattr(self, name) for name in _SAVED}
+        return {name.lstrip("_"): getattr(self, name) for name in _SAVED} | {
+            "labels": self._column_labels
+        }
 
     @classmethod
     def _restore(cls, record: dict[str, Any]) -> Self:
         basis = cls.__new__(cls)
         for name in _SAVED:
             setattr(basis, name, record[name.lstrip("_")])
+        basis._column_labels = check_labels(record["labels"], basis.n_inputs)
         choice(basis.kernel, "kernel", kernels.KERNELS)
         positive_each(basis.lengthscale, len(basis._stds), "lengthscale", "column")
         positive(basis.signal_variance, "signal_variance")

@@ -6,6 +6,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from tnkalman.backends import Array
+from tnkalman.reading import Labels, read_numbers
 from tnkalman.validation import Floats, as_floats, integer, require_finite
 
 
@@ -107,10 +108,16 @@ def for_namespace(xp: Any, constant: Array) -> Array:
     return constant if xp is np else constant.view()
 
 
-def inputs_and_namespace(X: Any, n_inputs: int) -> tuple[Array, Any]:
+def labels_of(basis: Basis) -> Labels:
+    """The names of the columns of the table that a basis was made from, if it had any."""
+    return getattr(basis, "_column_labels", ())
+
+
+def inputs_and_namespace(X: Any, basis: Basis) -> tuple[Array, Any]:
     """X, and numpy or jax.numpy to go with it, so that jax can differentiate the features."""
+    n_inputs = basis.n_inputs
     if isinstance(X, np.ndarray) or not hasattr(X, "__array_namespace__"):
-        X = as_floats(X, "X")
+        X, _ = read_numbers(X, "X", [labels_of(basis)])
     if X.shape[-1:] != (n_inputs,):
         raise ValueError(f"X must have {n_inputs} columns, but has shape {X.shape}")
     return X, X.__array_namespace__()

@@ -54,12 +54,12 @@ class VolterraBasis(Immutable):
         Raises:
             ValueError: If X has the wrong number of columns.
         """
-        X, xp = inputs_and_namespace(X, self.n_inputs)
+        X, xp = inputs_and_namespace(X, self)
         return [xp.concatenate([xp.ones_like(X[..., :1]), X], axis=-1)] * self.degree
 
     def _slopes(self, X: Array, direction: Array) -> list[Array]:
         """The derivative of each site's features along each row's `direction`."""
-        direction, xp = inputs_and_namespace(direction, self.n_inputs)
+        direction, xp = inputs_and_namespace(direction, self)
         return [xp.concatenate([xp.zeros_like(X[..., :1]), direction], axis=-1)] * self.degree
 
     def _inputs_of_sites(self) -> Mask:

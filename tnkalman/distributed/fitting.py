@@ -12,7 +12,7 @@ from tnkalman.backends import NUMPY
 from tnkalman.backends.ordering import ordered_by
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.distributed import tasks
-from tnkalman.distributed.partitions import partition_tasks
+from tnkalman.distributed.partitions import DaskTable
 from tnkalman.distributed.sweeps import TableSweeps
 from tnkalman.distributed.tuning import tune_on_sample
 from tnkalman.distributed.workers import Held, Workers, current_workers
@@ -24,10 +24,10 @@ from tnkalman.filters.information.rows import concatenate_rows
 from tnkalman.filters.information.screening import OutlierScreen
 from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate, prior_estimate
-from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.information.tnif import TNIF, TNIFContents, contents_of, replace_contents
 from tnkalman.filters.information.tuning.retuning import Tuned, with_answer_ranks
 from tnkalman.filters.information.validation import choose_held_out, errors_on
-from tnkalman.filters.streaming import Progress
+from tnkalman.filters.streaming import Snapshot
 from tnkalman.trains.least_squares import is_complete
 from tnkalman.trains.row_term import TILE_ROWS, Scaling
 from tnkalman.validation import Integers
@@ -50,7 +50,8 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
     Args:
         kf: A TNIF without forgetting.
         X: A Dask array or frame of shape (rows, n_inputs).
-        y: A Dask array, series or frame with one value for each row.
+        y: A Dask array, series or frame with one value for each row. After a shuffle, pass X and y
+            as columns of the frame, since arrays taken from it can come in different orders.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -59,6 +60,8 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
     Raises:
         TypeError: If `kf` is not a TNIF, or X or y is not on Dask.
         ValueError: If a row is bad. The message names its partition, and its row in that.
+        RuntimeError: If the work on a partition has killed more workers than Dask's setting
+            `distributed.scheduler.allowed-failures` allows. The message names the partition.
 
     Example:
         >>> import dask.array as da
@@ -73,53 +76,51 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
     """
     if not isinstance(kf, TNIF):
         raise TypeError(f"only a TNIF can be fitted on Dask, got a {type(kf).__name__}")
-    if kf._settings.forgetting < 1:
+    settings = contents_of(kf).settings
+    if settings.forgetting < 1:
         raise ValueError("a table on Dask has no order of time, so forgetting must be 1")
-    return ordered_by(kf._optimizer, _fit)(kf, X, y, progress)
+    return ordered_by(settings.optimizer, _fit)(kf, X, y, progress)
 
 
 def _fit(kf: TNIF, X: Any, y: Any, progress: bool) -> TNIF:
-    workers = current_workers()
-    partitions = workers.hold(partition_tasks(X, y, kf._n_inputs))
-    counts = np.array(workers.gather(workers.map(tasks.count_rows, partitions)), dtype=np.int64)
-    partitions, counts = (
-        [each for each, count in zip(partitions, counts) if count],
-        counts[counts > 0],
-    )
+    workers, own = current_workers(), contents_of(kf)
+    table = DaskTable.of(X, y, own.state.n_inputs(own.settings), own.known_labels)
+    partitions, counts = table.hold(workers)
     if not partitions:
         return kf
-    fixed, start = kf, None
-    if kf._settings.tunes:
-        fixed, start = tune_on_sample(kf, workers, partitions, int(counts.sum()))
+    fixed, start = own, None
+    if own.settings.tunes:
+        fixed, start = tune_on_sample(own, workers, partitions, int(counts.sum()))
     with tqdm(unit="site", disable=not progress) as bar:
-        estimate = _fit_estimate(fixed, start, workers, partitions, counts, bar.update)
+        estimate, complaint = _fit_estimate(fixed, start, workers, partitions, counts, bar.update)
     if not estimate.is_finite:
         raise NonFiniteError("these rows would make the filter's mean overflow")
-    _, estimate = with_answer_ranks(kf._settings, Tuned(fixed.basis, estimate))
-    origins = *kf._posterior.origins, uuid.uuid4().hex
-    posterior = InformationPosterior.of(fixed._ops, estimate, origins)
+    tuning = fixed.state.tuning.without_rows()
+    _, estimate = with_answer_ranks(own.settings, Tuned(tuning.feature_map.basis, estimate))
+    origins = *own.state.posterior.origins, uuid.uuid4().hex
+    posterior = InformationPosterior.of(NUMPY, estimate, origins)
     innovation = estimate.history.normalized_error(posterior.gaussian.scales)
-    state = InformationState(fixed._state.tuning.without_rows(), posterior)
-    kf._progress = Progress(state, estimate.n_rows, innovation)
-    return kf
+    state, labels = InformationState(tuning, posterior), own.known_labels[0] or table.labels
+    snapshot = Snapshot(state, estimate.n_rows, innovation, labels)
+    return replace_contents(kf, own.settings, snapshot, complaint)
 
 
 def _fit_estimate(
-    kf: TNIF,
+    fixed: TNIFContents,
     start: Estimate | None,
     workers: Workers,
     partitions: list[Any],
     counts: Integers,
     at_each_site: Callable[[], object],
-) -> Estimate:
-    """`kf` tunes nothing. It empties the list of partitions."""
-    options = kf._options() | {"backend": "numpy"}
-    work = tasks.PartitionTasks(kf._feature_map, kf.noise_variance, options)
+) -> tuple[Estimate, str]:
+    """The estimate, and any complaint of rows beyond the basis. It empties `partitions`."""
+    settings, (tuning, posterior), _ = fixed
+    work = tasks.PartitionTasks(tuning.feature_map, tuning.noise, settings)
     surveys = workers.gather(workers.map(work.survey, partitions))
-    kf._warn_once(next((complaint for _, complaint in surveys if complaint), ""))
+    complaint = next((complaint for _, complaint in surveys if complaint), "")
     sums = np.array([each for each, _ in surveys])
 
-    start = start or _merge_starts(kf, workers, work, partitions)
+    start = start or _merge_starts(posterior, workers, work, partitions)
     scaling = Scaling.of(sums.sum(axis=0), may_round=not is_complete(start.mean))
     indices = _held_out_indices(counts)
     loaded = workers.map(partial(work.load, scaling, start), partitions, indices)
@@ -128,9 +129,9 @@ def _fit_estimate(
     def gather(task: Callable[..., Any]) -> list[Any]:
         return workers.beside(loaded, lambda: workers.gather(workers.map(task, loaded)))
 
-    own = Knowledge.of(NUMPY, kf._settings, kf._posterior, OutlierScreen(NUMPY, start))
+    own = Knowledge.of(NUMPY, settings, posterior, OutlierScreen(NUMPY, start))
     components = pool_components(NUMPY, [own.components, *gather(tasks.components_of)])
-    n_rows = kf.n_rows + int(counts.sum())
+    n_rows = fixed.state.n_rows + int(counts.sum())
     sweeps = TableSweeps(workers, loaded, own, scaling, n_rows, at_each_site)
 
     # The variance is calibrated on rows that the sweeps and the components leave out at first.
@@ -140,18 +141,18 @@ def _fit_estimate(
         history = errors_on(NUMPY, start._replace(mean=trial, components=components), held_out)
         components = with_rows(NUMPY, components, held_out.features, 1 / held_out.noise, TILE_ROWS)
     mean = sweeps.run(trial, holds_out=False, count=1)
-    return Estimate(mean, components, own.rows.first(0), history, n_rows, start.independent_share)
+    no_rows, share = own.rows.first(0), start.independent_share
+    return Estimate(mean, components, no_rows, history, n_rows, share), complaint
 
 
 def _merge_starts(
-    kf: TNIF, workers: Workers, work: tasks.PartitionTasks, partitions: Held
+    own: InformationPosterior, workers: Workers, work: tasks.PartitionTasks, partitions: Held
 ) -> Estimate:
     chosen = partitions[:: -(-len(partitions) // MOST_STARTS)]
     starts = workers.gather(workers.map(work.start, chosen))
-    parts = [kf._posterior, *(InformationPosterior.of(NUMPY, start, ()) for start in starts)]
-    return merge_estimates(
-        NUMPY, kf._settings, prior_estimate(kf._settings, kf._feature_map.sizes), parts
-    )
+    parts = [own, *(InformationPosterior.of(NUMPY, start, ()) for start in starts)]
+    prior = prior_estimate(work.settings, work.feature_map.sizes)
+    return merge_estimates(NUMPY, work.settings, prior, parts)
 
 
 def _held_out_indices(counts: Integers) -> list[Integers]:

@@ -3,14 +3,18 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import accumulate, pairwise
+from functools import partial
+from itertools import accumulate, compress, pairwise
 from typing import Any, NamedTuple
 
 import dask
 import numpy as np
 
-from tnkalman.reading import read_table
-from tnkalman.validation import Floats, as_rows, as_targets
+from tnkalman.distributed.workers import Held, Workers
+from tnkalman.reading import Labels, matching_order, read_table
+from tnkalman.reading.containers import is_dask_frame
+from tnkalman.reading.table import as_labels
+from tnkalman.validation import Floats, Integers, as_rows, as_targets
 
 Piece = tuple[Any, int, int | None]
 """A block of y, and where the rows that are wanted of it start and stop."""
@@ -22,24 +26,46 @@ class Partition(NamedTuple):
     y: Floats
 
 
-def partition_tasks(X: Any, y: Any, n_inputs: int | None) -> list[Any]:
-    """A delayed `Partition` for each of X's. y is cut like X, if it is not already. Without
-    `n_inputs`, X may have any number of columns."""
-    for name, table in (("X", X), ("y", y)):
-        if not (dask.is_dask_collection(table) and hasattr(table, "ndim")):
-            raise TypeError(
-                f"{name} must be a Dask array or frame, got {type(table).__name__}. "
-                "For a table in memory, call the filter's update"
-            )
-        if table.ndim not in (1, 2):
-            raise ValueError(f"{name} must have one or two axes, but has {table.ndim}")
-    n_inputs = n_inputs or (X.shape[1] if X.ndim == 2 else 1)
-    blocks, y_blocks = _blocks(X), _blocks(y)
-    if _is_array(X) or _is_array(y) or len(blocks) != len(y_blocks):
-        pieces = _cut_like(_lengths(X, blocks), _lengths(y, y_blocks), y_blocks)
-    else:  # the columns of one frame, whose rows need not be counted first
-        pieces = [[(block, 0, None)] for block in y_blocks]
-    return [dask.delayed(_read)(k, *pair, n_inputs) for k, pair in enumerate(zip(blocks, pieces))]
+class DaskTable(NamedTuple):
+    X: Any
+    y: Any
+    n_inputs: int
+    labels: Labels
+    """The names of X's columns, in the filter's order. A partition's own may come in any order,
+    since each file has its own header."""
+
+    @classmethod
+    def of(cls, X: Any, y: Any, n_inputs: int | None, known: Sequence[Labels]) -> "DaskTable":
+        """Without `n_inputs`, X may have any number of columns."""
+        for name, table in (("X", X), ("y", y)):
+            if not (dask.is_dask_collection(table) and hasattr(table, "ndim")):
+                raise TypeError(
+                    f"{name} must be a Dask array or frame, got {type(table).__name__}. "
+                    "For a table that fits in memory, collect it and call the filter's update"
+                )
+            if table.ndim not in (1, 2):
+                raise ValueError(f"{name} must have one or two axes, but has {table.ndim}")
+        labels = as_labels(tuple(X.columns)) if is_dask_frame(X) else ()
+        if (order := matching_order(labels, known, "X")) is not None:
+            labels = tuple(labels[k] for k in order)
+        return cls(X, y, n_inputs or (X.shape[1] if X.ndim == 2 else 1), labels)
+
+    def hold(self, workers: Workers) -> tuple[list[Any], Integers]:
+        """X's partitions that have rows, each with its part of y; and their lengths."""
+        blocks, y_blocks = _blocks(self.X), _blocks(self.y)
+        if _is_array(self.X) or _is_array(self.y) or len(blocks) != len(y_blocks):
+            lengths, y_lengths = _lengths(self.X, blocks), _lengths(self.y, y_blocks)
+        else:  # most likely the columns of one frame, which need not be read twice to count rows
+            held = self._hold(workers, blocks, [[(block, 0, None)] for block in y_blocks])
+            lengths, y_lengths = zip(*workers.gather(workers.map(_count_rows, held)))
+            if lengths == y_lengths:
+                return _without_empty(held, lengths)
+        pieces = _cut_like(lengths, y_lengths, y_blocks)
+        return _without_empty(self._hold(workers, blocks, pieces), lengths)
+
+    def _hold(self, workers: Workers, blocks: Sequence[Any], pieces: Sequence[Any]) -> Held:
+        read = partial(_read, self.n_inputs, self.labels)
+        return workers.hold(read, list(zip(range(len(blocks)), blocks, pieces)))
 
 
 @contextmanager
@@ -51,11 +77,23 @@ def naming_partition(number: int) -> Iterator[None]:
         raise type(error)(f"In partition {number}, {error}") from None
 
 
-def _read(number: int, X: Any, pieces: Sequence[Piece], n_inputs: int) -> Partition:
+def _read(n_inputs: int, labels: Labels, number: int, X: Any, pieces: Sequence[Piece]) -> Partition:
     with naming_partition(number):
-        rows = as_rows(read_table(X, "X", width=n_inputs).values, n_inputs)
-        y = [read_table(_slice_rows(*piece), "y", width=1).values for piece in pieces]
-        return Partition(number, rows, as_targets(np.vstack([np.empty((0, 1)), *y]), len(rows)))
+        values, found, *_ = read_table(X, "X", width=n_inputs)
+        if (order := matching_order(found, [labels], "X")) is not None:
+            values = values.take(order, axis=1)
+        parts = [read_table(_slice_rows(*piece), "y", width=1).values for piece in pieces]
+        y = np.vstack([np.empty((0, 1)), *parts])
+        return Partition(number, as_rows(values, n_inputs), as_targets(y, len(y)))
+
+
+def _count_rows(partition: Partition) -> tuple[int, int]:
+    return len(partition.X), len(partition.y)
+
+
+def _without_empty(partitions: Held, lengths: Sequence[int]) -> tuple[list[Any], Integers]:
+    counts = np.array(lengths, dtype=np.int64)
+    return list(compress(partitions, counts)), counts[counts > 0]
 
 
 def _slice_rows(block: Any, start: int, stop: int | None) -> Any:

@@ -1,6 +1,6 @@
 """What a worker does with its partitions, before and after the sweeps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,10 @@ from tnkalman.filters.information.dependence import LEAST_ROWS
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.screening import OutlierScreen
+from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate
-from tnkalman.filters.information.tnif import TNIF
-from tnkalman.filters.streaming import quiet_copy
+from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.information_term import Components
@@ -45,7 +46,7 @@ class PartitionTasks(NamedTuple):
 
     feature_map: FeatureMap
     noise: float
-    options: dict[str, Any]
+    settings: InformationSettings
 
     @on_one_blas_thread
     def survey(self, partition: Partition) -> tuple[Floats, str]:
@@ -59,15 +60,16 @@ class PartitionTasks(NamedTuple):
         sums[0], sums[2] = count, centred @ centred / self.noise
         return sums, shortfall(self.feature_map.basis, partition.X).complaint
 
+    @on_one_blas_thread
     def start(self, partition: Partition) -> Estimate:
         """What a new filter learns from a sample of the partition, without the rows."""
-        sample, kf = (
-            _spread(len(partition.y), START_ROWS),
-            quiet_copy(TNIF(self.feature_map.basis, self.noise, **self.options)),
-        )
+        sample, settings = _spread(len(partition.y), START_ROWS), self.settings
         self._rows(partition, sample)  # names a bad row by its index in the partition
-        kf.update(partition.X[sample], partition.y[sample])
-        estimate = kf._posterior.absorb_waiting(NUMPY, kf._settings)
+        rows = Measurements(
+            partition.X[sample], partition.y[sample], np.full(len(sample), self.noise)
+        )
+        state = InformationState.first(settings, self.feature_map.basis, self.noise)
+        estimate = state.after_all(settings, rows).posterior.absorb_waiting(NUMPY, settings)
         return estimate._replace(kept=estimate.kept.first(0))
 
     @on_one_blas_thread
@@ -86,8 +88,9 @@ class PartitionTasks(NamedTuple):
             floats = count * per_row * np.dtype(scaling.dtype).itemsize // 8
             require_memory(floats, f"sweeping {count:,} rows", "Use smaller partitions")
         # Each tile can found only a few components, so a short partition gets small tiles.
-        tile, tiles = max(tile_for(count // self.options["components"]), LEAST_ROWS), []
-        components, held_out = no_components(self.options["components"], sizes), []
+        n_components = self.settings.n_components(sizes)
+        tile, tiles = max(tile_for(count // n_components), LEAST_ROWS), []
+        components, held_out = no_components(n_components, sizes), []
         for first in range(0, count, tile):
             in_tile = np.arange(first, min(first + tile, count))
             features, y, noise, _ = rows = screen(self._rows(partition, in_tile))
@@ -113,10 +116,6 @@ class PartitionTasks(NamedTuple):
                 index = indices[count]
                 raise NonFiniteError(f"row {index} would make the filter's state overflow")
         return rows
-
-
-def count_rows(partition: Partition) -> int:
-    return len(partition.y)
 
 
 def components_of(loaded: Loaded) -> Components:

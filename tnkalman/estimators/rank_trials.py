@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
 
 from tnkalman.backends.threads import on_one_blas_thread
-from tnkalman.bases.protocol import Basis
+from tnkalman.bases.protocol import Basis, labels_of
 from tnkalman.estimators.inputs import check_options
 from tnkalman.estimators.regressor import TensorGPRegressor
-from tnkalman.filters.checkpoints import Filter
+from tnkalman.filters.filter import Filter
 from tnkalman.filters.reference.exact import ExactFilter
 from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.metrics import coverage, rmse
 from tnkalman.pauses import run_to_end
-from tnkalman.reading import read_table
+from tnkalman.reading import matching_order, read_table
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.prior import choose_prior
 from tnkalman.regression.prediction.train import build_basis
@@ -95,7 +95,9 @@ def rank_report(
         >>> high.ranks, high.gap < low.gap
         ((4, 4), True)
     """
-    X = read_table(X, "X").values
+    X, labels, *_ = read_table(X, "X")
+    if basis and (order := matching_order(labels, [labels_of(basis)], "X")) is not None:
+        X = X.take(order, axis=1)
     require_finite(X, "X")
     y, noise = as_targets(read_table(y, "y").values, len(X)), noise_variance
     if any(not isinstance(pair, Sequence) or len(pair) != 2 for pair in ranks):

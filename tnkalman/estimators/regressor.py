@@ -423,7 +423,11 @@ class TensorGPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Persist
 
     @property
     def filter_(self) -> Any:
-        """A copy of the ``TNSRKF`` that learns y minus the trend, or None during the warm-up."""
+        """A copy of the ``TNSRKF`` that learns y minus the trend, or None during the warm-up.
+
+        The model uses only that filter's mean. So its square root learns the rows in memory when
+        you ask for it, which takes about as long as a filter's pass over them.
+        """
         return self._outputs.collect(summary.copy_filter)
 
     @property

@@ -9,7 +9,8 @@ from sklearn.utils.validation import validate_data
 
 from tnkalman.estimators.inputs import require_no_missing
 from tnkalman.reading import Kinds, read_table
-from tnkalman.validation import Floats, require_finite
+from tnkalman.reading.containers import is_dask_frame
+from tnkalman.validation import Floats, require_collected, require_finite
 
 
 def read_inputs(
@@ -21,7 +22,9 @@ def read_inputs(
     regressor's `n_features_in_` and `feature_names_in_`.
     """
     reset, kinds = known is None, known or Kinds.unknown()
-    names, is_frame = () if reset else feature_names(regressor), hasattr(X, "columns")
+    require_collected(X, "X")
+    names = () if reset else feature_names(regressor)
+    is_frame = hasattr(X, "columns") and not is_dask_frame(X)  # scikit-learn misses Dask's names
     if kinds == Kinds() and not names and _is_plain(X, regressor.n_features_in_):
         return np.ascontiguousarray(X), kinds  # scikit-learn's checks would outweigh a forecast
     if is_frame:  # scikit-learn's rule is that a frame keeps the order of its columns

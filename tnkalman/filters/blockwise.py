@@ -1,4 +1,4 @@
-"""What the TNSRKF and the TNIF share: a backend, rows that wait for their block, and smoothing."""
+"""The methods that the TNSRKF and the TNIF share, beyond those of every filter."""
 
 import copy
 from abc import abstractmethod
@@ -14,19 +14,27 @@ from tnkalman.backends import Backend, by_name
 from tnkalman.backends.ordering import DEFAULT, Optimizer, with_own_optimizer
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.prior_mean import prior_mean
-from tnkalman.filters.networked import NetworkedFilter
+from tnkalman.filters.filter import Filter
+from tnkalman.filters.inspection import (
+    StepCost,
+    count_step_cost,
+    placeholder_features,
+    rows_for_graph,
+)
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps, check_rows, check_sweeps
+from tnkalman.graphs.ladder import Ladder
+from tnkalman.graphs.network import Network
 from tnkalman.limits import require_memory
 from tnkalman.pauses import Work, run_to_end
 from tnkalman.questions.function import TrainFunction, function_of
 from tnkalman.questions.ground import RowTest
 from tnkalman.trains.sums import TrainSum
-from tnkalman.validation import Floats, as_generator, integer
+from tnkalman.validation import Floats, as_generator, as_targets, choice, integer
 
 SMOOTHING_OVERFLOWS = "smoothing these rows would make the filter's mean overflow"
 
 
-class BlockwiseFilter(NetworkedFilter):
+class BlockwiseFilter(Filter):
     _settings: Any
     _covariance_copies: int
     """How many matrices of its result's size `_covariance` holds at once."""
@@ -47,7 +55,7 @@ class BlockwiseFilter(NetworkedFilter):
     @property
     def n_waiting(self) -> int:
         """How many of the `n_rows` learnt are waiting for their block to fill."""
-        return self._progress.state.n_waiting
+        return self._snapshot.state.n_waiting
 
     @on_one_blas_thread
     @with_own_optimizer
@@ -66,7 +74,7 @@ class BlockwiseFilter(NetworkedFilter):
             ValueError: If X has the wrong shape, or a value that is not finite.
             MemoryLimitError: If the matrix would pass the memory limit.
         """
-        X = self._as_rows(X)
+        X, _ = self._read_rows(X)
         size = len(X) * (self._covariance_copies * len(X) + 4 * self._floats_per_prediction())
         require_memory(size, f"The covariance of {len(X):,} rows", "Ask for fewer rows")
         return self._covariance(X) if len(X) else np.empty((0, 0))
@@ -82,7 +90,7 @@ class BlockwiseFilter(NetworkedFilter):
         Raises:
             ValueError: If the filter learns its basis, and has had no row yet.
         """
-        return function_of(self.basis, self._function_weights(1, None), True, self._is_unknown_at)
+        return self._function(1, None)
 
     @on_one_blas_thread
     @with_own_optimizer
@@ -104,8 +112,7 @@ class BlockwiseFilter(NetworkedFilter):
             ValueError: If `n` is below 1; or if the filter learns its basis, and has had no row.
             MemoryLimitError: If the functions would pass the memory limit.
         """
-        basis, count, random = self.basis, integer(n, "n"), as_generator(random_state)
-        return function_of(basis, self._function_weights(count, random), False, self._is_unknown_at)
+        return self._function(integer(n, "n"), as_generator(random_state))
 
     @on_one_blas_thread
     @with_own_optimizer
@@ -148,6 +155,65 @@ class BlockwiseFilter(NetworkedFilter):
         self.__dict__ = after.__dict__
 
     @property
+    @abstractmethod
+    def ranks(self) -> dict[str, tuple[int, ...]]:
+        """The sizes of the D - 1 bonds of each train, by the train's name."""
+
+    @property
+    def network_names(self) -> tuple[str, ...]:
+        """The names of the graphs that this filter runs, for `network`."""
+        return tuple(self._ladders())
+
+    @with_own_optimizer
+    def network(
+        self,
+        name: str,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        site: int | None = None,
+    ) -> Network:
+        """Make one of the filter's graphs, with its present tensors.
+
+        Arguments that the graph does not need are ignored.
+
+        Args:
+            name: One of `network_names`.
+            x: An input row, of shape (n_inputs,). With blocks it may hold up to a block of rows,
+                and for a sweep's graphs up to 128, in shape (rows, n_inputs).
+            y: The target of each row. Without it, each error is taken to be 1.
+            site: The open site, counted from 0. The default is the centre.
+
+        Returns:
+            A `Network`, to inspect, contract or draw.
+
+        Raises:
+            ValueError: If no graph has this name, or it needs an `x` that is missing or bad.
+        """
+        ladder = self._ladders()[choice(name, "name", self._ladders())]
+        features, level = placeholder_features(self._prior_factors), np.zeros(())
+        if (X := rows_for_graph(ladder, x, self._as_graph_rows, self._rows_per_step)) is not None:
+            features, level = self._features(X), np.asarray(prior_mean(self.basis, X))
+        reads_y = any(scalar.name in ("innovation", "z", "r") for scalar in ladder.scalars)
+        targets = as_targets(y, len(features[0])) - level if reads_y and y is not None else None
+        return self._network(ladder, features, targets, site)
+
+    @with_own_optimizer
+    def step_cost(self) -> StepCost:
+        """Count the operations of one step, on a row or a block.
+
+        Returns:
+            A dict from each graph's name to its floating-point operations, the largest first. It
+            prints as a table.
+        """
+        features = placeholder_features(self._prior_factors)
+        return count_step_cost(lambda ops: self._trial_step(ops, features))
+
+    @property
+    def _rows_per_step(self) -> int:
+        return 1
+
+    @property
     def _ops(self) -> Backend:
         return by_name(self._backend)
 
@@ -160,6 +226,10 @@ class BlockwiseFilter(NetworkedFilter):
     def _optimizer(self) -> Optimizer:
         return self._settings.optimizer
 
+    def _function(self, count: int, random: np.random.Generator | None) -> TrainFunction:
+        basis, weights = self.basis, self._function_weights(count, random)
+        return function_of(basis, weights, random is None, self._is_unknown_at, self._known_labels)
+
     def _options(self) -> dict[str, Any]:
         return asdict(self._settings) | {"backend": self._backend}
 
@@ -168,6 +238,20 @@ class BlockwiseFilter(NetworkedFilter):
         record, optimizer = super()._record(), self._optimizer
         record["options"]["optimizer"] = optimizer if isinstance(optimizer, str) else DEFAULT
         return record
+
+    @abstractmethod
+    def _ladders(self) -> dict[str, Ladder]:
+        """The graphs that this filter runs, by name."""
+
+    @abstractmethod
+    def _network(
+        self, ladder: Ladder, features: Sequence[Floats], y: Floats | None, site: int | None
+    ) -> Network:
+        """One of them with its tensors, for features of shape (rows, I_d) and y of (rows,)."""
+
+    @abstractmethod
+    def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:
+        """Run a step on `ops` and keep nothing of it, for features of shape (1, I_d)."""
 
     @abstractmethod
     def _covariance(self, X: Floats) -> Floats:
@@ -195,7 +279,7 @@ def smooth_copy(
 ) -> Work[AnyBlockwise]:
     """Do what `smooth` does, on a copy and with pauses."""
     noise = kf.noise_variance if noise_variance is None else noise_variance
-    rows = check_rows(kf._as_rows(X), y, noise, skip_missing, kf.n_rows)
+    rows = check_rows(kf._read_rows(X)[0], y, noise, skip_missing, kf.n_rows)
     rows = rows._replace(y=rows.y - prior_mean(kf.basis, rows.X))
     after = copy.copy(kf)
     yield from after._smooth(rows, sweeps)

@@ -25,6 +25,7 @@ from tnkalman.questions.marginals import Marginals
 from tnkalman.questions.minimum import Minimum, minimize
 from tnkalman.questions.sites import basis_of_values, on_values
 from tnkalman.questions.sobol import MeanAndVariance, SobolIndices, main_effects, moments
+from tnkalman.reading import Labels, read_numbers
 from tnkalman.trains.sums import TrainSum
 from tnkalman.validation import Floats, as_floats, as_rows, choice, integer, require_finite
 
@@ -38,7 +39,8 @@ class TrainFunction:
     with the opposite sign.
 
     Draws add a last axis to every answer, with a place for each draw. The spread along that axis is
-    the answer's error bar.
+    the answer's error bar. A frame's columns are matched by name, as the filter matches them. Lists
+    and answers are in the filter's order.
 
     The integrals take their `inputs` as independent. Give a frozen `scipy.stats` distribution for
     each input, or a table of shape (rows, n_inputs), of which only each column's distribution is
@@ -65,6 +67,7 @@ class TrainFunction:
     _is_single: bool
     _is_unknown_at: RowTest | None
     _optimizer: Optimizer
+    _known_labels: tuple[Labels, ...]
 
     @property
     def n_inputs(self) -> int:
@@ -90,6 +93,7 @@ class TrainFunction:
         """
         if type(X).__module__.partition(".")[0] in ("jax", "jaxlib"):
             return self._on_jax(X)
+        X = self._read(X)
         pieces = [self._weights.values(self._features(part)) for part in self._tiles(X)]
         return self._for_rows(X, np.concatenate(pieces) + self._level)
 
@@ -109,6 +113,7 @@ class TrainFunction:
         Raises:
             ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
         """
+        X = self._read(X)
         pieces = [
             slopes_in_inputs(self._basis, part, self._weights.sections(self._features(part)))
             for part in self._tiles(X)
@@ -243,7 +248,8 @@ class TrainFunction:
         site = n_sites // 2 if site is None else integer(site, "site", 0, n_sites - 1)
         if inputs is not None and ladder not in networks.AT_A_POINT:
             return networks.live_network(ladder, self._weights, self._marginals(inputs), site)
-        point = as_rows(np.zeros(self.n_inputs) if x is None else x, self.n_inputs, "x")
+        x = np.zeros(self.n_inputs) if x is None else self._read(x, "x")
+        point = as_rows(x, self.n_inputs, "x")
         if len(point) != 1:
             raise ValueError(f"x must be one row, but has {len(point)}")
         marginals = Marginals.at(point[0], self._features(point))
@@ -264,12 +270,12 @@ class TrainFunction:
                 "In float32 a function can lose all of its digits, since its trains may nearly "
                 "cancel. Call it inside `with jax.enable_x64(True):`."
             )
-        rows = ops.xp.asarray(X, dtype=float).reshape(
-            as_rows(np.zeros(X.shape), self.n_inputs).shape
-        )
-        return self._for_rows(
-            X, self._weights.values(self._basis.features(rows), ops) + self._level
-        )
+        shape = as_rows(np.zeros(X.shape), self.n_inputs).shape
+        features = self._basis.features(ops.xp.asarray(X, dtype=float).reshape(shape))
+        return self._for_rows(X, self._weights.values(features, ops) + self._level)
+
+    def _read(self, X: ArrayLike, name: str = "X") -> Floats:
+        return read_numbers(X, name, self._known_labels, one_row=self.n_inputs > 1)[0]
 
     def _tiles(self, X: ArrayLike) -> list[Floats]:
         rows = as_rows(X, self.n_inputs)
@@ -281,7 +287,7 @@ class TrainFunction:
         return compute_features(self._basis, X, self._weights.sizes)
 
     def _marginals(self, inputs: Any, held: int = -1) -> Marginals:
-        marginals = Marginals.of(self._basis, self._weights.sizes, inputs, held)
+        marginals = Marginals.of(self._basis, self._weights.sizes, inputs, self._known_labels, held)
         if held < 0:
             warn_if_unknown(self._is_unknown_at, marginals.sample, "the distribution")
         return marginals
@@ -296,10 +302,16 @@ class TrainFunction:
 
 
 def function_of(
-    basis: Basis, weights: TrainSum, is_single: bool, is_unknown_at: RowTest | None
+    basis: Basis,
+    weights: TrainSum,
+    is_single: bool,
+    is_unknown_at: RowTest | None,
+    known_labels: Sequence[Labels],
 ) -> TrainFunction:
     """A filter's function, for weights and a test that go with the rows of its basis."""
     if isinstance(basis, DerivativeBasis) and is_unknown_at:
         is_unknown_at = partial(on_values, is_unknown_at)
     inner, level = basis_of_values(basis), level_of(basis)
-    return TrainFunction(inner, weights, level, is_single, is_unknown_at, current_optimizer())
+    labels = tuple(each[: inner.n_inputs] for each in known_labels)
+    optimizer = current_optimizer()
+    return TrainFunction(inner, weights, level, is_single, is_unknown_at, optimizer, labels)

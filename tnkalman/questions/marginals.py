@@ -12,7 +12,8 @@ from tnkalman.bases.reach import inputs_beyond, within_domain
 from tnkalman.errors import warn
 from tnkalman.questions.ground import warn_if_beyond
 from tnkalman.questions.sites import input_of_each_site, inputs_of_sites, mixing
-from tnkalman.validation import Floats, Integers, as_rows
+from tnkalman.reading import Labels, read_rows
+from tnkalman.validation import Floats, Integers
 
 N_PANELS, NODES_IN_A_PANEL, N_TAIL_PANELS = 128, 8, 14
 PIECE_ROWS, SAMPLE_ROWS = 4096, 256
@@ -38,13 +39,20 @@ class Marginals(NamedTuple):
         return cls(np.full(len(features), -1), [site[0] for site in features], zeros, point[None])
 
     @classmethod
-    def of(cls, basis: Basis, sizes: Sequence[int], inputs: Any, held: int = -1) -> "Marginals":
+    def of(
+        cls,
+        basis: Basis,
+        sizes: Sequence[int],
+        inputs: Any,
+        known: Sequence[Labels],
+        held: int = -1,
+    ) -> "Marginals":
         """From distributions or a table. The input `held` is not integrated over, so its own
         distribution need not suit the basis."""
         if _lists_distributions(inputs):
             nodes, weights = _quadrature(inputs, basis.n_inputs)
         else:
-            nodes = _table(inputs, basis.n_inputs)
+            nodes = _table(inputs, basis.n_inputs, known)
             weights = np.broadcast_to(1 / len(nodes), nodes.shape)
         beyond = (weights * inputs_beyond(basis, nodes)).sum(axis=0)
         nodes, random = within_domain(basis, nodes), np.random.RandomState(0)
@@ -128,10 +136,10 @@ def _rule_on_probabilities() -> tuple[Floats, Floats]:
     return (edges[:-1, None] + halves * (1 + points)).ravel(), (halves * weights).ravel()
 
 
-def _table(inputs: Any, n_inputs: int) -> Floats:
+def _table(inputs: Any, n_inputs: int, known: Sequence[Labels]) -> Floats:
     wanted = "inputs must list a distribution for each input, or be a table of at least two rows"
     try:
-        table = as_rows(inputs, n_inputs, "a table")
+        table, _ = read_rows(inputs, n_inputs, known, "a table")
     except ValueError as error:
         raise ValueError(f"{wanted}; and {error}") from None
     if len(table) < 2:

@@ -1,4 +1,4 @@
-"""The one reader of users' data, for every estimator and for the objects that they hand out.
+"""The one reader of users' data, for every model and for the objects that they hand out.
 
 `read_table` takes an array (masked or structured too), a pandas, polars or pyarrow frame or series,
 a dict, nested lists, a list of dicts or a scalar. It gives a new float64 array of shape (rows,
@@ -24,8 +24,25 @@ that does so starts with `Kinds.unknown()`, and passes the latest table's `kinds
 
 >>> read_table({"load": [0.5], "line": ["A"], "site": [None]}, "X", kinds=Kinds.unknown()).kinds
 Kinds(categorical=(1,), undecided=(2,), has_old_codes=False)
+
+Filters, bases and functions call it through `read_rows`, which takes other names by position:
+
+>>> rows, labels = read_rows({"pump": 6, "valve": 5}, 2, known=[first.labels])
+>>> rows.tolist(), read_rows({"b": 6, "a": 5}, 2, known=[first.labels])[0].tolist()
+([[5.0, 6.0]], [[6.0, 5.0]])
 """
 
-from tnkalman.reading.table import Kinds, Table, read_table, read_times
+from tnkalman.reading.named import check_labels, matching_order, read_numbers, read_rows
+from tnkalman.reading.table import Kinds, Labels, Table, read_table, read_times
 
-__all__ = ["Kinds", "Table", "read_table", "read_times"]
+__all__ = [
+    "Kinds",
+    "Labels",
+    "Table",
+    "check_labels",
+    "matching_order",
+    "read_numbers",
+    "read_rows",
+    "read_table",
+    "read_times",
+]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from tnkalman.reading.column import RawColumn, UnreadableError
+from tnkalman.validation import require_collected
 
 
 class Contents(NamedTuple):
@@ -17,11 +18,17 @@ class Contents(NamedTuple):
     """The columns' own names, of any type; empty if they have none."""
     shape: tuple[int, ...]
     """The shape as given. A dict has two axes."""
+    is_strict: bool = True
+    """Whether names that a model does not know are an error. Programs may rely on a Dask frame or a
+    list of Series being read by position then."""
 
 
 def split_columns(data: Any, name: str, one_row: bool) -> Contents:
     if issparse(data):
         raise UnreadableError(f"{name} is sparse, but dense data is required: use .toarray()")
+    require_collected(data, name)
+    if is_dask_frame(data):
+        return split_columns(data.compute(), name, one_row)._replace(is_strict=False)
     if isinstance(data, Mapping):
         return _split_mapping(data, name)
     if isinstance(data, list | tuple):
@@ -37,6 +44,10 @@ def split_columns(data: Any, name: str, one_row: bool) -> Contents:
         return Contents([RawColumn(wrapped)], (), (len(wrapped),))
     keys = tuple(data.index) if hasattr(data, "iloc") else ()
     return Contents([RawColumn([each]) for each in wrapped.to_list()], keys, (len(wrapped),))
+
+
+def is_dask_frame(data: Any) -> bool:
+    return hasattr(type(data), "to_dask_array") and hasattr(data, "iloc") and data.ndim == 2
 
 
 def _split_mapping(data: Mapping[Any, Any], name: str) -> Contents:
@@ -58,12 +69,26 @@ def _split_list(data: Any, name: str, one_row: bool) -> Contents:
         keys = tuple(dict.fromkeys(key for row in data for key in row))
         columns = [RawColumn([row.get(key) for row in data]) for key in keys]
         return Contents(columns, keys, (len(data), len(keys)))
+    if keys := _shared_index(data):
+        rows = (row if tuple(row.index) == keys else row[list(keys)] for row in data)
+        columns = [RawColumn(each, True) for each in zip(*rows)]
+        return Contents(columns, keys, (len(data), len(keys)), is_strict=False)
     if not any(map(_is_vector, data)):
         vectors = [[each] for each in data] if one_row else [data]
         return Contents([RawColumn(each, True) for each in vectors], (), (len(data),))
     if len({len(row) if _is_vector(row) else -1 for row in data}) > 1:
         raise ValueError(f"the rows of {name} must all have the same length")
     return Contents([RawColumn(each, True) for each in zip(*data)], (), (len(data), len(data[0])))
+
+
+def _shared_index(rows: Any) -> tuple[str, ...]:
+    """The first row's names, if all rows are pandas Series with those names in any order."""
+    if not rows or not all(hasattr(row, "iloc") and row.ndim == 1 for row in rows):
+        return ()
+    keys = tuple(rows[0].index)
+    names = {key for key in keys if isinstance(key, str)}
+    is_shared = all(len(row) == len(names) and names == set(row.index) for row in rows)
+    return keys if is_shared else ()
 
 
 def _split_array(array: np.ndarray, name: str, one_row: bool) -> Contents:

@@ -11,6 +11,8 @@ from tnkalman.reading.column import RawColumn
 from tnkalman.reading.containers import split_columns
 from tnkalman.validation import Floats, require_finite
 
+Labels = tuple[str, ...]
+
 MOST_NUMERIC_CATEGORIES = 20
 """Text with more distinct numbers than this is likelier a column that was parsed badly."""
 
@@ -35,7 +37,7 @@ NUMBERS = Kinds()
 class Table(NamedTuple):
     values: Floats
     """Shape (rows, columns)."""
-    labels: tuple[str, ...]
+    labels: Labels
     """The columns' names. It is empty unless they came with names that are all strings."""
     kinds: Kinds
     shape: tuple[int, ...]
@@ -47,7 +49,7 @@ def read_table(
     name: str,
     *,
     width: int | None = None,
-    labels: tuple[str, ...] = (),
+    labels: Labels = (),
     one_row: bool = False,
     kinds: Kinds = NUMBERS,
 ) -> Table:
@@ -72,20 +74,22 @@ def read_table(
             numbers = numbers.reshape((1, numbers.size) if one_row else (numbers.size, 1))
         _require_width(numbers.shape[1], width, name, shape)
     else:
-        columns, keys, shape = split_columns(data, name, one_row)
-        if labels and _as_labels(keys) not in ((), labels):
+        columns, keys, shape, is_strict = split_columns(data, name, one_row)
+        if labels and not is_strict and set(keys) != set(labels):
+            keys = ()
+        if labels and as_labels(keys) not in ((), labels):
             columns, keys = [columns[k] for k in _find_order(keys, labels, name)], labels
         _require_width(len(columns), width, name, shape)
         numbers, kinds = _convert(columns, keys or range(len(columns)), name, kinds)
         if not columns:
             numbers = np.empty((shape[0] if len(shape) > 1 else 1, 0))
     require_finite(numbers, name, allow_nan=True)
-    return Table(numbers, _as_labels(keys), kinds, shape)
+    return Table(numbers, as_labels(keys), kinds, shape)
 
 
 def read_times(times: Any, n_rows: int) -> tuple[Floats, bool]:
     """One time for each row, as a number or in seconds, and whether they were dates."""
-    columns, _, shape = split_columns(times, "times", False)
+    columns, _, shape, _ = split_columns(times, "times", False)
     if (shape or (1,)) != (n_rows,):
         raise ValueError(
             f"times must have one value for each of the {n_rows} rows, but has shape {shape}"
@@ -95,7 +99,7 @@ def read_times(times: Any, n_rows: int) -> tuple[Floats, bool]:
     return values, columns[0].holds_dates()
 
 
-def _read_plain_numbers(data: Any, labels: tuple[str, ...]) -> Floats | None:
+def _read_plain_numbers(data: Any, labels: Labels) -> Floats | None:
     """The quick way, for a controller or a stream that passes one row at a time."""
     if type(data) is np.ndarray:
         is_plain = data.dtype.kind in "biuf" and data.ndim <= 2
@@ -108,7 +112,7 @@ def _read_plain_numbers(data: Any, labels: tuple[str, ...]) -> Floats | None:
     return np.array(data, dtype=np.float64, order="C") if is_plain else None
 
 
-def _as_labels(keys: tuple[Any, ...]) -> tuple[str, ...]:
+def as_labels(keys: tuple[Any, ...]) -> Labels:
     return tuple(map(str, keys)) if all(isinstance(key, str) for key in keys) else ()
 
 
@@ -117,7 +121,7 @@ def _require_width(found: int, width: int | None, name: str, shape: tuple[int, .
         raise ValueError(f"{name} must have shape (samples, {width}), but has {shape}")
 
 
-def _find_order(found: tuple[str, ...], labels: tuple[str, ...], name: str) -> list[int]:
+def _find_order(found: Labels, labels: Labels, name: str) -> list[int]:
     if sorted(found) != sorted(labels) or len(set(found)) < len(found):
         raise ValueError(
             f"{name} has the columns {list(found)}, but the model was fitted to {list(labels)}"

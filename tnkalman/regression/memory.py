@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
+from tnkalman.filters.square_root.tnsrkf import TNSRKF
 from tnkalman.regression.caches import PickledWithoutCaches
 from tnkalman.regression.data import outliers
 from tnkalman.regression.data.rows import Rows, runs_one_way
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.gp import KeptGP
 from tnkalman.regression.prediction.predictor import Fit
+from tnkalman.regression.prediction.train import Train
 from tnkalman.validation import Floats
 
 SORTED_ROWS = 128
@@ -36,6 +38,13 @@ class Memory(PickledWithoutCaches):
     @cached_property
     def latest(self) -> Rows:
         return self.rows.take(slice(-outliers.STREAM_ROWS, None))
+
+    @cached_property
+    def whole_filter(self) -> TNSRKF | None:
+        """It is made only on request, since no answer of the model needs its square root."""
+        if not isinstance(train := self.fit.train, Train):
+            return train.filter if train else None
+        return train.whole_filter(self.rows.drop_outliers())
 
     def adapt(self, fit: Fit) -> "Memory":
         """Take a fit that differs only in its blends and calibrations, so the GP serves again."""

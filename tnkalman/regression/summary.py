@@ -48,8 +48,7 @@ def trend_slopes(learner: Learner) -> Floats:
 
 def copy_filter(learner: Learner) -> TNSRKF | None:
     """A copy, so that what the user does with it leaves the model alone."""
-    train = learner.fit.train
-    return copy.copy(train.filter) if train else None
+    return copy.copy(learner.memory.whole_filter)
 
 
 def normalized_innovation(learner: Learner) -> float:

@@ -15,10 +15,11 @@ from tnkalman.filters.information.merging import merge_estimates
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import AUTO
 from tnkalman.filters.information.state import InformationState
-from tnkalman.filters.information.tnif import TNIF
+from tnkalman.filters.information.tnif import TNIF, replace_contents
 from tnkalman.filters.information.tuning.stream import Tuning
-from tnkalman.filters.streaming import Progress
+from tnkalman.filters.streaming import Snapshot
 from tnkalman.limits import require_memory
+from tnkalman.reading import Labels
 from tnkalman.trains.canonical import inner_ranks
 
 
@@ -85,26 +86,31 @@ def _merged(filters: Sequence[TNIF]) -> TNIF:
     if not estimate.is_finite:
         raise NonFiniteError("merging these filters would make the mean overflow")
     origins = [origin for part in parts for origin in part.origins]
-    innovations = sum(kf.n_rows * kf._progress.normalized_innovation for kf in filters)
+    innovations = sum(kf.n_rows * kf._snapshot.normalized_innovation for kf in filters)
     tuning = Tuning.first(first._feature_map, first.noise_variance).without_rows()
     state = InformationState(tuning, InformationPosterior.of(ops, estimate, origins))
-    result = copy.copy(first)
-    result._settings = (
-        replace(settings, mean_rank=AUTO) if first._settings.learns_ranks else settings
-    )
-    result._progress = Progress(state, estimate.n_rows, innovations / estimate.n_rows)
-    return result
+    settings = replace(settings, mean_rank=AUTO) if first._settings.learns_ranks else settings
+    labels = next(filter(None, (kf._snapshot.labels for kf in filters)), ())
+    snapshot = Snapshot(state, estimate.n_rows, innovations / estimate.n_rows, labels)
+    return replace_contents(copy.copy(first), settings, snapshot)
 
 
 def _require_mergeable(filters: Sequence[Any]) -> None:
     if not filters:
         raise ValueError("there is no filter to merge")
     holders: dict[str | int, int] = {}
+    orders: dict[frozenset[str], Labels] = {}
     for k, kf in enumerate(filters):
         if not isinstance(kf, TNIF):
             raise TypeError(f"only TNIFs can be merged, but filter {k} is a {type(kf).__name__}")
         if difference := _difference(filters[0], kf):
             raise ValueError(f"filters 0 and {k} cannot be merged: {difference}")
+        labels = kf._snapshot.labels
+        if (order := orders.setdefault(frozenset(labels), labels)) != labels:
+            raise ValueError(
+                f"filter {k} learnt its columns in the order {list(labels)}, and an earlier one in "
+                f"the order {list(order)}. Make their basis from a frame, which fixes the order"
+            )
         if (earlier := holders.setdefault(id(kf), k)) != k:
             raise ValueError(
                 f"filters {earlier} and {k} are the same filter, whose rows would count twice"
@@ -142,7 +148,9 @@ def _difference(first: TNIF, other: TNIF) -> str | None:
 
 
 def _fields(value: Any) -> dict[str, Any]:
-    return value._record() if hasattr(value, "_record") else getattr(value, "__dict__", {})
+    """The columns' names are left out, since they do not change the features."""
+    fields = value._record() if hasattr(value, "_record") else getattr(value, "__dict__", {})
+    return {name: field for name, field in fields.items() if name != "labels"}
 
 
 def _is_equal(a: Any, b: Any) -> bool:

@@ -1,20 +1,25 @@
 """A TNIF's whole state, in the user's own units: the posterior, and the tuning that it rests on."""
 
 import uuid
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from tnkalman.backends import NUMPY, Backend
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.bases.protocol import Basis
 from tnkalman.bases.reach import Shortfall, missed_covariance, shortfall
+from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.conditioning import Explained
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import prior_estimate
-from tnkalman.filters.information.tuning.stream import Tuning, end_block
+from tnkalman.filters.information.tuning.first_basis import blank_basis
+from tnkalman.filters.information.tuning.stream import Tuning, end_block, latest
 from tnkalman.filters.information.waiting import Waiting
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements
@@ -61,6 +66,26 @@ class InformationState(NamedTuple):
     @property
     def n_waiting(self) -> int:
         return self.posterior.waiting.n_rows
+
+    @property
+    def n_rows(self) -> int:
+        return self.posterior.estimate.n_rows + self.n_waiting
+
+    @property
+    def nbytes(self) -> int:
+        held = _arrays_in((self.posterior, self.tuning.rows, self.tuning.ground))
+        return sum({id(each): each.nbytes for each in held}.values())
+
+    def n_inputs(self, settings: InformationSettings) -> int | None:
+        """None if only the first rows will tell."""
+        is_blank = settings.learns_basis and not self.n_rows
+        return settings.n_inputs if is_blank else self.tuning.feature_map.basis.n_inputs
+
+    def shaped_for(self, settings: InformationSettings, X: Floats) -> "InformationState":
+        """A filter that learns its basis finds the number of inputs in its first rows."""
+        if X.shape[1] == self.tuning.feature_map.basis.n_inputs:
+            return self
+        return InformationState.first(settings, blank_basis(X.shape[1]), self.tuning.noise)
 
     def backend(self, ops: Backend, settings: InformationSettings) -> Backend:
         """Each search changes the shapes, which jax would have to compile for a few blocks' use."""
@@ -116,6 +141,16 @@ class InformationState(NamedTuple):
         posterior = InformationPosterior.of(own_ops, estimate, origins)
         return InformationState(tuning, posterior), made, complaint
 
+    @np.errstate(all="ignore")
+    def after_all(self, settings: InformationSettings, rows: Measurements) -> "InformationState":
+        """The state after all of these checked rows, on numpy."""
+        state = self
+        while (done := state.n_rows - self.n_rows) < len(rows.y):
+            state, made, _ = state.advance(NUMPY, settings, latest(rows, len(rows.y) - done))
+            if not len(made.mean):
+                raise NonFiniteError(f"y = {rows.y[done]:g} would make the filter's state overflow")
+        return state
+
     def predict(self, X: Floats, seen: Sighting | None = None) -> Prediction:
         seen = seen or self.sight(X)
         assert seen.explained
@@ -145,3 +180,13 @@ class InformationState(NamedTuple):
     def _waiting_inputs(self) -> Floats:
         X = self.tuning.rows.X
         return X[len(X) - self.n_waiting :]
+
+
+def _arrays_in(value: Any) -> Iterator[np.ndarray]:
+    if isinstance(value, np.ndarray):
+        yield value
+    elif isinstance(value, StackedFeatures):
+        yield value.array
+    elif isinstance(value, tuple | list):
+        for each in value:
+            yield from _arrays_in(each)

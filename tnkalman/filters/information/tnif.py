@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from tnkalman.backends import Backend
 from tnkalman.backends.ordering import with_own_optimizer
 from tnkalman.backends.threads import on_one_blas_thread
+from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.protocol import Basis
 from tnkalman.bases.reach import shortfall
 from tnkalman.errors import NonFiniteError
@@ -34,15 +35,15 @@ from tnkalman.filters.information.tuning.retuning import Tuned
 from tnkalman.filters.information.tuning.summary import summarize
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps, ranks_for
-from tnkalman.filters.streaming import Progress
+from tnkalman.filters.streaming import Snapshot
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.memo import Memo
 from tnkalman.pauses import Work
 from tnkalman.questions.ground import RowTest
+from tnkalman.reading import Labels, read_numbers, read_rows
 from tnkalman.tables import Text
 from tnkalman.trains.canonical import inner_ranks
-from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.trains.sums import TrainSum
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, as_floats, as_rows, integer, positive
@@ -118,7 +119,8 @@ class TNIF(BlockwiseFilter):
         )
         noise = 1.0 if noise_variance is None else positive(noise_variance, "noise_variance")
         first = blank_basis(settings.n_inputs or 1) if basis is None else basis
-        self._settings, self.backend, self._memo = settings, backend, Memo()
+        self._settings, self.backend = settings, backend
+        self._sighted, self._labelled = Memo(), Memo()
         self._start(first, noise)
 
     @property
@@ -133,7 +135,11 @@ class TNIF(BlockwiseFilter):
         """
         if self._is_blank:
             raise ValueError("this filter learns its basis from its rows, and has had none yet")
-        return self._basis
+        basis, labels = self._basis, self._snapshot.labels
+        if labels and self._settings.learns_basis:
+            assert isinstance(basis, LearntBasis)
+            return self._labelled.get(basis, labels, lambda: basis._with_labels(labels))
+        return basis
 
     @property
     def noise_variance(self) -> float:
@@ -151,8 +157,8 @@ class TNIF(BlockwiseFilter):
         if posterior.room(settings) < 1:  # the first blocks are shorter if nothing is left to tune
             estimate = posterior.absorb_waiting(self._ops, settings)
             posterior = InformationPosterior.of(self._ops, estimate, posterior.origins)
-        progress = self._progress._replace(state=InformationState(tuning, posterior))
-        self._settings, self._progress = settings, progress
+        snapshot = self._snapshot._replace(state=InformationState(tuning, posterior))
+        self._settings, self._snapshot = settings, snapshot
 
     @property
     @on_one_blas_thread
@@ -180,8 +186,7 @@ class TNIF(BlockwiseFilter):
         They are the mean, the components, the latest errors, the factors of the covariance, and the
         rows that are kept or wait. The last make it vary from row to row.
         """
-        held = _arrays_in((self._posterior, self._state.tuning.rows, self._state.tuning.ground))
-        return sum({id(each): each.nbytes for each in held}.values())
+        return self._state.nbytes
 
     @with_own_optimizer
     def summary(self) -> Text:
@@ -200,7 +205,7 @@ class TNIF(BlockwiseFilter):
 
     @property
     def _state(self) -> InformationState:
-        return self._progress.state
+        return self._snapshot.state
 
     @property
     def _posterior(self) -> InformationPosterior:
@@ -223,10 +228,6 @@ class TNIF(BlockwiseFilter):
         return self._settings.learns_basis and not self.n_rows
 
     @property
-    def _n_inputs(self) -> int | None:
-        return self._settings.n_inputs if self._is_blank else self._basis.n_inputs
-
-    @property
     def _is_unknown_at(self) -> RowTest:
         return self._state.is_unknown_at
 
@@ -236,15 +237,16 @@ class TNIF(BlockwiseFilter):
 
     @with_own_optimizer
     def _start(self, basis: Basis, noise: float) -> None:
-        self._progress = Progress(InformationState.first(self._settings, basis, noise))
+        self._snapshot = Snapshot(InformationState.first(self._settings, basis, noise))
 
-    def _as_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> Floats:
+    def _read_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> tuple[Floats, Labels]:
         """Until the number of inputs is known, a vector is one row, unless y has as many values."""
-        if self._n_inputs:
-            return as_rows(X, self._n_inputs)
-        X = as_floats(X, "X")
-        is_column = X.ndim < 2 and y is not None and as_floats(y, "y").size == X.size
-        return as_rows(X, 1 if is_column or not X.ndim else max(X.shape[-1], 1))
+        if n_inputs := self._state.n_inputs(self._settings):
+            return read_rows(X, n_inputs, self._known_labels)
+        X, labels = read_numbers(X, "X")
+        if X.ndim < 2 and y is not None and as_floats(y, "y").size == X.size:
+            return as_rows(X, 1), ()
+        return as_rows(X, max(X.shape[-1], 1) if X.ndim else 1), labels
 
     def _prior_mean(self, X: Floats) -> float:
         return 0.0
@@ -256,21 +258,15 @@ class TNIF(BlockwiseFilter):
     def _check_chunks(self, X: Floats) -> Iterator[tuple[slice, list[Floats]]]:
         return self._chunks(X, max(len(X), 1))
 
-    def _chunks(self, X: Floats, size: int, start: int = 0) -> Iterator[tuple[slice, list[Floats]]]:
+    def _step_inputs(self, X: Floats) -> list[Floats]:
         """The basis can change with any block, so the state is handed the inputs themselves."""
-        for first in range(start, len(X), size):
-            yield (rows := slice(first, min(first + size, len(X)))), [X[rows]]
-
-    def _shaped_for(self, state: InformationState, X: Floats) -> InformationState:
-        if X.shape[1] == state.tuning.feature_map.basis.n_inputs:
-            return state
-        return InformationState.first(self._settings, blank_basis(X.shape[1]), self.noise_variance)
+        return [X]
 
     def _advance(
         self, state: InformationState, features: list[Floats], y: Floats, noise: Floats
     ) -> tuple[InformationState, Prediction]:
         rows = Measurements(features[0], y, noise)
-        state = self._shaped_for(state, rows.X)
+        state = state.shaped_for(self._settings, rows.X)
         seen = self._sight_of_one(state, rows.X)
         state, made, complaint = state.advance(super()._ops, self._settings, rows, seen)
         self._warn_once(complaint)
@@ -280,15 +276,17 @@ class TNIF(BlockwiseFilter):
         return state.posterior.estimate.is_finite
 
     def _predict(self, state: InformationState, features: list[Floats]) -> Prediction:
-        state = self._shaped_for(state, X := features[0])
+        state = state.shaped_for(self._settings, X := features[0])
         return state.predict(X, self._sight_of_one(state, X))
 
     def _sight_of_one(self, state: InformationState, X: Floats) -> Sighting | None:
         """A loop predicts a row and then learns it, which takes the same work."""
-        return self._memo.get(state, X.tobytes(), lambda: state.sight(X)) if len(X) == 1 else None
+        if len(X) > 1:
+            return None
+        return self._sighted.get(state, X.tobytes(), lambda: state.sight(X))
 
     def _covariance(self, X: Floats) -> Floats:
-        return self._shaped_for(self._state, X).covariance(X)
+        return self._state.shaped_for(self._settings, X).covariance(X)
 
     def _function_weights(self, count: int, random: np.random.Generator | None) -> TrainSum:
         return function_weights(self._posterior, self._feature_map.whitening, count, random)
@@ -308,7 +306,7 @@ class TNIF(BlockwiseFilter):
             raise NonFiniteError(SMOOTHING_OVERFLOWS)
         posterior = InformationPosterior.of(ops, estimate, before.origins)
         state = InformationState(tuning.after_block(settings, self.n_waiting), posterior)
-        self._progress = self._progress._replace(state=state)
+        self._snapshot = self._snapshot._replace(state=state)
 
     def _floats_per_prediction(self) -> int:
         n_given = max(self._settings.full_block, EXACT_ROWS)
@@ -360,11 +358,23 @@ class TNIF(BlockwiseFilter):
         return checkpoints.from_arrays(super()._ops, self._settings, self._state, arrays, n_rows)
 
 
-def _arrays_in(value: Any) -> Iterator[np.ndarray]:
-    if isinstance(value, np.ndarray):
-        yield value
-    elif isinstance(value, StackedFeatures):
-        yield value.array
-    elif isinstance(value, tuple | list):
-        for each in value:
-            yield from _arrays_in(each)
+class TNIFContents(NamedTuple):
+    """All that a TNIF holds, for the code that merges filters or fits one on Dask."""
+
+    settings: InformationSettings
+    state: InformationState
+    known_labels: tuple[Labels, Labels]
+    """The columns' names that the filter has met, and those of its basis."""
+
+
+def contents_of(kf: TNIF) -> TNIFContents:
+    return TNIFContents(kf._settings, kf._state, kf._known_labels)
+
+
+def replace_contents(
+    kf: TNIF, settings: InformationSettings, snapshot: Snapshot, complaint: str = ""
+) -> TNIF:
+    """Change the filter in place. The `complaint` is of rows beyond its basis."""
+    kf._warn_once(complaint)
+    kf._settings, kf._snapshot = settings, snapshot
+    return kf

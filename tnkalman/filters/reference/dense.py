@@ -12,11 +12,11 @@ from tnkalman.backends import NUMPY, Array, Number
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
-from tnkalman.filters.checkpoints import Filter
 from tnkalman.filters.dynamics import check_dynamics
+from tnkalman.filters.filter import Filter
 from tnkalman.filters.precision import COVARIANCE_RANGE, SQRT_RANGE, warn_if_unresolved
 from tnkalman.filters.prediction import Prediction
-from tnkalman.filters.streaming import Progress, RowByRow
+from tnkalman.filters.streaming import Snapshot, row_by_row
 from tnkalman.limits import require_memory
 from tnkalman.validation import Floats, fraction
 
@@ -27,7 +27,7 @@ class _DenseState(NamedTuple):
     """The covariance, or its square root."""
 
 
-class KalmanFilter(RowByRow, Filter):
+class KalmanFilter(Filter):
     """The ordinary Kalman filter: the exact posterior over M weights, in O(M^2) memory and time.
 
     Args:
@@ -64,17 +64,17 @@ class KalmanFilter(RowByRow, Filter):
         prior = self._spread_of(self._prior_factors)
         self._prior_variances = _kronecker([np.vecdot(f, f) for f in self._prior_factors])
         self._prior = prior if self._forgetting < 1 else None
-        self._progress = Progress(_DenseState(np.zeros(len(prior)), prior))
+        self._snapshot = Snapshot(_DenseState(np.zeros(len(prior)), prior))
 
     @property
     def mean(self) -> Floats:
         """The weights' posterior mean, as an array of shape (M,)."""
-        return self._progress.state.mean.copy()
+        return self._snapshot.state.mean.copy()
 
     @property
     def covariance(self) -> Floats:
         """The weights' posterior covariance, as an array of shape (M, M)."""
-        spread = self._progress.state.spread
+        spread = self._snapshot.state.spread
         return spread @ spread.T if self._square_root else spread.copy()
 
     @on_one_blas_thread
@@ -95,7 +95,7 @@ class KalmanFilter(RowByRow, Filter):
             NonFiniteError: If the state would overflow. The filter stays as it was.
         """
         factors, roots = check_dynamics(transition, noise_sqrt, map(len, self._prior_factors))
-        mean, spread = self._progress.state
+        mean, spread = self._snapshot.state
         require_memory(8 * spread.size, "A dense time update", "Use TNSRKF")
         with np.errstate(all="ignore"):
             A = _kronecker(factors)
@@ -103,9 +103,10 @@ class KalmanFilter(RowByRow, Filter):
             after = _DenseState(A @ mean, self._sum(moved, self._spread_of(roots)))
         if not self._is_finite(after):
             raise NonFiniteError("this time update would make the filter's state overflow")
-        self._progress = self._progress._replace(state=after)
+        self._snapshot = self._snapshot._replace(state=after)
 
-    def _step(
+    @row_by_row
+    def _advance(
         self, state: _DenseState, features: Sequence[Floats], y: float, noise: float
     ) -> tuple[_DenseState, Prediction]:
         phi = _kronecker(features)
@@ -157,7 +158,7 @@ class KalmanFilter(RowByRow, Filter):
         return Prediction(phi @ state.mean, (v * (v if self._square_root else phi)).sum(axis=1))
 
     def _floats_per_prediction(self) -> int:
-        return len(self._progress.state.mean)
+        return len(self._snapshot.state.mean)
 
     def _options(self) -> dict[str, Any]:
         return {"square_root": self._square_root, "forgetting": self._forgetting}

@@ -12,10 +12,10 @@ from scipy.linalg import blas, lapack, solve_triangular
 
 from tnkalman.backends import Array
 from tnkalman.bases.protocol import Basis
-from tnkalman.filters.checkpoints import Filter
+from tnkalman.filters.filter import Filter
 from tnkalman.filters.precision import COVARIANCE_RANGE, warn_if_unresolved
 from tnkalman.filters.prediction import Prediction
-from tnkalman.filters.streaming import Progress, RowByRow
+from tnkalman.filters.streaming import Snapshot, row_by_row
 from tnkalman.limits import require_memory
 from tnkalman.storage import require_like
 from tnkalman.validation import Floats
@@ -39,7 +39,7 @@ class _ExactState(NamedTuple):
     n: int
 
 
-class ExactFilter(RowByRow, Filter):
+class ExactFilter(Filter):
     """The exact posterior in kernel form, for any number of weights and a few thousand rows.
 
     Row n costs O(n^2) time and memory, so `update` raises `MemoryLimitError` once the rows would
@@ -65,14 +65,15 @@ class ExactFilter(RowByRow, Filter):
         super().__init__(basis, noise_variance)
         widths = [factor.shape[1] for factor in self._prior_factors]
         self._starts, self._width = np.cumsum([0, *widths[:-1]]), sum(widths)
-        self._progress = Progress(_ExactState(self._empty(0), 0))
+        self._snapshot = Snapshot(_ExactState(self._empty(0), 0))
 
     def _features(self, X: Floats) -> list[Floats]:
         # Row by row, so that a row's features do not depend on the length of its batch.
         features = zip(super()._features(X), self._prior_factors)
         return [(site[:, None] @ factor)[:, 0] for site, factor in features]
 
-    def _step(
+    @row_by_row
+    def _advance(
         self, state: _ExactState, features: Sequence[Floats], y: float, noise: float
     ) -> tuple[_ExactState, Prediction]:
         buffers, n = self._with_room(state), state.n
@@ -130,7 +131,7 @@ class ExactFilter(RowByRow, Filter):
         return {}
 
     def _state_arrays(self) -> dict[str, Any]:
-        return _filled_arrays(self._progress.state)
+        return _filled_arrays(self._snapshot.state)
 
     def _state_from(self, arrays: dict[str, Array], n_rows: int) -> _ExactState:
         self._require_room(n_rows)

@@ -4,16 +4,23 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from tnkalman.backends import NUMPY, Array, Backend
+from tnkalman.backends.ordering import with_own_optimizer
 from tnkalman.bases.protocol import Basis
 from tnkalman.errors import DefinitenessWarning, warn
-from tnkalman.filters.networked import NetworkedFilter
+from tnkalman.filters.filter import Filter
+from tnkalman.filters.inspection import (
+    StepCost,
+    count_step_cost,
+    placeholder_features,
+    rows_for_graph,
+)
 from tnkalman.filters.precision import prior_variance, warn_if_unresolved
 from tnkalman.filters.prediction import Prediction
-from tnkalman.filters.streaming import Progress, RowByRow
+from tnkalman.filters.streaming import Snapshot, row_by_row
 from tnkalman.graphs import catalog
-from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.operands import Operands
 from tnkalman.limits import require_memory
@@ -21,10 +28,20 @@ from tnkalman.storage import require_like
 from tnkalman.trains.canonical import Cores, canonical, clip_ranks, flatten_legs, inner_ranks
 from tnkalman.trains.rounding import add, round_cores
 from tnkalman.trains.train import TensorTrain
-from tnkalman.validation import Floats, integer
+from tnkalman.validation import Floats, choice, integer
 
 RANGE = 1e6
 """As `precision.COVARIANCE_RANGE`, but rounding a covariance's train loses digits far sooner."""
+LADDERS = {
+    ladder.name: ladder
+    for ladder in (
+        catalog.PREDICTIVE_MEAN,
+        catalog.COVARIANCE_FEATURES,
+        catalog.COVARIANCE_QUADRATIC,
+        catalog.COVARIANCE_DOWNDATE,
+        catalog.CHANGE_OF_FRAME,
+    )
+}
 
 
 class _CovarianceState(NamedTuple):
@@ -32,7 +49,7 @@ class _CovarianceState(NamedTuple):
     covariance: Cores
 
 
-class TNKF(RowByRow, NetworkedFilter):
+class TNKF(Filter):
     """The tensor network Kalman filter, which holds the covariance itself as a TT matrix.
 
     It rounds that matrix after each row, which can make it indefinite. The filter then gives a
@@ -73,17 +90,17 @@ class TNKF(RowByRow, NetworkedFilter):
         require_memory(4 * unrounded, "A step", "Lower the ranks")
         mean = tuple(np.zeros((1, size, 1)) for size in sizes)
         covariance = tuple((f @ f.T)[None, :, :, None] for f in self._prior_factors)
-        self._progress = Progress(_CovarianceState(mean, covariance))
+        self._snapshot = Snapshot(_CovarianceState(mean, covariance))
 
     @property
     def mean(self) -> TensorTrain:
         """The weights' posterior mean, as a train with cores of shape (R, I_d, R')."""
-        return TensorTrain(self._progress.state.mean)
+        return TensorTrain(self._snapshot.state.mean)
 
     @property
     def covariance(self) -> TensorTrain:
         """The weights' covariance, as a train with cores of shape (R, I_d, I_d, R')."""
-        return TensorTrain(self._progress.state.covariance)
+        return TensorTrain(self._snapshot.state.covariance)
 
     @property
     def ranks(self) -> dict[str, tuple[int, ...]]:
@@ -93,9 +110,58 @@ class TNKF(RowByRow, NetworkedFilter):
     @property
     def nbytes(self) -> int:
         """The bytes that the posterior's trains take."""
-        return sum(core.nbytes for train in self._progress.state for core in train)
+        return sum(core.nbytes for train in self._snapshot.state for core in train)
 
-    def _step(
+    @property
+    def network_names(self) -> tuple[str, ...]:
+        """The names of the graphs that this filter runs, for `network`."""
+        return tuple(LADDERS)
+
+    @with_own_optimizer
+    def network(
+        self,
+        name: str,
+        *,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
+        site: int | None = None,
+    ) -> Network:
+        """Make one of the filter's graphs, with its present tensors.
+
+        Args:
+            name: One of `network_names`.
+            x: An input row, of shape (n_inputs,), for the graphs that read one.
+            y: It is ignored, since none of this filter's graphs reads a target.
+            site: The open site of a change of frame, counted from 0. The default is the centre.
+
+        Returns:
+            A `Network`, to inspect, contract or draw.
+
+        Raises:
+            ValueError: If no graph has this name, or it needs an `x` that is missing or bad.
+        """
+        ladder = LADDERS[choice(name, "name", LADDERS)]
+        X = rows_for_graph(ladder, x, self._as_graph_rows, 1)
+        features = placeholder_features(self._prior_factors) if X is None else self._features(X)
+        trains = self._state_arrays() | {"phi": [each[0] for each in features]}
+        if ladder.frame is None:
+            return Network(ladder, trains)
+        site = len(features) // 2 if site is None else integer(site, "site", 0, len(features) - 1)
+        train = flatten_legs(trains["covariance"])
+        return Network(ladder, {"train": train, "frame": canonical(train, site)}, site=site)
+
+    @with_own_optimizer
+    def step_cost(self) -> StepCost:
+        """Count the operations of one row's step.
+
+        Returns:
+            A dict from each graph's name to its floating-point operations. It prints as a table.
+        """
+        state, row = self._snapshot.state, [f[0] for f in placeholder_features(self._prior_factors)]
+        return count_step_cost(lambda ops: self._update(ops, state, row, 1.0, self.noise_variance))
+
+    @row_by_row
+    def _advance(
         self, state: _CovarianceState, features: Sequence[Floats], y: float, noise: float
     ) -> tuple[_CovarianceState, Prediction]:
         after, prediction = self._update(NUMPY, state, features, y, noise)
@@ -135,31 +201,7 @@ class TNKF(RowByRow, NetworkedFilter):
         return prediction
 
     def _floats_per_prediction(self) -> int:
-        return sum(core[:, 0].size for train in self._progress.state for core in train)
-
-    def _ladders(self) -> dict[str, Ladder]:
-        ladders = (
-            catalog.PREDICTIVE_MEAN,
-            catalog.COVARIANCE_FEATURES,
-            catalog.COVARIANCE_QUADRATIC,
-            catalog.COVARIANCE_DOWNDATE,
-            catalog.CHANGE_OF_FRAME,
-        )
-        return {ladder.name: ladder for ladder in ladders}
-
-    def _network(
-        self, ladder: Ladder, features: Sequence[Floats], y: Floats | None, site: int | None
-    ) -> Network:
-        trains = self._state_arrays() | {"phi": [each[0] for each in features]}
-        if ladder.frame is None:
-            return Network(ladder, trains)
-        site = len(features) // 2 if site is None else integer(site, "site", 0, len(features) - 1)
-        train = flatten_legs(trains["covariance"])
-        return Network(ladder, {"train": train, "frame": canonical(train, site)}, site=site)
-
-    def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:
-        row = [each[0] for each in features]
-        self._update(ops, self._progress.state, row, 1.0, self.noise_variance)
+        return sum(core[:, 0].size for train in self._snapshot.state for core in train)
 
     def _options(self) -> dict[str, Any]:
         return {"mean_rank": self._mean_ranks[1:-1], "cov_rank": self._cov_ranks[1:-1]}

@@ -6,7 +6,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Shape
 from tnkalman.backends.tally import Tally
-from tnkalman.filters.networked import StepCost
+from tnkalman.filters.inspection import StepCost
 from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.graphs import smoothing_catalog as graphs
 from tnkalman.graphs.ladder import Ladder

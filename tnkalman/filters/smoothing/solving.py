@@ -47,9 +47,9 @@ class Sweeps(NamedTuple):
     most: int | None = None
     is_quick: bool = False
     """Whether each piece of the work must be short, as `solve_by_sweeps` says."""
-    start: Cores | None = None
-    """The smoothed mean from before the latest rows. It is a better start than the filter's, and a
-    stand-in that has not seen those rows, so the stiffness is then 1."""
+    has_new_rows: bool = False
+    """Whether the present mean has not seen the rows. Its errors on them are then a fair measure,
+    and the stiffness is 1."""
 
 
 def check_rows(
@@ -101,7 +101,7 @@ def solve_again(
         features = yield from features_of(X)
         problem, mass = Problem(features, y, 1 / noise), masses[batch::n_batches].sum()
         if (share := mass / (mass + max(behind, 0.0))) < 1:
-            absent = 0.0 if sweeps.start else 1 - masses.sum() / remembered
+            absent = 0.0 if sweeps.has_new_rows else 1 - masses.sum() / remembered
             problem = _with_stand_in(ops, problem, z, share, absent)
         if is_auto and not batch:
             z = yield from rank_choice.at_chosen_ranks(ops, problem, z)

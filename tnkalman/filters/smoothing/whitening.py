@@ -6,7 +6,6 @@ import numpy as np
 
 from tnkalman.backends import NUMPY, Backend
 from tnkalman.graphs import smoothing_catalog as graphs
-from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.operands import Operands
 from tnkalman.trains.canonical import Cores
 from tnkalman.validation import Floats
@@ -39,11 +38,12 @@ class Whitening:
         return [core.reshape(site.shape) for core, site in zip(merged, phi)]
 
     def whiten(self, w: Cores, ops: Backend = NUMPY) -> Cores:
-        return _contract(ops, graphs.WHITENED, prior_inverse=self.inverses, mean=w)
+        return tuple(Operands(ops, prior_inverse=self.inverses, mean=w).train(graphs.WHITENED))
 
     def unwhiten(self, z: Cores, ops: Backend = NUMPY) -> Cores:
-        return _contract(ops, graphs.UNWHITENED, prior_root=self.roots, whitened=z)
+        return change_weights(z, self.roots, ops)
 
 
-def _contract(ops: Backend, ladder: Ladder, **trains: Sequence[Floats]) -> Cores:
-    return tuple(Operands(ops, **trains).train(ladder))
+def change_weights(cores: Cores, matrices: Sequence[Floats], ops: Backend = NUMPY) -> Cores:
+    """Each core with a matrix applied to its features' axis."""
+    return tuple(Operands(ops, prior_root=matrices, whitened=cores).train(graphs.UNWHITENED))

@@ -29,7 +29,7 @@ def smooth_mean(
 ) -> Work[Cores]:
     """The cores of a TNSRKF's new mean, canonical where its next step needs them."""
     whitening, n_rows = Whitening(state.prior), int(state.n_rows)
-    z = whitening.whiten(sweeps.start or tuple(state.mean))
+    z = whitening.whiten(tuple(state.mean))
     resizing = replace(settings, mean_rank=ranks_for(z, sweeps)[1:-1])
     require_room(*core_shapes(resizing, [factor.shape for factor in state.prior]), settings.block)
 

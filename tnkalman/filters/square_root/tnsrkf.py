@@ -1,6 +1,8 @@
 """The tensor network square-root Kalman filter: the pure step, with a state kept for it."""
 
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from tnkalman.bases.protocol import Basis
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.blockwise import SMOOTHING_OVERFLOWS, BlockwiseFilter
 from tnkalman.filters.dynamics import check_dynamics
-from tnkalman.filters.networked import StepCost
+from tnkalman.filters.inspection import StepCost
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing import networks
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps
@@ -23,11 +25,11 @@ from tnkalman.filters.square_root.functions import function_weights
 from tnkalman.filters.square_root.smoothing import smooth_mean
 from tnkalman.filters.square_root.state import Settings, State, apply_scales, init
 from tnkalman.filters.square_root.waiting import Posterior, empty_block, pad_block
-from tnkalman.filters.streaming import NO_ROWS, Progress
+from tnkalman.filters.streaming import NO_ROWS, Snapshot
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.pauses import Work
-from tnkalman.trains.canonical import inner_ranks
+from tnkalman.trains.canonical import Cores, canonical, flatten_legs, inner_ranks
 from tnkalman.trains.sums import TrainSum
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, integer
@@ -110,7 +112,7 @@ class TNSRKF(BlockwiseFilter):
         self.backend = backend
         trains = init(self._settings, self._prior_factors)
         self._no_rows = empty_block(self._prior_factors)
-        self._progress = Progress(Posterior(trains, self._no_rows))
+        self._snapshot = Snapshot(Posterior(trains, self._no_rows))
         self._last_step: tuple[State, Block] | None = None
 
     @property
@@ -125,7 +127,7 @@ class TNSRKF(BlockwiseFilter):
 
         Like `mean` and `sqrt`, it counts the waiting rows: a copy takes them as a short block.
         """
-        state = self._progress.state.absorb_waiting(self._settings)
+        state = self._snapshot.state.absorb_waiting(self._settings)
         scalars = state.n_rows, state.peak_variance
         for array in (*state.mean, *state.sqrt, *state.prior, state.scales, *scalars):
             if isinstance(array, np.ndarray):
@@ -186,11 +188,11 @@ class TNSRKF(BlockwiseFilter):
         factors = check_dynamics(transition, noise_sqrt, map(len, self._prior_factors))
         factors = time_update.prepare_dynamics(NUMPY, self._settings, self._trains, *factors)
         with np.errstate(all="ignore"):
-            before = self._progress.state.absorb_waiting(self._settings)
+            before = self._snapshot.state.absorb_waiting(self._settings)
             after = runner.propagate(self._backend, self._settings, before, *factors)
         if not self._is_finite(posterior := Posterior(after, self._no_rows)):
             raise NonFiniteError("this time update would make the filter's state overflow")
-        self._progress = self._progress._replace(state=posterior)
+        self._snapshot = self._snapshot._replace(state=posterior)
 
     @with_own_optimizer
     def sweep_cost(self, n_rows: int) -> StepCost:
@@ -210,7 +212,7 @@ class TNSRKF(BlockwiseFilter):
 
     @property
     def _trains(self) -> State:
-        return self._progress.state.trains
+        return self._snapshot.state.trains
 
     def _features(self, X: Floats) -> list[Floats]:
         return list(apply_scales(self._trains, super()._features(X)))
@@ -239,18 +241,18 @@ class TNSRKF(BlockwiseFilter):
         return runner.import_compiled().predict(posterior.trains, features, self._predict_rows())
 
     def _covariance(self, X: Floats) -> Floats:
-        return self._progress.state.covariance(self._settings, self._features(X))
+        return self._snapshot.state.covariance(self._settings, self._features(X))
 
     def _function_weights(self, count: int, random: np.random.Generator | None) -> TrainSum:
-        return function_weights(self._settings, self._progress.state, count, random)
+        return function_weights(self._settings, self._snapshot.state, count, random)
 
     def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:
-        settings, state = self._settings, self._progress.state.absorb_waiting(self._settings)
+        settings, state = self._settings, self._snapshot.state.absorb_waiting(self._settings)
         mean = yield from smooth_mean(self._ops, settings, state, self._features, rows, sweeps)
         posterior = Posterior(state._replace(mean=mean), self._no_rows)
         if not self._is_finite(posterior):
             raise NonFiniteError(SMOOTHING_OVERFLOWS)
-        self._progress, self._last_step = self._progress._replace(state=posterior), None
+        self._snapshot, self._last_step = self._snapshot._replace(state=posterior), None
 
     def _floats_per_prediction(self) -> int:
         sqrt, mean = self._trains.sqrt, self._trains.mean
@@ -278,7 +280,26 @@ class TNSRKF(BlockwiseFilter):
         step.step(ops, self._settings, self._trains, *step.arguments(block))
 
     def _state_arrays(self) -> dict[str, Any]:
-        return checkpoints.to_arrays(self._progress.state)
+        return checkpoints.to_arrays(self._snapshot.state)
 
     def _state_from(self, arrays: dict[str, Any], n_rows: int) -> Posterior:
-        return checkpoints.from_arrays(self._settings, self._progress.state, arrays, n_rows)
+        return checkpoints.from_arrays(self._settings, self._snapshot.state, arrays, n_rows)
+
+
+def with_mean(kf: TNSRKF, mean: Cores, n_rows: int) -> TNSRKF:
+    """A copy with another mean, which has learnt this many rows. The square root stays.
+
+    The cores are in the units of `kf.state`, and may have other ranks.
+    """
+    state, after = kf.state, copy.copy(kf)
+    site, shapes = (
+        kf.settings.canonical_site(len(mean), n_rows),
+        [core.shape for core in state.sqrt],
+    )
+    sqrt = tuple(map(np.reshape, canonical(flatten_legs(state.sqrt), site), shapes))
+    trains = state._replace(mean=canonical(mean, site), sqrt=sqrt, n_rows=np.array(n_rows))
+    if inner_ranks(mean) != kf.ranks["mean"]:
+        after._settings = replace(kf.settings, mean_rank=inner_ranks(mean))
+    after._snapshot = kf._snapshot._replace(state=Posterior(trains, kf._no_rows), n_rows=n_rows)
+    after._last_step = None
+    return after

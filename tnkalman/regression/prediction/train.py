@@ -10,9 +10,9 @@ from tnkalman.bases.mercer import MercerBasis, capped_basis
 from tnkalman.bases.protocol import Basis
 from tnkalman.bases.reach import shortfall
 from tnkalman.filters.blockwise import smooth_copy
+from tnkalman.filters.filter import quiet_copy
 from tnkalman.filters.smoothing.solving import Sweeps
-from tnkalman.filters.square_root.tnsrkf import TNSRKF
-from tnkalman.filters.streaming import quiet_copy
+from tnkalman.filters.square_root.tnsrkf import TNSRKF, with_mean
 from tnkalman.likelihood.kernel import Kernel, variance_from_missing
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
@@ -46,7 +46,7 @@ class MeanFunction(Protocol):
 
     @property
     def filter(self) -> TNSRKF | None:
-        """The filter that the user sees as `filter_`."""
+        """The filter that holds its mean."""
 
     def __call__(self, X: Floats) -> Floats:
         """Its estimate of y."""
@@ -65,6 +65,8 @@ class Train(NamedTuple):
     misfit: float
     """The variance of what the train leaves to the nearest rows, which is noise to it."""
     filter: TNSRKF
+    root_is_current: bool = True
+    """Whether the filter's square root has learnt what its mean has. Only `filter_` needs that."""
 
     @classmethod
     def at_prior(
@@ -106,21 +108,40 @@ class Train(NamedTuple):
         return self._replace(filter=kf)
 
     def learn_and_smooth(
-        self,
-        rows: Rows,
-        swept: Rows,
-        options: Options,
-        sweeps: int | None = None,
-        start: Cores | None = None,
+        self, rows: Rows, swept: Rows, options: Options, sweeps: int | None = None
     ) -> Work["Train"]:
-        """The filter learns the rows, and sweeps then fit the `swept` ones, from `start` or else
-        the mean as it is now. A kernel's rank keeps pace with the rows."""
-        kf = (yield from self.learn(rows)).filter
-        has_mean = self.filter.n_rows and kf.settings.forgetting == 1
-        start = start or (tuple(self.filter.state.mean) if has_mean else None)
+        """Count the rows as learnt, and fit the `swept` ones by sweeps. A kernel's rank keeps pace
+        with the rows.
+
+        The sweeps start from the present mean. The filter's steps run only if there is none yet, or
+        if they must make it forget.
+        """
+        has_mean = bool(self.filter.n_rows) and self.filter.settings.forgetting == 1
+        if has_mean:
+            train = self.counting(self.filter.n_rows + rows.size)
+        else:
+            train = yield from self.learn(rows)
+        kf = train.filter
         rank = None if options.mean_rank or self.has_learnt_prior else choose_rank(kf.n_rows)
-        kf = yield from smooth_copy(kf, *self._table(swept), Sweeps(rank, sweeps, True, start))
-        return self._replace(filter=kf)
+        kf = yield from smooth_copy(kf, *self._table(swept), Sweeps(rank, sweeps, True, has_mean))
+        return train._replace(filter=kf)
+
+    def counting(self, n_rows: int, mean: Cores | None = None) -> "Train":
+        """The train with a mean that stands for this many rows, which its square root has not
+        learnt. By default the mean stays as it is."""
+        kf = with_mean(self.filter, mean or tuple(self.filter.state.mean), n_rows)
+        return self._replace(filter=kf, root_is_current=False)
+
+    def whole_filter(self, kept: Rows) -> TNSRKF:
+        """The filter with a square root that has learnt the rows too. The `kept` rows stand for
+        all that the mean has learnt."""
+        if self.root_is_current or not kept.size:
+            return self.filter
+        kf, (z, y, noise) = self.filter, self._table(kept)
+        blank = TNSRKF(kf.basis, kf.noise_variance, **vars(kf.settings), backend=kf.backend)
+        blank = quiet_copy(blank)
+        blank.update(z, y, noise_variance=noise * min(kept.size / kf.n_rows, 1.0))
+        return with_mean(blank, tuple(kf.state.mean), kf.n_rows)
 
     def answers_after(self, n_rows: int) -> None:
         return None

@@ -43,9 +43,9 @@ class Job:
     spec: RefitSpec
     first_unseen: int
     """The number of the first row that came too late for it."""
-    progress: WorkSoFar = field(default_factory=WorkSoFar, compare=False)
+    so_far: WorkSoFar = field(default_factory=WorkSoFar, compare=False)
 
     def result_at(self, n_rows: int) -> Refit | None:
         """It does the work that is due once this many rows have been learnt."""
         pace = max(PACE_ROWS / self.spec.rows.size, SLOWEST_PACE)
-        return self.progress.result_within(self.spec, int(pace * (n_rows - self.spec.n_rows + 1)))
+        return self.so_far.result_within(self.spec, int(pace * (n_rows - self.spec.n_rows + 1)))

@@ -18,12 +18,11 @@ from tnkalman.filters.information.settings import (
     TILE,
     InformationSettings,
 )
-from tnkalman.filters.information.tuning.changes import change_weights
 from tnkalman.filters.information.tuning.first_basis import smooth_basis
 from tnkalman.filters.information.tuning.search import reorder
 from tnkalman.filters.information.tuning.trials import Sample, TrainTrial, go_on, run_trial
 from tnkalman.filters.smoothing.solving import Measurements
-from tnkalman.filters.square_root.embedding import raise_row_count
+from tnkalman.filters.smoothing.whitening import change_weights
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.prior import Prior
@@ -76,14 +75,10 @@ class LearntRival(NamedTuple):
         basis, estimate = yield from go_on(SETTINGS, trial, self.sample)
         mean, noise = estimate.answer, trial.misfit / rows.typical_share
         kf = make_filter(basis, trial.misfit, inner_ranks(mean), options)
-        start = change_weights(mean, kf.state.prior)
-        # The filter's own steps would only be undone, so it takes a sample that stands for all
-        # rows.
-        pair = 2 * kf.settings.block
-        some = rows.take(slice(rows.size - max(rows.size - RIVAL_ROWS, 0) // pair * pair))
-        train = yield from Train(self.prior.linear_trend, noise, 0.0, kf).learn(some)
-        train = train._replace(filter=raise_row_count(train.filter, rows.size))
-        return (yield from train.learn_and_smooth(rows.take(slice(0)), some, options, 1, start))
+        train = Train(self.prior.linear_trend, noise, 0.0, kf)
+        train = train.counting(rows.size, change_weights(mean, kf.state.prior))
+        some = rows.take(slice(RIVAL_ROWS))
+        return (yield from train.learn_and_smooth(rows.take(slice(0)), some, options, 1))
 
 
 def may_learn_prior(options: Options, rows: Rows) -> bool:

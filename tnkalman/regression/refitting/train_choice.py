@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from tnkalman.filters.square_root.embedding import raise_row_count
 from tnkalman.likelihood.kernel import Kernel
 from tnkalman.pauses import Work
 from tnkalman.regression.data.rows import Rows
@@ -57,7 +56,8 @@ def fit_new_train(spec: RefitSpec, fit: Fit, misfit: float) -> Work[tuple[Fit, f
             rows = spec.rows._replace(fitted=(yield from evaluate_train(old, spec.rows.X)))
             return fit._replace(train=(yield from update_train(old, rows, held, options))), gain
     train = yield from train.learn_and_smooth(test, rows_for(train.misfit).join(test), options, 1)
-    train = train._replace(filter=raise_row_count(train.filter, spec.rows.size + n_dropped))
+    if n_dropped:
+        train = train.counting(spec.rows.size + n_dropped)
     return fit._replace(train=train), gain
 
 

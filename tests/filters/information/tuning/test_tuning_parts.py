@@ -22,12 +22,13 @@ from tnkalman.bases.learnt import LearntBasis
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.truncation import truncate
 from tnkalman.filters.information.tuning import order
-from tnkalman.filters.information.tuning.changes import change_moments, change_weights
+from tnkalman.filters.information.tuning.changes import change_moments
 from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.noise import exact_noise, noise_from_fit
 from tnkalman.filters.information.tuning.ranks import choose_ranks
 from tnkalman.filters.information.tuning.sites import choose_axis, make_site, with_more_features
 from tnkalman.filters.information.tuning.spectra import spectra_of
+from tnkalman.filters.smoothing.whitening import change_weights
 from tnkalman.trains.canonical import canonical, inner_ranks
 from tnkalman.trains.information_term import Components
 from tnkalman.trains.least_squares import values

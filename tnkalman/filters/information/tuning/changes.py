@@ -1,4 +1,4 @@
-"""Carries a mean and its components over to other features."""
+"""Carries a TNIF's components over to other features."""
 
 from collections.abc import Sequence
 
@@ -6,17 +6,9 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.graphs.information_catalog import CHANGE
-from tnkalman.graphs.operands import Operands
-from tnkalman.graphs.smoothing_catalog import UNWHITENED
-from tnkalman.trains.canonical import Cores
 from tnkalman.trains.information_term import Components
 from tnkalman.trains.stacking import each_site
 from tnkalman.validation import Floats
-
-
-def change_weights(cores: Cores, matrices: Sequence[Floats]) -> Cores:
-    """Each core with a matrix applied to its features' axis."""
-    return tuple(Operands(NUMPY, prior_root=matrices, whitened=cores).train(UNWHITENED))
 
 
 def change_moments(components: Components, matrices: Sequence[Floats]) -> Components:

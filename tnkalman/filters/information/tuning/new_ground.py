@@ -3,7 +3,7 @@
 import numpy as np
 
 from tnkalman.bases.learnt import LearntBasis, LearntSite
-from tnkalman.filters.information.tuning.changes import change_moments, change_weights
+from tnkalman.filters.information.tuning.changes import change_moments
 from tnkalman.filters.information.tuning.retuning import Tuned
 from tnkalman.filters.information.tuning.sites import (
     LEAST_LENGTHSCALE,
@@ -13,6 +13,7 @@ from tnkalman.filters.information.tuning.sites import (
     quantiles,
 )
 from tnkalman.filters.information.tuning.spectra import as_measured
+from tnkalman.filters.smoothing.whitening import change_weights
 from tnkalman.trains.canonical import canonical, clip_ranks, inner_ranks
 from tnkalman.trains.rounding import resize_bonds
 from tnkalman.validation import Floats

@@ -12,7 +12,7 @@ from tnkalman.bases.protocol import Basis
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import MOST_STEPS, Estimate
 from tnkalman.filters.information.truncation import truncate
-from tnkalman.filters.information.tuning.changes import change_moments, change_weights
+from tnkalman.filters.information.tuning.changes import change_moments
 from tnkalman.filters.information.tuning.ranks import Ranks, choose_ranks
 from tnkalman.filters.information.tuning.sites import (
     LEAST_FEATURES,
@@ -21,6 +21,7 @@ from tnkalman.filters.information.tuning.sites import (
 )
 from tnkalman.filters.information.tuning.spectra import Spectrum, spectra_of
 from tnkalman.filters.information.tuning.variances import energy_shares, variance_factors
+from tnkalman.filters.smoothing.whitening import change_weights
 from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import canonical, clip_ranks, inner_ranks
 from tnkalman.trains.information_term import Information

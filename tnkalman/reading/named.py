@@ -1,0 +1,68 @@
+"""Reads numbers for a filter, a basis or a function, which go by position unless names match."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from tnkalman.errors import warn
+from tnkalman.reading.table import Labels, read_table
+from tnkalman.validation import Floats, as_floats, as_rows
+
+
+def read_numbers(
+    data: Any, name: str, known: Iterable[Labels] = (), one_row: bool = True
+) -> tuple[Floats, Labels]:
+    """The data in the shape that it came in, and the names of its columns if it has any.
+
+    Columns that have one of the `known` sets of names are put in that order. `one_row` says whether
+    a pandas Series is a row, whose index names the columns.
+    """
+    if not _may_have_names(data):
+        return as_floats(data, name), ()
+    values, labels, _, shape = read_table(data, name, one_row=one_row)
+    if (order := matching_order(labels, known, name)) is not None:
+        values, labels = values.take(order, axis=1), tuple(labels[k] for k in order)
+    return values.reshape(shape), labels
+
+
+def read_rows(
+    X: Any, n_inputs: int, known: Iterable[Labels] = (), name: str = "X"
+) -> tuple[Floats, Labels]:
+    """Finite rows of shape (rows, n_inputs), as `as_rows` gives them, and their columns' names."""
+    numbers, labels = read_numbers(X, name, known, one_row=n_inputs > 1)
+    return as_rows(numbers, n_inputs, name), labels
+
+
+def matching_order(found: Labels, known: Iterable[Labels], name: str) -> Sequence[int] | None:
+    """The indices that put columns in a known order, or None to take them as they stand. Further
+    columns come last, as the one that a `DerivativeBasis` adds must."""
+    known = [labels for labels in known if labels]
+    if not found or not known or len(set(found)) < len(found):
+        return None
+    for labels in known:
+        if len(set(labels)) == len(labels) and set(labels) <= set(found):
+            others = [k for k, label in enumerate(found) if label not in labels]
+            return [*map(found.index, labels), *others]
+    if any(label in known[0] and known[0].index(label) != k for k, label in enumerate(found)):
+        warn(
+            f"{name} has the columns {list(found)}, and the model knows {list(known[0])}. Since "
+            "the names differ, the columns are taken by position."
+        )
+    return None
+
+
+def check_labels(labels: Any, width: int) -> Labels:
+    """Names that come from a checkpoint."""
+    if len(labels) not in (0, width) or not all(isinstance(label, str) for label in labels):
+        raise ValueError(f"the names {labels!r} do not suit {width} columns")
+    return tuple(labels)
+
+
+def _may_have_names(data: Any) -> bool:
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    if isinstance(data, list | tuple):
+        return bool(data) and _may_have_names(data[0])
+    kind = type(data)  # to ask a lazy frame itself for its columns would start its query
+    return isinstance(data, Mapping) or hasattr(kind, "columns") or hasattr(kind, "iloc")
