@@ -34,7 +34,6 @@ def numbers_after(label, output):
 
 
 @pytest.mark.skipif("TNKALMAN_DATA" in os.environ, reason="the script is run on the benchmark")
-@pytest.mark.slow
 def test_tanks_on_the_simulator(run):
     output = run("cascaded_tanks", "--rows", "400")
     assert numbers_after("ahead, NARX:", output) < numbers_after("last value:", output)

@@ -50,7 +50,6 @@ def moments(model, rows=X_TEST[:30]):
 
 
 @parametrize_with_checks([TensorGPRegressor()])
-@pytest.mark.slow
 def test_scikit_learn_contract(estimator, check):
     check(estimator)
 
@@ -58,7 +57,6 @@ def test_scikit_learn_contract(estimator, check):
 @parametrize_with_checks(
     [TensorGPRegressor(warmup=16, mean_rank=3, sqrt_rank=1, max_basis=4, allow_nan=True)]
 )
-@pytest.mark.slow
 def test_scikit_learn_contract_with_a_train(estimator, check):
     check(estimator)
 
@@ -144,7 +142,6 @@ def test_the_trend_is_dropped_where_it_does_not_help():
     assert not TensorGPRegressor().fit(X, np.cos(X[:, 2] * 3)).trend_coef_.any()
 
 
-@pytest.mark.slow
 def test_intervals_follow_noise_that_varies_with_x():
     random = np.random.default_rng(0)
     x = random.uniform(0, 1, (1500, 2))
@@ -257,7 +254,6 @@ def test_constant_target_and_awkward_columns(warmup, value):
     assert np.abs(mean - value).max() < 1e-9 and std.max() < 0.01
 
 
-@pytest.mark.slow
 def test_the_summary_tells_which_inputs_matter_and_what_each_part_does():
     lines = TensorGPRegressor(warmup=100).fit(X, Y - 3e3 * X[:, 1]).summary().splitlines()
     shares = [float(line.split()[2].rstrip("%")) for line in lines if line.startswith("input")]

@@ -23,10 +23,7 @@ from seeded import seeded
 
 from tnkalman.estimators import RiverRegressor, TensorGPRegressor
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 
 CHOICES = {
     "warmup": [800, 8, 70],

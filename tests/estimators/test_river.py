@@ -72,7 +72,6 @@ def test_a_new_feature_changes_no_prediction_where_it_is_absent():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.slow
 def test_rivers_own_checks():
     checks.check_estimator(RiverRegressor())
 

@@ -13,8 +13,6 @@ pytest.importorskip("sklearn")
 from tnkalman.estimators import TensorGPRegressor
 from tnkalman.regression.refitting import job
 
-pytestmark = pytest.mark.slow
-
 X, F, Y = surface(900)
 X_TEST, F_TEST, _ = surface(300, seed=1)
 
@@ -33,6 +31,7 @@ def refits(model):
 
 @pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize("warmup", [300, 8], ids=["exact at first", "train"])
+@pytest.mark.slow
 def test_batching_and_being_asked_change_nothing(warmup):
     y = Y[:400] + 50 * (np.arange(400) == 250)
     single, batched = (regressor(warmup=warmup, memory=256) for _ in range(2))
@@ -45,6 +44,7 @@ def test_batching_and_being_asked_change_nothing(warmup):
     assert isinstance(single.filter_, tk.TNSRKF)
 
 
+@pytest.mark.slow
 def test_forecasts_use_the_drift_and_predictions_do_not():
     drift = lfilter([0.1], [1, -0.95], np.random.default_rng(3).normal(size=900))
     y, model, made = Y + drift, regressor(), []
@@ -64,6 +64,7 @@ def test_forecasts_use_the_drift_and_predictions_do_not():
 
 
 @pytest.mark.filterwarnings("ignore:.*outlier")
+@pytest.mark.slow
 def test_a_narrow_peak_is_learnt():
     random = np.random.default_rng(0)
     x = random.uniform(-1, 1, (900, 1))
@@ -77,6 +78,7 @@ def test_an_idle_start_does_no_lasting_harm():
     assert error(model) < 0.04
 
 
+@pytest.mark.slow
 def test_a_ramp_is_learnt_to_its_end_and_its_start_outlives_the_memory():
     x = np.linspace(0, 12, 2500)[:, None]
     f = np.sin(x[:, 0])
@@ -87,6 +89,7 @@ def test_a_ramp_is_learnt_to_its_end_and_its_start_outlives_the_memory():
 
 
 @pytest.mark.parametrize("memory", [128, 159])
+@pytest.mark.slow
 def test_past_its_memory_the_train_goes_on_learning_and_a_refit_does_not_undo_that(memory):
     inputs, _, y = surface(2000, seed=2)
     model = regressor(memory=memory).fit(inputs[:400], y[:400])
@@ -99,6 +102,7 @@ def test_past_its_memory_the_train_goes_on_learning_and_a_refit_does_not_undo_th
     assert error(model) < 0.8 * from_memory
 
 
+@pytest.mark.slow
 def test_no_row_does_more_than_a_few_pieces_of_a_refit(monkeypatch):
     def counted(order):
         work = refit(order)
@@ -119,6 +123,7 @@ def test_no_row_does_more_than_a_few_pieces_of_a_refit(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:.*outlier")
 @pytest.mark.parametrize("forgetting", [None, 0.99])
+@pytest.mark.slow
 def test_a_changed_function_is_followed_by_forgetting(forgetting):
     inputs, f, y = surface(1500, seed=2)
     y[700:] -= f[700:] / 2
@@ -127,6 +132,7 @@ def test_a_changed_function_is_followed_by_forgetting(forgetting):
     assert tk.rmse(F_TEST / 2, model.predict(X_TEST)) < (0.3 if forgetting else 0.08)
 
 
+@pytest.mark.slow
 def test_a_slow_change_along_a_clock_is_not_taken_for_a_change_of_level():
     x = np.linspace(0, 6, 1200)[:, None]
     f = np.minimum(x[:, 0], 2.5)
@@ -134,6 +140,7 @@ def test_a_slow_change_along_a_clock_is_not_taken_for_a_change_of_level():
     assert tk.rmse(f, model.predict(x)) < 0.03
 
 
+@pytest.mark.slow
 def test_refits_can_be_left_to_the_user():
     model = regressor(auto_refit=False).fit(X[:4], Y[:4])
     lengthscale = model.lengthscale_
@@ -144,6 +151,7 @@ def test_refits_can_be_left_to_the_user():
     assert refits(model.refit()) == 2
 
 
+@pytest.mark.slow
 def test_values_set_by_hand_stay_and_new_ones_take_effect_at_a_refit():
     by_hand = {"lengthscale": [1.0, 2.0], "signal_variance": 3.0, "noise_variance": 0.02}
     model = regressor(**by_hand).partial_fit(X[:400], Y[:400])

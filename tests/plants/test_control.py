@@ -157,7 +157,6 @@ def test_between_searches_no_sample_redoes_the_calibration(model, monkeypatch):
         model.partial_fit(U[t], Y[t]).predict(U[t - 9 : t], Y[t - 9 : t], return_std=True, steps=4)
 
 
-@pytest.mark.slow
 def test_tuning_keeps_within_the_memory_limit(monkeypatch):
     monkeypatch.setenv("TNKALMAN_MEMORY_GIB", "0.0001")
     request = search.Request((1,), ((1,), (0,)), 2)

@@ -21,8 +21,6 @@ from tnkalman.plants.samples import Samples, Segments
 from tnkalman.plants.simulator import Features
 from tnkalman.plants.training import Trainer
 
-pytestmark = pytest.mark.slow
-
 RANDOM = np.random.default_rng(0)
 U, NOISE = RANDOM.uniform(-2, 2, 2000), RANDOM.normal(size=2000)
 OPEN, ONE, TWO = Request(None, None, 50), Lags((1,), ((1,),)), Lags((1, 2), ((1, 2),))

@@ -177,7 +177,6 @@ def test_a_predicted_slope_is_the_means_own_while_rows_wait(count, rank):
     assert kf.n_waiting and np.allclose(rise / 2e-5, kf.predict(slopes).mean, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_block_on_large_cores_gives_what_its_rows_give_one_by_one():
     """A full block's covariance is then in float32."""
     rows, y = stream(2304, n_inputs=6)

@@ -28,7 +28,6 @@ def test_slanted_tracks_are_learnt_nearly_as_by_the_exact_gp(rank):
     assert error_on_tracks(tk.TNIF(basis, 0.01, rank, block=64), *tracks) < 1.3 * exact
 
 
-@pytest.mark.slow
 def test_full_rank_is_damped_too_where_the_components_are_too_few():
     basis, *tracks = slanted_tracks(3000)
     low, full = (
@@ -39,7 +38,6 @@ def test_full_rank_is_damped_too_where_the_components_are_too_few():
 
 
 @pytest.mark.parametrize(("n_settings", "jitter"), [(1, 0.0), (2, 0.01)])
-@pytest.mark.slow
 def test_a_long_rest_leaves_the_error_and_the_intervals_elsewhere(n_settings, jitter):
     kf, random = learnt(mean_rank=2, block=128, components=16), np.random.default_rng(0)
     before = error(kf), kf.predict(T).variance.mean()
@@ -80,7 +78,6 @@ def test_derivatives_give_the_same_in_any_units(unit):
     assert np.allclose(usual.variance, other.variance, rtol=0.2)
 
 
-@pytest.mark.slow
 def test_many_mergers_with_short_streams_keep_the_intervals_narrow():
     rows, y = stream(3400, n_inputs=4)
     basis, points = tk.MercerBasis(rows, 1.0, 2.0), stream(500, n_inputs=4, seed=1)[0]
@@ -91,7 +88,6 @@ def test_many_mergers_with_short_streams_keep_the_intervals_narrow():
     assert 0.6 < np.sqrt(kf.predict(points).variance.mean()) / error(kf, points) < 1.3
 
 
-@pytest.mark.slow
 def test_slanted_slabs_whose_whole_needs_a_higher_rank_cover_the_function_once_merged():
     def twisted(x):
         return np.sin(2 * x[:, 0] * x[:, 2]) + np.cos(2 * x[:, 1] * x[:, 3] + x[:, 0])

@@ -71,7 +71,6 @@ def test_surprising_functions_leave_the_filter_exact(shape):
     assert np.allclose(kf.mean.to_dense(), dense.mean, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_narrow_peak_is_learnt_below_full_rank():
     def peaked(x):
         return np.sin(x.sum(axis=1)) + 5 * np.exp(-0.5 * ((x - 0.3) ** 2).sum(axis=1) / 0.08**2)

@@ -200,7 +200,6 @@ def test_a_new_rank(wide):
 
 
 @pytest.mark.parametrize("start", [1, 12])
-@pytest.mark.slow
 def test_auto_finds_each_bonds_rank(start):
     f = np.sin(2 * WIDE[:, :3].sum(axis=1)) * np.cos(WIDE[:, 3]) * np.cos(WIDE[:, 4])
     y = f + WIDE_NOISE

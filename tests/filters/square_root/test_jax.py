@@ -30,11 +30,10 @@ def test_exact_at_full_rank(method, sizes):
     "options",
     [
         {"method": "augmented", "doublings": 1},
-        {"method": "potter", "forgetting": 0.98, "sweeps": 3},
-        {"method": "potter", "block": 3, "forgetting": 0.98},
+        pytest.param({"method": "potter", "forgetting": 0.98, "sweeps": 3}, marks=pytest.mark.slow),
+        pytest.param({"method": "potter", "block": 3, "forgetting": 0.98}, marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.slow
 def test_backends_agree_on_a_short_truncated_run(options):
     X, y = problem(7, 20)
     on_jax, on_numpy = both(hilbert(7), 0.01, 3, 3, **options)
@@ -61,7 +60,6 @@ def test_new_batch_lengths_give_the_same_result_without_compiling(block):
     assert_same(pieces.predict(X), expected)
 
 
-@pytest.mark.slow
 def test_moving_between_backends(tmp_path):
     X, y = problem(7, 21)
     moving, staying = both(hilbert(7), 0.01, 3, 3, method="potter")

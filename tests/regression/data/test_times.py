@@ -13,8 +13,6 @@ pytest.importorskip("sklearn")
 from tnkalman.estimators import TensorGPRegressor
 from tnkalman.estimators.inputs import as_times
 
-pytestmark = pytest.mark.slow
-
 RANDOM = np.random.default_rng(0)
 SECONDS = np.cumsum(np.where(RANDOM.random(900) < 0.03, 300.0, 1.0))
 SECOND = np.timedelta64(1, "s")
@@ -39,6 +37,7 @@ def model():
     return regressor().partial_fit(X, Y, times=DATES)
 
 
+@pytest.mark.slow
 def test_after_a_gap_the_interval_widens_to_the_drifts(model):
     soon, later = (spread(model, times=DATES[-1] + gap * SECOND) for gap in (1, 1000))
     assert 0.1 < soon < 0.17 and 0.35 < later < 0.7
@@ -52,6 +51,7 @@ def test_a_late_row_counts_at_its_own_time(model):
     assert spread(late, times=DATES[-1] + SECOND) == pytest.approx(before, rel=0.02)
 
 
+@pytest.mark.slow
 def test_rows_out_of_order_and_a_checkpoint(tmp_path):
     order = np.argsort(np.arange(900) + np.random.default_rng(1).uniform(0, 100, 900))
     first, rest = order[:500], order[500:]

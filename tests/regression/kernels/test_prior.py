@@ -15,8 +15,6 @@ from tnkalman.regression.kernels.neighbours import Index
 from tnkalman.regression.kernels.prior import choose_prior, guess_prior
 from tnkalman.regression.options import Options
 
-pytestmark = pytest.mark.slow
-
 X, F, Y = surface(1000)
 NOISE = Y - F
 DRIFT = lfilter([0.1], [1, -0.9], np.random.default_rng(5).normal(size=1000))

@@ -10,8 +10,6 @@ pytest.importorskip("sklearn")
 
 from tnkalman.estimators import TensorGPRegressor
 
-pytestmark = pytest.mark.slow
-
 
 def function(X):
     return np.sin(3 * X + np.arange(X.shape[1])).sum(axis=1)
@@ -27,6 +25,7 @@ def model():
     return TensorGPRegressor(allow_nan=True).fit(X[:3000], Y[:3000])
 
 
+@pytest.mark.slow
 def test_a_sum_over_many_inputs_is_found_unless_the_kernel_is_set(model):
     by_hand = TensorGPRegressor(kernel="matern52").fit(X[:3000], Y[:3000])
     assert (

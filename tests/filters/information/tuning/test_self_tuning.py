@@ -337,7 +337,6 @@ def test_an_input_that_starts_to_move_late_is_learnt():
     assert error(learnt(x, function(x) + y)) < 0.012
 
 
-@pytest.mark.slow
 def test_jax_agrees(tuned):
     pytest.importorskip("jax")
     assert tk.rmse(learnt(X, Y + 300, backend="jax").predict(T).mean, tuned.predict(T).mean) < 1e-3
