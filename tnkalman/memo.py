@@ -7,7 +7,7 @@ Result = TypeVar("Result")
 
 
 class Memo:
-    """It is safe between threads, and empty in a pickle or a deep copy."""
+    """A cache of one result. It is safe between threads, and empty in a pickle or a deep copy."""
 
     def __init__(self) -> None:
         self._latest: tuple[object, object, Any] = None, None, None

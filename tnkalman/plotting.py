@@ -340,7 +340,7 @@ def plot_partial_dependence(
 
 
 def _median_and_band(answer: Floats, level: float) -> tuple[Floats, Floats | None]:
-    """Over the last axis, if the answer has one for draws."""
+    """The median and the band over the last axis, if the answer has one for draws."""
     tail = ndtr(-stds_for(level))
     if answer.ndim == 1:
         return answer, None
@@ -348,7 +348,7 @@ def _median_and_band(answer: Floats, level: float) -> tuple[Floats, Floats | Non
 
 
 def _correlations(a: Floats, b: Floats, lags: np.ndarray) -> Floats:
-    """Of a_t with b_(t - lag)."""
+    """The correlations of a_t with b_(t - lag)."""
     a, b = (np.where(np.isfinite(x), x - x[np.isfinite(x)].mean(), 0.0) for x in (a, b))
     products = [a[k:] @ b[: len(b) - k] if k >= 0 else a[:k] @ b[-k:] for k in lags]
     return np.divide(products, np.sqrt((a @ a) * (b @ b)) or 1.0)

@@ -46,7 +46,8 @@ def require_finite(array: Floats, name: str, *, allow_nan: bool = False) -> None
 
 
 def as_rows(X: ArrayLike, n_inputs: int, name: str = "X") -> Floats:
-    """Shape (rows, n_inputs). A vector is one row, or one column if there is one input."""
+    """Finite rows of shape (rows, n_inputs). A vector is one row, or one column if there is
+    one input."""
     array = as_floats(X, name)
     shape = array.shape
     if array.ndim < 2:
@@ -72,7 +73,7 @@ def as_targets(y: ArrayLike, n_rows: int, *, allow_nan: bool = False) -> Floats:
 
 
 def as_bounds(bounds: Any, n_inputs: int | None = None) -> Floats:
-    """Shape (inputs, 2)."""
+    """Checked bounds of shape (inputs, 2)."""
     array = as_floats(bounds, "bounds")
     if not array.size or array.shape != (n_inputs or len(np.atleast_1d(array)), 2):
         inputs = f"each of the {n_inputs} inputs" if n_inputs else "each input"

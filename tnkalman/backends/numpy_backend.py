@@ -20,13 +20,13 @@ def _above_diagonal(size: int) -> Array:
 
 
 def _tall_dot(a: Array, b: Array) -> Array:
-    """With the result's longer axis innermost."""
+    """Multiply two matrices, and lay the result out with its longer axis innermost."""
     return b.T.dot(a.T).T if len(a) > b.shape[1] else a.dot(b)
 
 
 def _tall_stack(a: Array, b: Array) -> Array:
-    """With the rows innermost. If they are the stack's last axis, matmul would call BLAS once for
-    each tiny product, so this loops over them instead."""
+    """Multiply stacks of matrices, with the rows innermost. If they are the stack's last axis,
+    matmul would call BLAS once for each tiny product, so this loops over them instead."""
     count, (height, depth), width = max(a.shape[-3], b.shape[-3]), a.shape[-2:], b.shape[-1]
     if count < max(height, width, depth):
         return np.matmul(b.mT, a.mT).mT if height > width else np.matmul(a, b)

@@ -90,7 +90,7 @@ def ordered_by(
 
 
 def with_own_optimizer(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a method of an object that has an `_optimizer`."""
+    """Decorate a method so that its object's `_optimizer` orders the plans that it makes."""
 
     @wraps(method)
     def ordered(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
@@ -126,7 +126,8 @@ def contraction_path(
 def _call_with(
     optimizer: Optimizer, function: Callable[..., Result], arguments: Any, keywords: Any
 ) -> Result:
-    """It runs in a copy of the context, so that no interrupt can leave the optimiser set."""
+    """Run the function in a copy of the context, so that no interrupt can leave the
+    optimiser set."""
     context = copy_context()
     context.run(_CURRENT.set, optimizer)
     return context.run(function, *arguments, **keywords)

@@ -34,7 +34,7 @@ class Backend(Hashable, Protocol):
         """The function that runs a contraction plan."""
 
     def bind_tall(self, plan: Any) -> Callable[..., Array]:
-        """The same for a plan with an index over many rows, which is quickest if they lie
+        """Bind a plan that has an index over many rows, which is quickest if they lie
         innermost in memory."""
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -51,7 +51,8 @@ class Backend(Hashable, Protocol):
         """The sites along an array's first axis, in this backend's container."""
 
     def on_device(self, values: Sequence[Any]) -> Sites:
-        """As `sites`, for numpy arrays that many compiled calls will read."""
+        """Put numpy arrays that many compiled calls will read into this backend's container
+        of sites."""
 
     def sites(self, values: Sequence[Any]) -> Sites:
         """The values in this backend's container, laid out by their shapes alone."""

@@ -19,7 +19,7 @@ from tnkalman.validation import Floats
 
 KERNEL = "squared_exponential"
 REACH, DEPENDENT = 8, 1e-14
-"""Beyond so many length scales, the kernel is below that share of its peak."""
+"""Beyond `REACH` length scales, the kernel is below the share `DEPENDENT` of its peak."""
 MOST_LENGTHSCALES = 25
 """Over a longer range, too many landmarks are needed for this to pay."""
 
@@ -33,7 +33,8 @@ class CondensedFeatures(NamedTuple):
 
     @classmethod
     def of(cls, basis: Basis, matrices: Sequence[Floats]) -> "CondensedFeatures | None":
-        """For the features times a matrix at each site, if the basis is of that kind."""
+        """Condense the basis's features times a matrix at each site, or give None if the basis does
+        not allow it."""
         if type(basis) is not MercerBasis or basis.kernel != KERNEL or basis.axes is not None:
             return None
         sites = list(zip(basis._landmarks, basis._projections, basis.lengthscale))
@@ -52,7 +53,8 @@ class CondensedFeatures(NamedTuple):
 
 
 def _fewest_landmarks(landmarks: Floats, projection: Floats, scale: float) -> tuple[Floats, Floats]:
-    """By an interpolative decomposition of the kernel between a grid and the landmarks."""
+    """Choose landmarks by an interpolative decomposition of the kernel between a grid and
+    all of them."""
     low, high = landmarks.min() - REACH * scale, landmarks.max() + REACH * scale
     grid = np.linspace(low, high, 8 * round((high - low) / scale))
     triangle, order = qr(kernels.factor(KERNEL, grid, landmarks, scale), mode="r", pivoting=True)

@@ -19,7 +19,7 @@ EDGE = 1 - 1e-12
 FAINT = 1e-3
 """An input of less relevance has a long length scale, since its wiggles are mostly noise."""
 POWER = 0.25
-"""Of a feature's variance, the part that stands in the prior factor. See `nystrom.POWER`."""
+"""The power of a feature's variance that stands in the prior factor. See `nystrom.POWER`."""
 
 
 class Axis(NamedTuple):
@@ -54,9 +54,9 @@ class LearntSite(NamedTuple):
     sample: Floats
     """Evenly spaced quantiles of the input."""
     coefficients: Floats
-    """Of the Chebyshev polynomials, with a column for each feature."""
+    """The coefficients of the Chebyshev polynomials, with a column for each feature."""
     variances: Floats
-    """Of the features' weights, under the prior."""
+    """The prior variances of the features' weights."""
 
     def whitened(self, x: Floats, derivative: int = 0) -> Floats:
         """The features whose weights have a variance of 1, or their slopes along the axis."""
@@ -149,7 +149,7 @@ class LearntBasis(Immutable):
             return self._coordinates(X.take(self._inputs, axis=1), np)
 
     def _coordinates(self, x: Array, xp: Any) -> Array:
-        """As `Axis` gives them, without warping the ends of the range each time."""
+        """The coordinates that `Axis` gives, without warping the ends of the range each time."""
         low, half_width = (for_namespace(xp, each) for each in self._warped_range)
         return (self._axes._warp(x, xp) - low) / half_width - 1
 
@@ -243,4 +243,4 @@ class _Terms(NamedTuple):
     degrees: Floats
     bounds: tuple[int, ...]
     matrices: Sequence[Floats]
-    """From each site's polynomials to its features."""
+    """The matrices that take each site's polynomials to its features."""

@@ -12,7 +12,8 @@ from tnkalman.bases.volterra import VolterraBasis
 from tnkalman.validation import Floats
 
 STEP = 6e-6
-"""Of a central difference. The cube root of float64's precision balances its two errors."""
+"""The step of a central difference. The cube root of float64's precision balances its two
+errors."""
 
 
 def slopes_in_inputs(basis: Basis, X: Floats, in_features: Iterable[Floats]) -> Floats:

@@ -156,7 +156,7 @@ def _merge_starts(
 
 
 def _held_out_indices(counts: Integers) -> list[Integers]:
-    """For each partition, counted from its own start."""
+    """The indices of each partition's held-out rows, counted from its own start."""
     ends = np.cumsum(counts)
     held = choose_held_out(int(ends[-1]))
     pieces = np.split(held, np.searchsorted(held, ends[:-1]))

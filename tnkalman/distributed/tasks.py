@@ -35,14 +35,14 @@ class Loaded(NamedTuple):
 
     rows: RowTerm
     components: Components
-    """Those of all rows but the held-out ones."""
+    """The components of all rows but the held-out ones."""
     held_out: WhitenedRows
     indices: Integers
-    """Of the held-out rows in the partition."""
+    """The indices of the held-out rows in the partition."""
 
 
 class PartitionTasks(NamedTuple):
-    """It holds what a task needs of the filter, and is sent with each."""
+    """What a task needs of the filter. It is sent with each task."""
 
     feature_map: FeatureMap
     noise: float

@@ -29,8 +29,8 @@ SAMPLE_ROWS = 16_384
 def tune_on_sample(
     own: TNIFContents, workers: Workers, partitions: Held, n_rows: int
 ) -> tuple[TNIFContents, Estimate | None]:
-    """The same knowledge under a fixed basis, noise and ranks; and a start for the sweeps. A filter
-    that is past its searches keeps its prior, since its rows are gone."""
+    """The filter's contents under a fixed basis, noise and ranks, and a start for the sweeps. A
+    filter that is past its searches keeps its prior, since its rows are gone."""
     settings, state, _ = own
     X, y, extremes = _gather_sample(workers, partitions, SAMPLE_ROWS / n_rows)
     if state.tuning.is_searching:

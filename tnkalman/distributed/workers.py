@@ -47,7 +47,7 @@ class LocalWorkers:
 
 
 def current_workers() -> Workers:
-    """Those of the user's client, if there is one."""
+    """The workers of the user's client, or else Dask's local scheduler."""
     try:
         from distributed import get_client
 

@@ -219,7 +219,7 @@ class BlockwiseFilter(Filter):
 
     @property
     def _is_unknown_at(self) -> RowTest | None:
-        """Where the present posterior has a variance that its draws lack."""
+        """A test for the rows at which the present posterior has a variance that its draws lack."""
         return None
 
     @property
@@ -247,7 +247,7 @@ class BlockwiseFilter(Filter):
     def _network(
         self, ladder: Ladder, features: Sequence[Floats], y: Floats | None, site: int | None
     ) -> Network:
-        """One of them with its tensors, for features of shape (rows, I_d) and y of (rows,)."""
+        """One graph with its tensors, for features of shape (rows, I_d) and y of shape (rows,)."""
 
     @abstractmethod
     def _trial_step(self, ops: Backend, features: Sequence[Floats]) -> None:
@@ -259,7 +259,7 @@ class BlockwiseFilter(Filter):
 
     @abstractmethod
     def _function_weights(self, count: int, random: np.random.Generator | None) -> TrainSum:
-        """Those of `count` draws; or without `random`, of the mean."""
+        """The weights of `count` drawn functions, or without `random` those of the mean."""
 
     @abstractmethod
     def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:

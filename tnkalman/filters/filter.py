@@ -29,8 +29,8 @@ KEPT_FEATURES = 2**21
 
 
 class Filter(Persistent, ABC):
-    """It checks the rows, splits them into chunks, commits each step and writes checkpoints. A
-    subclass supplies only its algebra."""
+    """A filter checks the rows, splits them into chunks, commits each step and writes checkpoints.
+    A subclass supplies only its algebra."""
 
     _snapshot: Snapshot
     _takes_whole_batches = False
@@ -279,7 +279,8 @@ class Filter(Persistent, ABC):
         return min(max(2**20 // self._floats_per_prediction(), 1), CHUNK_ROWS)
 
     def _require_room(self, n_rows: int) -> None:
-        """For a filter that grows with its rows."""
+        """Check the memory for this many more rows. Only a filter that grows with its rows
+        needs to."""
 
     @abstractmethod
     def _options(self) -> dict[str, Any]:

@@ -31,18 +31,18 @@ class Product(NamedTuple):
     right: str
     summed: Axes
     shape: Shape
-    """Of the result."""
+    """The shape of the result."""
     flops: int
     """A multiply-add counts as two, as in opt_einsum."""
     axes: Axes
-    """Of the result, and the summed ones."""
+    """The axes of the result, and the summed ones."""
 
 
 class Factor(NamedTuple):
     name: str
     code: str
     groups: Groups
-    """Its axes in the order of memory, grouped as the array at hand merges them."""
+    """The operand's axes in the order of memory, grouped as the array at hand merges them."""
 
     @classmethod
     def given(cls, name: str, code: str, axes: Axes) -> "Factor":

@@ -32,7 +32,8 @@ FILLS = {
     "sqrt_frame": "#cde6ef",
 }
 WHITE_HALVES = {"left": (-90, 90), "right": (90, 270)}
-"""In degrees. An orthonormal core is white on the side that faces the train's centre."""
+"""The angles of a node's white half, in degrees. An orthonormal core is white on the side that
+faces the train's centre."""
 STYLES: dict[str, dict[str, Any]] = {
     "size": {"size": 7.5, "color": "#56636e"},
     "step": {"size": 7, "color": STEP, "weight": "bold"},

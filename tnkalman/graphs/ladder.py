@@ -68,7 +68,8 @@ class Ladder:
 
     @cached_property
     def indices(self) -> tuple[str, ...]:
-        """From the last row up, which is the order in which a column is contracted."""
+        """The ladder's indices from the last row up, which is the order in which a column
+        is contracted."""
         return tuple(dict.fromkeys(index for row in self.rows[::-1] for index in row.index))
 
     @property
@@ -78,7 +79,7 @@ class Ladder:
 
     @cached_property
     def parts(self) -> tuple["Ladder", ...]:
-        """Its shared parts, each after the parts that it needs."""
+        """The ladder's shared parts, each after the parts that it needs."""
         nested = [p for row in self.rows if row.part for p in (*row.part.parts, row.part)]
         return tuple(dict.fromkeys(nested))
 

@@ -245,7 +245,7 @@ class Network:
         return f"<Network {self._title}>"
 
     def _repr_svg_(self) -> str | None:
-        """For notebooks, which fall back on the repr if matplotlib is missing."""
+        """Draw the graph for notebooks, which fall back on the repr if matplotlib is missing."""
         try:
             figure = self.draw()
         except ImportError:

@@ -18,8 +18,9 @@ Side = Literal["left", "right"]
 def orthonormal_nodes(
     ladder: Ladder, trains: Mapping[str, Sequence[Array]], open_site: int | None
 ) -> dict[str, Side]:
-    """By node, for the cores from each end of a train up to its centre. A frame is orthonormal by
-    definition, also in a graph that was made from shapes alone."""
+    """The side from which each node is orthonormal, for the cores from each end of a train
+    up to its centre. A frame is orthonormal by definition, also in a graph that was made
+    from shapes alone."""
     found: dict[str, Side] = {}
     for row in (row for row in ladder.expanded if row.bonded):
         cores = [core.reshape(-1, *core.shape[len(row.index) :]) for core in trains[row.tensor]]
@@ -37,7 +38,7 @@ def orthonormal_nodes(
 
 
 def _is_left_orthonormal(cores: Array) -> bool:
-    """For a stack of cores. The first column spares most cores the work, and placeholders too."""
+    """Test a stack of cores. The first column spares most cores the work, and placeholders too."""
     if not abs(np.square(cores[0, ..., 0]).sum() - 1) < TOLERANCE:
         return False
     matrices = cores.reshape(len(cores), -1, cores.shape[-1])

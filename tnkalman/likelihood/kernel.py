@@ -173,8 +173,8 @@ class Kernel(NamedTuple):
         return in_u @ self.axes.T + (weights * faded) @ b.z * (self.slope / self.scale**2)
 
     def slopes_in_fields(self, points: Points, terms: Terms, by_entry: Floats) -> dict[str, Any]:
-        """From a loss's slopes in the entries of the points' own covariance, which must be
-        symmetric: its slopes in `axes`, and in the logarithm of each number."""
+        """A loss's slopes in `axes` and in the logarithm of each number. They follow from its
+        slopes in the entries of the points' own covariance, which must be symmetric."""
 
         def total(term: Any, *others: Any) -> float:
             for other in others:

@@ -22,7 +22,7 @@ class ProductKernel(NamedTuple):
     lengthscale: Floats
     signal_variance: float
     noise_variance: float
-    """Of a row whose share of the noise is 1."""
+    """The noise variance of a row whose share of the noise is 1."""
 
 
 def fit_product_kernel(
@@ -54,7 +54,7 @@ def fit_product_kernel(
 def fit_kernel_on_path(
     points: Points, form: str, first_rows: int, most_rows: int
 ) -> Work[ProductKernel]:
-    """As `fit_product_kernel`, for points in the order of a path.
+    """Fit a product kernel to points in the order of a path.
 
     An error that persists along a path passes for fine detail of the function. A drift can take it
     up, but may take up real detail too. So the kernels with and without one are compared, by how

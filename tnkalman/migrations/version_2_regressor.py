@@ -96,7 +96,7 @@ def _learner(old: Record, settings: TensorGPRegressor, latest: int, n_given: int
 
 
 def _bounds(built_with: Record | None, options: Options, n_rows: int) -> tuple[float, float]:
-    """On the calibration's factor."""
+    """The bounds on the calibration's factor."""
     used = built_with or options._asdict() | {"noise_variance": None}
     return (
         (0.0, 1e300)

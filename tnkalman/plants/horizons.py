@@ -23,7 +23,8 @@ class Horizons(NamedTuple):
     factors: Floats
     """The errors' size over the drawn runs' spread: shape (steps, outputs)."""
     stds: Floats
-    """The errors' own. A band is never narrower, since the draws know nothing of a wrong model."""
+    """The standard deviations of the runs' errors. A band is never narrower, since the draws know
+    nothing of a wrong model."""
 
     @classmethod
     def plain(cls, n_outputs: int) -> "Horizons":

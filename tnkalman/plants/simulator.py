@@ -121,7 +121,7 @@ class Simulator(NamedTuple):
     lags: Lags
     features: Features
     weights: Floats
-    """Shape (features, outputs)."""
+    """The weights, of shape (features, outputs)."""
     noise: Floats
     """Each output's variance one step ahead."""
     spread: Floats

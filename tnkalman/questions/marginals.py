@@ -34,7 +34,7 @@ class Marginals(NamedTuple):
 
     @classmethod
     def at(cls, point: Floats, features: Sequence[Floats]) -> "Marginals":
-        """With each input fixed. The features have shape (1, I_d)."""
+        """The marginals with each input fixed. The features have shape (1, I_d)."""
         zeros = [np.zeros((site.size, site.size)) for site in features]
         return cls(np.full(len(features), -1), [site[0] for site in features], zeros, point[None])
 
@@ -47,8 +47,8 @@ class Marginals(NamedTuple):
         known: Sequence[Labels],
         held: int = -1,
     ) -> "Marginals":
-        """From distributions or a table. The input `held` is not integrated over, so its own
-        distribution need not suit the basis."""
+        """The marginals of distributions or of a table. The input `held` is not integrated over, so
+        its own distribution need not suit the basis."""
         if _lists_distributions(inputs):
             nodes, weights = _quadrature(inputs, basis.n_inputs)
         else:
@@ -153,7 +153,7 @@ def _table(inputs: Any, n_inputs: int, known: Sequence[Labels]) -> Floats:
 
 
 def _dependent_columns(table: Floats) -> tuple[int, int] | None:
-    """By a G-test on each pair's quartiles. Equal values share a quartile."""
+    """Find a dependent pair by a G-test on each pair's quartiles. Equal values share a quartile."""
     count, width = table.shape
     joint = np.zeros((width * N_BINS,) * 2)
     columns = zip(np.sort(table.T), table.T)

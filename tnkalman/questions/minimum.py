@@ -71,7 +71,7 @@ class _BoxSearch:
         return compute_features(self.basis, self.at(points), self.sizes)
 
     def run(self, weights: TrainSum, on_sample: Floats) -> tuple[Floats, Floats]:
-        """For one function, with its values on the sample."""
+        """Search one function, given its values on the sample."""
         best = self.sample[np.argsort(on_sample)]
         if self.inputs is None:
             starts = best[:N_FINISHED_WITHOUT_SWEEPS]

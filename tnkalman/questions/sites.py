@@ -50,7 +50,8 @@ def basis_of_values(basis: Basis) -> Basis:
 
 
 def inputs_of_sites(basis: Basis, X: Floats) -> Mask:
-    """Shape (sites, inputs). A user's basis does not say, so each input is varied over X."""
+    """Which inputs feed each site, with shape (sites, inputs). A user's basis does not say, so each
+    input is varied over X."""
     known: Any = basis
     if type(basis) in (HilbertBasis, LearntBasis, MercerBasis, VolterraBasis):
         return known._inputs_of_sites()
@@ -73,5 +74,6 @@ def mixing(feeds: Mask) -> str:
 
 
 def input_of_each_site(feeds: Mask) -> Integers:
-    """For sites that do not mix. It is -1 where the features are constant."""
+    """Each site's input, for sites that do not mix inputs. It is -1 where the features are
+    constant."""
     return np.where(feeds.any(axis=1), feeds.argmax(axis=1), -1)

@@ -15,12 +15,13 @@ from tnkalman.trains.sums import WORKING_FLOATS, Summand, TrainSum
 from tnkalman.validation import Floats
 
 MOST_ROUNDING, WITHIN_ROUNDING, JOINED_RANK = 1e-8, 30.0, 40
-"""With a larger share of rounding the trains are joined. The result serves if it loses no more than
-so many times that rounding."""
+"""Where rounding is more than `MOST_ROUNDING` of a result, the trains are joined into one. That one
+serves if it loses no more than `WITHIN_ROUNDING` times the rounding."""
 
 
 class Squares(NamedTuple):
-    """Each field has a last axis over the functions."""
+    """The functions' mean squares and total effects. Each field has a last axis over the
+    functions."""
 
     mean_square: Floats
     rounding: Floats
@@ -103,7 +104,7 @@ def _products(
 
 
 def _weigh(of_pairs: Floats, first: Summand, second: Summand) -> Floats:
-    """From a number for each pair of trains, to one for each function."""
+    """Turn a number for each pair of trains into one for each function."""
     if second.factors is None:
         return of_pairs
     return np.vecdot(second.factors.T, first.weigh(of_pairs).T)

@@ -36,7 +36,7 @@ NUMBERS = Kinds()
 
 class Table(NamedTuple):
     values: Floats
-    """Shape (rows, columns)."""
+    """The numbers, of shape (rows, columns)."""
     labels: Labels
     """The columns' names. It is empty unless they came with names that are all strings."""
     kinds: Kinds

@@ -41,7 +41,8 @@ class Memory(PickledWithoutCaches):
 
     @cached_property
     def whole_filter(self) -> TNSRKF | None:
-        """It is made only on request, since no answer of the model needs its square root."""
+        """The filter that the user sees as `filter_`. It is made only on request, since no answer
+        of the model needs its square root."""
         if not isinstance(train := self.fit.train, Train):
             return train.filter if train else None
         return train.whole_filter(self.rows.drop_outliers())

@@ -26,7 +26,7 @@ from tnkalman.trains.orthogonal import complete_frame
 ROUNDING = 1e-14
 
 Environments = list[Array]
-"""One for each term of the target."""
+"""An environment for each term of the target."""
 
 
 def round_trip(center: int, n_sites: int) -> tuple[int, ...]:

@@ -24,9 +24,10 @@ class Components(NamedTuple):
     """A sum of Kronecker products. Each stands for a cluster of rows."""
 
     masses: Floats
-    """Shape (components,)."""
+    """The components' masses, of shape (components,)."""
     moments: tuple[Floats, ...]
-    """For each site, shape (components, I_d, I_d). Each has unit trace, or is zero if unused."""
+    """Each site's second moments, of shape (components, I_d, I_d). Each has unit trace, or is
+    zero if unused."""
 
     def discount(self, factor: float) -> "Components":
         return Components(factor * self.masses, self.moments)

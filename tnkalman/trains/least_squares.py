@@ -27,16 +27,17 @@ from tnkalman.validation import Floats, Mask
 MOST_SWEEPS, QUICK_SWEEPS, LEAST_GAIN = 25, 4, 0.01
 """Sweeping ends when a pass in one direction lowers the objective by less than that share."""
 STEPS, SMALL_PROBLEM_STEPS, SMALL_PROBLEM_FLOATS = 4, 20, 2_000_000
-"""Of conjugate gradients at a site: more where the design is so small that they cost little."""
+"""The steps of conjugate gradients at a site. There are more where the design is so small that
+they cost little."""
 
 
 class Problem(NamedTuple):
     features: Sequence[Floats]
-    """For each site, shape (rows, I_d)."""
+    """Each site's features, of shape (rows, I_d)."""
     y: Floats
     weights: Floats
     center: Cores | None = None
-    """None stands for zero."""
+    """The train toward which the ridge pulls. None stands for zero."""
     information: Sequence[Information] = ()
 
     def take(self, rows: Mask) -> "Problem":
@@ -51,7 +52,7 @@ class Objective(NamedTuple):
     center: Cores | None
     scaling: Scaling
     n_rows: int
-    """That a step of conjugate gradients reads, padding included."""
+    """The rows that a step of conjugate gradients reads, padding included."""
 
     @classmethod
     def of(cls, ops: Backend, problem: Problem, start: Cores, tile: int = 0) -> "Objective":
@@ -117,11 +118,12 @@ class Sweeper:
 
     @property
     def cores(self) -> Cores:
-        """Canonical at `site`."""
+        """The train's cores, canonical at `site`."""
         return _scale_core(self._cores, self.site, 1 / self.scale)
 
     def converge(self, sweeps: int | None, most: int, least_gain: float) -> Work[Cores]:
-        """Sweep this often; or with None, up to `most` times while a pass gains that share."""
+        """Sweep this often; or with None, up to `most` times while a pass gains the
+        share `least_gain`."""
         for _ in range(2 * (sweeps or most)):
             gained = yield from self.half_sweep()
             if sweeps is None and (gained < least_gain or self.is_exact):

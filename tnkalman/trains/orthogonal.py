@@ -11,7 +11,8 @@ NEGLIGIBLE, GRADED = 1e-12, 1e-9
 
 
 def exact_frame(ops: Backend, core: Array, rightward: bool) -> Array:
-    """By plain QR, which keeps every column of the bond ahead, however small beside the others.
+    """Make a frame by plain QR, which keeps every column of the bond ahead, however small beside
+    the others.
 
     A bond wider than the core can fill shrinks to what it can.
     """
@@ -21,7 +22,8 @@ def exact_frame(ops: Backend, core: Array, rightward: bool) -> Array:
 
 
 def complete_frame(ops: Backend, core: Array, rightward: bool, rounding: float = 0.0) -> Array:
-    """With fixed vectors in place of negligible columns, so that rounding errors do not steer it.
+    """Make a frame with fixed vectors in place of negligible columns, so that rounding errors do
+    not steer it.
 
     A small column means a negligible one only if all other cores are orthonormal, as in a sweep.
     `rounding` is the share of the first column by which rounding may have moved the others.
@@ -70,7 +72,7 @@ def _is_graded(matrix: Array, rounding: float) -> Array:
 
 
 def _complete_columns(ops: Backend, matrix: Array, filler: Array | None = None) -> Array:
-    """For a matrix short of full rank, as every train is in its first steps.
+    """Complete a matrix short of full rank, as every train is in its first steps.
 
     QR would fill the spare columns from rounding noise. The next sweep projects onto those
     columns, so two machines or backends would part ways at once. Fixed ones go there instead.

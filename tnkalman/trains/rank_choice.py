@@ -68,7 +68,8 @@ def at_chosen_ranks(ops: Backend, problem: Problem, start: Cores) -> Work[Cores]
 
 
 def clearly_below(errors: Floats, others: Floats) -> bool:
-    """By more than two standard errors, and by enough to matter."""
+    """Whether the first losses are lower by more than two standard errors, and by enough to
+    matter."""
     gains = others - errors
     least = max(2 * gains.std() / len(gains) ** 0.5, LEAST_GAIN * others.mean())
     return bool(gains.mean() > least)

@@ -20,7 +20,7 @@ from tnkalman.validation import Floats
 
 TILE_ROWS = 1024
 FLOAT32_SIGNAL_TO_NOISE = 1e5
-"""In variance. Below it the rounding of the tall products drowns in the noise."""
+"""A ratio of variances. Below it the rounding of the tall products drowns in the noise."""
 NO_INFORMATION = 1e-120
 """Rows whose prior variance is below this share of their noise, as it is far beyond a basis's
 sample, are not scaled up: the ridge would overflow."""
@@ -80,7 +80,7 @@ class Design(NamedTuple):
     """The rows at an open site. Each field lists tiles."""
 
     halves: Sites
-    """a_n (x) p_n."""
+    """a_n (x) p_n, each row's near environment times its features."""
     near: Sites
     features: Sites
     far: Sites
@@ -145,7 +145,8 @@ class RowTerm(NamedTuple):
         """The term before any environment is extended."""
 
         def cut_into_tiles(rows: Floats) -> Sites:
-            """Padded with zeros. Rows lie innermost, where numpy's loops are quickest."""
+            """Cut the rows into tiles, padded with zeros. Rows lie innermost, where numpy's
+            loops are quickest."""
             tiles = np.zeros((-(-len(rows) // tile), *rows.shape[1:], tile), dtype=scaling.dtype)
             for k, each in enumerate(tiles):
                 part = rows[k * tile : (k + 1) * tile]

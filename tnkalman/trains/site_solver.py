@@ -26,7 +26,7 @@ class Site(NamedTuple):
 
     ops: Backend
     shape: Shape
-    """Of its core."""
+    """The shape of the site's core."""
     rightward: bool
     """The direction of the sweep."""
 
@@ -76,7 +76,7 @@ class Solution(NamedTuple):
     value: Array
     """The sum of the terms, before the first step."""
     gain: Array
-    """By how much the steps lowered the objective."""
+    """The amount by which the steps lowered the objective."""
 
 
 def solve_site(

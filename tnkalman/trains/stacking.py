@@ -49,7 +49,7 @@ def stack_features(features: Sequence[Floats]) -> StackedFeatures:
 
 
 def stack(arrays: Sequence[Array], shape: Shape = ()) -> Array:
-    """With each array padded to the largest, or to `shape`."""
+    """Stack the arrays, each padded to the largest or to `shape`."""
     shape = shape or tuple(map(max, zip(*(array.shape for array in arrays))))
     result = np.zeros((len(arrays), *shape), arrays[0].dtype)
     for padded, array in zip(result, arrays):
@@ -82,6 +82,7 @@ def each_site(ops: Backend, ladder: Ladder, *cores: Array) -> Array:
 
 @lru_cache(maxsize=8192)
 def _column_of_stacks(optimizer: Optimizer, ops: Backend, ladder: Ladder, *shapes: Shape) -> Any:
-    """It is cached for each optimiser by hand, since a row looks up a dozen of these."""
+    """The plan for a column of stacks. It is cached for each optimiser by hand, since a row looks
+    up a dozen of these."""
     own = tuple(shape[1:] for shape in shapes)
     return slice_function(ops, ladder, "merge", own, None, True, frozenset(ladder.tensors))

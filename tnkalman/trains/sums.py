@@ -30,9 +30,10 @@ class Summand(NamedTuple):
     """Trains of one shape, and how much of each the functions have."""
 
     cores: Cores
-    """Each of shape (trains, R, I_d, R')."""
+    """The cores, each of shape (trains, R, I_d, R')."""
     factors: Floats | None
-    """Of shape (trains, functions). With None, each function has one train of its own."""
+    """How much of each train each function has, with shape (trains, functions). With None, each
+    function has one train of its own."""
 
     @classmethod
     def shared(cls, cores: Sequence[Floats], n_functions: int = 1) -> "Summand":
@@ -58,15 +59,15 @@ class Summand(NamedTuple):
         return np.eye(self.n_trains, 1)[:, 0] if self.factors is None else self.factors[:, 0]
 
     def with_matrices(self, matrices: Sequence[Floats]) -> "Summand":
-        """With a matrix applied to each site's leg. The graph acts on each site alone, so the
-        trains' left bonds can go as one."""
+        """The trains with a matrix applied to each site's leg. The graph acts on each site alone,
+        so the trains' left bonds can go as one."""
         stacked = tuple(core.reshape(-1, *core.shape[2:]) for core in self.cores)
         changed = Operands(NUMPY, prior_root=matrices, whitened=stacked).train(UNWHITENED)
         pairs = zip(changed, self.cores)
         return self._replace(cores=tuple(a.reshape(*b.shape[:2], *a.shape[1:]) for a, b in pairs))
 
     def weigh(self, of_trains: Array) -> Array:
-        """From results with a last axis over the trains, to those with one over the functions."""
+        """Turn results with a last axis over the trains into those with one over the functions."""
         return of_trains if self.factors is None else of_trains @ self.factors.view()
 
     def times(self, factor: float) -> "Summand":
@@ -79,7 +80,8 @@ class Summand(NamedTuple):
 
 
 class TrainSum(NamedTuple):
-    """Each result has a last axis over the functions. Features have shape (rows, I_d)."""
+    """The weights of some functions. Each result has a last axis over the functions. Features have
+    shape (rows, I_d)."""
 
     summands: tuple[Summand, ...]
 
@@ -101,7 +103,7 @@ class TrainSum(NamedTuple):
     def values(
         self, features: Sequence[Array], ops: Backend = NUMPY, ladder: Ladder = graphs.VALUE
     ) -> Array:
-        """Shape (rows, functions)."""
+        """The functions' values, of shape (rows, functions)."""
         (name, _), parts = ladder.tensors, []
         for summand in self.summands:
             trains = {name: ops.sites(features), "weights": ops.sites(summand.cores)}
@@ -109,7 +111,7 @@ class TrainSum(NamedTuple):
         return reduce(add, parts)
 
     def values_in_tiles(self, features: Sequence[Floats]) -> Floats:
-        """The same on numpy, for any number of rows."""
+        """The values on numpy, for any number of rows."""
         return np.concatenate([self.values(tile) for tile in zip(*map(self.tiles, features))])
 
     def sections(
@@ -146,7 +148,8 @@ class TrainSum(NamedTuple):
         return [rows[first : first + length] for first in range(0, len(rows), length)]
 
     def as_one_train(self) -> Cores:
-        """The first function. Its rank is the sum of all its trains' ranks."""
+        """The first function's weights as one train. Its rank is the sum of all its trains'
+        ranks."""
         trains = []
         for summand in self.take(0).summands:
             for factor, first, *others in zip(summand.factors_of_first, *summand.cores):

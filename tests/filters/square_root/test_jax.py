@@ -7,6 +7,7 @@ from tnkalman import functional
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
+from tnkalman.backends import jax_backend  # noqa: E402
 from tnkalman.filters.square_root import compiled  # noqa: E402
 
 
@@ -101,8 +102,8 @@ def test_the_compiled_program_does_not_grow_with_d():
 
 def test_unknown_compiler_options_are_dropped(monkeypatch):
     options = {"xla_no_such_option": True, "xla_cpu_multi_thread_eigen": False}
-    monkeypatch.setattr(compiled, "CPU_OPTIONS", options)
-    assert compiled._known_options.__wrapped__() == {"xla_cpu_multi_thread_eigen": False}
+    monkeypatch.setattr(jax_backend, "CPU_OPTIONS", options)
+    assert jax_backend.compiler_options.__wrapped__() == {"xla_cpu_multi_thread_eigen": False}
 
 
 @pytest.mark.slow

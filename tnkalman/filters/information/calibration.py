@@ -19,13 +19,15 @@ from tnkalman.filters.information.per_row import larger, smaller
 from tnkalman.validation import Floats
 
 DEGREES_OF_FREEDOM = 8
-"""Of the errors' Student-t likelihood, which keeps a few large errors from setting the scales."""
+"""The degrees of freedom of the errors' Student-t likelihood, which keeps a few large errors from
+setting the scales."""
 N_ITERATIONS = 6
 DAMPING = 0.01
 """Damps the update of the independent share, which the errors cannot identify while the calibration
 adds little variance."""
 LEAST_SHARE = 1e-6
-"""Of the independent share. At full rank nothing is outside, and c_2 acts through this alone."""
+"""The least value of the independent share. At full rank nothing is outside, and c_2 acts
+through this alone."""
 TINY = np.finfo(float).tiny
 
 _POINTS, _WEIGHTS = roots_hermitenorm(20)
@@ -33,16 +35,16 @@ _MEAN_IF_NORMAL = np.average(_POINTS**2 / (DEGREES_OF_FREEDOM + _POINTS**2), wei
 
 
 class VarianceParts(NamedTuple):
-    """Each has a value for each row."""
+    """The parts of a variance before calibration, each with a value for each row."""
 
     tangent: Floats
-    """v."""
+    """v, the posterior variance within the tangent space."""
     outside: Floats
-    """o."""
+    """o, the prior variance outside the tangent space."""
     prior: Floats
-    """k."""
+    """k, the whole prior variance."""
     far: Floats
-    """f."""
+    """f, the variance that a row has for being far from all learnt rows."""
 
     @property
     def learnt(self) -> Floats:
@@ -52,7 +54,7 @@ class VarianceParts(NamedTuple):
 
 
 class ScaledVariance(NamedTuple):
-    """Each has a value for each row."""
+    """The parts of a calibrated variance, each with a value for each row."""
 
     linear: Floats
     """The part that other rows can explain."""
@@ -61,7 +63,8 @@ class ScaledVariance(NamedTuple):
     prior: Floats
 
     def after(self, explained: Floats) -> tuple[Floats, Floats]:
-        """Once other rows have explained this much: f, and the variance before it is cut to k."""
+        """The part f, and the variance before it is cut to k, once other rows have
+        explained this much."""
         linear = larger(self.linear - explained, 0.0)
         left = (linear + TINY) / (self.linear + TINY)
         far = self.far * (left * left)
@@ -72,7 +75,7 @@ class ScaledVariance(NamedTuple):
 
     @property
     def whole(self) -> Floats:
-        """With nothing explained."""
+        """The variance when no other row explains any of it."""
         return smaller(self.linear + self.independent + self.far, self.prior)
 
 

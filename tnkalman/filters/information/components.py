@@ -80,7 +80,8 @@ def pool_components(ops: Backend, parts: Sequence[Components]) -> Components:
 
 
 def mean_square(ops: Backend, components: Components, train: Cores) -> float:
-    """Of a train's values on the components' rows, as a share of the prior's variance there."""
+    """The mean square of a train's values on the components' rows, as a share of the
+    prior's variance there."""
     masses, moments = components.in_use()
     near = masses[:, None, None] / (masses.sum() or 1.0)
     for core, own in zip(train, moments):
@@ -172,7 +173,8 @@ def _merge_down(ops: Backend, components: Components, count: int) -> Components:
 
 
 def _merging_costs(overlaps: Floats, masses: Floats, chosen: Integers) -> Floats:
-    """Of each chosen component with each other one. `overlaps` has a Gram matrix for each site."""
+    """The cost of merging each chosen component with each other one. `overlaps` has a Gram matrix
+    for each site."""
     squares = overlaps.diagonal(axis1=1, axis2=2)
     distances = squares[:, chosen, None] + squares[:, None] - 2 * overlaps[:, chosen]
     is_pair = (masses[chosen, None] > 0) & (masses > 0) & (chosen[:, None] != range(len(masses)))

@@ -34,7 +34,7 @@ class Explained(NamedTuple):
     weights: Floats
     """v, of shape (new rows, given rows)."""
     explained: Floats
-    """v^T v."""
+    """v^T v, the variance that the given rows explain."""
     prediction: Prediction
 
 
@@ -42,16 +42,17 @@ class Conditioned(NamedTuple):
     gaussian: Gaussian
     points: ProjectedRows | None = None
     root: Floats = np.empty((0, 0))
-    """C."""
+    """C, the Cholesky factor of the given rows' covariance with their noise."""
     whitened: Floats = np.empty(0)
-    """C^-1 e."""
+    """C^-1 e, the given rows' whitened errors."""
     room: SpareRoom | None = None
     """The arrays of which the others are views."""
 
     def explain(
         self, ops: Backend, features: StackedFeatures, jointly: bool = False, tolerance: float = 0.0
     ) -> Explained:
-        """For up to a tile of rows. To observe several, explain them `jointly`."""
+        """Explain up to a tile of new rows by the given ones. To observe several, explain
+        them `jointly`."""
         moments = self.gaussian.at(ops, features, self.points, jointly, tolerance)
         variance, weights = self.gaussian.scales.apply(moments.parts), moments.cross
         if count := len(self.whitened):
@@ -62,7 +63,7 @@ class Conditioned(NamedTuple):
         return Explained(moments, variance, weights, explained, made)
 
     def prediction(self, new: Explained, n_given: int) -> Prediction:
-        """From the first `n_given` rows alone."""
+        """The new rows' prediction from the first `n_given` rows alone."""
         if not n_given:
             return Prediction(new.moments.mean, new.variance.whole)
         weights = new.weights[:, :n_given]
@@ -70,7 +71,7 @@ class Conditioned(NamedTuple):
         return Prediction(mean, new.variance.given(per_row(np.vecdot(weights, weights))))
 
     def observe(self, new: Explained, y: Floats, noise: Floats) -> tuple["Conditioned", Prediction]:
-        """With these rows given too; and the prediction of each from all before it."""
+        """The Gaussian given these rows too, and the prediction of each row from all before it."""
         moments, variance, weights, explained, made = new
         jitter = JITTER * (variance.linear + self.gaussian.scales.outside * variance.prior)
         own = larger(variance.linear - explained, 0.0) + noise + jitter + variance.independent
@@ -93,7 +94,7 @@ class Conditioned(NamedTuple):
         return Prediction(*map(joined, zip(*made)))
 
     def covariance(self, ops: Backend, features: Sequence[Floats]) -> Floats:
-        """Its diagonal is the variance of `predict`."""
+        """The latent covariance between rows, whose diagonal is the variance of `predict`."""
         tiles = [self.explain(ops, tile) for tile in tiles_of(features)]
         arrays = zip(*(tile.moments.points.arrays for tile in tiles))
         points = ProjectedRows.of_arrays([np.concatenate(each, axis=1) for each in arrays])

@@ -16,11 +16,14 @@ from tnkalman.trains.stacking import each_site, stack
 from tnkalman.validation import Floats
 
 N_SCORES = 2
-"""At each site. Two see a dependence that is symmetric, as on a ring."""
+"""The number of products that are scored at each site. Two see a dependence that is symmetric, as
+on a ring."""
 THRESHOLD = 6.0
-"""In standard errors. It is high because every pair of sites is tested in every block."""
+"""The threshold of the test, in standard errors. It is high because every pair of sites is tested
+in every block."""
 ROUNDING = 1e-20
-"""Of a squared sum of scores. At a site that is constant, they are all rounding errors."""
+"""The rounding error of a squared sum of scores. At a site that is constant, they are all
+rounding errors."""
 LEAST_ROWS = 256
 """Shorter blocks could not show a dependence, so they are taken to have one."""
 

@@ -21,7 +21,7 @@ class DiagonalWhitening(NamedTuple):
     the shape of stacked features, for one row."""
 
     sources: Integers
-    """Among all sites' features, side by side."""
+    """The index of that feature among all sites' features, side by side."""
     factors: Floats
 
     @classmethod
@@ -37,7 +37,7 @@ class DiagonalWhitening(NamedTuple):
 class FeatureMap(NamedTuple):
     basis: Basis
     factors: tuple[Floats, ...]
-    """Of its prior."""
+    """The Kronecker factors of the square root of the basis's prior."""
     sizes: list[int]
     whitening: Whitening
     diagonal: DiagonalWhitening | None

@@ -154,7 +154,8 @@ def _fields(value: Any) -> dict[str, Any]:
 
 
 def _is_equal(a: Any, b: Any) -> bool:
-    """By value, since a filter that was loaded or sent from elsewhere has a basis of its own."""
+    """Compare by value, since a filter that was loaded or sent from elsewhere has a basis
+    of its own."""
     if a is b:
         return True
     if isinstance(a, dict) and isinstance(b, dict):

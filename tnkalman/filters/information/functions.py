@@ -39,14 +39,14 @@ path they explain more of each other than of any other row."""
 
 
 class _Change(NamedTuple):
-    """From the train, for each function."""
+    """How each function differs from the mean's train."""
 
     tangent: Sequence[Floats] = ()
     others: tuple[Summand, ...] = ()
 
     @classmethod
     def of(cls, space: TangentSpace | None, tangent: Sequence[Floats], outer: Summand) -> "_Change":
-        """Of the outer trains, it leaves out the part that lies within the space."""
+        """The tangent vectors plus the part of the outer trains that lies outside the space."""
         if not outer.cores[0].any():
             return cls(tangent)
         if space is None:
@@ -64,7 +64,7 @@ def function_weights(
     count: int,
     random: np.random.Generator | None,
 ) -> TrainSum:
-    """`count` draws; or without `random`, the mean."""
+    """The weights of `count` drawn functions, or without `random` those of the mean."""
     gaussian, points, root, whitened, _ = posterior.waiting.current
     (scales, space, _), sizes = gaussian, [len(each) for each in whitening.roots]
     change, width = _Change(), 1.0 if random is None else _widening(posterior)

@@ -39,18 +39,20 @@ class RowMoments(NamedTuple):
     mean: Floats
     parts: VarianceParts
     own: Floats | None
-    """Among these rows, if it was asked for."""
+    """The covariance among these rows, if it was asked for."""
     cross: Floats
-    """With the other rows, of shape (rows, others)."""
+    """Their covariance with the other rows, of shape (rows, others)."""
 
 
 class Gaussian(NamedTuple):
-    """By default it is the prior, all of which lies outside an empty tangent space."""
+    """The posterior around a train. By default it is the prior, all of which lies outside an
+    empty tangent space."""
 
     scales: Scales = Scales(c_2=1.0)
     space: TangentSpace | None = None
     nearby: NearbyMass | None = None
-    """None at full rank, where the train stands for the function everywhere."""
+    """The mass of rows near a place. It is None at full rank, where the train stands for
+    the function everywhere."""
 
     @classmethod
     def of(cls, ops: Backend, mean: Cores, components: Components, scales: Scales) -> "Gaussian":
@@ -65,7 +67,8 @@ class Gaussian(NamedTuple):
         jointly: bool = False,
         tolerance: float = 0.0,
     ) -> RowMoments:
-        """For up to a tile of rows. `tolerance` is the error that a covariance may have."""
+        """The Gaussian's moments at up to a tile of rows. `tolerance` is the error that a
+        covariance may have."""
         psi, space, scales = features.array, self.space, self.scales
         prior = per_row((norms := site_norms(ops, psi)).prod(axis=0))
         alone = psi[0, :, :0]

@@ -19,7 +19,7 @@ from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.validation import Floats, Integers, Mask
 
 REPEAT_CORRELATION = 0.99
-"""Under the prior. Rows that are more alike repeat each other."""
+"""Rows whose prior correlation is above this repeat each other."""
 THINNED_BELOW = 0.1
 """A row whose novelty is below this share of the history's mean is thinned in proportion."""
 GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -27,8 +27,8 @@ N_ITERATIONS = 4
 
 
 class ErrorHistory(NamedTuple):
-    """Each field has a value for each row. The first four are its `Deviations`, and the last four
-    its `VarianceParts`."""
+    """The latest prediction errors. Each field has a value for each row. The first four are its
+    `Deviations`, and the last four its `VarianceParts`."""
 
     surprises: Floats
     y: Floats
@@ -70,7 +70,7 @@ class ErrorHistory(NamedTuple):
         return self.take(slice(max(len(self.errors) - count, 0), None))
 
     def thin(self, later: "ErrorHistory", n_rows: int) -> "ErrorHistory":
-        """Those of the later rows that may join. `n_rows` came before them."""
+        """The errors of the later rows that may join the history. `n_rows` came before them."""
         if not len(self.errors):
             return later
         evenly_spread = (n_rows + np.arange(len(later.errors))) * GOLDEN_RATIO % 1

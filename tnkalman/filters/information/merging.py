@@ -37,12 +37,12 @@ class Knowledge(NamedTuple):
     """What one filter brings."""
 
     rows: WhitenedRows
-    """Those that it still holds."""
+    """The rows that the filter still holds."""
     weights: Floats
     information: list[Information]
     """What its other rows left, if it has had any."""
     components: Components
-    """Of all its rows."""
+    """The components of all its rows."""
 
     @classmethod
     def of(

@@ -21,25 +21,28 @@ LEAST_SURPRISE = 10.0
 GAP = 3.0
 """The least ratio between the surprises on the two sides of a gap."""
 MOST_SHARE, MOST_OUTLIERS = 1 / 3, 256
-"""Of the rows that are compared. Any more are no accident."""
+"""The most outliers among the rows that are compared, as a share and as a count. Any more
+are no accident."""
 RUN, RUN_WINDOW = 4, 7
-"""If this many of so many adjacent rows are beyond the gap, the function has changed."""
+"""If `RUN` of `RUN_WINDOW` adjacent rows are beyond the gap, the function has changed."""
 
 
 class Deviations(NamedTuple):
-    """Each field has a value for each row."""
+    """How far rows lie from their predictions. Each field has a value for each row."""
 
     surprises: Floats
     y: Floats
     errors: Floats
     prior_stds: Floats
-    """Of y. Rows are compared in these units, since a derivative's are not a value's."""
+    """The prior standard deviations of y. Rows are compared in these units, since a derivative's
+    are not a value's."""
 
     @classmethod
     def of(
         cls, y: Floats, mean: Floats, variance: Floats, noise: Floats, prior: Floats
     ) -> "Deviations":
-        """From a prediction's mean and latent variance, and the prior's latent variance."""
+        """Measure the deviations from a prediction's mean and latent variance, and the
+        prior's latent variance."""
         errors = y - mean
         return cls(abs(errors) / (variance + noise) ** 0.5, y, errors, (prior + noise) ** 0.5)
 
@@ -47,7 +50,8 @@ class Deviations(NamedTuple):
         return Deviations(*map(joined, zip(self, *later)))
 
     def added_noise(self, count: int) -> Floats:
-        """For the last `count` rows: the squared error of an outlier, and else 0."""
+        """The noise to add to each of the last `count` rows: an outlier's squared error,
+        and otherwise 0."""
         last = slice(len(self.y) - count, None)
         if not (self.surprises[last] > LEAST_SURPRISE).any():
             return np.zeros(count)
@@ -64,7 +68,7 @@ class Deviations(NamedTuple):
         return (((is_alone | is_impossible) & (errors > spread)) * self.errors**2)[last]
 
     def added_noise_in_turn(self, count: int) -> Floats:
-        """The same, with each row compared to those before it alone."""
+        """The noise to add, with each row compared to those before it alone."""
         result, first = np.zeros(count), len(self.y) - count
         for row in np.flatnonzero(self.surprises[first:] > LEAST_SURPRISE):
             result[row] = Deviations(*(each[: first + row + 1] for each in self)).added_noise(1)[0]

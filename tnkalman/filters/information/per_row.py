@@ -22,7 +22,7 @@ def joined(pieces: Iterable[Floats]) -> Floats:
 
 
 def larger(a: Any, b: Any) -> Any:
-    """Like `numpy.maximum`, it passes a NaN in `a` on."""
+    """The larger of two values. Like `numpy.maximum`, it passes a NaN in `a` on."""
     if a.ndim:
         return np.maximum(a, b)
     return np.float64(b) if a < b else a

@@ -25,7 +25,7 @@ from tnkalman.trains.stacking import stack_features
 from tnkalman.validation import Floats
 
 CLEARLY = 3.0
-"""In standard errors, by which the train must beat the exact GP to answer in its place."""
+"""The standard errors by which the train must beat the exact GP to answer in its place."""
 BLOCK_ROUNDING = 1e-4
 """The share of the noise by which a full block's covariance may be off. It is soon dropped."""
 
@@ -33,14 +33,15 @@ BLOCK_ROUNDING = 1e-4
 class InformationPosterior(NamedTuple):
     estimate: Estimate
     gaussian: Gaussian
-    """The train's. The waiting rows condition it, or else the exact GP on the kept rows."""
+    """The Gaussian around the train. The waiting rows condition it, or else the exact GP on
+    the kept rows."""
     waiting: Waiting
     origins: tuple[str, ...]
     """A random name for each stream whose rows it holds, so that none is merged in twice."""
 
     @classmethod
     def of(cls, ops: Backend, estimate: Estimate, origins: Sequence[str]) -> "InformationPosterior":
-        """With no row waiting."""
+        """The posterior of an estimate, with no row waiting."""
         gaussian = estimate.gaussian(ops)
         settled = Conditioned(gaussian)
         if estimate.keeps_rows and estimate.n_rows < EXACT_ROWS:
@@ -60,8 +61,9 @@ class InformationPosterior(NamedTuple):
         new: WhitenedRows,
         explained: Explained | None = None,
     ) -> tuple["InformationPosterior", Prediction]:
-        """With as many of these rows waiting as the block has room for; and each one's prediction
-        from before it. It spares work if the waiting rows have `explained` these already."""
+        """The posterior with as many of these rows waiting as the block has room for, and
+        each row's prediction from before it. It spares work if the waiting rows have
+        `explained` these already."""
         ops, room, in_turn = ops.host, self.room(settings), Deviations.added_noise_in_turn
         if not self.estimate.n_rows:  # only later rows can show that a first one is an outlier
             made = self.waiting.current.predict(ops, new.first(1).features)

@@ -10,12 +10,13 @@ from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.validation import Floats, Integers
 
 LARGEST = 1e100
-"""Of a row's squares, its precision, and their products. Within it, no step can overflow."""
+"""The bound on a row's squares, its precision, and their products. Within it, no step can
+overflow."""
 
 
 class WhitenedRows(NamedTuple):
     features: Sequence[Floats]
-    """For each site, shape (rows, I_d)."""
+    """Each site's features, of shape (rows, I_d)."""
     y: Floats
     noise: Floats
     fading: Floats
@@ -61,7 +62,7 @@ class WhitenedRows(NamedTuple):
         return self._replace(noise=np.minimum(noise, LARGEST))
 
     def apply_forgetting(self, forgetting: float) -> "WhitenedRows":
-        """As they are once the last of them has been learnt."""
+        """The rows, faded as they will be once the last of them has been learnt."""
         return self._replace(fading=forgetting ** np.arange(len(self.y), 0.0, -1))
 
 

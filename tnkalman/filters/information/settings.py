@@ -97,7 +97,8 @@ class InformationSettings:
 
     @property
     def n_inputs(self) -> int | None:
-        """If the bounds or a rank for each bond tell it, for a basis that is to be learnt."""
+        """The number of inputs of a basis that is to be learnt, if the bounds or a rank for each
+        bond tell it."""
         if self.bounds is not None:
             return len(self.bounds)
         return len(self.mean_rank) + 1 if isinstance(self.mean_rank, tuple) else None

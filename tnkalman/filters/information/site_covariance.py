@@ -50,7 +50,8 @@ class RunDesign(NamedTuple):
     """The left environment times the features: shape (sites, rows, R, I)."""
 
     def at_site(self, k: int, shape: Shape, dtype: DTypeLike) -> "RunDesign":
-        """Without padding, and with the rows innermost, where numpy's loops are quickest."""
+        """One site's factors without padding, and with the rows innermost, where numpy's
+        loops are quickest."""
         left, size, right = shape
         own = self.right[k, :, :right].T, self.half[k, :, :left, :size].transpose(1, 2, 0)
         bond, half = (each.astype(dtype, order="C")[None] for each in own)
@@ -58,11 +59,11 @@ class RunDesign(NamedTuple):
 
 
 class SiteCovariance(NamedTuple):
-    """For a run of sites, which is each array's first axis. A design's axes are the right bond, the
-    left bond and the features."""
+    """The posterior covariance at a run of sites, which is each array's first axis. A design's axes
+    are the right bond, the left bond and the features."""
 
     shapes: tuple[Shape, ...]
-    """Of the cores, without padding."""
+    """The shapes of the cores, without padding."""
     rotations: Factors | None
     """The eigenvectors, unless L is dense."""
     whitening: Floats
@@ -75,8 +76,8 @@ class SiteCovariance(NamedTuple):
     def of(
         cls, ops: Backend, masses: Floats, moments: Factors, frame: Floats | None, is_dense: bool
     ) -> "SiteCovariance":
-        """For one site. `moments` has each component's three factors. `frame` is the core, made
-        orthonormal from the left, and is None at the last site."""
+        """Factorise the covariance at one site. `moments` has each component's three factors.
+        `frame` is the core, made orthonormal from the left, and is None at the last site."""
         shape = left, size, right = tuple(each.shape[1] for each in moments)
         columns, axes = np.zeros(shape) if frame is None else frame, (right, left, size)
         if is_dense:
@@ -112,7 +113,7 @@ class SiteCovariance(NamedTuple):
         return self.rotations is None
 
     def design(self, ops: Backend, left: Floats, features: Floats, right: Floats) -> RunDesign:
-        """From factors of shape (sites, rows, any padded size)."""
+        """The rows' designs, from factors of shape (sites, rows, any padded size)."""
         a, i = self.shared.shape[4:]
         factors = [left[..., :a], features[..., :i], right[..., : self.whitening.shape[1]]]
         for k, vectors in enumerate(self.rotations or ()):

@@ -16,7 +16,7 @@ from tnkalman.validation import Floats
 
 class SpareRoom:
     def __init__(self, like: Sequence[Floats], n_rows: int) -> None:
-        """For this many rows or more, which are the second axis of arrays like these."""
+        """Make room for this many rows or more, which are the second axis of arrays like these."""
         self.capacity = max(2 ** (n_rows - 1).bit_length(), TILE)
         self.arrays = [np.empty((len(each), self.capacity, *each.shape[2:])) for each in like]
         self.root, self.whitened = (

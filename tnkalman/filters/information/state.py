@@ -42,7 +42,7 @@ class Sighting(NamedTuple):
     beyond: Floats
     """The variance for the rows' distance from the basis's range and from all rows."""
     explained: Explained | None
-    """By the waiting rows."""
+    """What the waiting rows explain of these."""
 
     def in_users_units(self, made: Prediction) -> Prediction:
         return Prediction((made.mean + self.offset).reshape(-1), made.variance + self.beyond)
@@ -77,7 +77,7 @@ class InformationState(NamedTuple):
         return sum({id(each): each.nbytes for each in held}.values())
 
     def n_inputs(self, settings: InformationSettings) -> int | None:
-        """None if only the first rows will tell."""
+        """The number of inputs, or None if only the first rows will tell it."""
         is_blank = settings.learns_basis and not self.n_rows
         return settings.n_inputs if is_blank else self.tuning.feature_map.basis.n_inputs
 
@@ -92,7 +92,7 @@ class InformationState(NamedTuple):
         return NUMPY if settings.changes_its_train and self.tuning.is_searching else ops
 
     def sight(self, X: Floats, in_turn: bool = False) -> Sighting:
-        """For up to a tile of rows to predict; or for rows to learn `in_turn`. For one row, these
+        """Work out up to a tile of rows to predict, or rows to learn `in_turn`. For one row, these
         are the same."""
         feature_map = self.tuning.feature_map
         features, missed = feature_map.features(X), shortfall(feature_map.basis, X)

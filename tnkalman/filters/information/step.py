@@ -44,7 +44,7 @@ INFLATION = 0.05
 OWN_ERROR_SHARE = 0.1
 """A row is inflated by this share of its own squared error, if that is more than the block's."""
 MOST_STEPS, MOST_EXACT_STEPS = 16, 200
-"""Of conjugate gradients at a site: of a damped step, and of an exact one."""
+"""The most steps of conjugate gradients at a site, in a damped sweep and in an exact one."""
 
 
 class Estimate(NamedTuple):
@@ -58,16 +58,17 @@ class Estimate(NamedTuple):
     history: ErrorHistory
     n_rows: int
     independent_share: float = 0.0
-    """Of the variance that the calibration adds, the share that rows do not have in common."""
+    """The share of the variance that the calibration adds which is independent between rows."""
     answer_ranks: tuple[int, ...] = ()
-    """If there are any, the mean's further ranks are spare: they look for structure, but hold only
-    noise so far."""
+    """The ranks of the train that answers, if they are learnt. The mean's further ranks are spare:
+    they look for structure, but hold only noise so far."""
     n_novel: int = 0
     """How many rows of the last block were no mere repeats."""
 
     @property
     def answer(self) -> Cores:
-        """If the ranks are learnt, the mean without its spare ranks, and with less of its noise."""
+        """The train that answers. If the ranks are learnt, it is the mean without its spare ranks,
+        and with less of its noise."""
         if not self.answer_ranks:
             return self.mean
         return shrink(truncate(self.mean, self.components, self.answer_ranks), self.components)
@@ -157,7 +158,7 @@ def _damped(rows: WhitenedRows, errors: Floats, prior: Floats, excess: float) ->
 
 
 def fitted_weights(rows: WhitenedRows, mean: Cores, excess: float) -> Floats:
-    """Those of rows that are fitted all together, which at full rank needs no damping."""
+    """The weights of rows that are fitted all together, which at full rank needs no damping."""
     if is_complete(mean) or not len(rows.y):
         return rows.precisions
     return damped_weights(rows, mean, excess)

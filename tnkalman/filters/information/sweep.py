@@ -30,7 +30,7 @@ on numpy. A small one counts as having that many entries."""
 
 class SweepSites(NamedTuple):
     cores: Sites
-    """Of the mean from before, canonical at the first site."""
+    """The cores of the mean from before, canonical at the first site."""
     features: Sites
     moments: Sites
     fillers: Sites
@@ -53,7 +53,7 @@ class Behind(NamedTuple):
     mean: Array
     """The new frames against the mean from before."""
     information: Array
-    """The same, with each component between them."""
+    """The environment of the same trains, with each component between them."""
 
 
 def solve_block(
@@ -73,7 +73,7 @@ def solve_block(
     roots = np.sqrt(rows.weights / scaling.weight)
 
     def tall(column: Array) -> Array:
-        """With the rows innermost, where numpy's loops are quickest."""
+        """Pad a column, and lay its rows innermost, where numpy's loops are quickest."""
         result = np.zeros((length, *column.shape[1:]), scaling.dtype, "F")
         result[: len(column)] = column
         return result
@@ -168,6 +168,6 @@ def _padded(
 
 
 def _rounded_up(size: int) -> int:
-    """To 8, 12, 16, 24, 32 and so on."""
+    """Round up to 8, 12, 16, 24, 32 and so on."""
     power = max(2 ** (size - 1).bit_length(), 8)
     return 3 * power // 4 if 8 < size <= 3 * power // 4 else power

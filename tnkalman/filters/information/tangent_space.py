@@ -24,11 +24,13 @@ from tnkalman.trains.stacking import each_site, runs_of, stack
 from tnkalman.validation import Floats, Integers
 
 MOST_DENSE_WORK = 1500**3
-"""Of the cubes of the cores' sizes, summed. Within it, each site's precision is dense."""
+"""A bound on the sum of the cubes of the cores' sizes. Within it, each site's precision is
+dense."""
 MOST_IN_A_RUN, MOST_IN_A_DENSE_RUN = 2**13, 2**18
 """Entries of the whitening. They bound what a tile of rows holds at once."""
 LEAST_ROUNDED_ENTRIES = 1000
-"""Of all cores together. With fewer, float32 would save little."""
+"""The least number of entries in all cores together for which float32 is used. With fewer, float32
+would save little."""
 SINGLE = np.finfo(np.float32)
 
 
@@ -36,7 +38,7 @@ class ProjectedRows(NamedTuple):
     """Rows as a Gaussian reads them. They are the second axis of each array."""
 
     features: Floats
-    """Stacked."""
+    """The rows' stacked features."""
     bonds: Floats
     """The environments, in pairs: after k sites from the left, and after k from the right."""
     designs: tuple[RunDesign, ...] = ()
@@ -62,7 +64,8 @@ class TangentSpace(NamedTuple):
     frame_pairs: Cores
     """The k-th of the left frames from the left, with the k-th of the right ones from the right."""
     runs: tuple[tuple[slice, SiteCovariance], ...]
-    """They leave out the sites all of whose changes the next site can make."""
+    """The runs of sites with their covariances. They leave out the sites all of whose changes the
+    next site can make."""
 
     @classmethod
     def of(cls, ops: Backend, mean: Cores, components: Components) -> "TangentSpace":
@@ -99,8 +102,8 @@ class TangentSpace(NamedTuple):
         jointly: bool,
         tolerance: float = 0.0,
     ) -> tuple[Floats, Floats | float]:
-        """Under the posterior: the rows' variances, or `jointly` the covariance among them; and
-        their covariance with the others. Within `tolerance`, large diagonal sites use float32."""
+        """The rows' posterior variances, or `jointly` the covariance among them, and their
+        covariance with the others. Within `tolerance`, large diagonal sites use float32."""
         if tolerance and self._is_worth_rounding:
             own, cross = self._covariances(ops, rows, others, jointly, np.float32)
             if SINGLE.tiny / SINGLE.eps < own.max() < tolerance / float(SINGLE.eps):

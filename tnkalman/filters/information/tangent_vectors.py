@@ -23,7 +23,7 @@ from tnkalman.validation import Floats
 
 
 def drawn_vectors(space: TangentSpace, count: int, random: np.random.Generator) -> list[Floats]:
-    """From the Gaussian on the space."""
+    """Draw tangent vectors from the Gaussian on the space."""
 
     def roots(k: int, run: SiteCovariance) -> Floats:
         shape = len(run.shapes), count, math.prod(run.whitening.shape[1:4])

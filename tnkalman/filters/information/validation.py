@@ -27,7 +27,7 @@ def choose_held_out(n_rows: int) -> Integers:
 
 
 def errors_on(ops: Backend, estimate: Estimate, rows: WhitenedRows) -> ErrorHistory:
-    """Of an estimate whose mean and components have not had these rows."""
+    """The errors of an estimate whose mean and components have not had these rows."""
     predicted, parts = estimate.gaussian(ops).marginals(ops.host, rows.features)
     scales = fit_scales(rows.y - predicted, rows.noise, parts, estimate.independent_share)
     deviations = Deviations.of(rows.y, predicted, scales.variance(parts), rows.noise, parts.prior)

@@ -25,20 +25,21 @@ class Arrival(NamedTuple):
     rows: WhitenedRows
     parts: VarianceParts
     deviations: Deviations
-    """From what answered before any row waited."""
+    """The rows' deviations from the Gaussian that answered before any row waited."""
 
 
 class Waiting(NamedTuple):
     settled: Conditioned
     """What answered before these rows."""
     current: Conditioned
-    """The same, given these rows too."""
+    """That Gaussian, given the waiting rows too."""
     sizes: Sequence[int]
     """Each site's number of features."""
     earlier: Deviations
-    """Of some earlier rows, to compare with."""
+    """The deviations of some earlier rows, to compare with."""
     arrivals: tuple[Arrival, ...] = ()
-    """They are joined only when needed, so that a row does not copy all before it."""
+    """The batches of waiting rows. They are joined only when needed, so that a row does not copy
+    all before it."""
 
     @classmethod
     def none(cls, settled: Conditioned, sizes: Sequence[int], earlier: Deviations) -> "Waiting":
@@ -69,15 +70,15 @@ class Waiting(NamedTuple):
 
     @property
     def screened_rows(self) -> WhitenedRows:
-        """With the noise of the outliers among them raised."""
+        """The waiting rows, with the noise of the outliers among them raised."""
         rows = self.rows
         return rows.with_noise(rows.noise + self._deviations().added_noise(self.n_rows))
 
     def with_rows(
         self, ops: Backend, rows: WhitenedRows, rule: OutlierRule, rounding: float = 0.0
     ) -> tuple["Waiting", Prediction]:
-        """With these rows waiting too; and the prediction of each from all before it. Their
-        covariance may be off by the share `rounding` of their noise."""
+        """Let these rows wait too, and predict each from all before it. Their covariance may be off
+        by the share `rounding` of their noise."""
         after, made, tolerance = self, [], rounding * rows.noise.min()
         for tile in rows.tiles(TILE):
             features = stack_features(tile.features)
@@ -89,7 +90,8 @@ class Waiting(NamedTuple):
     def anew_with_rows(
         self, ops: Backend, rows: WhitenedRows, rule: OutlierRule, rounding: float = 0.0
     ) -> tuple["Waiting", Prediction]:
-        """The same, with the rows that already wait taken again, as one batch with these."""
+        """Let these rows wait too, by taking those that already wait again, as one batch
+        with these."""
         none = self.none(self.settled, self.sizes, self.earlier)
         whole = concatenate_rows(*(each.rows for each in self.arrivals), rows)
         after, made = none.with_rows(ops, whole, rule, rounding)
@@ -98,7 +100,7 @@ class Waiting(NamedTuple):
     def with_explained(
         self, rows: WhitenedRows, explained: Explained, rule: OutlierRule
     ) -> tuple["Waiting", Prediction]:
-        """The same for up to a tile of rows, which `current` has explained."""
+        """Let up to a tile of rows wait, which `current` has explained already."""
         mean, variance = self.current.prediction(explained, len(self.settled.whitened))
         parts, y, noise = explained.moments.parts, per_row(rows.y), per_row(rows.noise)
         own = Deviations.of(y, mean, variance, noise, parts.prior)

@@ -30,7 +30,7 @@ class _Buffers:
     features: Floats
     """For each row, all sites' F_d^T phi_d side by side."""
     whitened: Floats
-    """C^-1 y."""
+    """C^-1 y, the whitened targets."""
     filled: int
 
 

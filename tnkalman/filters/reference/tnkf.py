@@ -31,7 +31,8 @@ from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, choice, integer
 
 RANGE = 1e6
-"""As `precision.COVARIANCE_RANGE`, but rounding a covariance's train loses digits far sooner."""
+"""The counterpart of `precision.COVARIANCE_RANGE`. Rounding a covariance's train loses
+digits far sooner."""
 LADDERS = {
     ladder.name: ladder
     for ladder in (

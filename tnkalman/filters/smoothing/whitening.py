@@ -11,7 +11,8 @@ from tnkalman.trains.canonical import Cores
 from tnkalman.validation import Floats
 
 SMALLEST_PRIOR_STD = 1e-6
-"""As a share of a site's largest. Below it, the filter's mean holds only what truncation left."""
+"""The smallest prior standard deviation that counts, as a share of a site's largest. Below it, the
+filter's mean holds only what truncation left."""
 
 
 class Whitening:

@@ -22,7 +22,7 @@ from tnkalman.validation import Floats
 
 EXACT_ROWS = 2048
 INDEPENDENT_EVERY = 100
-"""Of a row's age in rows, one in this many is taken to share its error."""
+"""A row is taken to share its error with one in this many of the rows that have come since."""
 FAINTEST = 1e-30
 
 

@@ -28,15 +28,15 @@ from tnkalman.graphs.block_catalog import AGED, MEANS, PLAIN, BlockGraphs
 from tnkalman.graphs.operands import Operands
 
 LARGEST_ERROR = 1e100
-"""In standard deviations. A row is refused well short of overflow, since one that has been let
-wait cannot be turned out when its block fails."""
+"""The largest error of a row, in standard deviations. A row is refused well short of overflow,
+since one that has been let wait cannot be turned out when its block fails."""
 
 
 class Block(NamedTuple):
     """Rows with features of zero change nothing, so they can fill a block up."""
 
     features: Sites
-    """For each site, shape (B, I_d)."""
+    """Each site's features, of shape (B, I_d)."""
     y: Array
     noise: Array
 
@@ -46,13 +46,13 @@ class Seen(NamedTuple):
 
     operands: Operands
     of_prior: Operands | None
-    """With forgetting: the same, with the prior's square root in the place of L."""
+    """The same operands with the prior's square root in the place of L, if the filter forgets."""
     errors: Array
     """y less its mean."""
     root: Array
-    """C."""
+    """C, the Cholesky factor of the rows' covariance with their noise."""
     whitened: Array
-    """C^-1 errors."""
+    """C^-1 times the rows' errors."""
     prediction: Prediction
     times: Array
     """For each row, the number of real rows before it."""

@@ -33,7 +33,7 @@ MOST_RANK, LEAST_DRAW_RANK = 48, 2
 def function_weights(
     settings: Settings, posterior: Posterior, count: int, random: np.random.Generator | None
 ) -> TrainSum:
-    """`count` draws; or without `random`, the mean."""
+    """The weights of `count` drawn functions, or without `random` those of the mean."""
     state, a, n = posterior.trains, settings.forgetting, posterior.n_waiting
     kept = [Summand.shared(state.mean, count)]
     kept += [] if random is None else [_draws(random, count, state.sqrt)]

@@ -18,13 +18,15 @@ class Discarded(NamedTuple):
     """The share of its squared norm that each result lost, from 0 (to about 1e-15) to 1."""
 
     mean: float
-    """In fitting the mean's update."""
+    """The share lost in fitting the mean's update."""
     sqrt: float
-    """In fitting the square root's update. Its squared norm is the covariance's trace."""
+    """The share lost in fitting the square root's update. Its squared norm is the
+    covariance's trace."""
     columns: float
-    """In cutting the centre core's columns (Algorithm 2); 0 for Potter's method."""
+    """The share lost in cutting the centre core's columns (Algorithm 2). It is 0 for
+    Potter's method."""
     forgetting: float
-    """In the time update; 0 without forgetting."""
+    """The share lost in the time update. It is 0 without forgetting."""
 
 
 def measure_losses(settings: Settings, state: State, rows: Block) -> Discarded:

@@ -11,7 +11,7 @@ from tnkalman.graphs.ladder import Target
 from tnkalman.graphs.operands import Operands
 
 VAST_NOISE = 1e300
-"""It stands in for infinity, which would give 0 times infinity in the update."""
+"""This noise stands in for infinity, which would give 0 times infinity in the update."""
 UNCHANGED = (
     Target("mean", ((+1, catalog.MEAN_PROJECTION),)),
     Target("sqrt", ((+1, catalog.COVARIANCE_TERM_1),)),
@@ -21,8 +21,9 @@ UNCHANGED = (
 def padded_step(
     ops: Backend, settings: Settings, state: State, features: Sites, y: Array, noise: Array
 ) -> tuple[State, Prediction]:
-    """As `step.step`. A row of padding is predicted, but not learnt or counted, and nothing is
-    forgotten for it. Its target may be anything, and features that are not finite count as 0."""
+    """Take a step as `step.step` does, on rows that may be padding. A row of padding is predicted,
+    but not learnt or counted, and nothing is forgotten for it. Its target may be anything, and
+    features that are not finite count as 0."""
     xp = ops.xp
     is_real = xp.asarray(noise != xp.inf)
 

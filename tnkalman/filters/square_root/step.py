@@ -59,7 +59,8 @@ def step_on_block(
     block: block_step.Block,
     is_real: Array | None = None,
 ) -> tuple[State, Prediction]:
-    """As `step`. Rows that are not real must tell nothing, and are not counted. By default all are.
+    """Take a step as `step` does, on a block of rows. Rows that are not real must tell nothing, and
+    are not counted. By default all are.
 
     The block update forms the rows' covariance, which loses digits if the prior is wide and the
     rows nearly fix one another. At full rank, single steps give the same posterior and keep them.

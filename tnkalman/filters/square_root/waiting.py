@@ -39,7 +39,7 @@ def pad_block(rows: Block, length: int) -> Block:
 
 class Posterior(NamedTuple):
     trains: State
-    """As of the last full block."""
+    """The trains as of the last full block."""
     waiting: Block
 
     @property

@@ -10,7 +10,7 @@ from tnkalman.validation import Floats, Integers, Mask
 
 MOST_INDICATORS = 12
 LEAST_COUNT = 8
-"""Of many categories, one with fewer rows than this counts as unseen."""
+"""In a column with many categories, one with fewer rows than this counts as unseen."""
 NUMBER, MEAN_OF_Y = -1.0, -2.0
 """These stand in place of a category's code, for the features that indicate none."""
 RIDGE = 1e-3
@@ -22,9 +22,9 @@ class Categories(NamedTuple):
 
     column: int
     codes: Floats
-    """Sorted."""
+    """The categories' codes, sorted."""
     table: Floats
-    """Shape (codes, features)."""
+    """Each category's features, with shape (codes, features)."""
     indicated: Floats
 
     @classmethod

@@ -79,7 +79,8 @@ class Index:
     def nearest_with_companions(
         self, at: Floats, latest: Floats, count: int, n_companions: int, hidden: Hidden | None
     ) -> tuple[Integers, Integers]:
-        """Also the nearest to the latest point, which tell how much of its y is drift."""
+        """The nearest points, and also those nearest to the latest point, which tell how much of
+        its y is drift."""
         twice = hidden and Hidden(*(np.tile(each, 2) for each in hidden))
         found = self.nearest(np.concatenate([at, latest]), count, twice)
         return found[: len(at)], found[len(at) :, :n_companions]

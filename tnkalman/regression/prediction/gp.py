@@ -31,14 +31,14 @@ N_COMPANIONS = 12
 
 class Weights(NamedTuple):
     indices: Integers
-    """Shape (queries, neighbours)."""
+    """The neighbours' indices, of shape (queries, neighbours)."""
     near: Points
     values: Floats
     """Shape (queries, neighbours, 2)."""
     on_noise: Floats
-    """The same, for the noise: that of a neighbour which is fading out counts for more."""
+    """The weights on the noise. The noise of a neighbour which is fading out counts for more."""
     variance: Floats
-    """Shape (queries, 2)."""
+    """The latent variances, of shape (queries, 2)."""
 
     def of(self, values: Floats) -> Floats:
         """Applied to one of the neighbours' fields: shape (queries, 2)."""
@@ -159,7 +159,7 @@ class ExactGP(KeptGP):
 
 class Neighbourhoods(NamedTuple):
     indices: Integers
-    """Each query's nearest in order, and then any that are nearest in time."""
+    """Each query's nearest points in order, and then any that are nearest in time."""
     near: Points
     taper: Floats
     """A neighbour's noise is divided by the square of this."""

@@ -26,7 +26,7 @@ from tnkalman.regression.prediction.train import MeanFunction, Train
 from tnkalman.validation import Floats, Integers
 
 QUERY_ROWS = 6
-"""Their neighbourhoods' matrices fit in the cache."""
+"""The queries that are taken at once. Their neighbourhoods' matrices fit in the cache."""
 PIECE_ROWS = 100
 
 
@@ -37,7 +37,7 @@ class Fit(NamedTuple):
     train: Train | MeanFunction | None
     blends: tuple[Blend, Blend]
     calibrations: tuple[Calibration, Calibration]
-    """Each is for the FUNCTION and for a MEASUREMENT."""
+    """Both pairs have one entry for the FUNCTION and one for a MEASUREMENT."""
 
     @property
     def trend(self) -> LinearTrend:
@@ -73,7 +73,7 @@ class Moments(NamedTuple):
     mean: Floats
     latent: Floats
     noise: Floats
-    """These two are variances."""
+    """`latent` and `noise` are variances."""
 
 
 class HeldOut(NamedTuple):

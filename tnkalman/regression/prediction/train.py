@@ -38,7 +38,7 @@ BLOCKS = {1: 64, 2: 16, 3: 16}
 """The block length for each square root rank, since a block costs that rank's sixth power times its
 length a row."""
 PIECE_ROWS = 1024
-"""Learnt or evaluated between two pauses."""
+"""The rows that are learnt or evaluated between two pauses."""
 
 
 class MeanFunction(Protocol):
@@ -49,7 +49,7 @@ class MeanFunction(Protocol):
         """The filter that holds its mean."""
 
     def __call__(self, X: Floats) -> Floats:
-        """Its estimate of y."""
+        """The train's estimate of y."""
 
     def gradient(self, X: Floats) -> Floats:
         """That estimate's slope in each column of X."""

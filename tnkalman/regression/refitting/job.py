@@ -46,6 +46,7 @@ class Job:
     so_far: WorkSoFar = field(default_factory=WorkSoFar, compare=False)
 
     def result_at(self, n_rows: int) -> Refit | None:
-        """It does the work that is due once this many rows have been learnt."""
+        """Do the work that is due once this many rows have been learnt, and give its result if
+        that ends it."""
         pace = max(PACE_ROWS / self.spec.rows.size, SLOWEST_PACE)
         return self.so_far.result_within(self.spec, int(pace * (n_rows - self.spec.n_rows + 1)))

@@ -35,7 +35,7 @@ from tnkalman.validation import Floats
 SETTINGS = InformationSettings(AUTO, None, TILE, 1.0, learns_basis=True, learns_noise=True)
 RIVAL_ROWS = 2048
 FIRST_MISFIT = 0.3
-"""As a share of the variance of y."""
+"""The misfit that a first trial assumes, as a share of the variance of y."""
 _OF_THE_TRAIN = (
     *("kernel", "lengthscale", "signal_variance", "basis_tolerance", "max_basis"),
     *("mean_rank", "sqrt_rank", "forgetting", "criterion"),
@@ -69,7 +69,7 @@ class LearntRival(NamedTuple):
         )
 
     def train(self, rows: Rows, options: Options) -> Work[Train]:
-        """Tuned and fitted on all rows."""
+        """The train, tuned and fitted on all rows."""
         misfit = FIRST_MISFIT * self.first._spread**2
         trial = yield from reorder(SETTINGS, self.first, _some_of(self.sample), misfit, self.trial)
         basis, estimate = yield from go_on(SETTINGS, trial, self.sample)
@@ -82,7 +82,7 @@ class LearntRival(NamedTuple):
 
 
 def may_learn_prior(options: Options, rows: Rows) -> bool:
-    """Not if the user has set any part of the kernel or the train."""
+    """The prior is not learnt if the user has set any part of the kernel or the train."""
     is_free = all(getattr(options, name) == Options._field_defaults[name] for name in _OF_THE_TRAIN)
     return is_free and _complete(rows).size >= EXACT_ROWS
 

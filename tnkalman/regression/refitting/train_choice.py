@@ -21,7 +21,8 @@ from tnkalman.trains.rank_choice import clearly_below
 from tnkalman.validation import Integers, Mask
 
 HELD_OUT_SHARE, MOST_HELD_OUT, HELD_OUT_RUN = 0.1, 1500, 25
-"""Of a series, runs of that many rows are held out, since one row's neighbours give it away."""
+"""In a series, runs of `HELD_OUT_RUN` rows are held out, since one row's neighbours give it
+away."""
 TRIAL_ROWS, TRIAL_SWEEPS = 5000, 2
 
 

@@ -18,10 +18,10 @@ from tnkalman.validation import Floats, Integers
 KERNEL_ROWS = 256, 800
 """The most on which the likelihood search starts, and ends. The train refines the kernel on all."""
 LEAST_RELEVANCE = 0.1
-"""Of all inputs together, if trains are to retune the basis."""
+"""The least relevance of all inputs together, if trains are to retune the basis."""
 NEGLIGIBLE = 1e-6
 FEW_INPUTS = 12
-"""Up to this many can afford more polynomials."""
+"""A basis on up to this many inputs can afford more polynomials."""
 OPTIMISM = 4.0
 """A kernel flatters the few rows that it was fitted to. So the exact GP's variances grow by this
 many times the ratio of the fitted numbers to the rows, which leaves its mean as it is."""

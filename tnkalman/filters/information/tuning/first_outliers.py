@@ -7,7 +7,8 @@ from tnkalman.filters.information.rows import LARGEST
 from tnkalman.validation import Floats, Mask
 
 CHANCE = 1e-3
-"""That outliers seem to depend on some input, and so are taken for part of the function."""
+"""The chance that outliers seem to depend on some input, and so are taken for part of the
+function."""
 
 
 def outlier_noise(X: Floats, y: Floats) -> Floats:
@@ -24,7 +25,8 @@ def outlier_noise(X: Floats, y: Floats) -> Floats:
 
 
 def _depends_on_inputs(is_chosen: Mask, X: Floats) -> bool:
-    """By the Kolmogorov-Smirnov distance between an input's chosen values and all of them."""
+    """Test this by the Kolmogorov-Smirnov distance between an input's chosen values and all
+    of them."""
     chosen = np.sort(X[is_chosen], axis=0)
     distance = max(
         abs(

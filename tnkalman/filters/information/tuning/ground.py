@@ -30,7 +30,7 @@ class Ground(NamedTuple):
     that a single one has moved."""
     spacing: float
     memo: Memo
-    """Of the landmarks on a basis's axes."""
+    """It remembers the landmarks' coordinates on a basis's axes."""
 
     @classmethod
     def none(cls, n_inputs: int) -> "Ground":

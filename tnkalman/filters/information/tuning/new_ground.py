@@ -19,13 +19,15 @@ from tnkalman.trains.rounding import resize_bonds
 from tnkalman.validation import Floats
 
 LEAST_ROWS = 4
-"""Of a block. Fewer beyond the range are a tail or a glitch, and not worth the old resolution."""
+"""The rows of a block that must lie beyond the range for it to widen. Fewer beyond the range are a
+tail or a glitch, and not worth the old resolution."""
 THINNING = 4
 """A block's values join an input's sample thinned by this, since it stands for many more rows."""
 AHEAD = 0.25
 """The share of the range by which it is widened beyond the rows, since they are on the move."""
 LEAST_RELEVANCE, TOLERANCE = 0.1, 1e-7
-"""Of a widened site. An input that did not matter so far may do so on the new ground."""
+"""The least relevance and the tolerance of a widened site. An input that did not matter so far may
+do so on the new ground."""
 
 
 def widen(before: Tuned, seen: Floats, X: Floats) -> Tuned:
@@ -71,7 +73,8 @@ def _up_to_date(site: LearntSite, ends: Floats) -> LearntSite:
 
 
 def _widened(site: LearntSite, measured: LearntSite, x: Floats) -> LearntSite:
-    """On a stationary kernel with the smoothness and the relevance that were measured."""
+    """A wider site, on a stationary kernel with the smoothness and the relevance that were
+    measured."""
     old, x = site.axis, np.sort(x)
     count = min(LEAST_ROWS, len(x))
     low, high = min(x[count - 1], site.sample[0]), max(x[-count], site.sample[-1])

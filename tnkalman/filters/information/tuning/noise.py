@@ -10,14 +10,14 @@ from tnkalman.validation import Floats
 CLIP = 25.0
 """A row counts as at most this many times the noise that was assumed."""
 LEAST_NOISE = 1e-12
-"""As a share of the variance of y."""
+"""The least noise variance, as a share of the variance of y."""
 N_ITERATIONS = 50
 
 
 def noise_from_fit(errors: Floats, residuals: Floats, assumed: float) -> float:
-    """From rows' errors before they were learnt and their residuals afterwards. The first exceed
-    the noise by the model's error, and the second fall short of it by the same factor, so their
-    product estimates it (Desroziers et al., 2005)."""
+    """Estimate the noise from rows' errors before they were learnt and their residuals afterwards.
+    The first exceed the noise by the model's error, and the second fall short of it by the same
+    factor, so their product estimates it (Desroziers et al., 2005)."""
     products = np.clip(errors * residuals, -CLIP * assumed, CLIP * assumed)
     return max(float(products.mean()), assumed / CLIP)
 

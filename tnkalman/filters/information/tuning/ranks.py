@@ -22,7 +22,7 @@ class Ranks(NamedTuple):
 
     whole: tuple[int, ...]
     answer: tuple[int, ...]
-    """Without the spare ranks that hold only noise."""
+    """The ranks without the spare ones, which hold only noise."""
 
 
 def choose_ranks(spectra: Sequence[Spectrum], highest: int) -> Ranks:

@@ -38,7 +38,7 @@ MOST_ENTRIES = 20_000
 class Tuned(NamedTuple):
     basis: Basis
     estimate: Estimate
-    """In that basis's whitened weights."""
+    """The estimate, in that basis's whitened weights."""
 
 
 def retune(
@@ -63,7 +63,8 @@ def retune(
 
 
 def with_answer_ranks(settings: InformationSettings, tuned: Tuned) -> Tuned:
-    """For a mean that has changed much since its ranks were counted."""
+    """Count the ranks of the answer again, for a mean that has changed much since they were
+    counted."""
     basis, estimate = tuned
     if not settings.learns_ranks:
         return tuned
@@ -72,7 +73,8 @@ def with_answer_ranks(settings: InformationSettings, tuned: Tuned) -> Tuned:
 
 
 def with_spread_of(basis: LearntBasis, centred: Floats) -> LearntBasis:
-    """With y's spread raised to that of these values, in case the first rows showed too little."""
+    """The basis with y's spread raised to that of these values, in case the first rows
+    showed too little."""
     spread = np.median(abs(centred)) if len(centred) else 0.0
     return LearntBasis(basis._sites, basis.level, spread) if spread > basis._spread else basis
 

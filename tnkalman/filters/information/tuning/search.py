@@ -36,7 +36,7 @@ from tnkalman.validation import Floats
 
 LEAST_TRIAL_ROWS = 64
 MOST_ORDERS = 2
-"""That one search tries beside the first."""
+"""The most orders of the sites that one search tries beside the first."""
 
 
 class Found(NamedTuple):

@@ -22,20 +22,20 @@ MARGIN, MARGIN_IN_ROWS = 0.04, 4
 STRAIGHT = 1e6
 """The scale of a warp that is a straight line, in ranges."""
 LEAST_WARP_GAIN = 0.15
-"""In nats a row, by which a warp must bring the sample nearer to a normal one."""
+"""The nats a row by which a warp must bring the sample nearer to a normal one."""
 LEAST_WARPED_VALUES = 4
 SIZES = 4, 8, 12, 16, 24, 32, 48, 64
 """The numbers of features that a site can have. They are few, since each has plans of its own."""
 LEAST_FEATURES, MOST_FEATURES = 8, SIZES[-1]
 """An input with few values, or a constant one, may have fewer than the least."""
 LEAST_LENGTHSCALE = 0.04
-"""Along an axis. A shorter one would need more than the most features."""
+"""The shortest length scale along an axis. A shorter one would need more than the most features."""
 UNIFORM_SHARE = 0.1
 """The features are orthonormal under the sample, mixed with this share of the whole range."""
 RESOLVED = 1e-8
 """Rounding spoils an eigenfunction with a lower eigenvalue."""
 POLYNOMIAL_DECAY = 1.5
-"""Of the logarithm of the least variance, from one feature to the next."""
+"""How far the logarithm of the least variance falls from one feature to the next."""
 
 
 def quantiles(x: Floats) -> Floats:
@@ -43,7 +43,7 @@ def quantiles(x: Floats) -> Floats:
 
 
 def choose_axis(x: Floats, bounds: Sequence[float] | None = None) -> Axis:
-    """It covers the bounds, or else the values and a margin."""
+    """Choose an axis that covers the bounds, or else the values and a margin."""
     x = x if bounds is None else x.clip(bounds[0], bounds[1])
     low, high = bounds or (x.min(), x.max())
     if (largest := max(-low, high)) > LARGEST:

@@ -25,9 +25,9 @@ class Spectrum(NamedTuple):
     """Both fields have the shape of the site's core."""
 
     coefficients: Floats
-    """g."""
+    """g, the core's coefficients."""
     information: Floats
-    """h."""
+    """h, the information on each coefficient."""
 
     @property
     def energy(self) -> float:

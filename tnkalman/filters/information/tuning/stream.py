@@ -43,10 +43,10 @@ class Tuning(NamedTuple):
     feature_map: FeatureMap
     noise: float
     rows: Measurements
-    """As the user gave them, with a noise of 0 where it is to be learnt. They are all rows until
-    the last search, and after it the waiting ones."""
+    """Rows as the user gave them, with a noise of 0 where it is to be learnt. They are all rows
+    until the last search, and after it the waiting ones."""
     ground: Ground
-    """Of the rows up to the last block, if the basis is learnt."""
+    """Where the rows up to the last block lie, if the basis is learnt."""
     searched_at: int = 0
     n_novel: int = 0
     """The rows since the last retuning that were no mere repeats."""
@@ -68,13 +68,14 @@ class Tuning(NamedTuple):
         return self._replace(rows=Measurements(*map(np.concatenate, zip(self.rows, rows))))
 
     def without_rows(self) -> "Tuning":
-        """For a posterior that holds rows which it cannot have back, so no search is left."""
+        """The tuning with no search left, for a posterior that holds rows which it cannot
+        have back."""
         return self._replace(rows=latest(self.rows, 0), searched_at=SEARCHES[-1])
 
     def after_block(
         self, settings: InformationSettings, count: int, has_new_axes: bool = False
     ) -> "Tuning":
-        """Once the last `count` rows wait no longer."""
+        """The tuning once the last `count` rows wait no longer."""
         after, basis = self, self.feature_map.basis
         if settings.learns_basis and count:
             assert isinstance(basis, LearntBasis)
@@ -151,8 +152,8 @@ def _widen(
 def _next_noise(
     settings: InformationSettings, tuning: Tuning, posterior: InformationPosterior, after: Estimate
 ) -> float:
-    """From the block's ordinary rows: those within the basis that are no outliers. Rows with a
-    noise of their own count only if all have one."""
+    """Estimate the noise from the block's ordinary rows: those within the basis that are no
+    outliers. Rows with a noise of their own count only if all have one."""
     rows = posterior.waiting.screened_rows
     declared = latest(tuning.rows, len(rows.y)).noise
     is_ordinary = rows.noise == tuning.noise_of(declared)

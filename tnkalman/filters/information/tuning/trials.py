@@ -35,7 +35,7 @@ class Sample(NamedTuple):
     """A row's noise is 0 if it is to be learnt."""
     fading: Floats
     added: Floats
-    """To the noise of an outlier, and else 0."""
+    """The variance that is added to an outlier's noise. It is 0 for other rows."""
 
     def take(self, which: Integers) -> "Sample":
         rows = Measurements(*(column[which] for column in self.rows))
@@ -57,11 +57,11 @@ class Sample(NamedTuple):
         return np.setdiff1d(np.arange(len(self.added)), self.held_out)
 
     def whitened(self, basis: Basis, noise: float) -> WhitenedRows:
-        """With this noise for the rows that have none."""
+        """The whitened rows, with this noise for those that have none."""
         return self._with_noise(basis, np.where(self.rows.noise > 0, self.rows.noise, noise))
 
     def weighted(self, basis: Basis, misfit: float) -> WhitenedRows:
-        """For sweeps, in which no row is taken to be more precise than the train is."""
+        """The rows as sweeps weigh them: none is taken to be more precise than the train is."""
         return self._with_noise(basis, np.maximum(self.rows.noise, misfit))
 
     def _with_noise(self, basis: Basis, noise: Floats) -> WhitenedRows:
@@ -71,17 +71,18 @@ class Sample(NamedTuple):
 
 class TrainTrial(NamedTuple):
     tuned: Tuned
-    """Of the rows that are not held out."""
+    """The basis and the estimate from the rows that are not held out."""
     misfit: float
     """The squared error to expect of a row, by which the rows were weighed."""
     losses: Floats
-    """Of the held-out rows."""
+    """The losses on the held-out rows."""
 
 
 def run_trial(
     settings: InformationSettings, basis: Basis, sample: Sample, misfit: float, rank: int = 0
 ) -> Work[TrainTrial]:
-    """From a mean of zero. With a `rank`, the prior stays as it is, and else it is retuned."""
+    """Fit a train from a mean of zero. With a `rank`, the prior stays as it is, and else it
+    is retuned."""
     rows, fitted = sample.weighted(basis, misfit), sample.fitted
     tuned = Tuned(basis, new_estimate(settings, rows.take(fitted), rank or FIRST_RANK))
     held, trials = sample.held_out, list[TrainTrial]()
@@ -120,7 +121,7 @@ def go_on(settings: InformationSettings, trial: TrainTrial, sample: Sample) -> W
 def new_estimate(
     settings: InformationSettings, rows: WhitenedRows, rank: int = FIRST_RANK
 ) -> Estimate:
-    """With these rows' components, and a mean of zero from which sweeps can start."""
+    """An estimate with these rows' components, and a mean of zero from which sweeps can start."""
     prior = prior_estimate(settings, [site.shape[1] for site in rows.features], rank)
     components = with_rows(
         NUMPY, prior.components, rows.features, rows.precisions, settings.tile(1)

@@ -18,8 +18,8 @@ SIGNIFICANCE = 2.0
 LEAST_FREEDOM = 0.3
 """The shrinkage of a feature's coefficients is undone as if gamma were at least this."""
 RELEVANCE_POWER, SMOOTHNESS_POWER = 0.5, 0.6
-"""On an input's share of the energy, and on each feature's share of that. Powers below 1 leave room
-for what the train has not found yet, above all for interactions."""
+"""The powers on an input's share of the energy, and on each feature's share of that. Powers below 1
+leave room for what the train has not found yet, above all for interactions."""
 TRIAL_DECAY = 0.1
 """A feature on trial gets at most this share of the variances before it."""
 LEAST_MET, SMALLEST = 0.3, 1e-14
@@ -29,7 +29,7 @@ ones hold mostly noise, which would widen the prior without end."""
 WIDEST = 1000.0
 """The most prior variance, in variances of y."""
 DAMPING, LARGEST_STEP = 0.7, 1.5
-"""Of a change in the logarithm of a variance."""
+"""The damping of a change in the logarithm of a variance, and the largest such change."""
 
 
 def variance_factors(
