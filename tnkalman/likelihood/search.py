@@ -99,6 +99,8 @@ class Likelihood(NamedTuple):
         """The better of `found` and a kernel with shorter scales, if the residuals vary finely
         along a feature. A large trend hides such a cycle in y itself."""
         kernel, points = found.kernel, self.points
+        if len(points.y) < 2:
+            return found
         noise = kernel.noise_of(points)
         covariance = add_to_diagonal(kernel.covariance(points, points), noise)
         _, weights, failed = lapack.dposv(covariance, points.y)

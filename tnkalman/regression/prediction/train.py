@@ -127,10 +127,10 @@ class Train(NamedTuple):
         return train._replace(filter=kf)
 
     def counting(self, n_rows: int, mean: Cores | None = None) -> "Train":
-        """The train with a mean that stands for this many rows, which its square root has not
-        learnt. By default the mean stays as it is."""
+        """The train with a mean that stands for this many rows. By default the mean stays as it is.
+        The square root lacks the further rows, unless it would have forgotten them anyway."""
         kf = with_mean(self.filter, mean or tuple(self.filter.state.mean), n_rows)
-        return self._replace(filter=kf, root_is_current=False)
+        return self._replace(filter=kf, root_is_current=kf.settings.forgetting < 1)
 
     def whole_filter(self, kept: Rows) -> TNSRKF:
         """The filter with a square root that has learnt the rows too. The `kept` rows stand for

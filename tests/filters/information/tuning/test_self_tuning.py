@@ -340,3 +340,8 @@ def test_an_input_that_starts_to_move_late_is_learnt():
 def test_jax_agrees(tuned):
     pytest.importorskip("jax")
     assert tk.rmse(learnt(X, Y + 300, backend="jax").predict(T).mean, tuned.predict(T).mean) < 1e-3
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_first_rows_give_no_warning():
+    assert np.isfinite(tk.TNIF().update(X[:10], Y[:10])).all()
