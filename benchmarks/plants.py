@@ -16,6 +16,7 @@ from sysidentpy.model_structure_selection import FROLS
 from sysidentpy.parameter_estimation import LeastSquares
 
 from tnkalman.estimators import NARX
+from tnkalman.plants.lazy_selection import resolve_selection
 
 BAND_SAMPLES = 1000
 PUBLISHED = {  # GP-NARX, and the best black-box result
@@ -87,7 +88,8 @@ def ours(name: str, window: int) -> tuple[list, list]:
     measured = y_test[window:BAND_SAMPLES]
     covered = np.mean((lower <= measured) & (measured <= upper))
     found = error(runs[0].reshape(y_test.shape), y_test, window)
-    return [found, f"{covered:.0%}"], [name, len(y), fit, 1e3 * free / len(y_test)]
+    kind = resolve_selection(model._fitted.selection).trials[0].model.split()[0]
+    return [found, f"{covered:.0%}", kind], [name, len(y), fit, 1e3 * free / len(y_test)]
 
 
 def main() -> None:
@@ -107,5 +109,13 @@ def main() -> None:
             else "-"
         )
         rows.append([name, *own, linear, theirs, PUBLISHED.get(name, "-")])
-    header = "Record", "NARX", "Its 95% band", "ARX", "sysidentpy", "Published: GP-NARX; best"
+    header = (
+        "Record",
+        "NARX",
+        "Its 95% band",
+        "Its model",
+        "ARX",
+        "sysidentpy",
+        "Published: GP-NARX; best",
+    )
     publish("accuracy.md", "plants", header, rows)
