@@ -49,7 +49,8 @@ class CondensedFeatures(NamedTuple):
     def __call__(self, X: Floats) -> Floats:
         """Shape (sites, rows, I). Each row has its own product, so its batch does not matter."""
         offsets = (X.T[..., None, None] - self.landmarks) / self.lengthscales
-        return np.matmul(kernels.at_offsets(KERNEL, offsets), self.projections, order="C")[:, :, 0]
+        near = kernels.KERNELS[KERNEL].value(np, offsets)
+        return np.matmul(near, self.projections, order="C")[:, :, 0]
 
 
 def _fewest_landmarks(landmarks: Floats, projection: Floats, scale: float) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ for each index. `near` is the one on the side that a sweep comes from, and `far`
     advance  half + other rows + frame -> the next near
     close    half + other rows + far   -> the number, of a ladder without a frame
     between  near + the column + far   -> the same number, in whichever order is cheapest
+    total    near + the other rows     -> the core, of a ladder of one column
 """
 
 from collections.abc import Callable, Sequence
@@ -112,6 +113,12 @@ class Column:
         blocks = {"near": self._environment(self.behind), "far": self._environment(self.ahead)}
         return self._plan(("near", "far"), blocks, self.ladder.rows, self._each_result)
 
+    @cached_property
+    def total(self) -> Plan:
+        assert self.ladder.frame
+        near, core = {"near": self._environment(self.behind)}, _core_axes(self.ladder.frame)
+        return self._plan(("near",), near, self._targets, _apart(core))
+
     @property
     def shape_ahead(self) -> Shape:
         return tuple(self.sizes[axis] for axis in environment_axes(self.ladder, self.ahead))
@@ -195,13 +202,8 @@ def sum_over_indices(
     ops: Backend, ladder: Ladder, frame: Shape, factors: Array, *cores: Array
 ) -> Array:
     """The core of a ladder of one column, whose indices are summed with these factors."""
-    half, solve = _half_and_solve(ops, ladder, frame, *[core.shape for core in cores])
-    return solve(half(factors, *cores), ops.xp.ones_like(factors), *cores)
-
-
-@cached_for_each_optimizer(4096)
-def _half_and_solve(ops: Backend, ladder: Ladder, frame: Shape, *shapes: Shape) -> list[Any]:
-    return [slice_function(ops, ladder, name, shapes, frame) for name in ("half", "solve")]
+    shapes = tuple([core.shape for core in cores])
+    return slice_function(ops, ladder, "total", shapes, frame)(factors, *cores)
 
 
 @lru_cache(maxsize=4096)

@@ -7,11 +7,13 @@ the second finds the tile still in the cache.
 
 from collections.abc import Callable, Sequence
 from itertools import chain
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnkalman.backends import Array, Backend, Sites, compiled
+from tnkalman.backends import Array, Backend, Shape, Sites, compiled
+from tnkalman.backends.ordering import cached_for_each_optimizer
 from tnkalman.errors import NonFiniteError
 from tnkalman.graphs.column import slice_function, sum_over_indices
 from tnkalman.graphs.smoothing_catalog import GRADIENT, GRAM, VALUES
@@ -89,41 +91,38 @@ class Design(NamedTuple):
     def grams(self, site: Site) -> Sequence[Array]:
         ops = site.ops
 
-        def gram(weights: Array, factor: Array) -> Array:
-            return sum_over_indices(ops, GRAM, factor.shape[1:] * 2, weights, factor)
-
-        def add_tile(totals: list[Array], *factors: Array) -> Any:
+        def of_tile(*factors: Array) -> list[Array]:
             """In one factor's Gram matrix, a row weighs as much as its other two factors."""
             a, p, b = [(factor * factor).sum(axis=1) for factor in factors]
-            parts = zip(totals, (p * b, a * b, a * p), factors)
-            return [total + gram(weights, factor) for total, weights, factor in parts], None
+            return [
+                sum_over_indices(ops, GRAM, factor.shape[1:] * 2, weights, factor)
+                for weights, factor in zip((p * b, a * b, a * p), factors)
+            ]
 
         factors = (self.near, self.features, self.far)[:: 1 if site.rightward else -1]
-        zeros = [ops.xp.zeros((size, size)) for size in site.shape]
-        return ops.scan([add_tile] * len(self.far), zeros, *factors)[0]
+        return _sum_of_tiles(ops, of_tile, [(size, size) for size in site.shape], *factors)
 
-    def gradient(self, site: Site, core: Array) -> tuple[Array, Array]:
-        return self._through_rows(site, core, self.targets)
+    def gradient(self, site: Site, core: Array) -> Sequence[Array]:
+        """A^T r and r^T r, for r = A c - targets."""
+        values, project = _tall_products(site, self.features[0].shape)
+        tall = core.astype(self.features[0].dtype)
+
+        def of_tile(half: Array, own: Array, far: Array, targets: Array) -> list[Array]:
+            r = values(half, far, tall, own) - targets
+            return [project(half, far * r[:, None], own), r @ r]
+
+        tiles = self.halves, self.features, self.far, self.targets
+        return _sum_of_tiles(site.ops, of_tile, [site.shape, ()], *tiles)
 
     def product(self, site: Site, direction: Array) -> Array:
-        return self._through_rows(site, direction)[0]
+        values, project = _tall_products(site, self.features[0].shape)
+        tall = direction.astype(self.features[0].dtype)
 
-    def _through_rows(self, site: Site, core: Array, *targets: Sites) -> tuple[Array, Array]:
-        """A^T r and r^T r, for r = A c - targets."""
-        ops, first = site.ops, self.features[0]
-        close = slice_function(
-            ops, VALUES, "close", (site.shape, first.shape), None, site.rightward
-        )
-        project, tall = _gradient_slice(site, "solve", first), core.astype(first.dtype)
+        def of_tile(half: Array, own: Array, far: Array) -> list[Array]:
+            return [project(half, far * values(half, far, tall, own)[:, None], own)]
 
-        def add_tile(total: Any, half: Array, own: Array, far: Array, *target: Array) -> Any:
-            r = close(half, far, tall, own)
-            r = r - target[0] if target else r
-            return (total[0] + project(half, far * r[:, None], own), total[1] + r @ r), None
-
-        tiles = self.halves, self.features, self.far, *targets
-        zeros = ops.xp.zeros(site.shape), ops.xp.zeros(())
-        return ops.scan([add_tile] * len(self.far), zeros, *tiles)[0]
+        tiles = self.halves, self.features, self.far
+        return _sum_of_tiles(site.ops, of_tile, [site.shape], *tiles)[0]
 
 
 class RowTerm(NamedTuple):
@@ -199,6 +198,29 @@ def _gradient_slice(site: Site, name: str, tile: Array) -> Callable[..., Array]:
     return slice_function(site.ops, GRADIENT, name, (tile.shape,), site.shape, site.rightward)
 
 
+@cached_for_each_optimizer(1024)
+def _tall_products(site: Site, tile: Shape) -> tuple[Callable[..., Array], Callable[..., Array]]:
+    """The plans for A c and for A^T r."""
+    ops, core, rightward = site
+    return (
+        slice_function(ops, VALUES, "close", (core, tile), None, rightward),
+        slice_function(ops, GRADIENT, "solve", (tile,), core, rightward),
+    )
+
+
 def _each_tile(ops: Backend, function: Callable[..., Array], *tiles: Sites) -> Sites:
     functions = [lambda _, *arrays: (None, function(*arrays))] * len(tiles[0])
     return ops.scan(functions, None, *tiles)[1]
+
+
+def _sum_of_tiles(
+    ops: Backend, of_tile: Callable[..., list[Array]], shapes: Sequence[Shape], *tiles: Sites
+) -> list[Array]:
+    """Add up each tile's results, which have these shapes, in float64."""
+    if len(tiles[0]) == 1:  # as in a TNIF's step, where a loop would cost as much as the products
+        return [each.astype(float) for each in of_tile(*[own[0] for own in tiles])]
+
+    def add_tile(totals: list[Array], *arrays: Array) -> Any:
+        return list(map(add, totals, of_tile(*arrays))), None
+
+    return ops.scan([add_tile] * len(tiles[0]), list(map(ops.xp.zeros, shapes)), *tiles)[0]

@@ -37,7 +37,7 @@ class SiteTerm(Protocol):
     def grams(self, site: Site) -> Sequence[Array]:
         """A^T A with two of a core's three axes traced out, for each axis."""
 
-    def gradient(self, site: Site, core: Array) -> tuple[Array, Array]:
+    def gradient(self, site: Site, core: Array) -> Sequence[Array]:
         """A^T (A c - y), and the term's value."""
 
     def product(self, site: Site, direction: Array) -> Array:
@@ -63,12 +63,14 @@ class Limits(NamedTuple):
     """The relative precision of the Gram matrices."""
 
     @classmethod
-    def for_core(cls, size: int, n_steps: int | None, is_exact: bool, dtype: Any) -> "Limits":
+    def for_core(
+        cls, size: int, n_steps: int | None, is_exact: bool, dtype: Any, tolerance: float = 1e-4
+    ) -> "Limits":
         """An exact solve of a core of this size goes on to the end, unless `n_steps` stops it."""
         rounding = float(np.finfo(dtype).eps)
         if is_exact or n_steps is None:
             return cls(min(10 * size, n_steps or 10 * size), 1e-20, rounding)
-        return cls(n_steps, 1e-4, rounding)
+        return cls(n_steps, tolerance, rounding)
 
 
 class Solution(NamedTuple):
@@ -112,7 +114,7 @@ def _preconditioner(
     site: Site, terms: Sequence[SiteTerm], ridge: float, rounding: float
 ) -> Callable[[Array], Array]:
     xp, grams = site.ops.xp, sums_of([term.grams(site) for term in terms])
-    trace = xp.maximum(xp.trace(grams[0]), 1e-300)  # each one's is that of A^T A
+    trace = grams[0].trace() + 1e-300  # each one's is that of A^T A
     values, (left, middle, right) = zip(*(site.ops.eigh(gram / trace) for gram in grams))
     a, p, b = (xp.maximum(each, rounding) for each in values)
     inverse = 1 / (trace * a[:, None, None] * p[:, None] * b + ridge)

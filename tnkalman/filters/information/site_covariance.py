@@ -128,25 +128,25 @@ class SiteCovariance(NamedTuple):
         count = rows.right.shape[1]
         if count <= FEW_ROWS:
             return self._covariances(ops, rows, others)
-        found = [
-            self._site(k, dtype)._covariances(
-                ops, rows.at_site(k, shape, dtype), others and others.at_site(k, shape, dtype)
-            )
-            for k, shape in enumerate(self.shapes)
-        ]
-        return np.hstack([roots for roots, _ in found]), sum(cross for _, cross in found)
+        ends = np.prod(self.shapes, axis=1).cumsum().tolist()
+        roots, cross = np.empty((ends[-1], count), dtype).T, 0.0
+        for k, (shape, start, end) in enumerate(zip(self.shapes, [0, *ends], ends)):
+            own, given = rows.at_site(k, shape, dtype), others and others.at_site(k, shape, dtype)
+            cross += self._site(k, dtype)._covariances(ops, own, given, roots[None, :, start:end])[1]
+        return roots, cross
 
-    def roots(self, ops: Backend, rows: RunDesign) -> Floats:
-        """Shape (sites, rows, entries)."""
+    def roots(self, ops: Backend, rows: RunDesign, out: Floats | None = None) -> Floats:
+        """Shape (sites, rows, entries). An `out` with its rows innermost is filled in place."""
         right, half = rows
         n_sites, count, _ = right.shape
         design = each_site(ops, graphs.DESIGN, right, half.reshape(n_sites, count, -1))
-        roots = design.reshape(n_sites, count, -1)
+        design = design.reshape(n_sites, count, -1)
+        out = design if out is None else out
         if self.is_dense:
-            roots = _multiply(ops, self.whitening.reshape(n_sites, -1, roots.shape[2]), roots)
-        else:  # in place, since a new array of this size costs more than the arithmetic
-            roots *= self.whitening.reshape(n_sites, 1, -1)
-        return self.without_shared(ops, roots)
+            out[:] = _multiply(ops, self.whitening.reshape(n_sites, -1, design.shape[2]), design)
+        else:
+            np.multiply(design, self.whitening.reshape(n_sites, 1, -1), out=out)
+        return self.without_shared(ops, out)
 
     def without_shared(self, ops: Backend, roots: Floats) -> Floats:
         """(I - Q Q^T) times each row, which it may overwrite."""
@@ -166,13 +166,14 @@ class SiteCovariance(NamedTuple):
         return gains.reshape(n_sites, count, self.whitening.shape[1], -1)
 
     def _covariances(
-        self, ops: Backend, rows: RunDesign, others: RunDesign | None
+        self, ops: Backend, rows: RunDesign, others: RunDesign | None, out: Floats | None = None
     ) -> tuple[Floats, Floats | float]:
-        roots, cross = self.roots(ops, rows), 0.0
+        roots, cross = self.roots(ops, rows, out), 0.0
         if others is not None:
             right, half = others
             cores = self.gains(ops, roots), right, half.reshape(*half.shape[:2], -1)
-            cross = each_site(ops, graphs.WAITING_COVARIANCE, *cores).sum(axis=0)[..., 0, 0].T
+            of_sites = each_site(ops, graphs.WAITING_COVARIANCE, *cores)[..., 0, 0]
+            cross = (of_sites.sum(axis=0) if len(of_sites) > 1 else of_sites[0]).T
         return roots.swapaxes(0, 1).reshape(roots.shape[1], -1), cross
 
     def _site(self, k: int, dtype: DTypeLike) -> "SiteCovariance":

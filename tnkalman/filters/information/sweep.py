@@ -26,6 +26,8 @@ from tnkalman.trains.stacking import stack
 MOST_PADDING, SMALL_TRAIN = 6, 2000
 """A train that padding would make so many times larger, as one of two sites at full rank, is swept
 on numpy. A small one counts as having that many entries."""
+STEP_TOLERANCE = 1e-3
+"""The share of a block's gain that a site's solver may leave. Less makes no stream more exact."""
 
 
 class SweepSites(NamedTuple):
@@ -91,7 +93,8 @@ def solve_block(
         ops = ops.host
     if ops.compiles_each_shape:
         sites, left, right = _padded(ops, sites, left, right, shape)
-    limits = Limits.for_core(max(core.size for core in start), n_steps, is_exact, scaling.dtype)
+    largest = max(core.size for core in start)
+    limits = Limits.for_core(largest, n_steps, is_exact, scaling.dtype, STEP_TOLERANCE)
     given = sites, left, right, tall(roots * rows.y / scaling.y), scaling.ridge, shrinkage, limits
     frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given))
     *cores, last = (frame[tuple(map(slice, core.shape))] for frame, core in zip(frames, start))

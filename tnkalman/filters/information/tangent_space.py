@@ -84,8 +84,9 @@ class TangentSpace(NamedTuple):
         """The train's value at each row, and the rows' designs, from stacked features."""
         n_sites, count, _ = features.shape
         steps, width = _steps(ops, tuple([pair.shape for pair in self.frame_pairs]), count)
-        both_ways = features.take(_from_both_ends(n_sites), axis=0)
-        bonds = np.zeros((n_sites + 1, 2, count, width))
+        # Both lie with the rows innermost, where numpy's loops are quickest.
+        both_ways = features.mT.take(_from_both_ends(n_sites), axis=0).mT
+        bonds = np.zeros((n_sites + 1, 2, width, count)).mT
         bonds[0, :, :, 0], near = 1.0, bonds[0, :, :, :1]
         for step, frames, own, bond in zip(steps, self.frame_pairs, both_ways, bonds[1:]):
             near = bond[..., : frames.shape[3]] = step(near, frames, own)
