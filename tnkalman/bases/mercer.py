@@ -211,13 +211,15 @@ class MercerBasis(Immutable):
         X, _ = read_rows(X, self.n_inputs, [self._column_labels])
         return self.signal_variance * unexpressed_by(self, self.features(X))
 
+    def _is_surely_within(self, X: Floats) -> bool:
+        along, (low, high, _) = self._along_axes(X), self._reach
+        return not (np.count_nonzero(along < low) or np.count_nonzero(along > high))
+
     def _missed_beyond_sample(self, X: Floats) -> Floats:
         """For each row and site, the share of the kernel's variance that is missed because the row
         is beyond the sample. It rises from 0 at the sample's edge to 1 far away."""
         along, (low, high, allowed) = self._along_axes(X), self._reach
         is_doubtful, result = (along < low) | (along > high), np.zeros(along.shape)
-        if not np.count_nonzero(is_doubtful):
-            return result
         for site in np.flatnonzero(is_doubtful.any(axis=0)).tolist():
             rows = np.flatnonzero(is_doubtful[:, site])
             for part in np.array_split(rows, -(-len(rows) // DOUBTFUL_ROWS)):
@@ -225,7 +227,7 @@ class MercerBasis(Immutable):
         return np.maximum(result - allowed, 0.0) / (1 - allowed)
 
     @cached_property
-    def _reach(self) -> Floats:
+    def _reach(self) -> tuple[Floats, ...]:
         """For each site: the ends of a range that is surely within the sample, which spares most
         rows a closer look; and the share that may be missed within the sample."""
         found = []
@@ -234,7 +236,7 @@ class MercerBasis(Immutable):
             is_gap = self._missed_at(site, (landmarks[1:] + landmarks[:-1]) / 2) > allowed
             longest = max(np.split(landmarks, np.flatnonzero(is_gap) + 1), key=len)
             found.append((longest[0], longest[-1], allowed))
-        return freeze(np.transpose(found))
+        return freeze(tuple(map(np.array, zip(*found))))
 
     def _missed_at(self, site: int, x: Floats) -> Floats:
         near = kernels.factor(self.kernel, x, self._landmarks[site], self.lengthscale[site])

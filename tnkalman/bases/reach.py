@@ -35,11 +35,9 @@ def shortfall(basis: Basis, X: Floats) -> Shortfall:
     if learnt := _learnt_in(basis):
         return _beyond_range(learnt, X)
     mercer = _mercer_in(basis)
-    if mercer is None:
+    if mercer is None or mercer._is_surely_within(own := X if mercer is basis else X[:, :-1]):
         return Shortfall(np.zeros(len(X)))
-    missed = mercer._missed_beyond_sample(X[:, : mercer.n_inputs])
-    if not np.count_nonzero(missed):
-        return Shortfall(np.zeros(len(X)))
+    missed = mercer._missed_beyond_sample(own)
     variance = (1 - np.prod(1 - missed, axis=1)) * _kernel_variance(basis, mercer, X)
     if missed.max() < WORTH_A_WARNING:
         return Shortfall(variance)

@@ -38,10 +38,10 @@ def tile_for(n_rows: int) -> int:
 
 def row_sums(features: Sequence[Floats], y: Floats, weights: Floats) -> Floats:
     """What `Scaling.of` needs to know of rows. The sums of several parts of a table add up."""
-    squares = [np.vdot(site, site) for site in features]
     with np.errstate(over="ignore", invalid="ignore"):
-        information = weights @ np.prod([np.vecdot(site, site) for site in features], axis=0)
-    return np.array([len(y), weights.sum(), weights @ y**2, information, *squares])
+        squares = np.array([np.vecdot(site, site) for site in features])
+        information, of_sites = weights @ squares.prod(axis=0), squares.sum(axis=1)
+    return np.array([len(y), weights.sum(), weights @ y**2, information, *of_sites])
 
 
 class Scaling(NamedTuple):

@@ -82,10 +82,18 @@ class Solution(NamedTuple):
 
 
 def solve_site(
-    site: Site, terms: Sequence[SiteTerm], core: Array, center: Array, ridge: float, limits: Limits
+    site: Site,
+    terms: Sequence[SiteTerm],
+    core: Array,
+    center: Array,
+    ridge: float,
+    limits: Limits,
+    grams: Sequence[Array] = (),
 ) -> Solution:
-    """Take steps from `core` until one of the limits is reached."""
-    xp, precondition = site.ops.xp, _preconditioner(site, terms, ridge, limits.rounding)
+    """Take steps from `core` until one of the limits is reached. The preconditioner's `grams` are
+    by default those of all terms."""
+    grams = grams or sums_of([term.grams(site) for term in terms])
+    xp, precondition = site.ops.xp, _preconditioner(site, grams, ridge, limits.rounding)
     gradient, value = sums_of([term.gradient(site, core) for term in terms])
     residual = -gradient - ridge * (core - center)
     direction = precondition(residual)
@@ -111,10 +119,9 @@ def solve_site(
 
 
 def _preconditioner(
-    site: Site, terms: Sequence[SiteTerm], ridge: float, rounding: float
+    site: Site, grams: Sequence[Array], ridge: float, rounding: float
 ) -> Callable[[Array], Array]:
-    xp, grams = site.ops.xp, sums_of([term.grams(site) for term in terms])
-    trace = grams[0].trace() + 1e-300  # each one's is that of A^T A
+    xp, trace = site.ops.xp, grams[0].trace() + 1e-300  # each Gram matrix has the trace of A^T A
     values, (left, middle, right) = zip(*(site.ops.eigh(gram / trace) for gram in grams))
     a, p, b = (xp.maximum(each, rounding) for each in values)
     inverse = 1 / (trace * a[:, None, None] * p[:, None] * b + ridge)

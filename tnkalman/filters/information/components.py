@@ -13,13 +13,15 @@ import numpy as np
 from tnkalman.backends import Array, Backend
 from tnkalman.filters.information.dependence import are_dependent
 from tnkalman.filters.information.kernel import kernel
-from tnkalman.filters.information.rows import WhitenedRows, pad_rows
+from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.graphs.column import sum_over_indices
 from tnkalman.graphs.information_catalog import FIT, MOMENTS, OVERLAP
 from tnkalman.graphs.operands import Operands
 from tnkalman.trains.canonical import Cores
 from tnkalman.trains.information_term import Components, extend_environment
+from tnkalman.trains.norms import site_norms
 from tnkalman.trains.site_solver import Site
+from tnkalman.trains.stacking import StackedFeatures, stack_features
 from tnkalman.validation import Floats, Integers
 
 COMPONENTS_PER_FOUNDER = 8
@@ -48,8 +50,9 @@ def with_rows(
     """The components after these rows have joined them, `tile` rows at a time."""
     count = len(components.masses)
     for first in range(0, len(weights), tile):
-        part = [each[first : first + tile] for each in (*features, weights[:, None])]
-        units, masses = _units_and_masses(*pad_rows(part, tile))
+        rows = slice(first, first + tile)
+        part = features if len(weights) <= tile else [site[rows] for site in features]
+        units, masses = _units_and_masses(ops, stack_features(part), weights[rows], tile)
         if not masses.any():
             continue
         if _stays_single(components, units, masses):
@@ -94,11 +97,16 @@ def _quadratic_forms(ops: Backend, moments: Sequence[Array], features: Sequence[
     return Operands(ops, moments=ops.sites(moments), Psi=ops.sites(features)).number(FIT)
 
 
-def _units_and_masses(*columns: Floats) -> tuple[list[Floats], Floats]:
-    *features, weights = columns
-    norms = [np.linalg.norm(site, axis=1, keepdims=True) for site in features]
-    units = [site / np.where(norm > 0, norm, 1.0) for site, norm in zip(features, norms)]
-    return units, (weights * np.prod(norms, axis=0) ** 2)[:, 0]
+def _units_and_masses(
+    ops: Backend, features: StackedFeatures, weights: Floats, tile: int
+) -> tuple[StackedFeatures, Floats]:
+    """The rows' features at unit length, and their masses. Both are padded with zeros to a tile,
+    and the rows lie innermost."""
+    (n_sites, count, size), squares = features.array.shape, site_norms(ops, features.array)
+    units, masses = np.zeros((n_sites, size, tile)).mT, np.zeros(tile)
+    units[:, :count] = features.array / np.sqrt(np.where(squares > 0, squares, 1.0))[..., None]
+    masses[:count] = weights * np.sqrt(squares).prod(axis=0) ** 2
+    return StackedFeatures(units, features.sizes), masses
 
 
 def _stays_single(components: Components, units: Sequence[Floats], masses: Floats) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.graphs.information_catalog import ROTATION
-from tnkalman.trains.stacking import each_site, stack
+from tnkalman.trains.stacking import each_site, stack, stack_features
 from tnkalman.validation import Floats
 
 N_SCORES = 2
@@ -34,7 +34,7 @@ def are_dependent(moments: Sequence[Floats], units: Sequence[Floats], masses: Fl
         return True
     spectra = [NUMPY.eigh(own[0]) for own in moments]
     values, vectors = (stack([each[..., ::-1] for each in part]) for part in zip(*spectra))
-    rotated = each_site(NUMPY, ROTATION, stack(units), vectors)[:, :, 0, :, 0].mT
+    rotated = each_site(NUMPY, ROTATION, stack_features(units).array, vectors)[:, :, 0, :, 0].mT
     fits, weights = values[:, None] @ rotated**2, masses / masses.max()
     products = rotated[:, :1] * rotated[:, 1 : 1 + N_SCORES]
     scores = np.concatenate([products, fits - (fits @ weights / weights.sum())[..., None]], axis=1)

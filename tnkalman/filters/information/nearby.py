@@ -19,26 +19,28 @@ MOST_IN_A_RUN = 2**16
 class NearbyMass(NamedTuple):
     masses: Floats
     runs: tuple[tuple[slice, Floats], ...]
-    """The components' moments, stacked for each run of sites."""
-    usual: Floats
-    """How well each component's own rows fit it."""
+    """The components' moments, stacked for each run of sites. They are scaled so that a component's
+    own rows fit it by 1 on average."""
 
     @classmethod
     def of(cls, components: Components) -> "NearbyMass":
         masses, moments = components
-        runs = runs_of([site.shape for site in moments], MOST_IN_A_RUN)
-        usual = np.prod([(site * site).sum(axis=(1, 2)) for site in moments], axis=0)
-        return cls(masses, tuple((run, stack(moments[run])) for run in runs), usual)
+        runs = []
+        for run in runs_of([site.shape for site in moments], MOST_IN_A_RUN):
+            stacked = stack(moments[run])
+            usual = np.square(stacked).sum(axis=(2, 3), keepdims=True)
+            runs.append((run, stacked / (usual + TINY)))
+        return cls(masses, tuple(runs))
 
     def at(self, ops: Backend, features: Floats, prior: Floats) -> Floats:
         """For each row, the mass of the components that it fits as well as their own rows do. One
         that it fits less well counts by the square of that. The features are stacked, and `prior`
         has their squared norms."""
-        fits = 1 / (np.multiply.outer(prior, self.usual) + TINY)
+        fits = 1 / (prior + TINY)
         for run, moments in self.runs:
             forms = partial(_forms, ops, features[run, :, : moments.shape[2]], moments)
-            fits = fits * in_pieces(forms, features.shape[1], moments[..., 0].size // 4)
-        return np.square(np.minimum(fits, 1.0)) @ self.masses
+            fits = fits * in_pieces(forms, features.shape[1], moments[..., 0].size // 4).T
+        return self.masses @ np.square(np.minimum(fits, 1.0))
 
 
 def _forms(ops: Backend, features: Floats, moments: Floats, rows: slice) -> Floats:

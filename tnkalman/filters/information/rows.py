@@ -75,12 +75,3 @@ def concatenate_rows(*parts: WhitenedRows) -> WhitenedRows:
     else:
         sites = tuple(map(np.concatenate, zip(*features)))
     return WhitenedRows(sites, *map(np.concatenate, columns))
-
-
-def pad_rows(arrays: Sequence[Floats], tile: int) -> list[Floats]:
-    """Copies with rows of zeros added, up to a multiple of `tile`. The rows lie innermost."""
-    count = len(arrays[0])
-    result = [np.zeros((count + -count % tile, each.shape[1]), order="F") for each in arrays]
-    for whole, each in zip(result, arrays):
-        whole[:count] = each
-    return result

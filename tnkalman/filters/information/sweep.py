@@ -20,7 +20,7 @@ from tnkalman.trains.information_term import (
 from tnkalman.trains.least_squares import Problem, extend_center, is_complete
 from tnkalman.trains.orthogonal import complete_frame, filler_for, padded_frame
 from tnkalman.trains.row_term import Design, Scaling, advance_environments, halves_of, row_sums
-from tnkalman.trains.site_solver import Limits, Site, solve_site
+from tnkalman.trains.site_solver import Limits, Site, solve_site, sums_of
 from tnkalman.trains.stacking import stack
 
 MOST_PADDING, SMALL_TRAIN = 6, 2000
@@ -65,11 +65,13 @@ def solve_block(
     components: Components,
     shrinkage: float,
     n_steps: int,
+    is_new_ground: bool,
     length: int,
     may_change_shape: bool,
 ) -> Cores:
     """The mean after a block, canonical at its last site. The ridge pulls it toward `shrinkage`
-    times `start`. The rows are padded to `length`, and `n_steps` bounds each site's solver."""
+    times `start`. The rows are padded to `length`, and `n_steps` bounds each site's solver.
+    Unless the rows lie on new ground, the components alone precondition it as well."""
     is_exact, (masses, moments) = is_complete(start), components.in_use()
     scaling = Scaling.of(row_sums(*rows[:3]), may_round=not is_exact)
     roots = np.sqrt(rows.weights / scaling.weight)
@@ -96,7 +98,7 @@ def solve_block(
     largest = max(core.size for core in start)
     limits = Limits.for_core(largest, n_steps, is_exact, scaling.dtype, STEP_TOLERANCE)
     given = sites, left, right, tall(roots * rows.y / scaling.y), scaling.ridge, shrinkage, limits
-    frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given))
+    frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given, is_new_ground))
     *cores, last = (frame[tuple(map(slice, core.shape))] for frame, core in zip(frames, start))
     return (*cores, last * (passed[0, 0] / scaling.train))
 
@@ -110,6 +112,7 @@ def _half_sweep(
     ridge: float,
     shrinkage: float,
     limits: Limits,
+    is_new_ground: bool,
 ) -> tuple[Sites, Array]:
     """Each site's frame, and the norm that the last one leaves over."""
 
@@ -129,9 +132,12 @@ def _half_sweep(
         halves = halves_of(site, one(near.side.rows), one(features))
         design = Design(halves, one(near.side.rows), one(features), one(far.rows), one(targets))
         known = project_through(site, near.information, moments, far.components, old)
-        terms = design, SiteInformation(near.side.components, moments, far.components, known)
+        earlier = SiteInformation(near.side.components, moments, far.components, known)
+        own = earlier.grams(site)
+        grams = ops.cond(is_new_ground, lambda: sums_of([own, design.grams(site)]), lambda: own)
         core, center = (absorb(ops, bond, old, True) for bond in (near.passed, near.mean))
-        core = solve_site(site, terms, core, shrinkage * center, ridge, limits).core
+        terms = design, earlier
+        core = solve_site(site, terms, core, shrinkage * center, ridge, limits, grams).core
         if ops.compiles_each_shape:
             frame = padded_frame(ops, core, filler)
         else:
