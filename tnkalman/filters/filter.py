@@ -147,9 +147,13 @@ class Filter(Persistent, ABC):
             ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
         """
         X, _ = self._read_rows(X)
-        state, result = self._snapshot.state, Prediction(np.empty(len(X)), np.empty(len(X)))
-        for rows, features in self._chunks(X, self._predict_rows()):
-            result.mean[rows], result.variance[rows] = self._predict(state, features)
+        state = self._snapshot.state
+        if len(X) == 1:
+            result = Prediction(*map(np.array, self._predict(state, self._step_inputs(X))))
+        else:
+            result = Prediction(np.empty(len(X)), np.empty(len(X)))
+            for rows, features in self._chunks(X, self._predict_rows()):
+                result.mean[rows], result.variance[rows] = self._predict(state, features)
         return Prediction(result.mean + self._prior_mean(X), result.variance)
 
     @property

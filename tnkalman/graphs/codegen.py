@@ -113,6 +113,9 @@ class _SourceWriter:
         self, program: Program, a: Factor, b: Factor, leading: Axes, summed: Axes
     ) -> Program:
         rows, columns = (tuple(x for x in t.axes if x not in leading + summed) for t in (a, b))
+        if BATCH in leading:  # it makes a stack, so axes of length 1 would only cost reshapes
+            rows += tuple(x for x in leading if self.sizes[x] == 1)
+            leading = tuple(self.wide(leading))
         stack = tuple((x,) for x in leading)
         broadcast = tuple(group if group[0] in a.axes else () for group in stack)
         left, left_cost = self.matrices(a, (*broadcast, rows, summed))

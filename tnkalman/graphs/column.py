@@ -4,6 +4,7 @@ An environment is all the columns to one side, contracted; it has an axis for ea
 for each index. `near` is the one on the side that a sweep comes from, and `far` the one ahead.
 
     merge    the column alone          -> a core of the resulting train
+    factor   the column alone          -> the same without bonds, of a ladder that has none
     extend   near + the column         -> the next near
     half     near + the last row       -> shared by the two below
     solve    half + other rows + far   -> the core at the open site
@@ -68,6 +69,11 @@ class Column:
     @cached_property
     def merge(self) -> Plan:
         return self._plan((), {}, self.ladder.rows, [*_apart(self.batch), *self._merged_core])
+
+    @cached_property
+    def factor(self) -> Plan:
+        output = _apart([*self.batch, *self.ladder.indices, *self.ladder.legs])
+        return self._plan((), {}, self.ladder.rows, output)
 
     @cached_property
     def extend(self) -> Plan:

@@ -16,4 +16,4 @@ def squared_norms(features: Sequence[Floats]) -> Floats:
 
 def site_norms(ops: Backend, stacked: Floats) -> Floats:
     """Each site's factor of the rows' squared norms, with shape (sites, rows)."""
-    return each_site(ops, NORMS, stacked)[..., 0, 0]
+    return each_site(ops, NORMS, stacked)

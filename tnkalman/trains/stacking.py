@@ -76,7 +76,7 @@ def runs_of(shapes: Sequence[Shape], most: int) -> list[slice]:
 
 def each_site(ops: Backend, ladder: Ladder, *cores: Array) -> Array:
     """A ladder's column, contracted for each site of some stacks. The result has the axes of the
-    sites, the indices, a bond of size 1, the legs, and another such bond."""
+    sites, the indices and the legs."""
     return _column_of_stacks(current_optimizer(), ops, ladder, *map(_SHAPE, cores))(*cores)
 
 
@@ -85,4 +85,4 @@ def _column_of_stacks(optimizer: Optimizer, ops: Backend, ladder: Ladder, *shape
     """The plan for a column of stacks. It is cached for each optimiser by hand, since a row looks
     up a dozen of these."""
     own = tuple(shape[1:] for shape in shapes)
-    return slice_function(ops, ladder, "merge", own, None, True, frozenset(ladder.tensors))
+    return slice_function(ops, ladder, "factor", own, None, True, frozenset(ladder.tensors))

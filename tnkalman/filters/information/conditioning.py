@@ -76,8 +76,8 @@ class Conditioned(NamedTuple):
         jitter = JITTER * (variance.linear + self.gaussian.scales.outside * variance.prior)
         own = larger(variance.linear - explained, 0.0) + noise + jitter + variance.independent
         if len(weights) == 1:
-            root = np.sqrt(own.reshape(1, 1))
-            whitened = (y - made.mean) / root[0]
+            std = own**0.5
+            root, whitened = np.array(std, ndmin=2), np.array((y - made.mean) / std, ndmin=1)
         else:
             assert moments.own is not None
             covariance = moments.own - weights @ weights.T if weights.size else moments.own.copy()

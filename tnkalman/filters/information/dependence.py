@@ -34,7 +34,7 @@ def are_dependent(moments: Sequence[Floats], units: Sequence[Floats], masses: Fl
         return True
     spectra = [NUMPY.eigh(own[0]) for own in moments]
     values, vectors = (stack([each[..., ::-1] for each in part]) for part in zip(*spectra))
-    rotated = each_site(NUMPY, ROTATION, stack_features(units).array, vectors)[:, :, 0, :, 0].mT
+    rotated = each_site(NUMPY, ROTATION, stack_features(units).array, vectors).mT
     fits, weights = values[:, None] @ rotated**2, masses / masses.max()
     products = rotated[:, :1] * rotated[:, 1 : 1 + N_SCORES]
     scores = np.concatenate([products, fits - (fits @ weights / weights.sum())[..., None]], axis=1)

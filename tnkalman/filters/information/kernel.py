@@ -25,7 +25,7 @@ def kernel(ops: Backend, first: Sequence[Floats], second: Sequence[Floats]) -> F
 def site_kernels(ops: Backend, first: Floats, second: Floats) -> Floats:
     """Each site's factor of the prior kernel, from stacked features: shape (sites, first's
     rows, second's)."""
-    return each_site(ops, WAITING_KERNEL, second, first)[..., 0, 0]
+    return each_site(ops, WAITING_KERNEL, second, first)
 
 
 def in_pieces(of_some: Callable[[slice], Floats], n_rows: int, floats_per_row: int) -> Floats:

@@ -45,4 +45,4 @@ class NearbyMass(NamedTuple):
 
 def _forms(ops: Backend, features: Floats, moments: Floats, rows: slice) -> Floats:
     """Psi_n^T M_k Psi_n over a run of sites, of shape (rows, components)."""
-    return each_site(ops, FIT, features[:, rows], moments).prod(axis=0)[..., 0, 0]
+    return each_site(ops, FIT, features[:, rows], moments).prod(axis=0)

@@ -21,6 +21,10 @@ def joined(pieces: Iterable[Floats]) -> Floats:
     return np.concatenate([piece if piece.ndim else piece[None] for piece in pieces])
 
 
+def any_of(mask: Any) -> bool:
+    return bool(mask.any() if mask.ndim else mask)
+
+
 def larger(a: Any, b: Any) -> Any:
     """The larger of two values. Like `numpy.maximum`, it passes a NaN in `a` on."""
     if a.ndim:

@@ -35,8 +35,8 @@ class WhitenedRows(NamedTuple):
 
     def n_within_range(self, prior: Floats) -> int:
         """The number of rows before the first that would overflow its block's step, long after it
-        was accepted. `prior` has the features' squared norms."""
-        y, noise, prior = per_row(self.y), per_row(self.noise), per_row(prior.reshape(-1))
+        was accepted. `prior` has the features' squared norms, as `per_row` gives them."""
+        y, noise = per_row(self.y), per_row(self.noise)
         is_safe = larger(larger(y * y, prior), 1.0) < LARGEST * smaller(noise, 1.0)
         return int(np.append(is_safe, False).argmin() if is_safe.ndim else is_safe)
 

@@ -117,8 +117,8 @@ class SiteCovariance(NamedTuple):
         a, i = self.shared.shape[4:]
         factors = [left[..., :a], features[..., :i], right[..., : self.whitening.shape[1]]]
         for k, vectors in enumerate(self.rotations or ()):
-            factors[k] = each_site(ops, graphs.ROTATION, factors[k], vectors)[:, :, 0, :, 0]
-        return RunDesign(factors[2], each_site(ops, graphs.DESIGN, *factors[:2])[:, :, 0, :, :, 0])
+            factors[k] = each_site(ops, graphs.ROTATION, factors[k], vectors)
+        return RunDesign(factors[2], each_site(ops, graphs.DESIGN, *factors[:2]))
 
     def covariances(
         self, ops: Backend, rows: RunDesign, others: RunDesign | None, dtype: DTypeLike
@@ -153,7 +153,7 @@ class SiteCovariance(NamedTuple):
         n_sites, n_blocks, n_columns = self.shared.shape[:3]
         Q = self.shared.reshape(n_sites, n_blocks, n_columns, -1).mT
         grouped = roots.reshape(n_sites, -1, n_blocks, Q.shape[2]).swapaxes(1, 2)
-        grouped -= each_site(ops, graphs.SHARED, Q, grouped)[:, :, :, 0, :, 0]
+        grouped -= each_site(ops, graphs.SHARED, Q, grouped)
         return grouped.swapaxes(1, 2).reshape(roots.shape)
 
     def gains(self, ops: Backend, roots: Floats) -> Floats:
@@ -172,7 +172,7 @@ class SiteCovariance(NamedTuple):
         if others is not None:
             right, half = others
             cores = self.gains(ops, roots), right, half.reshape(*half.shape[:2], -1)
-            of_sites = each_site(ops, graphs.WAITING_COVARIANCE, *cores)[..., 0, 0]
+            of_sites = each_site(ops, graphs.WAITING_COVARIANCE, *cores)
             cross = (of_sites.sum(axis=0) if len(of_sites) > 1 else of_sites[0]).T
         return roots.swapaxes(0, 1).reshape(roots.shape[1], -1), cross
 
@@ -187,7 +187,7 @@ class SiteCovariance(NamedTuple):
 
 
 def _multiply(ops: Backend, matrices: Floats, rows: Floats) -> Floats:
-    return each_site(ops, graphs.WHITENING, matrices, rows)[:, :, 0, :, 0]
+    return each_site(ops, graphs.WHITENING, matrices, rows)
 
 
 def _precision(ops: Backend, masses: Floats, moments: Factors) -> Floats:
@@ -207,7 +207,7 @@ def _diagonalize(ops: Backend, masses: Floats, moments: Factors) -> tuple[Factor
         grams = gram_matrices(ops, masses[:, None, None] * moments.left, *moments[1:])
         vectors = tuple(ops.eigh(gram)[1] for gram in grams)
         forms = [each_site(ops, graphs.FIT, U.T[None], M[None]) for M, U in zip(moments, vectors)]
-        diagonals = [each[0, :, :, 0, 0].T for each in forms]
+        diagonals = [each[0].T for each in forms]
     return Factors(*vectors), _sum_of_products(ops, masses, [np.maximum(d, 0.0) for d in diagonals])
 
 

@@ -45,7 +45,7 @@ class Sighting(NamedTuple):
     """What the waiting rows explain of these."""
 
     def in_users_units(self, made: Prediction) -> Prediction:
-        return Prediction((made.mean + self.offset).reshape(-1), made.variance + self.beyond)
+        return Prediction(np.array(made.mean + self.offset, ndmin=1), made.variance + self.beyond)
 
 
 class InformationState(NamedTuple):

@@ -146,9 +146,9 @@ class TangentSpace(NamedTuple):
                 ops, rows.designs[k], others and others.designs[k], dtype
             )
             if jointly:
-                own = each_site(ops, graphs.SITE_COVARIANCE, roots[None], roots[None])[0, ..., 0, 0]
+                own = each_site(ops, graphs.SITE_COVARIANCE, roots[None], roots[None])[0]
             else:
-                own = each_site(ops, graphs.SITE_VARIANCE, roots[None])[0, :, 0, 0]
+                own = each_site(ops, graphs.SITE_VARIANCE, roots[None])[0]
             total = (own, cross) if total is None else (total[0] + own, total[1] + cross)
         assert total
         return total

@@ -9,7 +9,7 @@ from tnkalman.backends import Backend
 from tnkalman.filters.information.calibration import VarianceParts
 from tnkalman.filters.information.conditioning import Conditioned, Explained
 from tnkalman.filters.information.outliers import LEAST_SURPRISE, Deviations
-from tnkalman.filters.information.per_row import joined, per_row
+from tnkalman.filters.information.per_row import any_of, joined, per_row
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import TILE
 from tnkalman.filters.prediction import Prediction
@@ -104,7 +104,7 @@ class Waiting(NamedTuple):
         mean, variance = self.current.prediction(explained, len(self.settled.whitened))
         parts, y, noise = explained.moments.parts, per_row(rows.y), per_row(rows.noise)
         own = Deviations.of(y, mean, variance, noise, parts.prior)
-        if np.count_nonzero(own.surprises > LEAST_SURPRISE):
+        if any_of(own.surprises > LEAST_SURPRISE):
             noise = noise + per_row(rule(self._deviations(own), len(rows.y)))
         current, made = self.current.observe(explained, y, noise)
         arrivals = *self.arrivals, Arrival(rows, parts, own)

@@ -15,7 +15,7 @@ def change_moments(components: Components, matrices: Sequence[Floats]) -> Compon
     """The components of the same rows, once each site's features are multiplied by its matrix."""
     masses, moments = components.masses, []
     for own, T in zip(components.moments, matrices):
-        changed = each_site(NUMPY, CHANGE, T[None], own[None])[0][:, 0, :, :, 0]
+        changed = each_site(NUMPY, CHANGE, T[None], own[None])[0]
         traces = changed.trace(axis1=1, axis2=2)
         masses = masses * traces
         moments.append(changed / np.where(traces > 0, traces, 1.0)[:, None, None])
