@@ -23,7 +23,7 @@ CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_backend_optimization_level": 1,
+    "xla_backend_optimization_level": 2,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 8,
     "xla_llvm_disable_expensive_passes": True,
@@ -55,6 +55,14 @@ def _product(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b)
 
 
+def _tall_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """In a sum over rows, XLA would fold `a`'s transpose into a kernel that is several times
+    slower. So `b`, which is the smaller, is transposed in memory."""
+    if a.shape[1] > len(a) >= b.shape[1]:
+        return lax.optimization_barrier(_product(lax.optimization_barrier(b.T), a.T)).T
+    return _product(a, b)
+
+
 def _common_runs(functions: Sequence[Any], arguments: Sequence[Stacked]) -> list[tuple[Any, Any]]:
     """(function, argument blocks) for each stretch of sites over which none of them changes."""
     cuts = {bound for argument in arguments for bound in argument.bounds}
@@ -82,7 +90,8 @@ class JaxBackend:
     def bind(self, plan: Any) -> Callable[..., jax.Array]:
         return plan.function(dot=_product, matmul=_product, outer=jnp.multiply)
 
-    bind_tall = bind
+    def bind_tall(self, plan: Any) -> Callable[..., jax.Array]:
+        return plan.function(dot=_tall_product, matmul=_product, outer=jnp.multiply)
 
     def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
         jitted = jax.jit(function, compiler_options=compiler_options())

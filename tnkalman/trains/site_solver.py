@@ -63,14 +63,12 @@ class Limits(NamedTuple):
     """The relative precision of the Gram matrices."""
 
     @classmethod
-    def for_core(
-        cls, size: int, n_steps: int | None, is_exact: bool, dtype: Any, tolerance: float = 1e-4
-    ) -> "Limits":
+    def for_core(cls, size: int, n_steps: int | None, is_exact: bool, dtype: Any) -> "Limits":
         """An exact solve of a core of this size goes on to the end, unless `n_steps` stops it."""
         rounding = float(np.finfo(dtype).eps)
         if is_exact or n_steps is None:
             return cls(min(10 * size, n_steps or 10 * size), 1e-20, rounding)
-        return cls(n_steps, tolerance, rounding)
+        return cls(n_steps, 1e-4, rounding)
 
 
 class Solution(NamedTuple):

@@ -83,10 +83,11 @@ class Conditioned(NamedTuple):
             covariance = moments.own - weights @ weights.T if weights.size else moments.own.copy()
             np.fill_diagonal(covariance, own)
             root = NUMPY.cholesky(covariance.T)  # which lies as LAPACK wants it
-            whitened, earlier = NUMPY.solve_lower(root, y - made.mean), root.copy("K")
-            np.fill_diagonal(earlier, 0.0)
-            in_turn = variance.given(explained + np.einsum("mn,mn->m", earlier, earlier))
-            made = Prediction(made.mean + earlier @ whitened, in_turn)
+            whitened, stds = NUMPY.solve_lower(root, y - made.mean), root.diagonal().copy()
+            np.fill_diagonal(root, 0.0)  # leaves each row's weights on the rows before it
+            in_turn = variance.given(explained + np.einsum("mn,mn->m", root, root))
+            made = Prediction(made.mean + root @ whitened, in_turn)
+            np.fill_diagonal(root, stds)
         return self._followed_by(moments.points, weights, root, whitened), made
 
     def predict(self, ops: Backend, features: Sequence[Floats]) -> Prediction:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnkalman.backends import Backend
+from tnkalman.backends import Array, Backend
 from tnkalman.filters.information.calibration import TINY, Scales, VarianceParts, fit_scales
 from tnkalman.filters.information.gaussian import tiles_of
 from tnkalman.filters.information.kernel import site_kernels
@@ -108,7 +108,7 @@ def _count_repeats(ops: Backend, features: StackedFeatures) -> Floats:
     """For each row, how many of these it equals, itself included. Near 1, the product of the sites'
     correlations falls short of it by the sum of their shortfalls, which takes one product."""
     units = features.array / np.sqrt(site_norms(ops, features.array) + TINY)[..., None]
-    joined = units.swapaxes(0, 1).reshape(1, units.shape[1], -1).astype(np.float32)
+    joined: Array = units.swapaxes(0, 1).reshape(1, units.shape[1], -1).astype(np.float32)
     sums = site_kernels(ops, joined, joined.copy())[0]  # numpy is slow to mirror a symmetric one
     is_repeat = sums > len(units) - 1 + REPEAT_CORRELATION
     return np.maximum(is_repeat.sum(axis=0, dtype=np.int16), 1.0)

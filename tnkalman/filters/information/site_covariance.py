@@ -82,19 +82,20 @@ class SiteCovariance(NamedTuple):
         columns, axes = np.zeros(shape) if frame is None else frame, (right, left, size)
         if is_dense:
             root = NUMPY.cholesky(_precision(ops, masses, moments))
-            shared = (root.T @ np.kron(np.eye(right), columns.reshape(-1, right)))[None]
+            shared = (np.kron(np.eye(right), columns.reshape(-1, right).T) @ root)[None]
             inverse = lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
             rotations, whitening = None, np.ascontiguousarray(inverse).reshape(1, *axes, *axes)
         else:
             vectors, information = _diagonalize(ops, masses, moments)
             roots = np.sqrt(1 + information)
             columns = rotate_core(Site(ops, shape, True), columns, *(each.T for each in vectors))
-            shared = roots.reshape(right, -1, 1) * columns.reshape(-1, right)
+            shared = roots.reshape(right, 1, -1) * columns.reshape(-1, right).T.copy()
             rotations = Factors(*(each.copy()[None] for each in vectors))
             whitening = 1 / roots[None]
-        shared = shared if frame is None else np.linalg.qr(shared)[0]
-        by_axis = shared.mT.copy().reshape(1, len(shared), shared.shape[-1], -1, left, size)
-        return cls((shape,), rotations, whitening, by_axis)
+        shared = shared if frame is None else np.array([_orthonormal(rows) for rows in shared])
+        return cls(
+            (shape,), rotations, whitening, shared.reshape(1, *shared.shape[:2], -1, left, size)
+        )
 
     @classmethod
     def stacked(cls, sites: Sequence["SiteCovariance"]) -> "SiteCovariance":
@@ -129,10 +130,13 @@ class SiteCovariance(NamedTuple):
         if count <= FEW_ROWS:
             return self._covariances(ops, rows, others)
         ends = np.prod(self.shapes, axis=1).cumsum().tolist()
-        roots, cross = np.empty((ends[-1], count), dtype).T, 0.0
+        roots = np.empty((ends[-1], count), dtype).T
+        cross: Floats | float = 0.0
         for k, (shape, start, end) in enumerate(zip(self.shapes, [0, *ends], ends)):
             own, given = rows.at_site(k, shape, dtype), others and others.at_site(k, shape, dtype)
-            cross += self._site(k, dtype)._covariances(ops, own, given, roots[None, :, start:end])[1]
+            cross += self._site(k, dtype)._covariances(ops, own, given, roots[None, :, start:end])[
+                1
+            ]
         return roots, cross
 
     def roots(self, ops: Backend, rows: RunDesign, out: Floats | None = None) -> Floats:
@@ -184,6 +188,12 @@ class SiteCovariance(NamedTuple):
         shared = self.shared[site, right, :n_columns, *axes]
         arrays = (each.astype(dtype, copy=len(self.shapes) > 1) for each in (whitening, shared))
         return SiteCovariance((shape,), self.rotations, *arrays)
+
+
+def _orthonormal(rows: Floats) -> Floats:
+    """Orthonormal rows with the span of these, which it may overwrite."""
+    packed, reflectors = lapack.dgeqrf(rows.T, overwrite_a=True)[:2]
+    return lapack.dorgqr(packed, reflectors, overwrite_a=True)[0].T
 
 
 def _multiply(ops: Backend, matrices: Floats, rows: Floats) -> Floats:

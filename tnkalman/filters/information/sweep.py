@@ -26,8 +26,9 @@ from tnkalman.trains.stacking import stack
 MOST_PADDING, SMALL_TRAIN = 6, 2000
 """A train that padding would make so many times larger, as one of two sites at full rank, is swept
 on numpy. A small one counts as having that many entries."""
-STEP_TOLERANCE = 1e-3
-"""The share of a block's gain that a site's solver may leave. Less makes no stream more exact."""
+KNOWN_GROUND_TOLERANCE = 1e-3
+"""On known ground a block moves the mean little, so a site's solver may leave this share of the
+gain without raising the error."""
 
 
 class SweepSites(NamedTuple):
@@ -71,7 +72,7 @@ def solve_block(
 ) -> Cores:
     """The mean after a block, canonical at its last site. The ridge pulls it toward `shrinkage`
     times `start`. The rows are padded to `length`, and `n_steps` bounds each site's solver.
-    Unless the rows lie on new ground, the components alone precondition it as well."""
+    Unless the rows lie on new ground, the components alone are a good preconditioner."""
     is_exact, (masses, moments) = is_complete(start), components.in_use()
     scaling = Scaling.of(row_sums(*rows[:3]), may_round=not is_exact)
     roots = np.sqrt(rows.weights / scaling.weight)
@@ -95,8 +96,9 @@ def solve_block(
         ops = ops.host
     if ops.compiles_each_shape:
         sites, left, right = _padded(ops, sites, left, right, shape)
-    largest = max(core.size for core in start)
-    limits = Limits.for_core(largest, n_steps, is_exact, scaling.dtype, STEP_TOLERANCE)
+    limits = Limits.for_core(max(core.size for core in start), n_steps, is_exact, scaling.dtype)
+    if not (is_new_ground or is_exact):
+        limits = limits._replace(tolerance=KNOWN_GROUND_TOLERANCE)
     given = sites, left, right, tall(roots * rows.y / scaling.y), scaling.ridge, shrinkage, limits
     frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given, is_new_ground))
     *cores, last = (frame[tuple(map(slice, core.shape))] for frame, core in zip(frames, start))

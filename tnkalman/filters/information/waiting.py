@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from tnkalman.backends import Backend
 from tnkalman.filters.information.calibration import VarianceParts
 from tnkalman.filters.information.conditioning import Conditioned, Explained
