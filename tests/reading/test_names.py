@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from reference import assert_same, hilbert, problem
+from scipy.stats import uniform
 
 import tnkalman as tk
 
@@ -142,3 +143,21 @@ def test_a_lazy_frame_is_told_to_collect():
     ):
         with pytest.raises(ValueError, match=r"\.collect\(\)"):
             call()
+
+
+@pytest.mark.parametrize("wrap", [dict, pd.Series])
+def test_distributions_and_bounds_are_matched_by_name(wrap):
+    f = fed(FILTERS["TNIF"]()).mean_function()
+    ranges = {"speed": (0.0, 0.5), "flow": (-1.0, 0.0), "head": (-0.3, 0.8)}
+    inputs = {name: uniform(low, high - low) for name, (low, high) in ranges.items()}
+    assert f.moments(wrap(inputs)) == f.moments([inputs[name] for name in FRAME])
+    expected = f.minimize([ranges[name] for name in FRAME]).x
+    for bounds in (wrap(ranges), pd.DataFrame(ranges).T):
+        assert np.array_equal(f.minimize(bounds).x, expected)
+
+
+def test_bounds_with_names_fix_the_order_of_a_filters_inputs(tmp_path):
+    ranges = pd.DataFrame({"flow": [-1, 1], "head": [-2, 2], "speed": [-3, 3]}).T
+    tk.TNIF(bounds=ranges).save(tmp_path / "kf")
+    kf, expected = fed(tk.load(tmp_path / "kf"), TURNED), fed(tk.TNIF(bounds=ranges.values), X)
+    assert_same(kf.predict(X), expected.predict(X))

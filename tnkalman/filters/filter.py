@@ -118,7 +118,7 @@ class Filter(Persistent, ABC):
 
         before = self._snapshot
         try:
-            if labels and len(X) and not before.labels:
+            if labels and len(X) and not (before.labels and before.n_rows):
                 self._snapshot = before._replace(labels=labels)
             if len(y) == 1 and not (progress or math.isnan(y[0])):
                 result = self._commit(next(chunks)[1], y, noise, 0)

@@ -25,7 +25,7 @@ from tnkalman.questions.marginals import Marginals
 from tnkalman.questions.minimum import Minimum, minimize
 from tnkalman.questions.sites import basis_of_values, on_values
 from tnkalman.questions.sobol import MeanAndVariance, SobolIndices, main_effects, moments
-from tnkalman.reading import Labels, read_numbers
+from tnkalman.reading import Labels, read_numbers, read_per_input
 from tnkalman.trains.sums import TrainSum
 from tnkalman.validation import Floats, as_floats, as_rows, choice, integer, require_finite
 
@@ -39,8 +39,8 @@ class TrainFunction:
     with the opposite sign.
 
     Draws add a last axis to every answer, with a place for each draw. The spread along that axis is
-    the answer's error bar. A frame's columns are matched by name, as the filter matches them. Lists
-    and answers are in the filter's order.
+    the answer's error bar. A frame's columns are matched by name, as the filter matches them, and
+    so is a dict of distributions or of bounds. Lists and answers are in the filter's order.
 
     The integrals take their `inputs` as independent. Give a frozen `scipy.stats` distribution for
     each input, or a table of shape (rows, n_inputs), of which only each column's distribution is
@@ -209,6 +209,7 @@ class TrainFunction:
         Raises:
             ValueError: If the bounds do not suit the function, or the basis refuses them.
         """
+        bounds, _ = read_per_input(bounds, "bounds", self._known_labels)
         x, value = minimize(self._basis, self._weights, bounds, self._is_unknown_at)
         return Minimum(self._answer(x), self._answer(value + self._level))
 

@@ -1,6 +1,6 @@
 """Independent inputs as an integral needs them: the mean and covariance of each site's features."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from tnkalman.bases.reach import inputs_beyond, within_domain
 from tnkalman.errors import warn
 from tnkalman.questions.ground import warn_if_beyond
 from tnkalman.questions.sites import input_of_each_site, inputs_of_sites, mixing
-from tnkalman.reading import Labels, read_rows
+from tnkalman.reading import Labels, read_per_input, read_rows
 from tnkalman.validation import Floats, Integers
 
 N_PANELS, NODES_IN_A_PANEL, N_TAIL_PANELS = 128, 8, 14
@@ -50,7 +50,8 @@ class Marginals(NamedTuple):
         """The marginals of distributions or of a table. The input `held` is not integrated over, so
         its own distribution need not suit the basis."""
         if _lists_distributions(inputs):
-            nodes, weights = _quadrature(inputs, basis.n_inputs)
+            distributions, _ = read_per_input(inputs, "inputs", known)
+            nodes, weights = _quadrature(distributions, basis.n_inputs)
         else:
             nodes = _table(inputs, basis.n_inputs, known)
             weights = np.broadcast_to(1 / len(nodes), nodes.shape)
@@ -86,6 +87,7 @@ class Marginals(NamedTuple):
 def _lists_distributions(inputs: Any) -> bool:
     if _quantile_function(inputs):
         raise ValueError("inputs must list a distribution for each input, but is a single one")
+    inputs = list(inputs.values()) if isinstance(inputs, Mapping) else inputs
     is_list = isinstance(inputs, Sequence) or (getattr(inputs, "dtype", None) == np.dtype(object))
     return is_list and any(map(_quantile_function, inputs))
 

@@ -32,7 +32,13 @@ Filters, bases and functions call it through `read_rows`, which takes other name
 ([[5.0, 6.0]], [[6.0, 5.0]])
 """
 
-from tnkalman.reading.named import check_labels, matching_order, read_numbers, read_rows
+from tnkalman.reading.named import (
+    check_labels,
+    matching_order,
+    read_numbers,
+    read_per_input,
+    read_rows,
+)
 from tnkalman.reading.table import Kinds, Labels, Table, read_table, read_times
 
 __all__ = [
@@ -42,6 +48,7 @@ __all__ = [
     "check_labels",
     "matching_order",
     "read_numbers",
+    "read_per_input",
     "read_rows",
     "read_table",
     "read_times",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tnkalman.errors import warn
-from tnkalman.reading.table import Labels, read_table
+from tnkalman.reading.table import Labels, as_labels, read_table
 from tnkalman.validation import Floats, as_floats, as_rows
 
 
@@ -32,6 +32,23 @@ def read_rows(
     """Finite rows of shape (rows, n_inputs), as `as_rows` gives them, and their columns' names."""
     numbers, labels = read_numbers(X, name, known, one_row=n_inputs > 1)
     return as_rows(numbers, n_inputs, name), labels
+
+
+def read_per_input(data: Any, name: str, known: Iterable[Labels] = ()) -> tuple[Any, Labels]:
+    """Something with an entry for each input, such as its bounds, and the inputs' names.
+
+    The keys of a dict or the index of a pandas object name the entries, which then come as a list
+    in the `known` order.
+    """
+    if isinstance(data, Mapping):
+        labels, entries = as_labels(tuple(data)), list(data.values())
+    elif hasattr(type(data), "iloc") and hasattr(data, "to_numpy"):
+        labels, entries = as_labels(tuple(data.index)), list(data.to_numpy())
+    else:
+        return data, ()
+    if (order := matching_order(labels, known, name)) is None:
+        return entries, labels
+    return [entries[k] for k in order], tuple(labels[k] for k in order)
 
 
 def matching_order(found: Labels, known: Iterable[Labels], name: str) -> Sequence[int] | None:

@@ -157,10 +157,12 @@ class InformationState(NamedTuple):
         return seen.in_users_units(seen.explained.prediction)
 
     def is_unknown_at(self, X: Floats) -> Mask:
-        """Whether most of a row's std is for its distance from all rows, and not the Gaussian's."""
+        """Whether most of a reading's std is for its distance from all rows, which draws lack."""
         missed = shortfall(self.tuning.feature_map.basis, X).variance
         beyond = missed + self._unseen_variance(X, in_turn=False)
-        return beyond > UNKNOWN * self.predict(X).variance if beyond.any() else beyond > 0
+        if not beyond.any():
+            return beyond > 0
+        return beyond > UNKNOWN * (self.predict(X).variance + self.tuning.noise)
 
     def covariance(self, X: Floats) -> Floats:
         feature_map = self.tuning.feature_map

@@ -41,7 +41,7 @@ from tnkalman.graphs.network import Network
 from tnkalman.memo import Memo
 from tnkalman.pauses import Work
 from tnkalman.questions.ground import RowTest
-from tnkalman.reading import Labels, read_numbers, read_rows
+from tnkalman.reading import Labels, read_numbers, read_per_input, read_rows
 from tnkalman.tables import Text
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.sums import TrainSum
@@ -67,8 +67,8 @@ class TNIF(BlockwiseFilter):
         mean_rank: A number or one for each bond, clipped to what the sizes allow; or "auto", to
             learn each bond's. The default is 10 with a basis, and "auto" without.
         max_rank: The highest rank that "auto" chooses, which bounds the memory and a row's time.
-        bounds: A pair (low, high) for each input, if the basis is learnt. Without it, the basis
-            widens as the rows leave its range.
+        bounds: A pair (low, high) for each input, if the basis is learnt. The keys of a dict name
+            the inputs. Without bounds, the basis widens as the rows leave its range.
         components: The most Kronecker products. One serves until the inputs are seen to depend on
             each other. By default there are 128 for two sites, down to 16 for nine or more.
         block: The most rows that one step takes. Rows wait until their block is full, and
@@ -114,6 +114,7 @@ class TNIF(BlockwiseFilter):
     ) -> None:
         learns = basis is None, noise_variance is None
         rank = (AUTO if basis is None else USUAL_RANK) if mean_rank is None else mean_rank
+        bounds, labels = read_per_input(bounds, "bounds")
         settings = InformationSettings(
             rank, components, block, forgetting, max_rank, bounds, *learns, optimizer
         )
@@ -121,7 +122,7 @@ class TNIF(BlockwiseFilter):
         first = blank_basis(settings.n_inputs or 1) if basis is None else basis
         self._settings, self.backend = settings, backend
         self._sighted, self._labelled = Memo(), Memo()
-        self._start(first, noise)
+        self._start(first, noise, labels)
 
     @property
     def basis(self) -> Basis:
@@ -236,8 +237,9 @@ class TNIF(BlockwiseFilter):
         return self._state.backend(super()._ops, self._settings)
 
     @with_own_optimizer
-    def _start(self, basis: Basis, noise: float) -> None:
-        self._snapshot = Snapshot(InformationState.first(self._settings, basis, noise))
+    def _start(self, basis: Basis, noise: float, labels: Labels = ()) -> None:
+        state = InformationState.first(self._settings, basis, noise)
+        self._snapshot = Snapshot(state, labels=labels)
 
     def _read_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> tuple[Floats, Labels]:
         """Until the number of inputs is known, a vector is one row, unless y has as many values."""
