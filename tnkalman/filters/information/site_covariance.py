@@ -93,9 +93,8 @@ class SiteCovariance(NamedTuple):
             rotations = Factors(*(each.copy()[None] for each in vectors))
             whitening = 1 / roots[None]
         shared = shared if frame is None else np.array([_orthonormal(rows) for rows in shared])
-        return cls(
-            (shape,), rotations, whitening, shared.reshape(1, *shared.shape[:2], -1, left, size)
-        )
+        by_axis = shared.reshape(1, *shared.shape[:2], -1, left, size)
+        return cls((shape,), rotations, whitening, by_axis)
 
     @classmethod
     def stacked(cls, sites: Sequence["SiteCovariance"]) -> "SiteCovariance":
@@ -134,23 +133,24 @@ class SiteCovariance(NamedTuple):
         cross: Floats | float = 0.0
         for k, (shape, start, end) in enumerate(zip(self.shapes, [0, *ends], ends)):
             own, given = rows.at_site(k, shape, dtype), others and others.at_site(k, shape, dtype)
-            cross += self._site(k, dtype)._covariances(ops, own, given, roots[None, :, start:end])[
-                1
-            ]
+            site, out = self._site(k, dtype), roots[None, :, start:end]
+            cross += site._covariances(ops, own, given, out)[1]
         return roots, cross
 
     def roots(self, ops: Backend, rows: RunDesign, out: Floats | None = None) -> Floats:
-        """Shape (sites, rows, entries). An `out` with its rows innermost is filled in place."""
+        """Shape (sites, rows, entries). If `out` is given, it is filled with them."""
         right, half = rows
         n_sites, count, _ = right.shape
         design = each_site(ops, graphs.DESIGN, right, half.reshape(n_sites, count, -1))
         design = design.reshape(n_sites, count, -1)
-        out = design if out is None else out
-        if self.is_dense:
-            out[:] = _multiply(ops, self.whitening.reshape(n_sites, -1, design.shape[2]), design)
-        else:
-            np.multiply(design, self.whitening.reshape(n_sites, 1, -1), out=out)
-        return self.without_shared(ops, out)
+        if not self.is_dense:  # in place, since a new array costs more than the arithmetic
+            scales = self.whitening.reshape(n_sites, 1, -1)
+            out = np.multiply(design, scales, out=design if out is None else out)
+            return self.without_shared(ops, out)
+        whitened = _multiply(ops, self.whitening.reshape(n_sites, -1, design.shape[2]), design)
+        if out is not None:
+            out[:], whitened = whitened, out
+        return self.without_shared(ops, whitened)
 
     def without_shared(self, ops: Backend, roots: Floats) -> Floats:
         """(I - Q Q^T) times each row, which it may overwrite."""

@@ -135,7 +135,7 @@ def step(
         shrinkage = fading * growth ** -(TUNING_POWER * settings.learns_basis)
         shapes = -(-len(rows.y) // tile) * tile, settings.changes_its_train
         # On new ground, the average row says more than was known of it.
-        solver = n_steps, bool(is_exact or weights @ errors.tangent > len(weights))
+        solver = n_steps, bool(weights @ errors.tangent > len(weights))
         mean = solve_block(ops, problem, start, components, shrinkage, *solver, *shapes)
     return before._replace(
         mean=canonical(mean, 0, host),

@@ -97,10 +97,10 @@ def solve_block(
     if ops.compiles_each_shape:
         sites, left, right = _padded(ops, sites, left, right, shape)
     limits = Limits.for_core(max(core.size for core in start), n_steps, is_exact, scaling.dtype)
-    if not (is_new_ground or is_exact):
+    if not (is_thorough := is_new_ground or is_exact):
         limits = limits._replace(tolerance=KNOWN_GROUND_TOLERANCE)
     given = sites, left, right, tall(roots * rows.y / scaling.y), scaling.ridge, shrinkage, limits
-    frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given, is_new_ground))
+    frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given, is_thorough))
     *cores, last = (frame[tuple(map(slice, core.shape))] for frame, core in zip(frames, start))
     return (*cores, last * (passed[0, 0] / scaling.train))
 
@@ -114,7 +114,7 @@ def _half_sweep(
     ridge: float,
     shrinkage: float,
     limits: Limits,
-    is_new_ground: bool,
+    is_thorough: bool,
 ) -> tuple[Sites, Array]:
     """Each site's frame, and the norm that the last one leaves over."""
 
@@ -136,7 +136,7 @@ def _half_sweep(
         known = project_through(site, near.information, moments, far.components, old)
         earlier = SiteInformation(near.side.components, moments, far.components, known)
         own = earlier.grams(site)
-        grams = ops.cond(is_new_ground, lambda: sums_of([own, design.grams(site)]), lambda: own)
+        grams = ops.cond(is_thorough, lambda: sums_of([own, design.grams(site)]), lambda: own)
         core, center = (absorb(ops, bond, old, True) for bond in (near.passed, near.mean))
         terms = design, earlier
         core = solve_site(site, terms, core, shrinkage * center, ridge, limits, grams).core
