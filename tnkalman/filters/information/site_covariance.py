@@ -172,7 +172,8 @@ class SiteCovariance(NamedTuple):
     def _covariances(
         self, ops: Backend, rows: RunDesign, others: RunDesign | None, out: Floats | None = None
     ) -> tuple[Floats, Floats | float]:
-        roots, cross = self.roots(ops, rows, out), 0.0
+        roots = self.roots(ops, rows, out)
+        cross: Floats | float = 0.0
         if others is not None:
             right, half = others
             cores = self.gains(ops, roots), right, half.reshape(*half.shape[:2], -1)

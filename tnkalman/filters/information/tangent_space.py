@@ -5,6 +5,7 @@ others stay. It is a sum of independent Gaussians, one for each site.
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import groupby
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -129,7 +130,7 @@ class TangentSpace(NamedTuple):
 
     @property
     def _is_worth_rounding(self) -> bool:
-        entries = sum(np.prod(run.shapes, axis=1).sum() for _, run in self.runs)
+        entries = sum(prod(shape) for _, run in self.runs for shape in run.shapes)
         return entries > LEAST_ROUNDED_ENTRIES and not self.runs[0][1].is_dense
 
     def _covariances(
