@@ -28,7 +28,7 @@ MOST_PADDING, SMALL_TRAIN = 6, 2000
 on numpy. A small one counts as having that many entries."""
 KNOWN_GROUND_TOLERANCE = 1e-3
 """On known ground a block moves the mean little, so a site's solver may leave this share of the
-gain without raising the error."""
+gain. Along a path, which has many components, that would raise the error by a quarter."""
 
 
 class SweepSites(NamedTuple):
@@ -72,7 +72,7 @@ def solve_block(
 ) -> Cores:
     """The mean after a block, canonical at its last site. The ridge pulls it toward `shrinkage`
     times `start`. The rows are padded to `length`, and `n_steps` bounds each site's solver.
-    Unless the rows lie on new ground, the components alone are a good preconditioner."""
+    On known ground, a single component is preconditioner enough without the rows."""
     is_exact, (masses, moments) = is_complete(start), components.in_use()
     scaling = Scaling.of(row_sums(*rows[:3]), may_round=not is_exact)
     roots = np.sqrt(rows.weights / scaling.weight)
@@ -97,7 +97,7 @@ def solve_block(
     if ops.compiles_each_shape:
         sites, left, right = _padded(ops, sites, left, right, shape)
     limits = Limits.for_core(max(core.size for core in start), n_steps, is_exact, scaling.dtype)
-    if not (is_thorough := is_new_ground or is_exact):
+    if not (is_thorough := is_new_ground or is_exact or len(masses) > 1):
         limits = limits._replace(tolerance=KNOWN_GROUND_TOLERANCE)
     given = sites, left, right, tall(roots * rows.y / scaling.y), scaling.ridge, shrinkage, limits
     frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given, is_thorough))
