@@ -176,12 +176,17 @@ def test_the_ground_adds_variance_only_away_from_rows():
     assert first > 0.5 and second == 0 == ground.variance(basis, centre, centre, False).max()
 
 
-def test_shrinking_takes_noise_out_of_a_sum_of_few_terms():
-    X, noise = np.split(np.random.default_rng(0).uniform(-1, 1, (3000, 7)), [6], axis=1)
+def error_after_shrinking(seed):
+    X, noise = np.split(np.random.default_rng(seed).uniform(-1, 1, (3000, 7)), [6], axis=1)
     f = ((X[:, 1:] - 2 * X[:, :-1] ** 2) ** 2).sum(axis=1)
     kf = tk.TNIF()
     kf.update(X[:1024], (f + 0.6 * noise[:, 0])[:1024])
     estimate, features = kf._posterior.estimate, kf._feature_map.features(X[1024:])
     unshrunk = truncate(estimate.mean, estimate.components, estimate.answer_ranks)
     before = tk.rmse(f[1024:], kf.basis.level + values(NUMPY, unshrunk, features))
-    assert tk.rmse(f[1024:], kf.predict(X[1024:]).mean) < 0.97 * before
+    return tk.rmse(f[1024:], kf.predict(X[1024:]).mean) / before
+
+
+def test_shrinking_takes_noise_out_of_a_sum_of_few_terms():
+    """Now and then a search finds a train with little noise to take out, so there are three."""
+    assert np.mean([error_after_shrinking(seed) for seed in range(3)]) < 0.97
