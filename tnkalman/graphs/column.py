@@ -8,6 +8,7 @@ for each index. `near` is the one on the side that a sweep comes from, and `far`
     extend   near + the column         -> the next near
     half     near + the last row       -> shared by the two below
     solve    half + other rows + far   -> the core at the open site
+    project  half, and then solve      -> the same core, in one call
     advance  half + other rows + frame -> the next near
     close    half + other rows + far   -> the number, of a ladder without a frame
     between  near + the column + far   -> the same number, in whichever order is cheapest
@@ -102,6 +103,10 @@ class Column:
         blocks = {"half": self.half.axes, "far": self._environment(self.ahead)}
         core = self._each_result + _apart(_core_axes(self.ladder.frame))
         return self._plan(("half", "far"), blocks, self._targets[:-1], core)
+
+    @cached_property
+    def project(self) -> Plan:
+        return self.half.then(self.solve)
 
     @cached_property
     def advance(self) -> Plan:

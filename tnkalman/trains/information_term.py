@@ -107,8 +107,7 @@ def extend_environment(site: Site, near: Array, frame: Array, moments: Array, co
 
 
 def project_through(site: Site, near: Array, moments: Array, far: Array, core: Array) -> Array:
-    half = _slice(site, "half", moments.shape, core.shape)(near, moments, core)
-    return _slice(site, "solve", moments.shape, core.shape)(half, far, moments, core)
+    return _slice(site, "project", moments.shape, core.shape)(near, far, moments, core)
 
 
 def _slice(site: Site, name: str, *shapes: Shape) -> Callable[..., Array]:

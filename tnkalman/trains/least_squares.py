@@ -184,11 +184,7 @@ class Sweeper:
 
 
 def _project_center(site: Site, left: Array, right: Array, core: Array) -> Array:
-    half, solve = (
-        slice_function(site.ops, CENTER, name, (core.shape,), site.shape)
-        for name in ("half", "solve")
-    )
-    return solve(half(left, core), right, core)
+    return slice_function(site.ops, CENTER, "project", (core.shape,), site.shape)(left, right, core)
 
 
 def extend_center(site: Site, near: Array, frame: Array, core: Array) -> Array:

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from tnkalman.backends import Array, Backend, Shape
-from tnkalman.backends.ordering import cached_for_each_optimizer
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.smoothing_catalog import ROTATION
 
@@ -130,14 +129,8 @@ def _preconditioner(
 
 def rotate_core(site: Site, core: Array, left: Array, middle: Array, right: Array) -> Array:
     """The core with a matrix applied to each of its three axes."""
-    half, solve = _rotation_slices(site)
-    return solve(half(left, middle, core), right, middle, core)
-
-
-@cached_for_each_optimizer(1024)
-def _rotation_slices(site: Site) -> list[Callable[..., Array]]:
-    shapes = (site.shape[1:2] * 2, site.shape), site.shape
-    return [slice_function(site.ops, ROTATION, name, *shapes) for name in ("half", "solve")]
+    rotate = slice_function(site.ops, ROTATION, "project", (middle.shape, site.shape), site.shape)
+    return rotate(left, right, middle, core)
 
 
 def sums_of(each_terms: Sequence[Sequence[Array]]) -> list[Array]:

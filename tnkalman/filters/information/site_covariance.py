@@ -13,6 +13,8 @@ gets a dense L, and a large one the diagonal of H in the eigenvectors of its thr
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -128,7 +130,7 @@ class SiteCovariance(NamedTuple):
         count = rows.right.shape[1]
         if count <= FEW_ROWS:
             return self._covariances(ops, rows, others)
-        ends = np.prod(self.shapes, axis=1).cumsum().tolist()
+        ends = list(accumulate(map(prod, self.shapes)))
         roots = np.empty((ends[-1], count), dtype).T
         cross: Floats | float = 0.0
         for k, (shape, start, end) in enumerate(zip(self.shapes, [0, *ends], ends)):
@@ -143,22 +145,21 @@ class SiteCovariance(NamedTuple):
         n_sites, count, _ = right.shape
         design = each_site(ops, graphs.DESIGN, right, half.reshape(n_sites, count, -1))
         design = design.reshape(n_sites, count, -1)
-        if not self.is_dense:  # in place, since a new array costs more than the arithmetic
-            scales = self.whitening.reshape(n_sites, 1, -1)
-            out = np.multiply(design, scales, out=design if out is None else out)
-            return self.without_shared(ops, out)
-        whitened = _multiply(ops, self.whitening.reshape(n_sites, -1, design.shape[2]), design)
-        if out is not None:
-            out[:], whitened = whitened, out
-        return self.without_shared(ops, whitened)
+        if self.is_dense:
+            design = _multiply(ops, self.whitening.reshape(n_sites, -1, design.shape[2]), design)
+        else:  # in place, since a new array costs more than the arithmetic
+            design *= self.whitening.reshape(n_sites, 1, -1)
+        return self.without_shared(ops, design, out)
 
-    def without_shared(self, ops: Backend, roots: Floats) -> Floats:
-        """(I - Q Q^T) times each row, which it may overwrite."""
+    def without_shared(self, ops: Backend, roots: Floats, out: Floats | None = None) -> Floats:
+        """(I - Q Q^T) times each row, written to `out` or else over the rows."""
         n_sites, n_blocks, n_columns = self.shared.shape[:3]
         Q = self.shared.reshape(n_sites, n_blocks, n_columns, -1).mT
-        grouped = roots.reshape(n_sites, -1, n_blocks, Q.shape[2]).swapaxes(1, 2)
-        grouped -= each_site(ops, graphs.SHARED, Q, grouped)
-        return grouped.swapaxes(1, 2).reshape(roots.shape)
+        blocks = n_sites, -1, n_blocks, Q.shape[2]
+        grouped = roots.reshape(blocks).swapaxes(1, 2)
+        result = grouped if out is None else out.reshape(blocks).swapaxes(1, 2)
+        np.subtract(grouped, each_site(ops, graphs.SHARED, Q, grouped), out=result)
+        return result.swapaxes(1, 2).reshape(roots.shape)
 
     def gains(self, ops: Backend, roots: Floats) -> Floats:
         """The cores' covariance with the rows of these roots: shape (sites, rows, R', R I)."""
