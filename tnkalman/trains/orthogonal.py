@@ -37,7 +37,10 @@ def padded_frame(ops: Backend, core: Array, filler: Array) -> Array:
     in the same way, and so is the frame."""
     is_real = filler != 0
     matrix, columns = (_bond_as_columns(each, True) for each in (is_real * core, filler))
-    return is_real * _complete_columns(ops, matrix, columns).reshape(core.shape)
+    spare = abs(matrix).max() * _filler(matrix.shape)  # so that padding is no lack of rank
+    q, spread = ops.qr(ops.xp.where(columns.any(axis=0), matrix, spare))
+    q = ops.cond(spread < NEGLIGIBLE, lambda: _complete_columns(ops, matrix, columns), lambda: q)
+    return is_real * q.reshape(core.shape)
 
 
 def filler_for(shape: Shape) -> Array:

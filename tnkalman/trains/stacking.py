@@ -52,8 +52,8 @@ def stack(arrays: Sequence[Array], shape: Shape = ()) -> Array:
     """Stack the arrays, each padded to the largest or to `shape`."""
     shape = shape or tuple(map(max, zip(*(array.shape for array in arrays))))
     result = np.zeros((len(arrays), *shape), arrays[0].dtype)
-    for padded, array in zip(result, arrays):
-        padded[tuple(map(slice, array.shape))] = array
+    for k, array in enumerate(arrays):
+        result[k, ...][tuple(map(slice, array.shape))] = array
     return result
 
 

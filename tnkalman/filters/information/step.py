@@ -24,7 +24,7 @@ from tnkalman.filters.information.outliers import Deviations
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import FIRST_RANK, InformationSettings
 from tnkalman.filters.information.shrinkage import shrink
-from tnkalman.filters.information.sweep import solve_block
+from tnkalman.filters.information.sweep import Padding, Solver, solve_block
 from tnkalman.filters.information.truncation import truncate
 from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import Cores, canonical, kronecker_train
@@ -133,10 +133,10 @@ def step(
         power = max(power, TUNING_POWER * settings.changes_its_train)
         components = components.discount(growth**-power)
         shrinkage = fading * growth ** -(TUNING_POWER * settings.learns_basis)
-        shapes = -(-len(rows.y) // tile) * tile, settings.changes_its_train
+        padding = Padding(-(-len(rows.y) // tile) * tile, settings.changes_its_train)
         # On new ground, the average row says more than was known of it.
-        solver = n_steps, bool(weights @ errors.tangent > len(weights))
-        mean = solve_block(ops, problem, start, components, shrinkage, *solver, *shapes)
+        solver = Solver(n_steps, is_new_ground=bool(weights @ errors.tangent > len(weights)))
+        mean = solve_block(ops, problem, start, components, shrinkage, solver, padding)
     return before._replace(
         mean=canonical(mean, 0, host),
         components=with_rows(host, components, rows.features, weights, tile),

@@ -5,6 +5,7 @@ not grow with the sites. Ranks and sizes that are learnt are padded further, to 
 """
 
 from math import prod
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,22 @@ class SweepSites(NamedTuple):
     moments: Sites
     fillers: Sites
     """Fixed columns for a core that is short of rank. They are zero where it is padded."""
+    is_solved: Sites
+
+
+class Solver(NamedTuple):
+    """What a block asks of each site's solver."""
+
+    n_steps: int
+    is_new_ground: bool
+
+
+class Padding(NamedTuple):
+    """Pads a block to few shapes, so that plans and compiled functions serve again."""
+
+    n_rows: int
+    is_coarse: bool
+    """Whether ranks and sizes are rounded up too, because they may change."""
 
 
 class Side(NamedTuple):
@@ -65,21 +82,23 @@ def solve_block(
     start: Cores,
     components: Components,
     shrinkage: float,
-    n_steps: int,
-    is_new_ground: bool,
-    length: int,
-    may_change_shape: bool,
+    solver: Solver,
+    padding: Padding,
 ) -> Cores:
     """The mean after a block, canonical at its last site. The ridge pulls it toward `shrinkage`
-    times `start`. The rows are padded to `length`, and `n_steps` bounds each site's solver.
-    On known ground, a single component is preconditioner enough without the rows."""
+    times `start`.
+
+    On known ground, a single component makes each site's problem easy. It is then preconditioner
+    enough without the rows, and a site needs no help from solving its neighbour.
+    """
     is_exact, (masses, moments) = is_complete(start), components.in_use()
+    is_thorough = solver.is_new_ground or is_exact or len(masses) > 1
     scaling = Scaling.of(row_sums(*rows[:3]), may_round=not is_exact)
     roots = np.sqrt(rows.weights / scaling.weight)
 
     def tall(column: Array) -> Array:
         """Pad a column, and lay its rows innermost, where numpy's loops are quickest."""
-        result = np.zeros((length, *column.shape[1:]), scaling.dtype, "F")
+        result = np.zeros((padding.n_rows, *column.shape[1:]), scaling.dtype, "F")
         result[: len(column)] = column
         return result
 
@@ -88,16 +107,18 @@ def solve_block(
         tuple(tall(each / size) for each, size in zip(rows.features, scaling.features)),
         moments,
         tuple(filler_for(core.shape) for core in start),
+        tuple(np.array(is_thorough or not each) for each in _redundant_sites(start)),
     )
     left = Side(tall(roots[:, None]), scaling.ridge * masses[:, None, None])
     right = Side(tall(np.ones((len(roots), 1))), np.ones_like(left.components))
-    shape = _common_shape(start, may_change_shape)
+    shape = _common_shape(start, padding.is_coarse)
     if len(start) * prod(shape) > MOST_PADDING * max(sum(core.size for core in start), SMALL_TRAIN):
         ops = ops.host
     if ops.compiles_each_shape:
         sites, left, right = _padded(ops, sites, left, right, shape)
-    limits = Limits.for_core(max(core.size for core in start), n_steps, is_exact, scaling.dtype)
-    if not (is_thorough := is_new_ground or is_exact or len(masses) > 1):
+    largest = max(core.size for core in start)
+    limits = Limits.for_core(largest, solver.n_steps, is_exact, scaling.dtype)
+    if not is_thorough:
         limits = limits._replace(tolerance=KNOWN_GROUND_TOLERANCE)
     given = sites, left, right, tall(roots * rows.y / scaling.y), scaling.ridge, shrinkage, limits
     frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given, is_thorough))
@@ -128,18 +149,26 @@ def _half_sweep(
         return Side(rows, extend_environment(site, far.components, frame, moments, frame)), far
 
     def visit(
-        near: Behind, far: Side, old: Array, features: Array, moments: Array, filler: Array
+        near: Behind,
+        far: Side,
+        old: Array,
+        features: Array,
+        moments: Array,
+        filler: Array,
+        is_solved: Array,
     ) -> tuple[Behind, Array]:
-        site = Site(ops, old.shape, True)
+        site, given = Site(ops, old.shape, True), absorb(ops, near.passed, old, True)
         halves = halves_of(site, one(near.side.rows), one(features))
-        design = Design(halves, one(near.side.rows), one(features), one(far.rows), one(targets))
-        known = project_through(site, near.information, moments, far.components, old)
-        earlier = SiteInformation(near.side.components, moments, far.components, known)
-        own = earlier.grams(site)
-        grams = ops.cond(is_thorough, lambda: sums_of([own, design.grams(site)]), lambda: own)
-        core, center = (absorb(ops, bond, old, True) for bond in (near.passed, near.mean))
-        terms = design, earlier
-        core = solve_site(site, terms, core, shrinkage * center, ridge, limits, grams).core
+
+        def solve() -> Array:
+            rows = Design(halves, one(near.side.rows), one(features), one(far.rows), one(targets))
+            known = project_through(site, near.information, moments, far.components, old)
+            earlier = SiteInformation(near.side.components, moments, far.components, known)
+            own, center = earlier.grams(site), shrinkage * absorb(ops, near.mean, old, True)
+            grams = ops.cond(is_thorough, lambda: sums_of([own, rows.grams(site)]), lambda: own)
+            return solve_site(site, (rows, earlier), given, center, ridge, limits, grams).core
+
+        core = ops.cond(is_solved, solve, lambda: given)
         if ops.compiles_each_shape:
             frame = padded_frame(ops, core, filler)
         else:
@@ -160,6 +189,14 @@ def _half_sweep(
     return frames, last.passed
 
 
+def _redundant_sites(cores: Cores) -> list[bool]:
+    """Whether a neighbour that is solved can make all of a site's changes. It can if the site's
+    frame toward it is square. Of two sites that stand for each other, the second is solved."""
+    to_next = [core.size == core.shape[-1] ** 2 for core in cores[:-1]]
+    to_previous = [core.size == len(core) ** 2 and not own for core, own in zip(cores[1:], to_next)]
+    return list(map(or_, [*to_next, False], [False, *to_previous]))
+
+
 def _common_shape(cores: Cores, is_coarse: bool) -> Shape:
     _, size, rank = map(max, zip(*(core.shape for core in cores)))
     return tuple(_rounded_up(each) if is_coarse else each for each in (rank, size, rank))
@@ -174,7 +211,7 @@ def _padded(
         shapes = (length, rank), (count, rank, rank)
         return Side(*(stack([each], own)[0] for each, own in zip(side, shapes)))
 
-    stacks = map(stack, sites, (shape, (length, size), (count, size, size), shape))
+    stacks = map(stack, sites, (shape, (length, size), (count, size, size), shape, ()))
     return SweepSites(*map(ops.stacked, stacks)), pad_side(left), pad_side(right)
 
 
