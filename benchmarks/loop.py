@@ -1,5 +1,6 @@
 """One row at a time, as in a control loop: predict it with its variance, then learn it."""
 
+import gc
 import time
 import warnings
 from collections.abc import Callable
@@ -173,6 +174,7 @@ def run(model: str, name: str) -> list[float]:
     warnings.simplefilter("ignore")
     given, is_exact = stream(name), MODELS[model] is fantasy
     step, means, times = MODELS[model](given), [], []
+    gc.freeze()  # or the worst row is that in which Python happens to scan all that was imported
     for row in range(FIRST, FIRST + (FANTASY_ROWS if is_exact else TIMED)):
         start = time.perf_counter()
         means.append(step(given.X[row], given.y[row]))
