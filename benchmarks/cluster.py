@@ -14,7 +14,7 @@ from measure import peak_resident_mib, publish, written
 
 import tnkalman as tk
 from tnkalman import distributed
-from tnkalman.distributed.workers import ClusterWorkers
+from tnkalman.distributed.cluster import ClusterWorkers
 
 N_FILES, FILE_ROWS, INPUTS, RANK, NOISE = 20, 500_000, list("abcdef"), 6, 0.1
 

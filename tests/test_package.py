@@ -86,6 +86,15 @@ def test_imports_point_down_the_layers():
                 assert level(layer_of(inside)) >= level(layer), (path, module)
 
 
+def test_the_benchmarks_import_only_names_that_exist():
+    """They need the peers and an hour, so no test runs them."""
+    scripts = (Path(__file__).parent.parent / "benchmarks").glob("*.py")
+    ours = {name for path in scripts for name in imports_of(path) if name.startswith("tnkalman.")}
+    assert ours
+    for name in ours:
+        pkgutil.resolve_name(name)
+
+
 def test_a_filter_imports_no_other_and_what_they_share_imports_none():
     root = Path(tk.__file__).parent / "filters"
     for path in root.rglob("*.py"):
