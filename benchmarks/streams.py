@@ -4,6 +4,7 @@ Scores start after 1,000 rows. Each row is forecast before it is learnt, and eve
 50 are forecast at once.
 """
 
+import gc
 import time
 from collections.abc import Callable
 from functools import partial
@@ -82,6 +83,7 @@ def followed(model: Online, y: np.ndarray) -> tuple[list, list[float]]:
     """The RMSE and coverage for the next row and for 50 rows; and each row's milliseconds."""
     model.learn(slice(0, FIRST))
     following, ahead, times = [], [], []
+    gc.freeze()  # as in loop.py
     for row in range(FIRST, len(y)):
         if row % AHEAD == 0:
             ahead.append(model.forecast(slice(row, row + AHEAD)))
