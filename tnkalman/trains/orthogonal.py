@@ -43,6 +43,12 @@ def padded_frame(ops: Backend, core: Array, filler: Array) -> Array:
     return is_real * q.reshape(core.shape)
 
 
+def has_square_frame(core: Array, rightward: bool) -> bool:
+    """Whether the bond ahead is as wide as the rest of the core. The neighbour on that side can
+    then make all of this core's changes."""
+    return bool(core.size == core.shape[-1 if rightward else 0] ** 2)
+
+
 def filler_for(shape: Shape) -> Array:
     """The fixed columns of a core of this shape, for a frame toward the right."""
     return _filler((prod(shape[:-1]), shape[-1])).reshape(shape)

@@ -5,7 +5,6 @@ not grow with the sites. Ranks and sizes that are learnt are padded further, to 
 """
 
 from math import prod
-from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from tnkalman.trains.information_term import (
     project_through,
 )
 from tnkalman.trains.least_squares import Problem, extend_center, is_complete
-from tnkalman.trains.orthogonal import complete_frame, filler_for, padded_frame
+from tnkalman.trains.orthogonal import complete_frame, filler_for, has_square_frame, padded_frame
 from tnkalman.trains.row_term import Design, Scaling, advance_environments, halves_of, row_sums
 from tnkalman.trains.site_solver import Limits, Site, solve_site, sums_of
 from tnkalman.trains.stacking import stack
@@ -190,11 +189,13 @@ def _half_sweep(
 
 
 def _redundant_sites(cores: Cores) -> list[bool]:
-    """Whether a neighbour that is solved can make all of a site's changes. It can if the site's
-    frame toward it is square. Of two sites that stand for each other, the second is solved."""
-    to_next = [core.size == core.shape[-1] ** 2 for core in cores[:-1]]
-    to_previous = [core.size == len(core) ** 2 and not own for core, own in zip(cores[1:], to_next)]
-    return list(map(or_, [*to_next, False], [False, *to_previous]))
+    """Whether a neighbour that is solved can make all of a site's changes. Of two sites that stand
+    for each other, the second is solved."""
+    to_next = [*(has_square_frame(core, rightward=True) for core in cores[:-1]), False]
+    return [
+        to_next[d] or (d > 0 and not to_next[d - 1] and has_square_frame(core, rightward=False))
+        for d, core in enumerate(cores)
+    ]
 
 
 def _common_shape(cores: Cores, is_coarse: bool) -> Shape:

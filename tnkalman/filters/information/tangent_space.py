@@ -20,6 +20,7 @@ from tnkalman.graphs.column import slice_function
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.information_term import Components, extend_environment
 from tnkalman.trains.norms import site_norms
+from tnkalman.trains.orthogonal import has_square_frame
 from tnkalman.trains.site_solver import Site
 from tnkalman.trains.stacking import each_site, runs_of, stack
 from tnkalman.validation import Floats, Integers
@@ -75,7 +76,7 @@ class TangentSpace(NamedTuple):
         is_dense = has_dense_sites(mean, masses)
         sites = [
             None
-            if frame is not None and frame.size == frame.shape[-1] ** 2
+            if frame is not None and has_square_frame(frame, rightward=True)
             else SiteCovariance.of(ops, masses, own, frame, is_dense)
             for frame, own in zip((*frames[:-1], None), site_moments(ops, frames, mean, moments))
         ]
