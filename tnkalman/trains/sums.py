@@ -4,7 +4,7 @@ A posterior's mean is a train plus a Kronecker product for each row that waits. 
 would have a rank in the hundreds, while each product alone costs next to nothing.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import islice
 from operator import add
@@ -168,16 +168,14 @@ class _Walk:
             self.fars.append(self._run("extend", site, self.fars[-1], features[site], False))
 
     def open(self, site: int) -> Floats:
-        half = self._slice("half", site, True)(self.near, self.summand.cores[site])
-        return self.summand.weigh(self._run("solve", site, half, self.fars.pop(), True).mT)
+        return self.summand.weigh(self._run("project", site, self.near, self.fars.pop(), True).mT)
 
     def move_past(self, site: int) -> None:
         self.near = self._run("extend", site, self.near, self.features[site], True)
 
     def _run(self, name: str, site: int, first: Floats, second: Floats, rightward: bool) -> Floats:
-        return self._slice(name, site, rightward)(first, second, self.summand.cores[site])
-
-    def _slice(self, name: str, site: int, rightward: bool) -> Callable[..., Floats]:
         assert self.ladder.frame
-        shape, batched = self.summand.cores[site].shape, frozenset({self.ladder.frame.tensor})
-        return slice_function(NUMPY, self.ladder, name, (shape,), shape[2:3], rightward, batched)
+        core, batched = self.summand.cores[site], frozenset({self.ladder.frame.tensor})
+        shapes = (core.shape,), core.shape[2:3]
+        run = slice_function(NUMPY, self.ladder, name, *shapes, rightward, batched)
+        return run(first, second, core)
