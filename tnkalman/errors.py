@@ -3,6 +3,7 @@
 import sys
 import warnings
 from pathlib import Path
+from traceback import walk_stack
 
 
 class MemoryLimitError(MemoryError, ValueError):
@@ -62,8 +63,8 @@ class DefinitenessWarning(RuntimeWarning):
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the first line outside this package."""
-    package, frame, level = Path(__file__).parent, sys._getframe(), 1
-    while frame.f_back and package in Path(frame.f_code.co_filename).parents:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """A warning that points at the line which called into this package. Other libraries'
+    decorators may lie in between."""
+    package, frames = Path(__file__).parent, walk_stack(sys._getframe())
+    is_ours = [package in Path(frame.f_code.co_filename).parents for frame, _ in frames]
+    warnings.warn(message, category, stacklevel=len(is_ours) - is_ours[::-1].index(True) + 1)

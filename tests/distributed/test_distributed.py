@@ -59,9 +59,11 @@ def test_outliers_do_no_harm_and_rows_beyond_the_basis_get_a_warning():
     x, y = X[:800].copy(), Y[:800].copy()
     clean = distributed.fit(blank(), *arrays(x, y, 400))
     x[450], y[[0, 399, 700]] = [0, 30, 0], [9999, -40, 1e20]
-    with pytest.warns(UserWarning, match="input 1 is 30") as caught:
+    with pytest.warns(UserWarning) as caught:
         kf = distributed.fit(blank(), *arrays(x, y, 400))
-    assert len(caught) == 1 and error(kf) < 1.1 * error(clean) and 0.9 < covered(kf) < 0.98
+    beyond, set_aside = (str(each.message) for each in caught)
+    assert "input 1 is 30" in beyond and "set aside" in set_aside and "outliers: 3." in kf.summary()
+    assert error(kf) < 1.1 * error(clean) and 0.9 < covered(kf) < 0.98
 
 
 def test_along_a_path_the_intervals_are_as_narrow_as_the_error():

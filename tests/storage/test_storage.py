@@ -125,7 +125,7 @@ def test_a_users_own_basis_is_passed_back_in(path):
 def test_numpy_opens_the_file_without_pickle(saved, path):
     with np.load(path, allow_pickle=False) as file:
         header = json.loads(file["header.json"])
-        assert header["version"] == 6
+        assert header["version"] == 7
         assert all(list(file[k].shape) == entry["shape"] for k, entry in header["arrays"].items())
 
 
@@ -155,7 +155,7 @@ def test_foreign_files(path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda h: h.update(version=7), "version 7, newer.*Upgrade"),
+        (lambda h: h.update(version=8), "version 8, newer.*Upgrade"),
         (lambda h: h["arrays"]["a0"].update(shape=[10**6, 10**6]), "claims 7.28 TiB"),
         (lambda h: h["arrays"]["a0"].update(shape=[2]), "not as the header says"),
         (lambda h: h.update(model={"Popen": {}}), "Popen, which this release does not know"),

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from tnkalman.backends import Array
+from tnkalman.bases.axis import Axis
 from tnkalman.bases.immutable import Immutable, freeze
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
 from tnkalman.reading import Labels, check_labels
@@ -20,32 +21,6 @@ FAINT = 1e-3
 """An input of less relevance has a long length scale, since its wiggles are mostly noise."""
 POWER = 0.25
 """The power of a feature's variance that stands in the prior factor. See `nystrom.POWER`."""
-
-
-class Axis(NamedTuple):
-    """Maps an input's range onto [-1, 1], through asinh((x - center) / scale). A large scale makes
-    that a straight line, and a small one a logarithm. Arrays as fields stand for several inputs."""
-
-    low: Any
-    high: Any
-    center: Any
-    scale: Any
-
-    def __call__(self, x: Array, xp: Any = np) -> Array:
-        return (self._warp(x, xp) - self._warp(self.low)) / self._half_width - 1
-
-    def slope(self, x: Array, xp: Any = np) -> Array:
-        return 1 / (xp.hypot(x - self.center, self.scale) * self._half_width)
-
-    def inverse(self, u: Array | float) -> Array:
-        return self.center + self.scale * np.sinh((u + 1) * self._half_width + self._warp(self.low))
-
-    @property
-    def _half_width(self) -> Array:
-        return (self._warp(self.high) - self._warp(self.low)) / 2
-
-    def _warp(self, x: Array, xp: Any = np) -> Array:
-        return xp.arcsinh((x - self.center) / self.scale)
 
 
 class LearntSite(NamedTuple):
@@ -151,7 +126,7 @@ class LearntBasis(Immutable):
     def _coordinates(self, x: Array, xp: Any) -> Array:
         """The coordinates that `Axis` gives, without warping the ends of the range each time."""
         low, half_width = (for_namespace(xp, each) for each in self._warped_range)
-        return (self._axes._warp(x, xp) - low) / half_width - 1
+        return (self._axes.warp(x, xp) - low) / half_width - 1
 
     def _distances_beyond(self, X: Floats) -> Floats:
         """For each row and site, the signed distance from the range, in length scales."""
@@ -187,11 +162,11 @@ class LearntBasis(Immutable):
 
     @cached_property
     def _axes(self) -> Axis:
-        return Axis(*np.transpose([site.axis for site in self._sites]).copy())
+        return Axis.side_by_side([site.axis for site in self._sites])
 
     @cached_property
     def _warped_range(self) -> tuple[Floats, Floats]:
-        return self._axes._warp(self._axes.low), self._axes._half_width
+        return self._axes.warp(self._axes.low), self._axes.half_width
 
     @cached_property
     def _lengthscales(self) -> Floats:
@@ -211,7 +186,7 @@ class LearntBasis(Immutable):
         return {name: vars(self)[name] for name in ("_sites", "level", "_spread", "_column_labels")}
 
     def _record(self) -> dict[str, Any]:
-        sites = [site._asdict() | {"axis": np.array(site.axis)} for site in self._sites]
+        sites = [site._asdict() | {"axis": site.axis._asdict()} for site in self._sites]
         return {
             "sites": sites,
             "level": self.level,
@@ -221,12 +196,17 @@ class LearntBasis(Immutable):
 
     @classmethod
     def _restore(cls, record: dict[str, Any]) -> Self:
-        sites = [LearntSite(**each | {"axis": Axis(*each["axis"])}) for each in record["sites"]]
+        sites = [LearntSite(**each | {"axis": Axis(**each["axis"])}) for each in record["sites"]]
         if sorted(site.input for site in sites) != list(range(len(sites))):
             raise ValueError("a learnt basis must have one site for each input")
         for _, axis, sample, coefficients, variances in sites:
             if not (axis.low < axis.high and axis.scale > 0 and (variances > 0).all()):
                 raise ValueError("a learnt basis has an empty range, or a variance of zero or less")
+            gaps: Floats = np.array(axis.gaps).reshape(-1, 3)
+            if (np.diff(gaps[:, :2].ravel()) < 0).any() or (gaps[:, 2] <= 0).any():
+                raise ValueError(
+                    "the gaps in a learnt basis's range are out of order, or have no length"
+                )
             if coefficients.shape[1:] != variances.shape or sample.ndim != 1:
                 raise ValueError("the arrays of a learnt basis do not fit together")
         labels = check_labels(record["labels"], len(sites))

@@ -88,20 +88,19 @@ def _fit(kf: TNIF, X: Any, y: Any, progress: bool) -> TNIF:
     partitions, counts = table.hold(workers)
     if not partitions:
         return kf
-    fixed, start = own, None
+    fixed, start, tuning = own, None, own.state.tuning
     if own.settings.tunes:
-        fixed, start = tune_on_sample(own, workers, partitions, int(counts.sum()))
+        fixed, start, tuning = tune_on_sample(own, workers, partitions, int(counts.sum()))
     with tqdm(unit="site", disable=not progress) as bar:
         estimate, complaint = _fit_estimate(fixed, start, workers, partitions, counts, bar.update)
     if not estimate.is_finite:
         raise NonFiniteError("these rows would make the filter's mean overflow")
-    tuning = fixed.state.tuning.without_rows()
     _, estimate = with_answer_ranks(own.settings, Tuned(tuning.feature_map.basis, estimate))
     origins = *own.state.posterior.origins, uuid.uuid4().hex
     posterior = InformationPosterior.of(NUMPY, estimate, origins)
     innovation = estimate.history.normalized_error(posterior.gaussian.scales)
     state, labels = InformationState(tuning, posterior), own.known_labels[0] or table.labels
-    snapshot = Snapshot(state, estimate.n_rows, innovation, labels)
+    snapshot = Snapshot(state, state.n_rows, innovation, labels)
     return replace_contents(kf, own.settings, snapshot, complaint)
 
 
@@ -131,18 +130,21 @@ def _fit_estimate(
 
     own = Knowledge.of(NUMPY, settings, posterior, OutlierScreen(NUMPY, start))
     components = pool_components(NUMPY, [own.components, *gather(tasks.components_of)])
-    n_rows = fixed.state.n_rows + int(counts.sum())
+    n_rows = posterior.n_rows + int(counts.sum())
     sweeps = TableSweeps(workers, loaded, own, scaling, n_rows, at_each_site)
 
     # The variance is calibrated on rows that the sweeps and the components leave out at first.
     trial, history = sweeps.run(start.mean, holds_out=True), start.history
-    held_out = concatenate_rows(*gather(tasks.held_out_rows_of))
+    parts, outliers = zip(*gather(tasks.held_out_and_outliers_of))
+    held_out, n_outliers = concatenate_rows(*parts), posterior.n_outliers(settings) + sum(outliers)
     if len(held_out.y):
         history = errors_on(NUMPY, start._replace(mean=trial, components=components), held_out)
         components = with_rows(NUMPY, components, held_out.features, 1 / held_out.noise, TILE_ROWS)
     mean = sweeps.run(trial, holds_out=False, count=1)
     no_rows, share = own.rows.first(0), start.independent_share
-    return Estimate(mean, components, no_rows, history, n_rows, share), complaint
+    return Estimate(
+        mean, components, no_rows, history, n_rows, share, n_outliers=n_outliers
+    ), complaint
 
 
 def _merge_starts(

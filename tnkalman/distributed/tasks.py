@@ -39,6 +39,7 @@ class Loaded(NamedTuple):
     held_out: WhitenedRows
     indices: Integers
     """The indices of the held-out rows in the partition."""
+    n_outliers: int
 
 
 class PartitionTasks(NamedTuple):
@@ -90,15 +91,18 @@ class PartitionTasks(NamedTuple):
         # Each tile can found only a few components, so a short partition gets small tiles.
         n_components = self.settings.n_components(sizes)
         tile, tiles = max(tile_for(count // n_components), LEAST_ROWS), []
-        components, held_out = no_components(n_components, sizes), []
+        components, held_out, n_outliers = no_components(n_components, sizes), [], 0
         for first in range(0, count, tile):
             in_tile = np.arange(first, min(first + tile, count))
-            features, y, noise, _ = rows = screen(self._rows(partition, in_tile))
+            features, y, noise, _ = rows = screen(given := self._rows(partition, in_tile))
+            n_outliers += int(np.count_nonzero(noise > given.noise))
             is_fitted = ~np.isin(in_tile, indices)
             held_out.append(rows.take(np.flatnonzero(~is_fitted)))
             components = with_rows(NUMPY, components, features, is_fitted / noise, tile)
             tiles.append(RowTerm.of(NUMPY, features, y, 1 / noise, scaling, tile))
-        return Loaded(RowTerm.joined(tiles), components, concatenate_rows(*held_out), indices)
+        return Loaded(
+            RowTerm.joined(tiles), components, concatenate_rows(*held_out), indices, n_outliers
+        )
 
     def _rows(self, partition: Partition, indices: Integers) -> WhitenedRows:
         X = partition.X[indices]
@@ -122,8 +126,8 @@ def components_of(loaded: Loaded) -> Components:
     return loaded.components
 
 
-def held_out_rows_of(loaded: Loaded) -> WhitenedRows:
-    return loaded.held_out
+def held_out_and_outliers_of(loaded: Loaded) -> tuple[WhitenedRows, int]:
+    return loaded.held_out, loaded.n_outliers
 
 
 def _spread(count: int, most: int) -> Integers:

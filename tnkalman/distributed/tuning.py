@@ -7,18 +7,19 @@ from math import ceil
 import numpy as np
 
 from tnkalman.backends import NUMPY
-from tnkalman.bases.learnt import LearntBasis
 from tnkalman.distributed.partitions import Partition
 from tnkalman.distributed.workers import Held, Workers
 from tnkalman.filters.information.posterior import InformationPosterior
-from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.settings import SEARCHES, InformationSettings
 from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tnif import TNIFContents
-from tnkalman.filters.information.tuning.ground import Ground
+from tnkalman.filters.information.tuning.evidence import LastSearch, Reason
+from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.filters.information.tuning.new_ground import LEAST_ROWS, widen
 from tnkalman.filters.information.tuning.retuning import Tuned
-from tnkalman.filters.information.tuning.stream import Tuning, adopt
+from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.stream import adopt
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.validation import Floats
@@ -28,33 +29,39 @@ SAMPLE_ROWS = 16_384
 
 def tune_on_sample(
     own: TNIFContents, workers: Workers, partitions: Held, n_rows: int
-) -> tuple[TNIFContents, Estimate | None]:
-    """The filter's contents under a fixed basis, noise and ranks, and a start for the sweeps. A
-    filter that is past its searches keeps its prior, since its rows are gone."""
-    settings, state, _ = own
-    X, y, extremes = _gather_sample(workers, partitions, SAMPLE_ROWS / n_rows)
-    if state.tuning.is_searching:
-        fixed, start = _search_on(own, X, y, extremes)
-    else:
-        fixed, start = _keep_prior(own, extremes), None
-    if settings.learns_basis:
-        basis = fixed.state.tuning.feature_map.basis
-        assert isinstance(basis, LearntBasis)
-        seen = state.tuning.after_block(settings, state.n_waiting).ground
-        ground = (seen if state.n_rows else Ground.none(X.shape[1])).with_rows(basis, X, True)
-        ground = ground._replace(box=_extremes_of(np.vstack([ground.box, extremes])))
-        tuning = fixed.state.tuning._replace(ground=ground)
-        fixed = fixed._replace(state=fixed.state._replace(tuning=tuning))
-    return fixed, start
-
-
-def _keep_prior(own: TNIFContents, extremes: Floats) -> TNIFContents:
+) -> tuple[TNIFContents, Estimate | None, Tuning]:
+    """The filter's contents under a fixed basis, noise and ranks; a start for the sweeps; and its
+    tuning for afterwards. A filter that is past its first searches keeps its prior, since it knows
+    more rows than it keeps."""
     settings, (tuning, posterior), _ = own
+    X, y, extremes = _gather_sample(workers, partitions, SAMPLE_ROWS / n_rows)
+    sample = Measurements(X, y, np.full(len(y), 0.0 if settings.learns_noise else tuning.noise))
+    tuning, n_before = tuning.after_block(settings, posterior), own.state.n_rows
+    if n_before - tuning.n_uncounted <= min(tuning.kept.size, SEARCHES[-1] - 1):
+        fixed, start = _search_on(own, tuning.kept.rows, sample, extremes)
+    else:
+        fixed, start = _keep_prior(own, tuning, extremes), None
+
+    new = KeptRows.of(sample, len(y), np.zeros(len(y)), np.zeros(len(y), dtype=bool))
+    feature_map, noise, *_ = fixed.state.tuning
+    tuning = tuning if n_before else fixed.state.tuning
+    tuning = tuning._replace(feature_map=feature_map, noise=noise).with_ground(settings, new, True)
+    tuning = tuning.with_samples([(tuning.kept, n_before), (new, n_rows)])
+    if settings.learns_basis:
+        box = _extremes_of(np.vstack([tuning.ground.box, extremes]))
+        tuning = tuning._replace(ground=tuning.ground._replace(box=box))
+    if start:
+        last = LastSearch(n_before + n_rows, Reason.MORE_ROWS, 0, tuning.ground.landmarks)
+        tuning = tuning._replace(last_search=last)
+    return fixed, start, tuning
+
+
+def _keep_prior(own: TNIFContents, tuning: Tuning, extremes: Floats) -> TNIFContents:
+    settings, (_, posterior), _ = own
     estimate = posterior.absorb_waiting(NUMPY, settings)
     if settings.widens:
-        seen = tuning.after_block(settings, own.state.n_waiting).ground.box
         narrow = Tuned(tuning.feature_map.basis, estimate)
-        wide = widen(narrow, seen, extremes.repeat(LEAST_ROWS, axis=0))
+        wide = widen(narrow, tuning.ground.landmarks, extremes.repeat(LEAST_ROWS, axis=0))
         tuning, estimate = adopt(settings, tuning, wide)
     fixed = _fixed_at(own, tuning, estimate)
     posterior = InformationPosterior.of(NUMPY, estimate, posterior.origins)
@@ -62,16 +69,14 @@ def _keep_prior(own: TNIFContents, extremes: Floats) -> TNIFContents:
 
 
 def _search_on(
-    own: TNIFContents, X: Floats, y: Floats, extremes: Floats
+    own: TNIFContents, kept: Measurements, sample: Measurements, extremes: Floats
 ) -> tuple[TNIFContents, Estimate]:
     """A pilot goes on from the filter's state, and learns the sample."""
     settings, pilot, _ = own
-    kept = pilot.tuning.rows
     if settings.widens:
         extremes = np.vstack([extremes, kept.X]) if pilot.n_rows else extremes
         settings = replace(settings, bounds=_extremes_of(extremes).T.tolist())
-    noise = np.full(len(y), 0.0 if settings.learns_noise else pilot.tuning.noise)
-    pilot = pilot.shaped_for(settings, X).after_all(settings, Measurements(X, y, noise))
+    pilot = pilot.shaped_for(settings, sample.X).after_all(settings, sample)
     start = pilot.posterior.absorb_waiting(NUMPY, own.settings)
     fixed = _fixed_at(own, pilot.tuning, start)
     kept = kept._replace(noise=pilot.tuning.noise_of(kept.noise))

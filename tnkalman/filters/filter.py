@@ -26,6 +26,7 @@ from tnkalman.validation import Floats, as_targets, integer, positive, positive_
 
 CHUNK_ROWS = 1024
 KEPT_FEATURES = 2**21
+SHORTFALL = "rows beyond the basis"
 
 
 class Filter(Persistent, ABC):
@@ -35,7 +36,7 @@ class Filter(Persistent, ABC):
     _snapshot: Snapshot
     _takes_whole_batches = False
     """Whether an update that is cut short is undone."""
-    _has_warned_of_shortfall = False
+    _warned_of: frozenset[str] = frozenset()
 
     def __init__(self, basis: Basis, noise_variance: float) -> None:
         self._given = basis, check_basis(basis)
@@ -179,10 +180,10 @@ class Filter(Persistent, ABC):
             return np.full(count, self.noise_variance)
         return positive_each(given, count, "noise_variance", "row")
 
-    def _warn_once(self, complaint: str) -> None:
-        if complaint and not self._has_warned_of_shortfall:
+    def _warn_once(self, complaint: str, topic: str = SHORTFALL) -> None:
+        if complaint and topic not in self._warned_of:
             warn(complaint)
-            self._has_warned_of_shortfall = True
+            self._warned_of |= {topic}
 
     def _check_chunks(self, X: Floats) -> Iterator[tuple[slice, list[Floats]]]:
         """A row that the basis refuses must come to light before any row is learnt. So all
@@ -343,7 +344,7 @@ AnyFilter = TypeVar("AnyFilter", bound=Filter)
 def quiet_copy(kf: AnyFilter) -> AnyFilter:
     """A copy that does not warn of rows beyond its basis, for a model that makes up for them."""
     result = copy.copy(kf)
-    result._has_warned_of_shortfall = True
+    result._warned_of |= {SHORTFALL}
     return result
 
 

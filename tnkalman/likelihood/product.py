@@ -23,6 +23,8 @@ class ProductKernel(NamedTuple):
     signal_variance: float
     noise_variance: float
     """The noise variance of a row whose share of the noise is 1."""
+    loss: float
+    """The negative logarithm of the likelihood, but for a constant."""
 
 
 def fit_product_kernel(
@@ -46,9 +48,15 @@ def fit_product_kernel(
 
     found = yield from likelihood_on(first_rows).search(may_drop_slope=False)
     if len(points.y) > first_rows:
-        found = yield from likelihood_on(most_rows).descend(found.kernel)
-    kernel = (yield from likelihood_on(most_rows).retry_shorter(found)).kernel
-    return ProductKernel(1 / kernel.axes.diagonal(), kernel.smooth, kernel.noise + kernel.drift)
+        # More rows may lie closer than the first ones' noise allows. From a start that is worse
+        # than pure noise, the descent would leap to that and stay.
+        larger, start = likelihood_on(most_rows), found.kernel
+        while start.noise < space.units.variance and larger.loss(start)[0] > len(larger.points.y):
+            start = start._replace(noise=10 * start.noise)
+        found = yield from larger.descend(start)
+    loss, kernel = yield from likelihood_on(most_rows).retry_shorter(found)
+    noise = kernel.noise + kernel.drift
+    return ProductKernel(1 / kernel.axes.diagonal(), kernel.smooth, noise, loss)
 
 
 def fit_kernel_on_path(

@@ -75,7 +75,7 @@ def fit_basis(
     _warn_of_derivative_rows(X)
     fit = fit_kernel_on_path if _is_a_path(X) else fit_product_kernel
     search = fit(Points.plain(X, y), kernel, SEARCH_ROWS, REFINING_ROWS)
-    lengthscale, signal, noise = run_to_end(search)
+    lengthscale, signal, noise, _ = run_to_end(search)
 
     sample = X[np.random.RandomState(0).permutation(len(X))[:BASIS_ROWS]]
     if len(sample) < len(X):

@@ -17,7 +17,7 @@ from numpy.lib import format as npy
 from tnkalman.errors import CheckpointError
 from tnkalman.limits import FLOAT_BYTES, format_bytes, require_memory
 
-FORMAT, VERSION, HEADER = "tnkalman", 6, "header.json"
+FORMAT, VERSION, HEADER = "tnkalman", 7, "header.json"
 DTYPES = ("<f8", "<i8")
 
 

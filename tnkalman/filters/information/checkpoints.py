@@ -14,11 +14,8 @@ from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate
-from tnkalman.filters.information.tuning.ground import Ground
-from tnkalman.filters.information.tuning.stream import Tuning
-from tnkalman.filters.smoothing.solving import Measurements
-from tnkalman.memo import Memo
-from tnkalman.storage import require_like, require_shapes
+from tnkalman.filters.information.tuning.checkpoints import tuning_arrays, tuning_from
+from tnkalman.storage import require_like
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.information_term import Components
 from tnkalman.validation import integer
@@ -27,14 +24,12 @@ from tnkalman.validation import integer
 def to_arrays(settings: InformationSettings, state: InformationState) -> dict[str, Any]:
     tuning, (estimate, _, waiting, origins) = state
     arrays = _posterior_arrays(estimate, waiting.rows, waiting.batches, origins)
+    arrays["n_uncounted"] = tuning.n_uncounted
     if settings.tunes:
         learns = {"basis": settings.learns_basis, "noise_variance": settings.learns_noise}
         arrays["tuning"] = {
             "learns": [name for name, is_learnt in learns.items() if is_learnt],
-            "rows": tuning.rows._asdict(),
-            "ground": dict(zip(Ground._fields[:-1], tuning.ground)),
-            "searched_at": tuning.searched_at,
-            "n_novel": tuning.n_novel,
+            **tuning_arrays(tuning),
             "answer_ranks": state.posterior.estimate.answer_ranks,
         }
     return arrays
@@ -49,37 +44,21 @@ def from_arrays(
 ) -> InformationState:
     """The inverse of `to_arrays`. `first` has the saved basis and noise, and no rows."""
     (tuning, prior), answer_ranks = first, tuple[int, ...]()
+    arrays = dict(arrays)
+    tuning = tuning._replace(n_uncounted=integer(arrays.pop("n_uncounted"), "n_uncounted", 0))
     if settings.tunes:
-        arrays = dict(arrays)
         saved = arrays.pop("tuning")
-        tuning = _tuning_from(saved, tuning, n_rows, len(arrays["waiting"]["y"]))
+        tuning = tuning_from(saved, tuning, n_rows, len(arrays["waiting"]["y"]))
         answer_ranks = tuple(integer(rank, "a rank") for rank in saved["answer_ranks"])
         ranks = inner_ranks(arrays["mean"]) if settings.learns_ranks else settings.mean_rank
         shaped = replace(settings, mean_rank=ranks, components=len(arrays["masses"]))
         prior = InformationState.first(shaped, tuning.feature_map.basis, tuning.noise).posterior
         if len(answer_ranks) not in (0, len(arrays["mean"]) - 1):
             raise ValueError("the filter's ranks do not agree with its sites")
+    n_counted = n_rows - tuning.n_uncounted
     return InformationState(
-        tuning, _posterior_from(ops, settings, prior, arrays, n_rows, answer_ranks)
+        tuning, _posterior_from(ops, settings, prior, arrays, n_counted, answer_ranks)
     )
-
-
-def _tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: int) -> Tuning:
-    tuning = first._replace(
-        rows=(rows := Measurements(**saved["rows"])),
-        ground=(ground := Ground(**saved["ground"], memo=Memo())),
-        searched_at=integer(saved["searched_at"], "searched_at", 0),
-        n_novel=integer(saved["n_novel"], "n_novel", 0),
-    )
-    count = n_rows if tuning.is_searching else n_waiting
-    shapes = (count, first.rows.X.shape[1]), (count,), (count,)
-    require_shapes("the rows that the filter keeps", *zip(rows, shapes))
-    width, n_landmarks = rows.X.shape[1], len(ground.landmarks)
-    like = (ground.landmarks, (n_landmarks, width)), (ground.box, (2 * bool(n_landmarks), width))
-    require_shapes("the filter's landmarks", *like)
-    if not np.isfinite(rows.X).all() or (rows.noise < 0).any():
-        raise ValueError("a row that the filter keeps is not finite, or has a negative noise")
-    return tuning
 
 
 def _posterior_arrays(
@@ -94,6 +73,7 @@ def _posterior_arrays(
         "kept": kept._asdict(),
         "history": estimate.history._asdict(),
         "independent_share": estimate.independent_share,
+        "n_outliers": estimate.n_outliers,
         "waiting": waiting._asdict(),
         "batches": np.array(batches, dtype=np.int64),
         "origins": origins,
@@ -118,7 +98,7 @@ def _posterior_from(
     share = float(arrays["independent_share"])
     estimate = Estimate(
         arrays["mean"], components, kept, history, n_rows - len(waiting.y), share, answer_ranks
-    )
+    )._replace(n_outliers=integer(arrays["n_outliers"], "n_outliers", 0))
 
     sizes = [core.shape[1] for core in prior.estimate.mean]
     like = prior.estimate._replace(
@@ -130,7 +110,7 @@ def _posterior_from(
     if (
         estimate.n_rows < 0
         or len(kept.y) not in (0, may_keep)
-        or len(waiting.y) >= settings.block_after(estimate.n_rows)
+        or len(waiting.y) >= settings.full_block
         or sum(batches) != len(waiting.y)
         or min(batches, default=1) < 1
     ):

@@ -13,10 +13,10 @@ from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.merging import merge_estimates
 from tnkalman.filters.information.posterior import InformationPosterior
-from tnkalman.filters.information.settings import AUTO
+from tnkalman.filters.information.settings import AUTO, InformationSettings
 from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.tnif import TNIF, replace_contents
-from tnkalman.filters.information.tuning.stream import Tuning
+from tnkalman.filters.information.tuning.state import Tuning
 from tnkalman.filters.streaming import Snapshot
 from tnkalman.limits import require_memory
 from tnkalman.reading import Labels
@@ -28,8 +28,9 @@ def merge(filters: Iterable[TNIF]) -> TNIF:
     """One TNIF that knows what all of these have learnt, waiting rows included.
 
     It needs none of the data, and leaves the filters as they were. The result has their highest
-    ranks and their most components. Its other settings are those of the first. It goes
-    on learning its noise and its ranks if the first does, but its basis stays fixed.
+    ranks, their most components, and the mean of their noise variances, weighed by their rows. Its
+    other settings are those of the first. It goes on learning its noise and its ranks if the first
+    does, but its basis stays fixed.
 
     Args:
         filters: One or more TNIFs with the same basis and forgetting, which learnt different rows.
@@ -87,12 +88,29 @@ def _merged(filters: Sequence[TNIF]) -> TNIF:
         raise NonFiniteError("merging these filters would make the mean overflow")
     origins = [origin for part in parts for origin in part.origins]
     innovations = sum(kf.n_rows * kf._snapshot.normalized_innovation for kf in filters)
-    tuning = Tuning.first(first._feature_map, first.noise_variance).without_rows()
-    state = InformationState(tuning, InformationPosterior.of(ops, estimate, origins))
     settings = replace(settings, mean_rank=AUTO) if first._settings.learns_ranks else settings
+    tuning = _merged_tuning(settings, filters)
+    state = InformationState(tuning, InformationPosterior.of(ops, estimate, origins))
     labels = next(filter(None, (kf._snapshot.labels for kf in filters)), ())
-    snapshot = Snapshot(state, estimate.n_rows, innovations / estimate.n_rows, labels)
+    snapshot = Snapshot(state, state.n_rows, innovations / state.n_rows, labels)
     return replace_contents(copy.copy(first), settings, snapshot)
+
+
+def _merged_tuning(settings: InformationSettings, filters: Sequence[TNIF]) -> Tuning:
+    """The noises are pooled by their degrees of freedom, so a filter's first row does not count."""
+    tunings = [kf._state.tuning.after_block(settings, kf._posterior) for kf in filters]
+    counts = np.array([kf.n_rows - own.n_repeats for kf, own in zip(filters, tunings)])
+    noises, freedom = np.array([own.noise for own in tunings]), np.maximum(counts - 1, 0)
+    longest = tunings[counts.argmax()]
+    noise = longest.noise + freedom @ (noises - longest.noise) / max(freedom.sum(), 1)
+    merged = Tuning.first(filters[0]._feature_map, float(noise))._replace(
+        n_uncounted=sum(own.n_uncounted for own in tunings)
+    )
+    if not settings.tunes:
+        return merged
+    return merged.with_samples(
+        [(own.kept, kf.n_rows) for kf, own in zip(filters, tunings)]
+    )._replace(persistence=longest.persistence, n_repeats=sum(own.n_repeats for own in tunings))
 
 
 def _require_mergeable(filters: Sequence[Any]) -> None:

@@ -12,7 +12,7 @@ from tnkalman.backends import Array, Backend
 from tnkalman.filters.information.calibration import TINY, Scales, VarianceParts, fit_scales
 from tnkalman.filters.information.gaussian import tiles_of
 from tnkalman.filters.information.kernel import site_kernels
-from tnkalman.filters.information.outliers import Deviations
+from tnkalman.filters.information.outliers import LEAST_SURPRISE, Deviations
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.trains.norms import site_norms
 from tnkalman.trains.stacking import StackedFeatures
@@ -80,6 +80,11 @@ class ErrorHistory(NamedTuple):
         """For each two errors that join, an old one leaves, since the train has improved since."""
         count = len(self.errors) + (len(later.errors) + 1) // 2
         return concatenate_histories(self, later).latest(min(count, most))
+
+    def without_past_outliers(self) -> "ErrorHistory":
+        """The history without the outliers that ordinary rows have followed."""
+        is_ordinary = (self.surprises <= LEAST_SURPRISE) | (self.noise < self.errors**2)
+        return self.take(is_ordinary | (np.cumsum(is_ordinary) == is_ordinary.sum()))
 
     def scales(self, independent_share: float) -> Scales:
         return fit_scales(self.errors, self.noise, self.parts, independent_share)

@@ -126,5 +126,5 @@ def trial_step(
     rows = WhitenedRows.new(features, random.standard_normal(count), np.ones(count))
     estimate = posterior.estimate._replace(kept=rows.first(0), n_rows=settings.most_kept)
     full, _ = InformationPosterior.of(NUMPY, estimate, ()).with_rows(ops, settings, rows)
-    if not full.room(settings):
+    if full.is_full(settings):
         InformationPosterior.of(ops, full.absorb_waiting(ops, settings), ())

@@ -52,7 +52,8 @@ class Knowledge(NamedTuple):
         posterior: InformationPosterior,
         screen: OutlierScreen,
     ) -> "Knowledge":
-        estimate, waiting = posterior.estimate, posterior.waiting.screened_rows
+        estimate, waiting = posterior.estimate, posterior.waiting.rows
+        waiting = waiting.with_noise(waiting.noise + posterior.waiting.added_noise(settings))
         kept, fading = estimate.kept, settings.forgetting ** len(waiting.y)
         waiting = waiting.apply_forgetting(settings.forgetting)
         rows = screen(concatenate_rows(kept._replace(fading=fading * kept.fading), waiting))
@@ -72,7 +73,7 @@ def merge_estimates(
     parts: Sequence[InformationPosterior],
 ) -> Estimate:
     """`prior` is a new filter's estimate, with the ranks and the number of components wanted."""
-    counts = np.array([part.estimate.n_rows + part.waiting.n_rows for part in parts])
+    counts = np.array([part.n_rows for part in parts])
     n_rows, ranks = int(counts.sum()), [1, *(core.shape[-1] for core in prior.mean)]
     if not n_rows:
         return prior
@@ -99,7 +100,8 @@ def merge_estimates(
     # not used. Their rows are at hand and give new errors: against a trial solution that leaves
     # some out, if they are most of all rows; and else against the filter with the longest stream.
     share = float(np.average([part.estimate.independent_share for part in parts], weights=counts))
-    merged = prior._replace(n_rows=n_rows, independent_share=share)
+    n_outliers = sum(part.n_outliers(settings) for part in parts)
+    merged = prior._replace(n_rows=n_rows, independent_share=share, n_outliers=n_outliers)
     if 2 * len(rows.y) > n_rows and len(held := choose_held_out(len(rows.y))):
         fitted = weights * ~np.isin(np.arange(len(rows.y)), held)
         start = solve(problem._replace(weights=fitted), start)

@@ -6,6 +6,7 @@ the prior itself, until there are too many or the train has become clearly bette
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -43,16 +44,29 @@ class InformationPosterior(NamedTuple):
     def of(cls, ops: Backend, estimate: Estimate, origins: Sequence[str]) -> "InformationPosterior":
         """The posterior of an estimate, with no row waiting."""
         gaussian = estimate.gaussian(ops)
-        settled = Conditioned(gaussian)
+        settled, earlier = Conditioned(gaussian), estimate.history.deviations
         if estimate.keeps_rows and estimate.n_rows < EXACT_ROWS:
-            exact, errors = _exact_gp(ops.host, estimate.kept)
-            if not _errs_clearly_less(estimate.history, errors, estimate.kept.noise):
-                settled = exact
-        return cls(estimate, gaussian, _no_rows_waiting(settled, estimate), tuple(origins))
+            exact, deviations = exact_gp(ops.host, estimate.kept)
+            if not _errs_clearly_less(estimate.history, deviations.errors, estimate.kept.noise):
+                settled, earlier = exact, earlier if len(earlier.y) else deviations
+        sizes = [core.shape[1] for core in estimate.mean]
+        return cls(estimate, gaussian, Waiting.none(settled, sizes, earlier), tuple(origins))
+
+    @property
+    def n_rows(self) -> int:
+        return self.estimate.n_rows + self.waiting.n_rows
+
+    def n_outliers(self, settings: InformationSettings) -> int:
+        """How many rows are set aside as outliers, with those that wait."""
+        return self.estimate.n_outliers + int(np.count_nonzero(self.waiting.added_noise(settings)))
 
     def room(self, settings: InformationSettings) -> int:
-        """How many rows the present block still lacks."""
-        return settings.block_after(self.estimate.n_rows) - self.waiting.n_rows
+        """How many more rows end the present block. It may have grown past its size, if the
+        settings have changed."""
+        return max(settings.block_after(self.estimate.n_rows) - self.waiting.n_rows, 1)
+
+    def is_full(self, settings: InformationSettings) -> bool:
+        return self.waiting.n_rows >= settings.block_after(self.estimate.n_rows)
 
     def with_rows(
         self,
@@ -64,7 +78,8 @@ class InformationPosterior(NamedTuple):
         """The posterior with as many of these rows waiting as the block has room for, and
         each row's prediction from before it. It spares work if the waiting rows have
         `explained` these already."""
-        ops, room, in_turn = ops.host, self.room(settings), Deviations.added_noise_in_turn
+        ops, room = ops.host, self.room(settings)
+        in_turn = partial(Deviations.added_noise_in_turn, burst=settings.longest_burst)
         if not self.estimate.n_rows:  # only later rows can show that a first one is an outlier
             made = self.waiting.current.predict(ops, new.first(1).features)
             waiting, _ = self.waiting.anew_with_rows(ops, new.first(1), Deviations.added_noise)
@@ -78,35 +93,40 @@ class InformationPosterior(NamedTuple):
             )
         return InformationPosterior(self.estimate, self.gaussian, waiting, self.origins), made
 
-    def absorb_waiting(self, ops: Backend, settings: InformationSettings) -> Estimate:
-        """The estimate with the waiting rows taken in, as a block."""
+    def absorb_waiting(
+        self, ops: Backend, settings: InformationSettings, added: Floats | None = None
+    ) -> Estimate:
+        """The estimate with the waiting rows taken in, as a block. `added` is the noise to add to
+        each, if the caller knows its outliers better."""
         if not self.waiting.n_rows:
             return self.estimate
-        rows, scales, train = self.waiting.screened_rows, self.gaussian.scales, self.waiting
+        before, scales, train = self.estimate, self.gaussian.scales, self.waiting
+        given, added = train.rows, train.added_noise(settings) if added is None else added
+        rows = given.with_noise(given.noise + added)
         if train.settled.gaussian.space is None:  # the train is calibrated while it does not answer
-            none = _no_rows_waiting(Conditioned(self.gaussian), self.estimate)
+            none = Waiting.none(Conditioned(self.gaussian), train.sizes, before.history.deviations)
             train, _ = none.with_rows(ops.host, rows, Deviations.added_noise)
         deviations = self.waiting.own_deviations._replace(errors=train.own_deviations.errors)
-        errors = ErrorHistory.of(ops.host, self.waiting.rows, deviations, train.parts)
-        after = step(ops, settings, self.estimate, rows, errors._replace(noise=rows.noise), scales)
+        errors = ErrorHistory.of(ops.host, given, deviations, train.parts)
+        if added.any():  # an error code must not crowd out the rows that show it to be one
+            errors.novelty[(added > 0) & np.isin(rows.y, before.history.y)] = 0.0
+        after = step(ops, settings, before, rows, errors._replace(noise=rows.noise), scales)
         variances = train.current.root.diagonal() ** 2
-        share = update_share(scales, train.parts, train.current.whitened, variances)
-        return after._replace(independent_share=share)
+        return after._replace(
+            independent_share=update_share(scales, train.parts, train.current.whitened, variances),
+            n_outliers=before.n_outliers + int(np.count_nonzero(added)),
+        )
 
 
-def _no_rows_waiting(settled: Conditioned, estimate: Estimate) -> Waiting:
-    sizes = [core.shape[1] for core in estimate.mean]
-    return Waiting.none(settled, sizes, estimate.history.deviations)
-
-
-def _exact_gp(ops: Backend, rows: WhitenedRows) -> tuple[Conditioned, Floats]:
-    """The prior given these rows, and the error of each one's prediction from those before it."""
+def exact_gp(ops: Backend, rows: WhitenedRows) -> tuple[Conditioned, Deviations]:
+    """The prior given these rows, and each one's deviation from its prediction by those before."""
     exact = Conditioned(Gaussian())
     for tile in rows.tiles(TILE):
         noise = tile.noise / np.maximum(tile.fading, 1 / LARGEST)
         explained = exact.explain(ops, stack_features(tile.features), jointly=True)
         exact, _ = exact.observe(explained, tile.y, noise)
-    return exact, exact.root.diagonal() * exact.whitened
+    errors, prior_stds = exact.root.diagonal() * exact.whitened, np.linalg.norm(exact.root, axis=1)
+    return exact, Deviations(abs(exact.whitened), rows.y, errors, prior_stds)
 
 
 def _errs_clearly_less(history: ErrorHistory, errors: Floats, noise: Floats) -> bool:

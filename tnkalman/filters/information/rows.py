@@ -20,7 +20,8 @@ class WhitenedRows(NamedTuple):
     y: Floats
     noise: Floats
     fading: Floats
-    """The share of each row's information that is not yet forgotten."""
+    """The share of each row's information that counts: what is neither forgotten, nor told by
+    adjacent rows too."""
 
     @classmethod
     def new(cls, features: Sequence[Floats], y: Floats, noise: Floats) -> "WhitenedRows":
@@ -63,7 +64,7 @@ class WhitenedRows(NamedTuple):
 
     def apply_forgetting(self, forgetting: float) -> "WhitenedRows":
         """The rows, faded as they will be once the last of them has been learnt."""
-        return self._replace(fading=forgetting ** np.arange(len(self.y), 0.0, -1))
+        return self._replace(fading=self.fading * forgetting ** np.arange(len(self.y), 0.0, -1))
 
 
 def concatenate_rows(*parts: WhitenedRows) -> WhitenedRows:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from tnkalman.backends.ordering import DEFAULT, check_optimizer
+from tnkalman.filters.information.outliers import MOST_OUTLIERS, SHORT_BURST
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import clip_ranks
 from tnkalman.trains.row_term import TILE_ROWS, tile_for
@@ -16,8 +17,9 @@ from tnkalman.validation import as_bounds, fraction, integer
 AUTO = "auto"
 USUAL_RANK, FIRST_RANK, MAX_RANK = 10, 3, 16
 """The default for a given basis; and where learnt ranks start, and by default end."""
-SEARCHES = 1, 2, 4, 8, 16, 32, 48, 64, 128, 256, 512, 1024, 2048
-"""A filter that tunes itself ends a block with a search when it has had this many rows."""
+SEARCHES = 1, 2, 4, 8, 16, 32, 48, 64, 96, 128, 192, 256, 384, 512, 1024, 2048
+"""A filter that tunes itself ends a block with a search when it has had this many rows, since its
+start or since the function changed."""
 FIRST_BLOCK = 16
 KEPT_BLOCKS = 8
 """A block is this many times shorter than the stream so far, until it has its full size. Rows are
@@ -89,6 +91,11 @@ class InformationSettings:
     @cached_property
     def tunes(self) -> bool:
         return self.changes_its_train or self.learns_noise
+
+    @cached_property
+    def longest_burst(self) -> int:
+        """A filter that keeps rows can set a long run aside, and learn it if it was a change."""
+        return MOST_OUTLIERS if self.tunes else SHORT_BURST
 
     def first_ranks(self, sizes: Sequence[int], rank: int = FIRST_RANK) -> tuple[int, ...]:
         """All D + 1 bond sizes. `rank` serves if they are to be learnt."""

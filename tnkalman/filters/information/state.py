@@ -16,10 +16,12 @@ from tnkalman.filters.information.conditioning import Explained
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
-from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.settings import SEARCHES, InformationSettings
 from tnkalman.filters.information.step import prior_estimate
+from tnkalman.filters.information.tuning.evidence import Reason
 from tnkalman.filters.information.tuning.first_basis import blank_basis
-from tnkalman.filters.information.tuning.stream import Tuning, end_block, latest
+from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.stream import end_block
 from tnkalman.filters.information.waiting import Waiting
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements
@@ -69,11 +71,11 @@ class InformationState(NamedTuple):
 
     @property
     def n_rows(self) -> int:
-        return self.posterior.estimate.n_rows + self.n_waiting
+        return self.tuning.n_rows(self.posterior)
 
     @property
     def nbytes(self) -> int:
-        held = _arrays_in((self.posterior, self.tuning.rows, self.tuning.ground))
+        held = _arrays_in((self.posterior, self.tuning[2:]))
         return sum({id(each): each.nbytes for each in held}.values())
 
     def n_inputs(self, settings: InformationSettings) -> int | None:
@@ -89,7 +91,8 @@ class InformationState(NamedTuple):
 
     def backend(self, ops: Backend, settings: InformationSettings) -> Backend:
         """Each search changes the shapes, which jax would have to compile for a few blocks' use."""
-        return NUMPY if settings.changes_its_train and self.tuning.is_searching else ops
+        is_young = self.posterior.estimate.n_rows < SEARCHES[-1]
+        return NUMPY if settings.changes_its_train and is_young else ops
 
     def sight(self, X: Floats, in_turn: bool = False) -> Sighting:
         """Work out up to a tile of rows to predict, or rows to learn `in_turn`. For one row, these
@@ -98,7 +101,7 @@ class InformationState(NamedTuple):
         features, missed = feature_map.features(X), shortfall(feature_map.basis, X)
         is_alone = len(X) == 1 or not in_turn
         explained = self.waiting.current.explain(NUMPY, features) if is_alone else None
-        beyond = missed.variance + self._unseen_variance(X, in_turn)
+        beyond = missed.variance + self.tuning.unseen_variance(X, self.tuning.waiting.X, in_turn)
         return Sighting(features, missed, prior_mean(feature_map.basis, X), beyond, explained)
 
     def advance(
@@ -114,39 +117,45 @@ class InformationState(NamedTuple):
         tuning, posterior = self
         if seen is None:
             count = posterior.room(settings) if posterior.estimate.n_rows else 1
-            new = Measurements(*(column[:count] for column in new))
-            seen = self.sight(new.X, in_turn=True)
+            new = new.take(slice(count))
+        if settings.tunes and (is_repeat := tuning.kept.find_repeats(tuning.waiting, new)).any():
+            count = int(np.append(is_repeat != is_repeat[0], True).argmax())
+            if is_repeat[0]:
+                made = Prediction(*np.repeat(self.predict(new.X[:1], seen), count, axis=1))
+                return self._replace(tuning=tuning.with_repeats(count)), made, ""
+            new = new.take(slice(count))
         X, y, noise = new
+        seen = seen or self.sight(X, in_turn=True)
         in_force = tuning.noise_of(noise) if settings.learns_noise else noise
         rows = WhitenedRows.new(seen.features, y - seen.offset, in_force + seen.missed.variance)
         prior = seen.explained.variance.prior if seen.explained else squared_norms(seen.features)
         if (count := rows.n_within_range(prior)) < len(y):
-            safe = Measurements(*(column[:count] for column in new))
+            safe = new.take(slice(count))
             return self.advance(ops, settings, safe) if count else (self, NO_ROWS, "")
         if not posterior.origins:
             posterior = posterior._replace(origins=(uuid.uuid4().hex,))
-        origins, own_ops = posterior.origins, self.backend(ops, settings)
-        posterior, made = posterior.with_rows(own_ops, settings, rows, seen.explained)
-        made = seen.in_users_units(made)
-        complaint = "" if settings.widens else seen.missed.complaint
+        posterior, made = posterior.with_rows(ops, settings, tuning.weighed(rows), seen.explained)
+        after = InformationState(tuning.with_waiting(new) if settings.tunes else tuning, posterior)
+        if posterior.is_full(settings):
+            after = after.end_block(ops, settings)
+        return after, seen.in_users_units(made), "" if settings.widens else seen.missed.complaint
+
+    def end_block(
+        self, ops: Backend, settings: InformationSettings, reason: Reason | None = None
+    ) -> "InformationState":
+        """The state with no row waiting. Given a reason, it has searched too."""
+        (tuning, posterior), ops = self, self.backend(ops, settings)
         if settings.tunes:
-            tuning = tuning.with_rows(Measurements(X, y, noise))
-        if posterior.room(settings):
-            return InformationState(tuning, posterior), made, complaint
-        if settings.tunes:
-            tuning, estimate, of_block = end_block(own_ops, settings, tuning, posterior)
-            complaint = complaint or of_block
-        else:
-            estimate = posterior.absorb_waiting(own_ops, settings)
-        posterior = InformationPosterior.of(own_ops, estimate, origins)
-        return InformationState(tuning, posterior), made, complaint
+            return InformationState(*end_block(ops, settings, tuning, posterior, reason))
+        estimate = posterior.absorb_waiting(ops, settings)
+        return InformationState(tuning, InformationPosterior.of(ops, estimate, posterior.origins))
 
     @np.errstate(all="ignore")
     def after_all(self, settings: InformationSettings, rows: Measurements) -> "InformationState":
         """The state after all of these checked rows, on numpy."""
         state = self
         while (done := state.n_rows - self.n_rows) < len(rows.y):
-            state, made, _ = state.advance(NUMPY, settings, latest(rows, len(rows.y) - done))
+            state, made, _ = state.advance(NUMPY, settings, rows.take(slice(done, None)))
             if not len(made.mean):
                 raise NonFiniteError(f"y = {rows.y[done]:g} would make the filter's state overflow")
         return state
@@ -159,7 +168,7 @@ class InformationState(NamedTuple):
     def is_unknown_at(self, X: Floats) -> Mask:
         """Whether most of a reading's std is for its distance from all rows, which draws lack."""
         missed = shortfall(self.tuning.feature_map.basis, X).variance
-        beyond = missed + self._unseen_variance(X, in_turn=False)
+        beyond = missed + self.tuning.unseen_variance(X, self.tuning.waiting.X)
         if not beyond.any():
             return beyond > 0
         return beyond > UNKNOWN * (self.predict(X).variance + self.tuning.noise)
@@ -169,19 +178,8 @@ class InformationState(NamedTuple):
         within = self.waiting.current.covariance(NUMPY, feature_map.features(X))
         result = within + missed_covariance(basis := feature_map.basis, X)
         if isinstance(basis, LearntBasis) and len(self.tuning.ground.box):
-            result += self.tuning.ground.covariance(basis, self._waiting_inputs, X)
+            result += self.tuning.ground.covariance(basis, self.tuning.waiting.X, X)
         return result
-
-    def _unseen_variance(self, X: Floats, in_turn: bool) -> Floats | float:
-        basis, ground = self.tuning.feature_map.basis, self.tuning.ground
-        if isinstance(basis, LearntBasis) and len(ground.box):
-            return ground.variance(basis, self._waiting_inputs, X, in_turn)
-        return 0.0
-
-    @property
-    def _waiting_inputs(self) -> Floats:
-        X = self.tuning.rows.X
-        return X[len(X) - self.n_waiting :]
 
 
 def _arrays_in(value: Any) -> Iterator[np.ndarray]:

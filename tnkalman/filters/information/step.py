@@ -62,8 +62,8 @@ class Estimate(NamedTuple):
     answer_ranks: tuple[int, ...] = ()
     """The ranks of the train that answers, if they are learnt. The mean's further ranks are spare:
     they look for structure, but hold only noise so far."""
-    n_novel: int = 0
-    """How many rows of the last block were no mere repeats."""
+    n_outliers: int = 0
+    """How many rows have been set aside as outliers."""
 
     @property
     def answer(self) -> Cores:
@@ -125,7 +125,8 @@ def step(
         run_to_end(sweeper.half_sweep())
         mean = sweeper.cores
     else:
-        damped = _damped(rows, errors.errors, errors.prior, excess)
+        # A learnt noise holds the large errors already, and damping them would bias a rare value.
+        damped = _damped(rows, errors.errors * (not settings.learns_noise), errors.prior, excess)
         weights = rows.precisions if is_exact else damped
         problem, tile = Problem(rows.features, rows.y, weights), settings.tile(len(rows.y))
         power = 0.0 if is_exact else DISCOUNT_POWER * added_share(errors.parts, scales)
@@ -143,7 +144,6 @@ def step(
         kept=rows if before.keeps_rows and n_rows < settings.most_kept else _none_of(rows),
         history=history,
         n_rows=n_rows,
-        n_novel=len(news.errors),
     )
 
 

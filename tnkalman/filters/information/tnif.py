@@ -30,8 +30,9 @@ from tnkalman.filters.information.settings import (
 )
 from tnkalman.filters.information.smoothing import smooth_estimate
 from tnkalman.filters.information.state import InformationState, Sighting
+from tnkalman.filters.information.tuning.evidence import Reason
 from tnkalman.filters.information.tuning.first_basis import blank_basis
-from tnkalman.filters.information.tuning.retuning import Tuned
+from tnkalman.filters.information.tuning.state import Tuning
 from tnkalman.filters.information.tuning.summary import summarize
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps, ranks_for
@@ -48,6 +49,13 @@ from tnkalman.trains.sums import TrainSum
 from tnkalman.trains.train import TensorTrain
 from tnkalman.validation import Floats, as_floats, as_rows, integer, positive
 
+JUDGED_ROWS = 32
+"""Among fewer rows, an ordinary one often passes for an outlier until more have come."""
+SET_ASIDE = (
+    "This filter has set aside rows whose y lies far from all that it expected. It learns them "
+    "only if later rows bear them out. summary() counts them."
+)
+
 
 class TNIF(BlockwiseFilter):
     """Online GP regression in information form, with the weights' mean as a tensor train.
@@ -57,8 +65,9 @@ class TNIF(BlockwiseFilter):
     the filter has made. On the first few hundred rows it is the exact GP's. An outlier counts for
     nearly nothing. This filter is the library's own, and is not in the paper.
 
-    What you give it stays fixed, and what you leave out is learnt. To do that, it keeps its first
-    2,048 rows and searches on them, which holds up some of those rows for seconds.
+    What you give it stays fixed, and what you leave out is learnt. To do that, it keeps a sample of
+    up to 3,072 rows. It searches on them as its first rows arrive, and again after a change of the
+    function or on new ground. A search holds up its row for seconds.
 
     Args:
         basis: The features and their prior. Without it, the filter learns the mean of y, each
@@ -73,7 +82,7 @@ class TNIF(BlockwiseFilter):
             each other. By default there are 128 for two sites, down to 16 for nine or more.
         block: The most rows that one step takes. Rows wait until their block is full, and
             predictions count them meanwhile. The first eight blocks' worth of rows are kept and
-            fitted together, and after that no row outlives its block.
+            fitted together.
         forgetting: Each row multiplies the information of those before it by this. With 1,
             nothing is forgotten.
         backend: "numpy" or "jax".
@@ -151,14 +160,13 @@ class TNIF(BlockwiseFilter):
         return self._state.tuning.noise
 
     @noise_variance.setter
-    @with_own_optimizer
     def noise_variance(self, value: float) -> None:
         tuning = self._state.tuning._replace(noise=positive(value, "noise_variance"))
-        settings, posterior = replace(self._settings, learns_noise=False), self._posterior
-        if posterior.room(settings) < 1:  # the first blocks are shorter if nothing is left to tune
-            estimate = posterior.absorb_waiting(self._ops, settings)
-            posterior = InformationPosterior.of(self._ops, estimate, posterior.origins)
-        snapshot = self._snapshot._replace(state=InformationState(tuning, posterior))
+        settings = replace(self._settings, learns_noise=False)
+        if not settings.tunes:
+            first = Tuning.first(tuning.feature_map, tuning.noise)
+            tuning = first._replace(n_uncounted=tuning.n_uncounted)
+        snapshot = self._snapshot._replace(state=self._state._replace(tuning=tuning))
         self._settings, self._snapshot = settings, snapshot
 
     @property
@@ -185,13 +193,37 @@ class TNIF(BlockwiseFilter):
         """The bytes of all arrays that the posterior holds.
 
         They are the mean, the components, the latest errors, the factors of the covariance, and the
-        rows that are kept or wait. The last make it vary from row to row.
+        rows that are kept or wait. The last make it vary from row to row, within a bound.
         """
         return self._state.nbytes
 
+    @on_one_blas_thread
+    @with_own_optimizer
+    @np.errstate(all="ignore")
+    def refit(self) -> None:
+        """Search now for all that the filter learns, on the rows that it keeps.
+
+        Until a stream has had 3,072 rows, it keeps them all, and the result always takes over.
+        Later the running filter knows more rows than the search, and stays unless the result is
+        clearly better on held-out rows. An error or an interrupt leaves the filter as it was.
+
+        Raises:
+            ValueError: If the filter was given its basis, noise and rank, and so keeps no rows.
+        """
+        if not self._settings.tunes:
+            raise ValueError(
+                "this filter was given its basis, noise_variance and mean_rank, so it has nothing "
+                "to search for. To solve its mean again, call smooth"
+            )
+        if self._state.tuning.kept.size + self.n_waiting:
+            state = self._state.end_block(super()._ops, self._settings, Reason.REFIT)
+            self._warn_of_outliers(state)
+            self._snapshot = self._snapshot._replace(state=state)
+
     @with_own_optimizer
     def summary(self) -> Text:
-        """Describe the noise and the ranks, and a learnt basis input by input.
+        """Describe the noise, the rows that were set aside, the last search, and the ranks; and a
+        learnt basis input by input.
 
         An input's relevance is about the share of the learnt function's variance that depends on
         it. Its length scale is how far the function varies with it, over the typical slope.
@@ -201,8 +233,7 @@ class TNIF(BlockwiseFilter):
         """
         if self._is_blank:
             return Text("A TNIF that has had no rows, and so has learnt no basis yet.")
-        tuned = Tuned(self._basis, self._posterior.estimate)
-        return summarize(tuned, self.n_rows, self.noise_variance, self.ranks["mean"])
+        return summarize(self._settings, *self._state, self.n_rows, self.ranks["mean"])
 
     @property
     def _state(self) -> InformationState:
@@ -272,7 +303,13 @@ class TNIF(BlockwiseFilter):
         seen = self._sight_of_one(state, rows.X)
         state, made, complaint = state.advance(super()._ops, self._settings, rows, seen)
         self._warn_once(complaint)
+        self._warn_of_outliers(state)
         return state, made
+
+    def _warn_of_outliers(self, state: InformationState) -> None:
+        estimate, _, waiting, _ = state.posterior
+        if (estimate.n_outliers or waiting.has_outlier) and state.n_rows >= JUDGED_ROWS:
+            self._warn_once(SET_ASIDE, "outliers")
 
     def _is_finite(self, state: InformationState) -> bool:
         return state.posterior.estimate.is_finite
@@ -307,7 +344,7 @@ class TNIF(BlockwiseFilter):
         if not estimate.is_finite:
             raise NonFiniteError(SMOOTHING_OVERFLOWS)
         posterior = InformationPosterior.of(ops, estimate, before.origins)
-        state = InformationState(tuning.after_block(settings, self.n_waiting), posterior)
+        state = InformationState(tuning.after_block(settings, before), posterior)
         self._snapshot = self._snapshot._replace(state=state)
 
     def _floats_per_prediction(self) -> int:
@@ -378,5 +415,6 @@ def replace_contents(
 ) -> TNIF:
     """Change the filter in place. The `complaint` is of rows beyond its basis."""
     kf._warn_once(complaint)
+    kf._warn_of_outliers(snapshot.state)
     kf._settings, kf._snapshot = settings, snapshot
     return kf

@@ -9,7 +9,7 @@ from tnkalman.filters.information.conditioning import Conditioned, Explained
 from tnkalman.filters.information.outliers import LEAST_SURPRISE, Deviations
 from tnkalman.filters.information.per_row import any_of, joined, per_row
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
-from tnkalman.filters.information.settings import TILE
+from tnkalman.filters.information.settings import TILE, InformationSettings
 from tnkalman.filters.prediction import Prediction
 from tnkalman.trains.stacking import stack_features
 from tnkalman.validation import Floats
@@ -38,6 +38,8 @@ class Waiting(NamedTuple):
     arrivals: tuple[Arrival, ...] = ()
     """The batches of waiting rows. They are joined only when needed, so that a row does not copy
     all before it."""
+    has_outlier: bool = False
+    """Whether a row was taken for an outlier as it arrived."""
 
     @classmethod
     def none(cls, settled: Conditioned, sizes: Sequence[int], earlier: Deviations) -> "Waiting":
@@ -66,11 +68,9 @@ class Waiting(NamedTuple):
     def own_deviations(self) -> Deviations:
         return Deviations.followed_by(*(each.deviations for each in self.arrivals))
 
-    @property
-    def screened_rows(self) -> WhitenedRows:
-        """The waiting rows, with the noise of the outliers among them raised."""
-        rows = self.rows
-        return rows.with_noise(rows.noise + self._deviations().added_noise(self.n_rows))
+    def added_noise(self, settings: InformationSettings) -> Floats:
+        """The squared error of each waiting row that is an outlier, and 0 for the others."""
+        return self._deviations().added_noise(self.n_rows, settings.longest_burst)
 
     def with_rows(
         self, ops: Backend, rows: WhitenedRows, rule: OutlierRule, rounding: float = 0.0
@@ -102,11 +102,13 @@ class Waiting(NamedTuple):
         mean, variance = self.current.prediction(explained, len(self.settled.whitened))
         parts, y, noise = explained.moments.parts, per_row(rows.y), per_row(rows.noise)
         own = Deviations.of(y, mean, variance, noise, parts.prior)
+        has_outlier = self.has_outlier
         if any_of(own.surprises > LEAST_SURPRISE):
-            noise = noise + per_row(rule(self._deviations(own), len(rows.y)))
+            added = rule(self._deviations(own), len(rows.y))
+            noise, has_outlier = noise + per_row(added), has_outlier or bool(added.any())
         current, made = self.current.observe(explained, y, noise)
         arrivals = *self.arrivals, Arrival(rows, parts, own)
-        return Waiting(self.settled, current, self.sizes, self.earlier, arrivals), made
+        return Waiting(self.settled, current, self.sizes, self.earlier, arrivals, has_outlier), made
 
     def _deviations(self, *later: Deviations) -> Deviations:
         return self.earlier.followed_by(*(each.deviations for each in self.arrivals), *later)

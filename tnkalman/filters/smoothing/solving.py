@@ -27,7 +27,7 @@ from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
 from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.rounding import resize_bonds
 from tnkalman.trains.row_term import TILE_ROWS
-from tnkalman.validation import Floats, as_targets, integer, positive_each
+from tnkalman.validation import Floats, Integers, as_targets, integer, positive_each
 
 WORKING_FLOATS = 2**25
 """The most that the rows of one pass may take. More rows are taken in several batches."""
@@ -38,6 +38,9 @@ class Measurements(NamedTuple):
     X: Floats
     y: Floats
     noise: Floats
+
+    def take(self, which: slice | Integers) -> "Measurements":
+        return Measurements(self.X[which], self.y[which], self.noise[which])
 
 
 class Sweeps(NamedTuple):

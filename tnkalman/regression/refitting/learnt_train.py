@@ -56,7 +56,7 @@ class LearntRival(NamedTuple):
         points = prior.linear_trend.points(rows := _complete(rows))
         noise = prior.kernel.noise_of(points)
         measured = Measurements(prior.encoding(rows.X)[0], points.y, np.zeros(rows.size))
-        sample = Sample(measured, np.median(noise) / noise, np.zeros(rows.size))
+        sample = Sample.of(measured, np.median(noise) / noise)
         first = smooth_basis(measured.X, variance := float(np.mean(points.y**2)) or 1.0)
         trial = yield from run_trial(SETTINGS, first, _some_of(sample), FIRST_MISFIT * variance)
         return cls(prior, sample, first, trial)
@@ -92,5 +92,5 @@ def _complete(rows: Rows) -> Rows:
 
 
 def _some_of(sample: Sample) -> Sample:
-    count = len(sample.added)
+    count = sample.size
     return sample.take(np.linspace(0, count - 1, min(count, RIVAL_ROWS)).astype(int))

@@ -235,10 +235,14 @@ def test_new_ground_is_doubted_and_then_learnt_without_losing_the_old(tuned):
     assert error(kf, beyond, lifted) < 0.015 and error(kf, of=lifted) < 0.01
 
 
-def test_ground_too_far_to_learn_gets_a_warning_that_names_bounds(tuned):
-    kf = copy.copy(tuned)
-    with pytest.warns(UserWarning, match="input 0 is .* bounds"):
-        kf.update(X[:600] + [500, 0, 0], Y[:600] + 300)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shift", [500, -1e9])
+def test_ground_far_away_is_learnt_without_losing_the_old(tuned, shift, tmp_path):
+    kf, away = copy.copy(tuned), np.array([shift, 0, 0])
+    kf.update(X[:1500] + away, Y[:1500] + 300 + X[:1500, 1])
+    kf.save(tmp_path / "kf.tnk")
+    kf = tk.load(tmp_path / "kf.tnk")
+    assert tk.rmse(lifted(T) + T[:, 1], kf.predict(T + away).mean) < 0.015
     assert error(kf, of=lifted) < 0.01
 
 

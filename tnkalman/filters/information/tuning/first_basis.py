@@ -1,16 +1,26 @@
 """The basis from which tuning starts: that of the likeliest stationary kernel."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from tnkalman.bases.axis import Axis
 from tnkalman.bases.learnt import LearntBasis, LearntSite
 from tnkalman.filters.information.rows import LARGEST
 from tnkalman.filters.information.settings import InformationSettings
-from tnkalman.filters.information.tuning.sites import choose_axis, make_site, with_more_features
+from tnkalman.filters.information.tuning.coverage import representative
+from tnkalman.filters.information.tuning.sites import (
+    LEAST_LENGTHSCALE,
+    choose_axis,
+    make_site,
+    shortened_axis,
+    straightened_axis,
+    with_more_features,
+)
 from tnkalman.filters.information.tuning.trials import Sample
 from tnkalman.likelihood.kernel import SQUARED_EXPONENTIAL, Points
-from tnkalman.likelihood.product import fit_product_kernel, tolerance_beside
+from tnkalman.likelihood.product import ProductKernel, fit_product_kernel, tolerance_beside
 from tnkalman.pauses import Work
 from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats, Integers
@@ -27,34 +37,79 @@ OPTIMISM = 4.0
 many times the ratio of the fitted numbers to the rows, which leaves its mean as it is."""
 
 
-def fit_first_basis(
-    settings: InformationSettings, sample: Sample, order: Integers, has_trials: bool
-) -> Work[tuple[LearntBasis, float]]:
-    """The basis, with its sites in this order of the inputs, and the noise variance."""
-    bounds: Sequence[Sequence[float] | None] = settings.bounds or [None] * len(order)
-    axes = [choose_axis(x, own) for x, own in zip(sample.rows.X.T, bounds)]
-    (X, y, known), fading, _ = sample.take(np.flatnonzero(sample.added == 0))
-    (level,), (spread,) = center_and_scale(y[:, None])
+class KernelFit(NamedTuple):
+    """A squared exponential kernel on each input's axis, for y less `level` over `spread`."""
+
+    X: Floats
+    axes: Sequence[Axis]
+    kernel: ProductKernel
+    noise: float
+    """A typical row's noise variance, in the same units."""
+    level: float
+    spread: float
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether features can follow the kernel along every axis."""
+        return bool(self.kernel.lengthscale.min() >= LEAST_LENGTHSCALE)
+
+    def as_noise(self) -> "KernelFit":
+        """A smooth kernel so faint that all of y passes for noise."""
+        kernel = ProductKernel(np.ones(len(self.axes)), 1 / len(self.X), 1.0, np.inf)
+        return self._replace(kernel=kernel, noise=1.0)
+
+    def for_exact_gp(self, order: Integers) -> tuple[LearntBasis, float]:
+        """The basis, with its sites in this order of the inputs, and the noise variance."""
+        return self._basis(order, NEGLIGIBLE, 1 + OPTIMISM * (len(order) + 3) / len(self.X))
+
+    def for_trains(self, order: Integers) -> tuple[LearntBasis, float]:
+        """The same with room for what the kernel has missed, which retuning may find."""
+        return self._basis(order, LEAST_RELEVANCE, 1.0)
+
+    def _basis(
+        self, order: Integers, relevance: float, caution: float
+    ) -> tuple[LearntBasis, float]:
+        (lengthscale, signal, *_), count = self.kernel, len(order)
+        tolerance = tolerance_beside(self.noise, signal, count)
+        sites = [
+            make_site(k, self.axes[k], self.X[:, k], lengthscale[k], tolerance, relevance / count)
+            for k in order.tolist()
+        ]
+        scale = (caution * signal * self.spread**2) ** (1 / count)
+        sites = [site._replace(variances=scale * site.variances) for site in sites]
+        return LearntBasis(sites, self.level, self.spread), caution * self.noise * self.spread**2
+
+
+def fit_kernel(settings: InformationSettings, sample: Sample, has_trials: bool) -> Work[KernelFit]:
+    ordinary = sample.take(sample.ordinary)
+    chosen = representative(ordinary.rows.X, np.arange(ordinary.size), KERNEL_ROWS[1])
+    (X, y, known), fading, _, shares = ordinary.take(chosen)
+    level = float(np.average(ordinary.rows.y, weights=ordinary.fading))
+    spread = float(center_and_scale(y[:, None])[1][0])
 
     # A train will learn what the kernel cannot, so until then that is noise, also beside a known
     # one.
-    share = np.ones(len(y)) if has_trials else 1.0 * (known == 0)
-    along = np.column_stack([np.clip(axis(x), -1, 1) for axis, x in zip(axes, X.T)])
-    points = Points.plain(along, (y - level) / spread)
+    share, fading = np.ones(len(y)) if has_trials else 1.0 * (known == 0), fading / shares
+    points = Points.plain(X, (y - level) / spread)
     points = points._replace(share=share / fading, known=known / spread**2 / fading)
-    kernel = yield from fit_product_kernel(points, SQUARED_EXPONENTIAL, *KERNEL_ROWS)
 
-    noise = float(np.median(points.known + points.share * kernel.noise_variance))
-    tolerance = tolerance_beside(noise, kernel.signal_variance, len(order))
-    least = (LEAST_RELEVANCE if has_trials else NEGLIGIBLE) / len(order)
-    caution = 1.0 if has_trials else 1 + OPTIMISM * (len(order) + 3) / len(y)
-    scale = (caution * kernel.signal_variance * spread**2) ** (1 / len(order))
-    sites = [
-        make_site(k, axes[k], sample.rows.X[:, k], kernel.lengthscale[k], tolerance, least)
-        for k in order.tolist()
-    ]
-    sites = [site._replace(variances=scale * site.variances) for site in sites]
-    return LearntBasis(sites, level, spread), caution * noise * spread**2
+    def fit_along(axes: Sequence[Axis]) -> Work[KernelFit]:
+        along = np.column_stack([np.clip(axis(x), -1, 1) for axis, x in zip(axes, X.T)])
+        on_axes = points._replace(z=along)
+        kernel = yield from fit_product_kernel(on_axes, SQUARED_EXPONENTIAL, *KERNEL_ROWS)
+        noise = float(np.median(points.known + points.share * kernel.noise_variance))
+        return KernelFit(sample.rows.X, axes, kernel, noise, level, spread)
+
+    bounds: Sequence[Sequence[float] | None] = settings.bounds or [None] * X.shape[1]
+    columns = list(zip(sample.rows.X.T, bounds))
+    best = yield from fit_along([choose_axis(*each) for each in columns])
+    # Clumps of values may be an input's nature or only rests, so the likelihood decides.
+    for variant in (straightened_axis, shortened_axis):
+        others = [variant(*each, axis) for each, axis in zip(columns, best.axes)]
+        if any(new is not old for new, old in zip(others, best.axes)):
+            other = yield from fit_along(others)
+            best = min(best, other, key=lambda fit: (not fit.is_resolved, fit.kernel.loss))
+    return best
 
 
 def smooth_basis(X: Floats, variance: float) -> LearntBasis:

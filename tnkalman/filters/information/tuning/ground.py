@@ -11,12 +11,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from tnkalman.bases.learnt import LearntBasis
+from tnkalman.filters.information.tuning.coverage import choose_landmarks
 from tnkalman.memo import Memo
 from tnkalman.validation import Floats
 
-MOST_LANDMARKS = 256
-USUAL_GAPS = 0.9
-"""A row is among the landmarks if it is as near to one as this share of them are to each other."""
 LENGTHSCALE = 0.5
 """Along axes that run from -1 to 1."""
 FAR = 10.0
@@ -45,10 +43,8 @@ class Ground(NamedTuple):
             X = X[cdist(_along(basis, X), _along(basis, landmarks)).min(axis=1) > spacing]
         if anew or len(X):
             candidates = np.unique(np.vstack([landmarks, X]), axis=0)
-            points = _along(basis, candidates)
-            chosen = _farthest_first(points)
-            gaps = cdist(points[chosen], points[chosen]) + FAR * np.eye(len(chosen))
-            landmarks, spacing = candidates[chosen], np.quantile(gaps.min(axis=1), USUAL_GAPS)
+            chosen, spacing = choose_landmarks(_along(basis, candidates))
+            landmarks = candidates[chosen]
         return Ground(landmarks, box, float(spacing), Memo())
 
     def variance(self, basis: LearntBasis, waiting: Floats, X: Floats, in_turn: bool) -> Floats:
@@ -81,14 +77,3 @@ class Ground(NamedTuple):
 
 def _along(basis: LearntBasis, X: Floats) -> Floats:
     return np.minimum(np.maximum(basis._along_axes(X), -FAR), FAR)
-
-
-def _farthest_first(points: Floats) -> list[int]:
-    """The indices of points that cover the others, by Gonzalez's greedy rule."""
-    chosen, nearest = [0], np.full(len(points), np.inf)
-    while len(chosen) < min(len(points), MOST_LANDMARKS):
-        nearest = np.minimum(nearest, cdist(points[chosen[-1:]], points)[0])
-        if not nearest.any():
-            break
-        chosen.append(int(nearest.argmax()))
-    return chosen

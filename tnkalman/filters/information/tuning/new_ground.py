@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from tnkalman.bases.axis import Axis
 from tnkalman.bases.learnt import LearntBasis, LearntSite
 from tnkalman.filters.information.tuning.changes import change_moments
 from tnkalman.filters.information.tuning.retuning import Tuned
 from tnkalman.filters.information.tuning.sites import (
     LEAST_LENGTHSCALE,
-    N_QUANTILES,
     choose_axis,
     make_site,
     quantiles,
+    shortened_gap,
 )
 from tnkalman.filters.information.tuning.spectra import as_measured
 from tnkalman.filters.smoothing.whitening import change_weights
@@ -19,7 +20,7 @@ from tnkalman.trains.rounding import resize_bonds
 from tnkalman.validation import Floats
 
 LEAST_ROWS = 4
-"""The rows of a block that must lie beyond the range for it to widen. Fewer beyond the range are a
+"""The rows that must lie beyond the range for it to widen. Fewer beyond the range are a
 tail or a glitch, and not worth the old resolution."""
 THINNING = 4
 """A block's values join an input's sample thinned by this, since it stands for many more rows."""
@@ -31,31 +32,25 @@ do so on the new ground."""
 
 
 def widen(before: Tuned, seen: Floats, X: Floats) -> Tuned:
-    """The estimate on a basis that reaches these rows, wherever that keeps the old ground. `seen`
-    has the least and the greatest value that each input has had."""
+    """The estimate on a basis that reaches the rows X. `seen` has rows that stand for the old
+    ground, which may have grown since the sites took their samples."""
     basis, estimate = before
     assert isinstance(basis, LearntBasis)
-    is_beyond = np.count_nonzero(basis._distances_beyond(X), axis=0) >= min(LEAST_ROWS, len(X))
-    if not is_beyond.any():
+    is_due = np.count_nonzero(basis._distances_beyond(X), axis=0) >= min(LEAST_ROWS, len(X))
+    if not is_due.any():
         return before
     basis = basis._with_sites(
         [
-            _up_to_date(site, seen[:, site.input]) if is_due else site
-            for site, is_due in zip(basis._sites, is_beyond)
+            _with_sample(site, seen[:, site.input]) if is_own else site
+            for site, is_own in zip(basis._sites, is_due)
         ]
     )
     pairs = zip(basis._sites, as_measured(basis, estimate))
     sites = [_widened(site, measured, X[:, site.input]) for site, measured in pairs]
     if all(new is old for new, old in zip(sites, basis._sites)):
         return before
-    # The first rows may have shown too little of y to fit the prior's scale, as in a rest.
-    scale = max(basis._spread**2 / np.prod([site.variances.sum() for site in sites]), 1.0)
-    widened = [new is not old for new, old in zip(sites, basis._sites)].index(True)
-    sites[widened] = sites[widened]._replace(variances=scale * sites[widened].variances)
     mass = max(estimate.components.masses.sum(), 1.0)
-    of_weights, of_features = zip(
-        *(_changes(*pair, scale * mass) for pair in zip(basis._sites, sites))
-    )
+    of_weights, of_features = zip(*(_changes(*pair, mass) for pair in zip(basis._sites, sites)))
     mean = canonical(change_weights(estimate.mean, of_weights), 0)
     ranks = clip_ranks(inner_ranks(mean), [len(site.variances) for site in sites], "rank")
     components = change_moments(estimate.components, of_features)
@@ -63,13 +58,9 @@ def widen(before: Tuned, seen: Floats, X: Floats) -> Tuned:
     return Tuned(basis._with_sites(sites), estimate)
 
 
-def _up_to_date(site: LearntSite, ends: Floats) -> LearntSite:
-    """Half of its sample is spread evenly over the old ground, which may have grown since."""
-    if site.sample[0] == site.sample[-1]:
-        return site
-    first, last = site.axis(ends).clip(-1, 1)
-    even = site.axis.inverse(np.linspace(first, last, N_QUANTILES))
-    return site._replace(sample=quantiles(np.append(site.sample, even)))
+def _with_sample(site: LearntSite, x: Floats) -> LearntSite:
+    within = x[(site.axis.low <= x) & (x <= site.axis.high)]
+    return site._replace(sample=quantiles(np.append(site.sample, within)))
 
 
 def _widened(site: LearntSite, measured: LearntSite, x: Floats) -> LearntSite:
@@ -86,19 +77,33 @@ def _widened(site: LearntSite, measured: LearntSite, x: Floats) -> LearntSite:
         axis, shrinkage = choose_axis(values), 0.5
     else:
         values = np.r_[site.sample, x[::THINNING], low, high]
-        tight = old._replace(low=low, high=high)
-        axis = old._replace(
-            low=tight.inverse(-1 - 2 * AHEAD) if low < old.low else old.low,
-            high=tight.inverse(1 + 2 * AHEAD) if high > old.high else old.high,
-        )
-        shrinkage = np.ptp(axis(np.array([old.low, old.high]))) / 2
+        axis, shrinkage = _reaching(old, low, high)
+        if measured.lengthscale * shrinkage < LEAST_LENGTHSCALE:
+            axis, shrinkage = _reaching(_with_gaps_to(old, x), low, high)
     lengthscale = measured.lengthscale * shrinkage
-    if lengthscale < LEAST_LENGTHSCALE:
-        return site
     relevance = max(measured.relevance, LEAST_RELEVANCE)
     new = make_site(site.input, axis, values, lengthscale, TOLERANCE, relevance / 10, relevance)
     variance = np.mean(site.whitened(site.sample) ** 2, axis=0).sum()
     return new._replace(variances=variance * new.variances)
+
+
+def _reaching(old: Axis, low: float, high: float) -> tuple[Axis, float]:
+    """The axis with a range that holds these ends, and the share of it that the old range takes."""
+    tight = old._replace(low=low, high=high)
+    axis = old._replace(
+        low=tight.inverse(-1 - 2 * AHEAD) if low < old.low else old.low,
+        high=tight.inverse(1 + 2 * AHEAD) if high > old.high else old.high,
+    )
+    return axis, np.ptp(axis(np.array([old.low, old.high]))) / 2
+
+
+def _with_gaps_to(old: Axis, x: Floats) -> Axis:
+    """The axis with the stretch from its range to the nearest values beyond it shortened."""
+    below, above = x[x < old.low][-1:], x[x > old.high][:1]
+    length = (old.offset(old.high) - old.offset(old.low)) / 2
+    ends = [*((each, old.low) for each in below), *((old.high, each) for each in above)]
+    gaps = [shortened_gap(start, end, length) for start, end in ends if end - start > length]
+    return old._replace(gaps=tuple(sorted([*old.gaps, *gaps])))
 
 
 def _changes(old: LearntSite, new: LearntSite, mass: float) -> tuple[Floats, Floats]:

@@ -3,23 +3,49 @@
 import numpy as np
 
 from tnkalman.backends import NUMPY
+from tnkalman.filters.information.calibration import TINY
 from tnkalman.filters.information.kernel import kernel
 from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats
 
 CLIP = 25.0
-"""A row counts as at most this many times the noise that was assumed."""
+"""A row counts as at most this many times the noise that was assumed, or as its residual."""
 LEAST_NOISE = 1e-12
 """The least noise variance, as a share of the variance of y."""
+CLEAR_CORRELATION = 3.0
+"""The least autocorrelation that counts, in standard errors."""
 N_ITERATIONS = 50
+
+
+def least_noise(y: Floats) -> float:
+    """The floor of a learnt noise variance, for a stream with these values."""
+    return LEAST_NOISE * float(center_and_scale(y[:, None])[1][0]) ** 2
 
 
 def noise_from_fit(errors: Floats, residuals: Floats, assumed: float) -> float:
     """Estimate the noise from rows' errors before they were learnt and their residuals afterwards.
     The first exceed the noise by the model's error, and the second fall short of it by the same
     factor, so their product estimates it (Desroziers et al., 2005)."""
-    products = np.clip(errors * residuals, -CLIP * assumed, CLIP * assumed)
-    return max(float(products.mean()), assumed / CLIP)
+    limits = np.maximum(CLIP * assumed, residuals**2)
+    return max(float(np.clip(errors * residuals, -limits, limits).mean()), assumed / CLIP)
+
+
+def persistence_of(residuals: Floats, X: Floats, others: Floats) -> float:
+    """How many of these adjacent rows tell as much as a single one would. It is the integrated
+    autocorrelation of their residuals, summed for as long as that is clear (Geyer, 1992).
+
+    An error that persists while the inputs jump about averages out as noise does. So each lag also
+    counts by the correlation of the inputs, as measured against the spread of the `others`.
+    """
+    total, count, scale = 1.0, len(residuals), center_and_scale(others)[1]
+    for lag in range(1, count // 2):
+        correlation = residuals[lag:] @ residuals[:-lag] / (residuals @ residuals + TINY)
+        if correlation < CLEAR_CORRELATION / count**0.5:
+            break
+        nearness = 1 - np.mean(((X[lag:] - X[:-lag]) / scale) ** 2) / 2
+        total += 2 * float(correlation * max(nearness, 0.0))
+    return total
 
 
 def exact_noise(rows: WhitenedRows) -> float:

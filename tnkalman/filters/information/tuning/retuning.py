@@ -41,20 +41,16 @@ class Tuned(NamedTuple):
     """The estimate, in that basis's whitened weights."""
 
 
-def retune(
-    settings: InformationSettings, before: Tuned, trust: float = 1.0, will_sweep: bool = True
-) -> Tuned:
-    """`trust` is the share of the components' information that the errors bear out. Unless the
-    caller `will_sweep` over all rows, the mean is solved again for the new prior, and sites may
-    gain features."""
+def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True) -> Tuned:
+    """Unless the caller `will_sweep` over all rows, the mean is solved again for the new prior, and
+    sites may gain features."""
     basis, estimate = before
-    spectra = spectra_of(estimate.mean, estimate.components.discount(trust))
+    spectra = spectra_of(estimate.mean, estimate.components)
     if settings.learns_ranks:
         estimate = _with_ranks(estimate, choose_ranks(spectra, settings.max_rank))
     if not settings.learns_basis:
         return Tuned(basis, estimate)
     assert isinstance(basis, LearntBasis)
-    basis = with_spread_of(basis, estimate.history.y)
     factors = variance_factors([site.variances for site in basis._sites], spectra, basis._spread**2)
     basis, estimate = _rescale(basis, estimate, factors)
     if will_sweep:
@@ -70,13 +66,6 @@ def with_answer_ranks(settings: InformationSettings, tuned: Tuned) -> Tuned:
         return tuned
     ranks = choose_ranks(spectra_of(estimate.mean, estimate.components), settings.max_rank)
     return Tuned(basis, estimate._replace(answer_ranks=ranks.answer))
-
-
-def with_spread_of(basis: LearntBasis, centred: Floats) -> LearntBasis:
-    """The basis with y's spread raised to that of these values, in case the first rows
-    showed too little."""
-    spread = np.median(abs(centred)) if len(centred) else 0.0
-    return LearntBasis(basis._sites, basis.level, spread) if spread > basis._spread else basis
 
 
 def _with_ranks(estimate: Estimate, ranks: Ranks) -> Estimate:

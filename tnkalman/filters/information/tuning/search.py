@@ -1,7 +1,7 @@
 """Fits everything anew to rows that are at hand.
 
-The likelihood search gives a stationary kernel, which is the best that few rows allow. With enough
-rows, trains compete on some that are held out: one on that kernel as it is, one that alternates
+The likelihood search gives a stationary kernel, which is the best that very few rows allow. With
+more, candidates compete on some that are held out: that kernel as it is, a train that alternates
 sweeps with retuning, and the same again in other orders of the sites.
 """
 
@@ -14,12 +14,12 @@ from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.protocol import Basis
 from tnkalman.filters.information.components import with_rows
 from tnkalman.filters.information.feature_map import FeatureMap
+from tnkalman.filters.information.posterior import exact_gp
 from tnkalman.filters.information.settings import EXACT_ROWS, USUAL_RANK, InformationSettings
-from tnkalman.filters.information.tuning.first_basis import fit_first_basis
-from tnkalman.filters.information.tuning.first_outliers import outlier_noise
-from tnkalman.filters.information.tuning.noise import LEAST_NOISE, exact_noise, noise_from_fit
+from tnkalman.filters.information.tuning.first_basis import KernelFit, fit_kernel
+from tnkalman.filters.information.tuning.noise import exact_noise, least_noise, noise_from_fit
 from tnkalman.filters.information.tuning.order import better_order
-from tnkalman.filters.information.tuning.retuning import Tuned
+from tnkalman.filters.information.tuning.retuning import Tuned, retune, with_answer_ranks
 from tnkalman.filters.information.tuning.trials import (
     Sample,
     TrainTrial,
@@ -28,13 +28,20 @@ from tnkalman.filters.information.tuning.trials import (
     sweep,
 )
 from tnkalman.filters.information.validation import errors_on
-from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.pauses import Work
 from tnkalman.trains.least_squares import values
 from tnkalman.trains.rank_choice import clearly_below
-from tnkalman.validation import Floats
+from tnkalman.validation import Floats, Integers
 
-LEAST_TRIAL_ROWS = 64
+LEAST_TRIAL_ROWS, ROWS_PER_SITE = 64, 16
+FIRST_MISFIT = 0.01
+"""A train on few rows starts from this share of y's variance, or it would interpolate them."""
+FEW_ROWS_RATIO = 0.85
+"""While few rows are held out, a train must cut the exact GP's mean absolute error to this share.
+Their squares would be ruled by a single row."""
+NOISE_ALONE = 0.9
+"""A kernel with this share of y's variance as its noise claims no structure."""
+REFINING_ROUNDS = 4
 MOST_ORDERS = 2
 """The most orders of the sites that one search tries beside the first."""
 
@@ -42,34 +49,91 @@ MOST_ORDERS = 2
 class Found(NamedTuple):
     tuned: Tuned
     noise: float
+    errors: Floats
+    """The errors on the sample's held-out rows, before those were learnt too. There are none
+    if the rows are very few."""
 
 
-def search(
-    settings: InformationSettings, basis: Basis, rows: Measurements, fading: Floats
+def search(settings: InformationSettings, basis: Basis, sample: Sample) -> Work[Found]:
+    """If the basis is to be learnt, `basis` gives only the first order of the sites. The estimate
+    holds the rows."""
+    has_trials = sample.size >= max(min(EXACT_ROWS, settings.most_kept), LEAST_TRIAL_ROWS)
+    if not settings.learns_basis:
+        noise = exact_noise(sample.take(sample.ordinary[-EXACT_ROWS:]).whitened(basis, 0.0))
+        return (yield from (_best_train if has_trials else _exact)(settings, basis, noise, sample))
+
+    assert isinstance(basis, LearntBasis)
+    order = basis._inputs
+
+    def starting_from(fit: KernelFit) -> Work[Found]:
+        if has_trials:
+            return _best_train(settings, *fit.for_trains(order), sample)
+        return _on_few_rows(settings, fit, order, sample)
+
+    fit = yield from fit_kernel(settings, sample, has_trials)
+    found = yield from starting_from(fit)
+    if not len(found.errors) or fit.noise > NOISE_ALONE:
+        return found
+    # Heavy tails can pass for fine detail, and the level alone then predicts better.
+    errors = found.errors[np.searchsorted(sample.held_out, sample.alone)]
+    if errors @ errors > np.sum((sample.rows.y[sample.alone] - fit.level) ** 2):
+        return (yield from starting_from(fit.as_noise()))
+    return found
+
+
+def refined(settings: InformationSettings, found: Found, sample: Sample) -> Work[Found]:
+    """What was found, fitted and retuned to rows that tell more than the search's did."""
+    basis, estimate = found.tuned
+    for round_ in range(REFINING_ROUNDS):
+        if round_:
+            basis, estimate = retune(settings, Tuned(basis, estimate))
+        rows = sample.whitened(basis, found.noise)
+        mean = yield from sweep(settings, rows, estimate.mean)
+        estimate = estimate._replace(mean=mean, components=new_estimate(settings, rows).components)
+    return found._replace(tuned=with_answer_ranks(settings, Tuned(basis, estimate)))
+
+
+def _on_few_rows(
+    settings: InformationSettings, fit: KernelFit, order: Integers, sample: Sample
 ) -> Work[Found]:
-    """A row's noise is 0 if it is to be learnt. If the basis is to be learnt too, `basis` gives
-    only the first order of the sites. The estimate holds the rows."""
-    count = len(rows.y)
-    has_trials = count >= max(min(EXACT_ROWS, settings.most_kept), LEAST_TRIAL_ROWS)
-    added = outlier_noise(rows.X, rows.y)
-    sample = Sample(rows, fading, added)
-    if settings.learns_basis:
-        assert isinstance(basis, LearntBasis)
-        basis, noise = yield from fit_first_basis(settings, sample, basis._inputs, has_trials)
-    else:
-        latest = sample.take(np.flatnonzero(added == 0)[-EXACT_ROWS:])
-        noise = exact_noise(latest.whitened(basis, 0.0))
-    settings.require_room(FeatureMap.of(basis).sizes)
-    if not has_trials:
-        whitened = sample.whitened(basis, noise)
-        estimate = new_estimate(settings, whitened)
-        mean = yield from sweep(settings, whitened, estimate.mean)
-        return Found(Tuned(basis, estimate._replace(mean=mean, kept=whitened)), noise)
+    """The exact GP on the kernel, unless a retuned train does better."""
+    exact = yield from _exact(settings, *fit.for_exact_gp(order), sample)
+    if len(sample.ordinary) < max(ROWS_PER_SITE * len(order), 2 * LEAST_TRIAL_ROWS):
+        return exact
+    basis, noise = fit.for_trains(order)
+    misfit = max(noise, FIRST_MISFIT * fit.spread**2, float(np.mean(exact.errors**2)))
+    trial = yield from run_trial(settings, basis, sample, misfit)
+    weights = sample.weighted(basis, misfit).precisions[sample.held_out]
+    if np.sqrt(trial.losses).sum() >= FEW_ROWS_RATIO * np.sqrt(weights) @ abs(exact.errors):
+        return exact
+    (retuned, estimate), noise, errors = yield from _finish(settings, trial, sample, 0.0)
+    without_rows = estimate._replace(kept=estimate.kept.first(0))  # or the exact GP would answer
+    return Found(Tuned(retuned, without_rows), noise, errors)
 
+
+def _exact(
+    settings: InformationSettings, basis: Basis, noise: float, sample: Sample
+) -> Work[Found]:
+    """An estimate that holds the rows, so that the exact GP answers."""
+    settings.require_room(FeatureMap.of(basis).sizes)
+    rows, errors = sample.whitened(basis, noise), np.empty(0)
+    estimate = new_estimate(settings, rows)
+    mean = yield from sweep(settings, rows, estimate.mean)
+    if len(sample.ordinary) >= LEAST_TRIAL_ROWS:
+        test, (exact, _) = rows.take(sample.held_out), exact_gp(NUMPY, rows.take(sample.fitted))
+        errors = test.y - exact.predict(NUMPY, test.features).mean
+    estimate = estimate._replace(mean=mean, kept=rows, n_rows=sample.size)
+    return Found(Tuned(basis, estimate), noise, errors)
+
+
+def _best_train(
+    settings: InformationSettings, basis: Basis, noise: float, sample: Sample
+) -> Work[Found]:
+    settings.require_room(FeatureMap.of(basis).sizes)
     plain = yield from run_trial(settings, basis, sample, noise, USUAL_RANK)
     if settings.changes_its_train:
         best = yield from run_trial(settings, basis, sample, noise)
-        if settings.learns_basis and count > EXACT_ROWS:
+        if settings.learns_basis and sample.size > EXACT_ROWS:
             assert isinstance(basis, LearntBasis)
             best = yield from reorder(settings, basis, sample, noise, best)
         if best.losses.sum() < plain.losses.sum():
@@ -99,7 +163,7 @@ def reorder(
 
 
 def _finish(
-    settings: InformationSettings, trial: TrainTrial, sample: Sample, least_noise: float
+    settings: InformationSettings, trial: TrainTrial, sample: Sample, likeliest_noise: float
 ) -> Work[Found]:
     """The held-out rows calibrate the variance and measure the noise, and are then learnt too."""
     basis, estimate = trial.tuned
@@ -109,8 +173,8 @@ def _finish(
     errors, residuals = (test.y - values(NUMPY, z, test.features) for z in (estimate.mean, mean))
     noise = max(
         noise_from_fit(errors, residuals, float(np.median(test.noise))),
-        least_noise,
-        LEAST_NOISE * float(np.var(sample.rows.y[sample.added == 0])),
+        likeliest_noise,
+        least_noise(sample.rows.y[sample.ordinary]),
     )
     rows = sample.whitened(basis, noise)
     tile = settings.tile(1)
@@ -119,5 +183,6 @@ def _finish(
         mean=mean,
         components=with_rows(NUMPY, estimate.components, test.features, test.precisions, tile),
         kept=rows,
+        n_rows=sample.size,
     )
-    return Found(Tuned(basis, estimate), noise)
+    return Found(Tuned(basis, estimate), noise, errors)

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from tnkalman.bases import kernels
-from tnkalman.bases.learnt import Axis, LearntSite
+from tnkalman.bases.axis import Axis, Gaps
+from tnkalman.bases.learnt import LearntSite
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.rows import LARGEST
 from tnkalman.validation import Floats
@@ -24,6 +25,10 @@ STRAIGHT = 1e6
 LEAST_WARP_GAIN = 0.15
 """The nats a row by which a warp must bring the sample nearer to a normal one."""
 LEAST_WARPED_VALUES = 4
+IN_TURN = 0.5
+"""The autocorrelation from which an input's values are taken to come one after another."""
+WIDE_GAP, MOST_GAPS, LEAST_VALUES_FOR_GAPS = 4.0, 4, 16
+"""A gap between values may be shortened if it is this many times all narrower ones together."""
 SIZES = 4, 8, 12, 16, 24, 32, 48, 64
 """The numbers of features that a site can have. They are few, since each has plans of its own."""
 LEAST_FEATURES, MOST_FEATURES = 8, SIZES[-1]
@@ -42,7 +47,9 @@ def quantiles(x: Floats) -> Floats:
     return np.quantile(x, np.linspace(0, 1, N_QUANTILES), method="nearest")
 
 
-def choose_axis(x: Floats, bounds: Sequence[float] | None = None) -> Axis:
+def choose_axis(
+    x: Floats, bounds: Sequence[float] | None = None, gaps: Gaps = (), may_warp: bool = True
+) -> Axis:
     """Choose an axis that covers the bounds, or else the values and a margin."""
     x = x if bounds is None else x.clip(bounds[0], bounds[1])
     low, high = bounds or (x.min(), x.max())
@@ -51,9 +58,36 @@ def choose_axis(x: Floats, bounds: Sequence[float] | None = None) -> Axis:
     if high - low <= (rounding := 1e-12 * abs(high)):
         width = rounding or 1e-100
         return Axis(low - width, high + width, low, STRAIGHT * width)
-    tight = Axis(low, high, *_choose_warp(np.unique(x), low, high))
+    plain = Axis(low, high, np.median(x) if gaps else 0.0, 1.0, gaps)
+    values, ends = plain.offset(np.unique(x if may_warp else [])), plain.offset(np.r_[low, high])
+    center, scale = _choose_warp(values, *ends)
+    tight = plain._replace(center=plain.at_offset(center), scale=scale)
     reach = 1 + 2 * (MARGIN + (0 if bounds else MARGIN_IN_ROWS / len(x)))
     return tight._replace(low=tight.inverse(-reach), high=tight.inverse(reach))
+
+
+def straightened_axis(x: Floats, bounds: Sequence[float] | None, axis: Axis) -> Axis:
+    """The axis without its warp, if the values near the warp's centre came one after another."""
+    if axis.scale > axis.high - axis.low:
+        return axis
+    sizes = abs(axis.warp(x)) - abs(axis.warp(x)).mean()
+    if sizes[1:] @ sizes[:-1] <= IN_TURN * sizes @ sizes:
+        return axis
+    return choose_axis(x, bounds, may_warp=False)
+
+
+def shortened_axis(x: Floats, bounds: Sequence[float] | None, axis: Axis) -> Axis:
+    """The axis with its few widest gaps shortened, if they are far wider than all the rest."""
+    values = np.unique(x if bounds is None else x.clip(bounds[0], bounds[1]))
+    order = np.argsort(steps := np.diff(values))
+    rest = np.cumsum(steps[order])[:-1]
+    is_wide = (steps[order[1:]] > WIDE_GAP * rest)[-MOST_GAPS:]
+    if len(values) < LEAST_VALUES_FOR_GAPS or not is_wide.any():
+        return axis
+    count = len(is_wide) - int(is_wide.argmax())
+    length = rest[-count] / (count + 1)
+    gaps = tuple(shortened_gap(values[k], values[k + 1], length) for k in np.sort(order[-count:]))
+    return choose_axis(x, bounds, gaps)
 
 
 def make_site(
@@ -71,8 +105,10 @@ def make_site(
     least about `least_relevance`, however long the length scale. The kernel is a constant but for
     the share `varying`.
     """
-    sample, n_values = quantiles(x), len(np.unique(x))
-    lengthscale = max(lengthscale, LEAST_LENGTHSCALE)
+    sample, n_values = quantiles(x), len(values := np.unique(x))
+    # Values cannot show a length scale far below their spacing.
+    spacing = np.median(np.diff(axis(values))) if n_values > 1 else 2.0
+    lengthscale = max(lengthscale, spacing / 2, LEAST_LENGTHSCALE)
     n_degrees = int(6 / lengthscale) + 12
     design = _design(axis, sample, n_degrees)
     root = _kernel_root(lengthscale, varying, n_degrees)
@@ -113,6 +149,12 @@ def _fill_up(series: Floats, design: Floats, size: int) -> Floats:
     """These series and then polynomials of the next degrees, made orthonormal in that order."""
     filled = np.hstack([series, np.eye(len(series))[:, series.shape[1] : size]])
     return filled @ np.linalg.inv(np.linalg.qr(design @ filled, mode="r"))
+
+
+def shortened_gap(start: float, end: float, length: float) -> tuple[float, float, float]:
+    """The gap of an axis that brings two values to about this distance. It keeps a margin."""
+    start, end = start + length / 4, end - length / 4
+    return start, end, length / 2 / (end - start)
 
 
 def _choose_warp(values: Floats, low: float, high: float) -> tuple[float, float]:

@@ -1,35 +1,30 @@
-"""When a TNIF tunes what. Everything goes by counts of rows, so nothing depends on the batching.
+"""What a TNIF that tunes itself does at the end of a block. Everything goes by counts of rows, so
+nothing depends on the batching.
 
-While the stream is short, its rows are kept, and each search fits everything to them anew. Between
-and after the searches, the variances and the ranks are retuned from the train alone, whenever the
-stream has grown by a share. The noise follows every block, and the basis widens whenever rows leave
-its range.
+The block's rows join the kept ones. While the stream is short, searches come on a schedule, and
+later whenever there is evidence for one. In between, the noise follows every block, the basis
+widens whenever rows leave its range, and the variances and the ranks are retuned from the train
+alone whenever the stream has grown by a share.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from tnkalman.backends import NUMPY, Backend
 from tnkalman.bases.learnt import LearntBasis
-from tnkalman.bases.reach import shortfall
-from tnkalman.filters.information.calibration import Scales
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import SEARCHES, InformationSettings
 from tnkalman.filters.information.step import Estimate
-from tnkalman.filters.information.tuning.ground import Ground
-from tnkalman.filters.information.tuning.new_ground import LEAST_ROWS, widen
-from tnkalman.filters.information.tuning.noise import LEAST_NOISE, noise_from_fit
-from tnkalman.filters.information.tuning.retuning import Tuned, retune, with_spread_of
-from tnkalman.filters.information.tuning.search import search
-from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.filters.information.tuning.evidence import Reason, reason_to_search
+from tnkalman.filters.information.tuning.new_ground import widen
+from tnkalman.filters.information.tuning.noise import least_noise, noise_from_fit, persistence_of
+from tnkalman.filters.information.tuning.retuning import Tuned, retune
+from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.takeover import search_again
 from tnkalman.pauses import run_to_end
 from tnkalman.trains.least_squares import values
 from tnkalman.validation import Floats
 
-FORGOTTEN = 0.01
-"""A search leaves out the rows whose information has faded to this share."""
 GROWTH = 0.12
 JUMP = 6.0
 """A block whose noise is this many standard errors off takes the estimate halfway there."""
@@ -37,152 +32,106 @@ NOISE_MEMORY = 0.25
 """The noise is a running mean over this share of the stream, or over the errors that are kept."""
 
 
-class Tuning(NamedTuple):
-    """What a TNIF's posterior rests on. Unless the filter tunes itself, none of it changes."""
-
-    feature_map: FeatureMap
-    noise: float
-    rows: Measurements
-    """Rows as the user gave them, with a noise of 0 where it is to be learnt. They are all rows
-    until the last search, and after it the waiting ones."""
-    ground: Ground
-    """Where the rows up to the last block lie, if the basis is learnt."""
-    searched_at: int = 0
-    n_novel: int = 0
-    """The rows since the last retuning that were no mere repeats."""
-
-    @classmethod
-    def first(cls, feature_map: FeatureMap, noise: float) -> "Tuning":
-        none = np.empty((0, feature_map.basis.n_inputs))
-        rows = Measurements(none, np.empty(0), np.empty(0))
-        return cls(feature_map, noise, rows, Ground.none(none.shape[1]))
-
-    @property
-    def is_searching(self) -> bool:
-        return self.searched_at < SEARCHES[-1]
-
-    def noise_of(self, declared: Floats) -> Floats:
-        return np.where(declared > 0, declared, self.noise)
-
-    def with_rows(self, rows: Measurements) -> "Tuning":
-        return self._replace(rows=Measurements(*map(np.concatenate, zip(self.rows, rows))))
-
-    def without_rows(self) -> "Tuning":
-        """The tuning with no search left, for a posterior that holds rows which it cannot
-        have back."""
-        return self._replace(rows=latest(self.rows, 0), searched_at=SEARCHES[-1])
-
-    def after_block(
-        self, settings: InformationSettings, count: int, has_new_axes: bool = False
-    ) -> "Tuning":
-        """The tuning once the last `count` rows wait no longer."""
-        after, basis = self, self.feature_map.basis
-        if settings.learns_basis and count:
-            assert isinstance(basis, LearntBasis)
-            X = latest(self.rows, count).X
-            after = self._replace(ground=self.ground.with_rows(basis, X, has_new_axes))
-        return after if self.is_searching else after.without_rows()
-
-
 def end_block(
-    ops: Backend, settings: InformationSettings, tuning: Tuning, posterior: InformationPosterior
-) -> tuple[Tuning, Estimate, str]:
-    """Take in the full block that waits. The text is any complaint of rows beyond the basis."""
-    count = posterior.waiting.n_rows
-    n_rows, block = posterior.estimate.n_rows + count, latest(tuning.rows, count)
-    has_new_axes = any(tuning.searched_at < each <= n_rows for each in SEARCHES)
-    if has_new_axes:
-        tuning, estimate = _search(settings, tuning, n_rows)
-    else:
-        if settings.widens:
-            narrow = tuning
-            tuning, posterior = _widen(ops, settings, tuning, posterior, block)
-            has_new_axes = tuning is not narrow
-        estimate = posterior.absorb_waiting(ops, settings)
-        is_exact = posterior.waiting.settled.gaussian.space is None
-        if settings.learns_noise and not is_exact:
-            noise = _next_noise(settings, tuning, posterior, estimate)
-            if settings.forgetting < 1 and noise > tuning.noise:
-                # A change of the function passes for noise at first. Old rows must not outweigh it.
-                components = estimate.components.discount(tuning.noise / noise)
-                estimate = estimate._replace(components=components)
-            tuning = tuning._replace(noise=noise)
-        if settings.changes_its_train and not is_exact:
-            tuning, estimate = _retune_if_due(settings, tuning, estimate, posterior.gaussian.scales)
-    complaint = _beyond_widened(tuning, block.X) if settings.widens else ""
-    return tuning.after_block(settings, count, has_new_axes), estimate, complaint
-
-
-def _beyond_widened(tuning: Tuning, X: Floats) -> str:
-    """A complaint, if more than a few rows lie beyond a basis that has had its chance to widen."""
-    missed = shortfall(tuning.feature_map.basis, X)
-    return "" if np.count_nonzero(missed.variance) < LEAST_ROWS else missed.complaint
-
-
-def _search(settings: InformationSettings, tuning: Tuning, n_rows: int) -> tuple[Tuning, Estimate]:
-    fading = settings.forgetting ** np.arange(n_rows, 0.0, -1)
-    fading = fading[-max(int(np.sum(fading > FORGOTTEN)), 1) :]
-    rows, basis = latest(tuning.rows, len(fading)), tuning.feature_map.basis
-    (basis, estimate), noise = run_to_end(search(settings, basis, rows, fading))
-    keeps_rows = len(fading) == n_rows < settings.most_kept
-    estimate = estimate._replace(n_rows=n_rows, kept=estimate.kept.first(keeps_rows * n_rows))
-    noise = noise if settings.learns_noise else tuning.noise
-    return Tuning(FeatureMap.of(basis), noise, tuning.rows, tuning.ground, n_rows), estimate
-
-
-def _widen(
     ops: Backend,
     settings: InformationSettings,
     tuning: Tuning,
     posterior: InformationPosterior,
-    block: Measurements,
+    reason: Reason | None = None,
+) -> tuple[Tuning, InformationPosterior]:
+    """Take in the rows that wait, and search if there is a reason."""
+    before, after = posterior.estimate.n_rows, posterior.n_rows
+    if tuning.kept.size >= before and (reason or any(before < n <= after for n in SEARCHES)):
+        # A rival that has all rows nearly always takes over, which spares the step.
+        work = search_again(settings, tuning, posterior, reason or Reason.MORE_ROWS)
+        (tuning, posterior), reason = run_to_end(work), None
+    if posterior.waiting.n_rows:
+        tuning, estimate = _learn_block(ops, settings, tuning, posterior)
+        posterior = InformationPosterior.of(ops, estimate, posterior.origins)
+        reason = reason or reason_to_search(
+            tuning.kept, tuning.noise, tuning.ground, tuning.last_search
+        )
+    if reason:
+        return run_to_end(search_again(settings, tuning, posterior, reason))
+    return tuning, posterior
+
+
+def _learn_block(
+    ops: Backend, settings: InformationSettings, tuning: Tuning, posterior: InformationPosterior
+) -> tuple[Tuning, Estimate]:
+    narrow = tuning.feature_map
+    if settings.widens:
+        tuning, posterior = _widen(ops, settings, tuning, posterior)
+    added = tuning.added_noise(settings, posterior)
+    estimate = posterior.absorb_waiting(ops, settings, added)
+    # Only a run that goes on can be a change, so bursts that have ended must not add up to one.
+    estimate = estimate._replace(history=estimate.history.without_past_outliers())
+    after = tuning.after_block(settings, posterior, added, tuning.feature_map is not narrow)
+    if posterior.waiting.settled.gaussian.space is None:  # the exact GP answers until a search
+        return after, estimate
+    noise, persistence = _next_noise(settings, tuning, posterior, added, estimate)
+    after = after._replace(noise=noise, persistence=persistence)
+    if settings.forgetting < 1 and noise > tuning.noise:
+        # A change of the function passes for noise at first. Old rows must not outweigh it.
+        estimate = estimate._replace(components=estimate.components.discount(tuning.noise / noise))
+    if settings.changes_its_train and _is_retuning_due(settings, posterior):
+        tuned = retune(settings, Tuned(after.feature_map.basis, estimate), will_sweep=False)
+        return adopt(settings, after, tuned)
+    return after, estimate
+
+
+def _widen(
+    ops: Backend, settings: InformationSettings, tuning: Tuning, posterior: InformationPosterior
 ) -> tuple[Tuning, InformationPosterior]:
     """If the basis widens, the block waits anew, now with features that can express it."""
-    basis = tuning.feature_map.basis
+    basis, block, kept = tuning.feature_map.basis, tuning.waiting, tuning.kept.X
     assert isinstance(basis, LearntBasis)
-    before = Tuned(with_spread_of(basis, block.y - basis.level), posterior.estimate)
-    if (after := widen(before, tuning.ground.box, block.X)) is before:
+    if not basis._distances_beyond(block.X).any():
+        return tuning, posterior
+    X = np.vstack([kept[basis._distances_beyond(kept).any(axis=1)], block.X])
+    before = Tuned(basis, posterior.estimate)
+    if (after := widen(before, tuning.ground.landmarks, X)) is before:
         return tuning, posterior
     tuning, estimate = adopt(settings, tuning, after)
     rows, _ = tuning.feature_map.rows(block.X, block.y, tuning.noise_of(block.noise))
     posterior = InformationPosterior.of(ops, estimate, posterior.origins)
-    return tuning, posterior.with_rows(ops, settings, rows)[0]
+    return tuning, posterior.with_rows(ops, settings, tuning.weighed(rows))[0]
 
 
 def _next_noise(
-    settings: InformationSettings, tuning: Tuning, posterior: InformationPosterior, after: Estimate
-) -> float:
-    """Estimate the noise from the block's ordinary rows: those within the basis that are no
-    outliers. Rows with a noise of their own count only if all have one."""
-    rows = posterior.waiting.screened_rows
-    declared = latest(tuning.rows, len(rows.y)).noise
-    is_ordinary = rows.noise == tuning.noise_of(declared)
-    rows = rows.take(np.flatnonzero(is_ordinary & (declared.all() | (declared == 0))))
-    if not len(rows.y):
-        return tuning.noise
-    means = posterior.estimate.mean, after.mean
+    settings: InformationSettings,
+    tuning: Tuning,
+    posterior: InformationPosterior,
+    added: Floats,
+    after: Estimate,
+) -> tuple[float, float]:
+    """The noise and its persistence, given the block's ordinary rows: those within the basis that
+    are no outliers. Rows with a noise of their own count only if all have one."""
+    rows, (X, _, declared), noise = posterior.waiting.rows, tuning.waiting, tuning.noise
+    is_ordinary = rows.noise + added == tuning.noise_of(declared)
+    ordinary = np.flatnonzero(is_ordinary & (declared.all() | (declared == 0)))
+    if not len(ordinary):
+        return noise, tuning.persistence
+    rows, means = rows.take(ordinary), (posterior.estimate.mean, after.mean)
     errors, residuals = (rows.y - values(NUMPY, mean, rows.features) for mean in means)
-    found = noise_from_fit(errors, residuals, float(rows.noise.mean()))
-    share = min(len(rows.y) / min(NOISE_MEMORY * after.n_rows, settings.most_errors), 1.0)
-    if abs(np.log(found / tuning.noise)) > JUMP * np.sqrt(2 / len(rows.y)):
-        share = max(share, 0.5)
-    return max(tuning.noise + share * (found - tuning.noise), LEAST_NOISE * float(np.var(rows.y)))
+    seen = tuning.kept.take(~tuning.kept.is_outlier)
+    persistence = persistence_of(residuals / np.sqrt(rows.noise), X[ordinary], seen.X)
+    if settings.learns_noise:
+        found = noise_from_fit(errors, residuals, float(rows.noise.mean()))
+        count = len(ordinary) / persistence
+        share = min(count / min(NOISE_MEMORY * after.n_rows, settings.most_errors), 1.0)
+        if abs(np.log(found / noise)) > JUMP * np.sqrt(2 / count):
+            share = max(share, 0.5)
+        noise = max(noise + share * (found - noise), least_noise(seen.y))
+    return noise, (tuning.persistence * persistence) ** 0.5
 
 
-def _retune_if_due(
-    settings: InformationSettings, tuning: Tuning, estimate: Estimate, scales: Scales
-) -> tuple[Tuning, Estimate]:
-    """Repeats do not count, or a long rest of the inputs would fit the prior to one point."""
-    n_novel = tuning.n_novel + estimate.n_novel
-    if n_novel < GROWTH * min(estimate.n_rows, settings.memory):
-        return tuning._replace(n_novel=n_novel), estimate
-    history = estimate.history
-    base = Scales().variance(history.parts) + history.noise
-    trust = float(np.mean(base / (scales.variance(history.parts) + history.noise)))
-    basis, estimate = retune(
-        settings, Tuned(tuning.feature_map.basis, estimate), trust, will_sweep=False
-    )
-    return adopt(settings, tuning._replace(n_novel=0), Tuned(basis, estimate))
+def _is_retuning_due(settings: InformationSettings, posterior: InformationPosterior) -> bool:
+    """It is due whenever the rows have grown by a share of those that are remembered."""
+    counts = np.array([max(posterior.estimate.n_rows, 1), posterior.n_rows])
+    remembered = np.minimum(counts, settings.memory)
+    before, after = (np.log(remembered) + counts / remembered) // GROWTH
+    return bool(after > before)
 
 
 def adopt(settings: InformationSettings, tuning: Tuning, tuned: Tuned) -> tuple[Tuning, Estimate]:
@@ -190,11 +139,7 @@ def adopt(settings: InformationSettings, tuning: Tuning, tuned: Tuned) -> tuple[
     feature_map, estimate = FeatureMap.of(tuned.basis), tuned.estimate
     settings.require_room(feature_map.sizes)
     if settings.learns_basis:
-        kept = estimate.kept.first(len(estimate.kept.y) * tuning.is_searching)
-        features = feature_map.features(tuning.rows.X[: len(kept.y)])
+        kept = estimate.kept.first(len(estimate.kept.y) * (tuning.kept.size == estimate.n_rows))
+        features = feature_map.features(tuning.kept.X[: len(kept.y)])
         estimate = estimate._replace(kept=kept._replace(features=features))
     return tuning._replace(feature_map=feature_map), estimate
-
-
-def latest(rows: Measurements, count: int) -> Measurements:
-    return Measurements(*(column[len(column) - count :] for column in rows))

@@ -5,24 +5,46 @@ from collections.abc import Sequence
 import numpy as np
 
 from tnkalman.bases.learnt import LearntBasis, LearntSite
-from tnkalman.filters.information.tuning.retuning import Tuned
+from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.tuning.spectra import as_measured
+from tnkalman.filters.information.tuning.state import Tuning
 from tnkalman.tables import Text, table
 
 HEADER = "input", "site", "relevance", "length scale", "features", "next rank", "low", "high"
+NOTABLE_PERSISTENCE = 2.0
 
 
-def summarize(tuned: Tuned, n_rows: int, noise: float, ranks: Sequence[int]) -> Text:
-    basis = tuned.basis
-    head = f"A TNIF after {n_rows:,} rows. The noise's standard deviation is {noise**0.5:.4g}."
+def summarize(
+    settings: InformationSettings,
+    tuning: Tuning,
+    posterior: InformationPosterior,
+    n_rows: int,
+    ranks: Sequence[int],
+) -> Text:
+    basis, last, std = tuning.feature_map.basis, tuning.last_search, tuning.noise**0.5
+    lines = [f"A TNIF after {n_rows:,} rows. The noise's standard deviation is {std:.4g}."]
+    if n_outliers := posterior.n_outliers(settings):
+        lines.append(f"Rows set aside as outliers: {n_outliers:,}.")
+    if tuning.n_repeats:
+        lines.append(f"Rows passed over as repeats of the one before: {tuning.n_repeats:,}.")
+    if tuning.persistence >= NOTABLE_PERSISTENCE:
+        lines.append(f"Adjacent rows share their error, so {tuning.persistence:.0f} count as one.")
+    if last.n_rows:
+        outcome = " It found nothing better." * bool(last.n_lost)
+        lines.append(f"It last searched at row {last.n_rows:,}, because {last.reason}.{outcome}")
     if not isinstance(basis, LearntBasis):
-        return Text(f"{head}\nIts basis is {basis!r}, and its ranks are {tuple(ranks)}.")
+        return Text(
+            "\n".join([*lines, f"Its basis is {basis!r}, and its ranks are {tuple(ranks)}."])
+        )
     next_ranks: list[int | str] = [*ranks, ""]
     described = zip(
-        as_measured(basis, tuned.estimate), range(basis.n_inputs), basis.n_basis, next_ranks
+        as_measured(basis, posterior.estimate), range(basis.n_inputs), basis.n_basis, next_ranks
     )
     rows = sorted(_describe(*each) for each in described)
-    return Text(f"{head} The prior mean is {basis.level:.4g}.\n\n{table(HEADER, rows)}")
+    return Text(
+        "\n".join([*lines, f"The prior mean is {basis.level:.4g}.", "", table(HEADER, rows)])
+    )
 
 
 def _describe(site: LearntSite, place: int, size: int, rank: int | str) -> list[float | str]:

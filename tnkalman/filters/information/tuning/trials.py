@@ -8,7 +8,7 @@ from tnkalman.backends import NUMPY
 from tnkalman.bases.protocol import Basis
 from tnkalman.filters.information.components import with_rows
 from tnkalman.filters.information.feature_map import FeatureMap
-from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.filters.information.rows import LARGEST, WhitenedRows
 from tnkalman.filters.information.settings import FIRST_RANK, InformationSettings
 from tnkalman.filters.information.step import Estimate, prior_estimate, start_for
 from tnkalman.filters.information.tuning.noise import CLIP
@@ -34,27 +34,42 @@ class Sample(NamedTuple):
     rows: Measurements
     """A row's noise is 0 if it is to be learnt."""
     fading: Floats
-    added: Floats
-    """The variance that is added to an outlier's noise. It is 0 for other rows."""
+    """The share of each row's information that counts."""
+    is_outlier: Mask
+    shares: Floats
+    """The factor of `fading` that is for sharing an error with adjacent rows."""
 
-    def take(self, which: Integers) -> "Sample":
-        rows = Measurements(*(column[which] for column in self.rows))
-        return Sample(rows, self.fading[which], self.added[which])
+    @classmethod
+    def of(cls, rows: Measurements, fading: Floats) -> "Sample":
+        """Independent rows without outliers."""
+        return cls(rows, fading, np.zeros(len(fading), dtype=bool), np.ones(len(fading)))
 
     @property
-    def is_alone(self) -> Mask:
-        places = np.random.RandomState(0).permutation(len(self.added))
-        return (places % HELD_OUT_EVERY == 0) & (self.added == 0)
+    def size(self) -> int:
+        return len(self.fading)
+
+    def take(self, which: Integers) -> "Sample":
+        rows, fading, is_outlier, shares = self
+        return Sample(rows.take(which), fading[which], is_outlier[which], shares[which])
+
+    @property
+    def ordinary(self) -> Integers:
+        return np.flatnonzero(~self.is_outlier)
+
+    @property
+    def alone(self) -> Integers:
+        rows = self.ordinary
+        return rows[np.random.RandomState(0).permutation(len(rows)) % HELD_OUT_EVERY == 0]
 
     @property
     def held_out(self) -> Integers:
-        runs = np.arange(count := len(self.added)) * HELD_OUT_EVERY * N_RUNS // count
-        is_in_run = (runs % HELD_OUT_EVERY == HELD_OUT_EVERY - 2) & (self.added == 0)
-        return np.flatnonzero(self.is_alone | is_in_run)
+        rows = self.ordinary
+        runs = np.arange(len(rows)) * HELD_OUT_EVERY * N_RUNS // len(rows)
+        return np.union1d(self.alone, rows[runs % HELD_OUT_EVERY == HELD_OUT_EVERY - 2])
 
     @property
     def fitted(self) -> Integers:
-        return np.setdiff1d(np.arange(len(self.added)), self.held_out)
+        return np.setdiff1d(np.arange(self.size), self.held_out)
 
     def whitened(self, basis: Basis, noise: float) -> WhitenedRows:
         """The whitened rows, with this noise for those that have none."""
@@ -65,7 +80,7 @@ class Sample(NamedTuple):
         return self._with_noise(basis, np.maximum(self.rows.noise, misfit))
 
     def _with_noise(self, basis: Basis, noise: Floats) -> WhitenedRows:
-        rows, _ = FeatureMap.of(basis).rows(self.rows.X, self.rows.y, noise + self.added)
+        rows, _ = FeatureMap.of(basis).rows(*self.rows[:2], noise + LARGEST * self.is_outlier)
         return rows._replace(fading=self.fading)
 
 
@@ -86,7 +101,7 @@ def run_trial(
     rows, fitted = sample.weighted(basis, misfit), sample.fitted
     tuned = Tuned(basis, new_estimate(settings, rows.take(fitted), rank or FIRST_RANK))
     held, trials = sample.held_out, list[TrainTrial]()
-    test_weights, alone = rows.precisions[held], np.flatnonzero(sample.is_alone[held])
+    test_weights, alone = rows.precisions[held], np.searchsorted(held, sample.alone)
     while True:
         mean = yield from sweep(settings, rows.take(fitted), tuned.estimate.mean)
         tuned, test = tuned._replace(estimate=tuned.estimate._replace(mean=mean)), rows.take(held)

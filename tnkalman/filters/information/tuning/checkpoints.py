@@ -1,0 +1,57 @@
+"""What a TNIF that tunes itself adds to its checkpoint."""
+
+from typing import Any
+
+import numpy as np
+
+from tnkalman.filters.information.tuning.evidence import LastSearch, Reason
+from tnkalman.filters.information.tuning.ground import Ground
+from tnkalman.filters.information.tuning.kept_rows import KeptRows
+from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.memo import Memo
+from tnkalman.storage import require_shapes
+from tnkalman.validation import choice, integer, positive
+
+
+def tuning_arrays(tuning: Tuning) -> dict[str, Any]:
+    return {
+        "waiting": tuning.waiting._asdict(),
+        "kept": tuning.kept._asdict(),
+        "ground": dict(zip(Ground._fields[:-1], tuning.ground)),
+        "last_search": tuning.last_search._asdict() | {"reason": tuning.last_search.reason.name},
+        "persistence": tuning.persistence,
+        "n_repeats": tuning.n_repeats,
+    }
+
+
+def tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: int) -> Tuning:
+    """The inverse of `tuning_arrays`. `first` has the saved basis and noise, and no rows."""
+    waiting, kept = Measurements(**saved["waiting"]), KeptRows(**saved["kept"])
+    ground, last = Ground(**saved["ground"], memo=Memo()), LastSearch(**saved["last_search"])
+    width = first.kept.X.shape[1]
+    for rows, count in ((waiting, n_waiting), (kept, kept.size)):
+        shapes = [(count, width)] + [(count,)] * (len(rows) - 1)
+        require_shapes("the rows that the filter keeps", *zip(rows, shapes))
+        if not np.isfinite(rows.X).all() or (rows.noise < 0).any():
+            raise ValueError("a row that the filter keeps is not finite, or has a negative noise")
+    if (np.diff(kept.number, prepend=-1, append=n_rows - n_waiting) < 1).any():
+        raise ValueError("the filter's counts of rows do not agree")
+    require_shapes(
+        "the filter's landmarks",
+        *((each, (len(each), width)) for each in (ground.landmarks, last.landmarks)),
+        (ground.box, (2 * bool(len(ground.landmarks)), width)),
+    )
+    return first._replace(
+        waiting=waiting,
+        kept=kept._replace(is_outlier=kept.is_outlier > 0),
+        ground=ground,
+        last_search=LastSearch(
+            integer(last.n_rows, "the row of the last search", 0),
+            Reason[choice(last.reason, "the reason for a search", Reason.__members__)],
+            integer(last.n_lost, "n_lost", 0),
+            last.landmarks,
+        ),
+        persistence=positive(saved["persistence"], "persistence"),
+        n_repeats=integer(saved["n_repeats"], "n_repeats", 0),
+    )

@@ -1,0 +1,122 @@
+"""What a TNIF's posterior rests on, and the rows that it keeps in order to tune that."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.bases.learnt import LearntBasis
+from tnkalman.filters.information.feature_map import FeatureMap
+from tnkalman.filters.information.outliers import LEAST_SURPRISE
+from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.rows import WhitenedRows
+from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.tuning.evidence import LastSearch, Reason
+from tnkalman.filters.information.tuning.ground import Ground
+from tnkalman.filters.information.tuning.kept_rows import KeptRows
+from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.validation import Floats
+
+
+class Tuning(NamedTuple):
+    """Unless the filter tunes itself, none of this changes."""
+
+    feature_map: FeatureMap
+    noise: float
+    waiting: Measurements
+    """The waiting rows as the user gave them, with a noise of 0 where it is to be learnt."""
+    kept: KeptRows
+    ground: Ground
+    """Where the rows up to the last block lie, if the basis is learnt."""
+    last_search: LastSearch
+    persistence: float = 1.0
+    """How many adjacent rows tell as much as a single one would, since they share their error."""
+    n_repeats: int = 0
+    """The rows that were passed over, since they only repeated the one before."""
+    n_uncounted: int = 0
+    """The stream's rows that the posterior does not count: the repeats, and those that a rival
+    never had."""
+
+    @classmethod
+    def first(cls, feature_map: FeatureMap, noise: float) -> "Tuning":
+        none = KeptRows.none(feature_map.basis.n_inputs)
+        last_search = LastSearch(0, Reason.MORE_ROWS, 0, none.X)
+        return cls(feature_map, noise, none.rows, none, Ground.none(none.X.shape[1]), last_search)
+
+    def noise_of(self, declared: Floats) -> Floats:
+        return np.where(declared > 0, declared, self.noise)
+
+    def with_waiting(self, rows: Measurements) -> "Tuning":
+        return self._replace(waiting=Measurements(*map(np.concatenate, zip(self.waiting, rows))))
+
+    def with_repeats(self, count: int) -> "Tuning":
+        return self._replace(n_repeats=self.n_repeats + count, n_uncounted=self.n_uncounted + count)
+
+    def n_rows(self, posterior: InformationPosterior) -> int:
+        """The length of the stream."""
+        return self.n_uncounted + posterior.n_rows
+
+    def weighed(self, rows: WhitenedRows) -> WhitenedRows:
+        """Adjacent rows, with each counted for what it tells."""
+        if self.persistence == 1:
+            return rows
+        return rows._replace(fading=rows.fading / self.persistence)
+
+    def unseen_variance(
+        self, X: Floats, waiting: Floats | None = None, in_turn: bool = False
+    ) -> Floats | float:
+        """The variance for lying away from the ground, and from any `waiting` rows."""
+        basis = self.feature_map.basis
+        if not (isinstance(basis, LearntBasis) and len(self.ground.box)):
+            return 0.0
+        return self.ground.variance(basis, X[:0] if waiting is None else waiting, X, in_turn)
+
+    def added_noise(self, settings: InformationSettings, posterior: InformationPosterior) -> Floats:
+        """The noise to add to each waiting row. New ground makes a large error less surprising
+        than the posterior alone would find it."""
+        added = posterior.waiting.added_noise(settings)
+        if added.any():
+            added *= added > LEAST_SURPRISE**2 * self.unseen_variance(self.waiting.X)
+        return added
+
+    def keep_waiting(self, posterior: InformationPosterior, added: Floats) -> "Tuning":
+        """The tuning with the waiting rows among the kept ones."""
+        if not len(self.waiting.y):
+            return self
+        errors = posterior.waiting.own_deviations.errors
+        errors = errors * np.sqrt(self.noise / self.noise_of(self.waiting.noise))
+        block = KeptRows.of(self.waiting, self.n_rows(posterior), errors, added > 0)
+        return self._replace(waiting=self.waiting.take(slice(0)), kept=self.kept.followed_by(block))
+
+    def with_ground(self, settings: InformationSettings, rows: KeptRows, anew: bool) -> "Tuning":
+        """The tuning with these rows' ground too. `anew` is for a basis whose axes have changed."""
+        basis, X = self.feature_map.basis, rows.X[~rows.is_outlier]
+        if not settings.learns_basis or not len(X):
+            return self
+        assert isinstance(basis, LearntBasis)
+        return self._replace(ground=self.ground.with_rows(basis, X, anew))
+
+    def after_block(
+        self,
+        settings: InformationSettings,
+        posterior: InformationPosterior,
+        added: Floats | None = None,
+        has_new_axes: bool = False,
+    ) -> "Tuning":
+        """The tuning once the waiting rows have been taken in, with this noise added."""
+        added = posterior.waiting.added_noise(settings) if added is None else added
+        after = self.keep_waiting(posterior, added)
+        block = after.kept.take(slice(self.kept.size, None))
+        after = after._replace(kept=after.kept.thinned(settings.forgetting))
+        return after.with_ground(settings, block, has_new_axes)
+
+    def with_samples(self, parts: Sequence[tuple[KeptRows, int]]) -> "Tuning":
+        """The tuning for a posterior that was solved for several streams at once. Each part is a
+        stream's sample and its count of rows. They had no order in time, so their errors are
+        levelled, and can show no change."""
+        kept, n_rows = self.kept.take(slice(0)), 0
+        for own, count in parts:
+            errors = np.where(own.is_outlier, own.errors, self.noise**0.5)
+            kept = kept.followed_by(own._replace(number=own.number + n_rows, errors=errors))
+            kept, n_rows = kept.thinned(1.0), n_rows + count
+        return self._replace(kept=kept)

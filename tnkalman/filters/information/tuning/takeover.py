@@ -1,0 +1,52 @@
+"""Runs a search, and lets the rival that wins it go on in the running filter's place."""
+
+import numpy as np
+
+from tnkalman.backends import NUMPY
+from tnkalman.filters.information.feature_map import FeatureMap
+from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.tuning.evidence import LastSearch, Reason
+from tnkalman.filters.information.tuning.ground import Ground
+from tnkalman.filters.information.tuning.rivals import Contest, Winner
+from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.pauses import Work
+
+
+def search_again(
+    settings: InformationSettings, tuning: Tuning, posterior: InformationPosterior, reason: Reason
+) -> Work[tuple[Tuning, InformationPosterior]]:
+    """A rival that wins has learnt the waiting rows too. Otherwise they go on waiting."""
+    added = tuning.added_noise(settings, posterior)
+    with_waiting, n_rows = tuning.keep_waiting(posterior, added), tuning.n_rows(posterior)
+    n_lost = tuning.last_search.n_lost + 1
+    if winner := (yield from Contest(settings, with_waiting, posterior).run()):
+        n_outliers = posterior.estimate.n_outliers + int(np.count_nonzero(added))
+        tuning, posterior = _take_over(settings, with_waiting, posterior, winner, n_outliers)
+        reason, n_lost = Reason.CHANGE if winner.is_change else reason, 0
+    last = LastSearch(n_rows, reason, n_lost, tuning.ground.landmarks)
+    return tuning._replace(last_search=last), posterior
+
+
+def _take_over(
+    settings: InformationSettings,
+    tuning: Tuning,
+    running: InformationPosterior,
+    winner: Winner,
+    n_outliers: int,
+) -> tuple[Tuning, InformationPosterior]:
+    ((basis, estimate), noise, _), kept, n_rows, _ = winner
+    n_outliers += int(kept.is_outlier.sum() - tuning.kept.is_outlier[-kept.size :].sum())
+    keeps_rows = len(estimate.kept.y) == n_rows < settings.most_kept
+    estimate = estimate._replace(
+        n_rows=n_rows, kept=estimate.kept.first(keeps_rows * n_rows), n_outliers=n_outliers
+    )
+    tuning = tuning._replace(
+        feature_map=FeatureMap.of(basis),
+        noise=noise if settings.learns_noise else tuning.noise,
+        kept=kept,
+        ground=Ground.none(kept.X.shape[1]),
+        n_uncounted=tuning.n_rows(running) - n_rows,
+    )
+    posterior = InformationPosterior.of(NUMPY, estimate, running.origins)
+    return tuning.with_ground(settings, kept, anew=True), posterior
