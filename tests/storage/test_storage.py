@@ -373,6 +373,27 @@ def test_version_5_tnifs_still_open_and_carry_on(name):
     assert_close(kf.update(ROWS, TARGETS), fixture("version_5")[name], tolerance)
 
 
+def test_a_version_6_tnif_between_two_searches_opens_whole_and_searches_on_its_rows(path):
+    kf, points = tk.load(FIXTURES / "version_6_tnif_searching.tnk"), [[0.5, 0.5], [-0.2, 0.9]]
+    released = [[0.42003967681, -0.35890190937], [5.4819440613e-05, 1.1861840991e-04]]
+    assert (kf.n_rows, kf.n_waiting) == (450, 194)
+    assert np.allclose(reloaded(kf, path).predict(points), released, rtol=1e-4)
+    kf.update([0.0, 0.0], 0.0)
+    rows = np.random.default_rng(1).uniform(-1, 1, (200, 2))
+    assert tk.rmse(np.sin(2 * rows[:, 0]) * rows[:, 1], kf.predict(rows).mean) < 0.02
+    assert "searched at row 451" in kf.summary()
+
+
+def test_an_older_tnif_without_its_rows_keeps_its_ground_through_later_searches():
+    kf, rows = tk.load(FIXTURES / "version_5_tnif_tuned.tnk"), ROWS[:, :2] / abs(ROWS).max()
+    before, random = kf.predict(rows).mean, np.random.default_rng(0)
+    new = random.uniform([2, -1], [4, 1], (2500, 2))
+    kf.update(new, np.sin(9 * new[:, 1]) + 0.1 * random.normal(size=2500))
+    kf.refit()
+    assert tk.rmse(np.sin(9 * new[:, 1]), kf.predict(new).mean) < 0.04
+    assert tk.rmse(before, kf.predict(rows).mean) < 0.05
+
+
 @pytest.mark.parametrize(
     ("field", "edit", "message"),
     [

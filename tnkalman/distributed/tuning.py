@@ -14,11 +14,10 @@ from tnkalman.filters.information.settings import SEARCHES, InformationSettings
 from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tnif import TNIFContents
-from tnkalman.filters.information.tuning.evidence import LastSearch, Reason
 from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.filters.information.tuning.new_ground import LEAST_ROWS, widen
 from tnkalman.filters.information.tuning.retuning import Tuned
-from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.state import LastSearch, Reason, Tuning
 from tnkalman.filters.information.tuning.stream import adopt
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.trains.canonical import inner_ranks

@@ -4,7 +4,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.filters.information.feature_map import FeatureMap
-from tnkalman.filters.information.tuning.evidence import Reason
+from tnkalman.filters.information.tuning.state import Reason
 from tnkalman.migrations import Record
 from tnkalman.trains.least_squares import values
 
@@ -50,6 +50,7 @@ def _tuning(record: Record) -> Record:
         "kept": kept | {"number": np.arange(size), "errors": errors, "is_outlier": np.zeros(size)},
         "last_search": search | {"landmarks": landmarks},
         "persistence": 1.0,
+        "usual_persistence": 1.0,
         "n_repeats": 0,
     }
 

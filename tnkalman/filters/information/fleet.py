@@ -108,9 +108,11 @@ def _merged_tuning(settings: InformationSettings, filters: Sequence[TNIF]) -> Tu
     )
     if not settings.tunes:
         return merged
-    return merged.with_samples(
-        [(own.kept, kf.n_rows) for kf, own in zip(filters, tunings)]
-    )._replace(persistence=longest.persistence, n_repeats=sum(own.n_repeats for own in tunings))
+    return merged._replace(
+        persistence=longest.persistence,
+        usual_persistence=longest.usual_persistence,
+        n_repeats=sum(own.n_repeats for own in tunings),
+    ).with_samples([(own.kept, kf.n_rows) for kf, own in zip(filters, tunings)])
 
 
 def _require_mergeable(filters: Sequence[Any]) -> None:

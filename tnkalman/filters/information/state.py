@@ -18,9 +18,8 @@ from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import SEARCHES, InformationSettings
 from tnkalman.filters.information.step import prior_estimate
-from tnkalman.filters.information.tuning.evidence import Reason
 from tnkalman.filters.information.tuning.first_basis import blank_basis
-from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.state import Reason, Tuning
 from tnkalman.filters.information.tuning.stream import end_block
 from tnkalman.filters.information.waiting import Waiting
 from tnkalman.filters.prediction import Prediction

@@ -114,19 +114,20 @@ def step(
         before.keeps_rows or holds_exactly(host, components, rows, settings.tile(len(rows.y)))
     )
     n_steps = MOST_EXACT_STEPS if is_exact else MOST_STEPS
+    # A learnt noise holds the large errors already, and damping them would bias a rare value.
+    own_share = 0.0 if settings.learns_noise else OWN_ERROR_SHARE
     if before.keeps_rows:
         kept = before.kept._replace(fading=fading * before.kept.fading)
         kept = kept.with_noise(kept.noise + misfits(before, kept, excess))
         rows, components = concatenate_rows(kept, rows), as_seeds(components)
         start = start if before.n_rows else start_for(block, start)
-        weights = rows.precisions if is_exact else damped_weights(rows, start, excess)
+        weights = rows.precisions if is_exact else damped_weights(rows, start, excess, own_share)
         problem, tile = Problem(rows.features, rows.y, weights), settings.tile(len(rows.y))
         sweeper = Sweeper(host, Objective.of(host, problem, start, tile), start, n_steps)
         run_to_end(sweeper.half_sweep())
         mean = sweeper.cores
     else:
-        # A learnt noise holds the large errors already, and damping them would bias a rare value.
-        damped = _damped(rows, errors.errors * (not settings.learns_noise), errors.prior, excess)
+        damped = _damped(rows, errors.errors, errors.prior, excess, own_share)
         weights = rows.precisions if is_exact else damped
         problem, tile = Problem(rows.features, rows.y, weights), settings.tile(len(rows.y))
         power = 0.0 if is_exact else DISCOUNT_POWER * added_share(errors.parts, scales)
@@ -147,15 +148,19 @@ def step(
     )
 
 
-def damped_weights(rows: WhitenedRows, mean: Cores, excess: float) -> Floats:
+def damped_weights(
+    rows: WhitenedRows, mean: Cores, excess: float, own_share: float = OWN_ERROR_SHARE
+) -> Floats:
     """The rows' precisions, with their noise inflated while the train cannot yet hold what they
     say. `excess` is the squared error beyond the noise, as a share of the prior's variance."""
     errors = rows.y - values(NUMPY, mean, rows.features)
-    return _damped(rows, errors, squared_norms(rows.features), excess)
+    return _damped(rows, errors, squared_norms(rows.features), excess, own_share)
 
 
-def _damped(rows: WhitenedRows, errors: Floats, prior: Floats, excess: float) -> Floats:
-    excesses = np.maximum(excess * prior, OWN_ERROR_SHARE * errors**2 - rows.noise)
+def _damped(
+    rows: WhitenedRows, errors: Floats, prior: Floats, excess: float, own_share: float
+) -> Floats:
+    excesses = np.maximum(excess * prior, own_share * errors**2 - rows.noise)
     return rows.fading / (rows.noise + INFLATION * excesses)
 
 

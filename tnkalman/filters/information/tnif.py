@@ -30,9 +30,8 @@ from tnkalman.filters.information.settings import (
 )
 from tnkalman.filters.information.smoothing import smooth_estimate
 from tnkalman.filters.information.state import InformationState, Sighting
-from tnkalman.filters.information.tuning.evidence import Reason
 from tnkalman.filters.information.tuning.first_basis import blank_basis
-from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.state import Reason, Tuning
 from tnkalman.filters.information.tuning.summary import summarize
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps, ranks_for

@@ -1,4 +1,4 @@
-"""A TNIF that is told nothing, on streams that start badly, rest, freeze, change or follow a path."""
+"""A TNIF that is told nothing, on streams that start badly, freeze, change or follow a path."""
 
 import copy
 import itertools
@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from reference import assert_close
 from scipy.signal import lfilter
@@ -207,6 +207,13 @@ def test_with_a_short_memory_an_unchanged_term_outlives_a_change():
     assert tk.rmse(y[-1000:], tk.TNIF(forgetting=0.997).update(X, y).mean[-1000:]) < 1.25 * NOISE
 
 
+@slow
+def test_a_memory_of_ten_rows_follows_a_jump():
+    X, noise = stream(3200)
+    y = function(X) + 5 * (np.arange(3200) > 2400) + noise
+    assert tk.rmse(y[-200:], tk.TNIF(forgetting=0.9).update(X, y).mean[-200:]) < function(X).std()
+
+
 def test_more_noise_is_no_change(steady):
     X, noise = stream(1200, seed=2)
     kf = followed_by(steady, X, function(X) + 6 * noise)
@@ -267,14 +274,18 @@ def ishigami(X):
 
 
 def test_on_a_simulators_runs_it_is_no_worse_than_a_gp_that_is_fitted_to_all():
-    X = stream(420)[0]
-    kf, level = learnt(X, y := ishigami(X)), y.mean()
-    gp = tk.ExactFilter(*tk.fit_basis(X, y - level))
-    gp.update(X, y - level)
-    limit = tk.rmse(ishigami(T) - level, gp.predict(T).mean)
-    assert tk.rmse(ishigami(T), kf.predict(T).mean) < 1.5 * limit
-    kf.refit()
-    assert tk.rmse(ishigami(T), kf.predict(T).mean) < 1.2 * limit
+    """A single corner rules each error, so these are medians of three designs."""
+    ratios = []
+    for seed in range(3):
+        X = stream(420, seed + 2)[0]
+        kf, level = learnt(X, y := ishigami(X)), y.mean()
+        gp = tk.ExactFilter(*tk.fit_basis(X, y - level))
+        gp.update(X, y - level)
+        means = [gp.predict(T).mean + level, kf.predict(T).mean]
+        kf.refit()
+        exact, *own = (tk.rmse(ishigami(T), mean) for mean in (*means, kf.predict(T).mean))
+        ratios.append(np.divide(own, exact))
+    assert (np.median(ratios, axis=0) < [1.5, 1.2]).all()
     assert kf.n_waiting == 0 and "row 420, because it was asked to" in kf.summary()
 
 
@@ -337,7 +348,10 @@ EVENTS = st.tuples(
 
 
 @slow
-@seeded(n_examples=8, n_steps=1)
+@seeded(n_examples=6, n_steps=1)
+@example([("burst", 193, 1805), ("burst", 301, 697), ("burst", 204, 1315)], 0)
+@example([("burst", 490, 1306), ("jump", 87, 1622)], 0)
+@example([("rest", 9, 1886), ("jump", 180, 278)], 0)
 @given(st.lists(EVENTS, min_size=2, max_size=4), st.integers(0, 99))
 def test_it_recovers_from_any_splice_of_rests_freezes_bursts_and_jumps(events, seed):
     X, y, level = spliced(events, seed)

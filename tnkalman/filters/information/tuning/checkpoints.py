@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from tnkalman.filters.information.tuning.evidence import LastSearch, Reason
 from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.kept_rows import KeptRows
-from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.state import LastSearch, Reason, Tuning
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.memo import Memo
 from tnkalman.storage import require_shapes
@@ -21,6 +20,7 @@ def tuning_arrays(tuning: Tuning) -> dict[str, Any]:
         "ground": dict(zip(Ground._fields[:-1], tuning.ground)),
         "last_search": tuning.last_search._asdict() | {"reason": tuning.last_search.reason.name},
         "persistence": tuning.persistence,
+        "usual_persistence": tuning.usual_persistence,
         "n_repeats": tuning.n_repeats,
     }
 
@@ -53,5 +53,6 @@ def tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: in
             last.landmarks,
         ),
         persistence=positive(saved["persistence"], "persistence"),
+        usual_persistence=positive(saved["usual_persistence"], "usual_persistence"),
         n_repeats=integer(saved["n_repeats"], "n_repeats", 0),
     )

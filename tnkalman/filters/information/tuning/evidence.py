@@ -1,15 +1,14 @@
 """Tells when a search could do clearly better than the filter that is running."""
 
-from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from tnkalman.filters.information.outliers import MOST_OUTLIERS, starts_a_run
+from tnkalman.filters.information.settings import SEARCHES
 from tnkalman.filters.information.tuning.coverage import is_off_ground
-from tnkalman.filters.information.tuning.ground import Ground
-from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.filters.information.tuning.set_aside import has_missed_structure
+from tnkalman.filters.information.tuning.state import Reason, Tuning
 from tnkalman.validation import Floats, Integers
 
 LEAST_STEP, STEP_IN_STANDARD_ERRORS = 0.5, 5.0
@@ -20,28 +19,10 @@ N_STILL = 64
 """A step must still show in this many latest rows, or it was a burst."""
 LEAST_NEW_GROUND = 0.25
 """The share of the landmarks that must lie off the ground of the last search."""
+FEW_ROWS, PATH_GROWTH = 1024, 1.2
+"""While a dense path tells no more than so many rows would, each growth by this brings a search."""
 FIRST_WAIT, LONGEST_WAIT = 256, 2**14
 """The rows between searches, which double with each search that finds nothing better."""
-
-
-class Reason(StrEnum):
-    """Why a filter searched, as the end of a sentence."""
-
-    MORE_ROWS = "its rows had grown in number"
-    NEW_GROUND = "its rows had reached new ground"
-    RISEN_ERRORS = "its errors had risen"
-    CHANGE = "the function had changed"
-    MISSED_STRUCTURE = "large errors kept coming at the same inputs"
-    REFIT = "it was asked to"
-
-
-class LastSearch(NamedTuple):
-    n_rows: int
-    reason: Reason
-    n_lost: int
-    """How many searches in a row have found nothing better, up to and with this one."""
-    landmarks: Floats
-    """The ground that it saw."""
 
 
 class Step(NamedTuple):
@@ -71,21 +52,23 @@ def find_step(rows: Integers, errors: Floats, noise: float, upward: bool = True)
     return Step(int(rows[best + 1]), float(np.exp(step)))
 
 
-def reason_to_search(
-    kept: KeptRows, noise: float, ground: Ground, last: LastSearch
-) -> Reason | None:
+def reason_to_search(tuning: Tuning) -> Reason | None:
+    kept, last = tuning.kept, tuning.last_search
     n_rows = int(kept.number[-1]) + 1
     waited = (n_rows - last.n_rows) / min(FIRST_WAIT * 2 ** min(last.n_lost, 32), LONGEST_WAIT)
     rows = np.flatnonzero(~kept.is_outlier | starts_a_run(kept.y))  # an error code counts once
-    if (rise := find_step(rows, kept.errors, noise)) and waited * rise.factor >= 1:
+    if (rise := find_step(rows, kept.errors, tuning.noise)) and waited * rise.factor >= 1:
         onset = kept.number[rise.onset]
         if n_rows - onset >= 2 * (last.n_rows - onset):
             return Reason.RISEN_ERRORS
     if waited < 1:
         return None
+    tells_little = SEARCHES[-1] < n_rows - tuning.n_uncounted < FEW_ROWS * tuning.usual_persistence
+    if tells_little and n_rows >= PATH_GROWTH * last.n_rows:
+        return Reason.MORE_ROWS
     if has_missed_structure(kept.take(kept.number >= last.n_rows)):
         return Reason.MISSED_STRUCTURE
     if not len(last.landmarks):  # a basis that is given cannot follow new ground
         return None
-    is_new = is_off_ground(ground.landmarks, last.landmarks)
+    is_new = is_off_ground(tuning.ground.landmarks, last.landmarks)
     return Reason.NEW_GROUND if is_new.mean() > LEAST_NEW_GROUND else None

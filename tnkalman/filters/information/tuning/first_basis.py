@@ -29,6 +29,9 @@ KERNEL_ROWS = 256, 800
 """The most on which the likelihood search starts, and ends. The train refines the kernel on all."""
 LEAST_RELEVANCE = 0.1
 """The least relevance of all inputs together, if trains are to retune the basis."""
+LEAST_SIGNAL = 0.05
+"""The least prior variance of a train, as a share of the noise. Later rows could not move the level
+of a narrower one."""
 NEGLIGIBLE = 1e-6
 FEW_INPUTS = 12
 """A basis on up to this many inputs can afford more polynomials."""
@@ -64,7 +67,9 @@ class KernelFit(NamedTuple):
 
     def for_trains(self, order: Integers) -> tuple[LearntBasis, float]:
         """The same with room for what the kernel has missed, which retuning may find."""
-        return self._basis(order, LEAST_RELEVANCE, 1.0)
+        signal = max(self.kernel.signal_variance, LEAST_SIGNAL * self.noise)
+        fit = self._replace(kernel=self.kernel._replace(signal_variance=signal))
+        return fit._basis(order, LEAST_RELEVANCE, 1.0)
 
     def _basis(
         self, order: Integers, relevance: float, caution: float

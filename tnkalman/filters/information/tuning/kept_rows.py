@@ -18,6 +18,11 @@ BY_CHANCE = 1e-3
 """A run of equal rows that is less likely than this comes from a frozen feed."""
 
 
+def n_remembered(forgetting: float) -> float:
+    """How many of a stream's latest rows are not yet forgotten."""
+    return np.inf if forgetting == 1 else max(np.log(FORGOTTEN) // np.log(forgetting), 1.0)
+
+
 class KeptRows(NamedTuple):
     """Rows in the order of their arrival. X has shape (rows, n_inputs), and the others (rows,)."""
 
@@ -60,7 +65,7 @@ class KeptRows(NamedTuple):
         return forgetting ** (self.number[-1] + 1.0 - self.number)
 
     def remembered(self, forgetting: float) -> "KeptRows":
-        return self.take(self.fading(forgetting) >= min(FORGOTTEN, forgetting))
+        return self.take(self.number > self.number[-1] - n_remembered(forgetting))
 
     def shares(self, persistence: float) -> Floats:
         """What each row counts for, if an error persists for this many rows."""
@@ -69,9 +74,8 @@ class KeptRows(NamedTuple):
     def thinned(self, forgetting: float) -> "KeptRows":
         if self.size <= MOST_KEPT:
             return self
-        is_earlier = (np.arange(self.size) < self.size - N_LATEST) & (
-            self.fading(forgetting) >= FORGOTTEN
-        )
+        is_earlier = self.number > self.number[-1] - n_remembered(forgetting)
+        is_earlier[-N_LATEST:] = False
         ordinary = np.flatnonzero(is_earlier & ~self.is_outlier)
         chosen = ordinary[representative(self.X[ordinary], self.number[ordinary], N_EARLIER)]
         set_aside = np.flatnonzero(is_earlier & self.is_outlier)[-N_SET_ASIDE:]

@@ -14,14 +14,13 @@ from tnkalman.bases.protocol import Basis
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import (
-    EXACT_ROWS,
     SEARCHES,
     USUAL_RANK,
     InformationSettings,
 )
 from tnkalman.filters.information.tuning.coverage import is_off_ground
 from tnkalman.filters.information.tuning.evidence import find_step
-from tnkalman.filters.information.tuning.kept_rows import KeptRows
+from tnkalman.filters.information.tuning.kept_rows import KeptRows, n_remembered
 from tnkalman.filters.information.tuning.search import Found, refined, search
 from tnkalman.filters.information.tuning.set_aside import (
     find_outliers,
@@ -72,7 +71,7 @@ class Contest(NamedTuple):
         rival = yield from search(self.settings, self._basis, sample)
 
         remaining = self.tuning.kept.take(slice(-kept.size)).followed_by(screened)
-        has_all = remaining.size >= self.running.n_rows
+        has_all = kept.size >= min(self.running.n_rows, n_remembered(self.settings.forgetting))
         takes_over = has_all and not self._has_failed(rival, sample, errors)
 
         # A change raises the errors as it comes. Much later, it is the earlier rows that fit worse.
@@ -93,7 +92,7 @@ class Contest(NamedTuple):
         if self._stands_for(sample) * NEARLY_ALL > 1:
             sample = self._with_pseudo_rows(rival, screened, errors)
             rival = yield from refined(self.settings, rival, sample)
-        n_told = int(self.tuning.persistence * sample.fading.sum())
+        n_told = int(self._persistence * sample.fading.sum())
         n_rows = min(max(n_told, remaining.size, SEARCHES[-1]), self.running.n_rows)
         return Winner(rival, remaining, n_rows)
 
@@ -112,6 +111,9 @@ class Contest(NamedTuple):
         if not len(rival.errors):
             return None
         of_later, held = _errors_of_rival(rival, kept)[0], onset + sample.held_out
+        if step := find_step(onset + sample.ordinary, of_later, rival.noise, upward=False):
+            # The later rows begin with some that belong to the earlier ones.
+            return (yield from self._after_change(kept, step.onset, of_running, of_all))
         of_later[held] = rival.errors
 
         def mean_square(errors: Floats, rows: Mask | slice = slice(None)) -> float:
@@ -163,7 +165,7 @@ class Contest(NamedTuple):
         of_rival, variances = _errors_of_rival(rival, kept)
         agrees = (errors - of_rival) ** 2 < AGREEMENT**2 * variances
         sample, gaps = self._sample(kept), np.diff(kept.number, prepend=kept.number[0] - 1)
-        n_told = gaps * min(self.running.n_rows / gaps.sum(), 1.0) / self.tuning.persistence
+        n_told = gaps * min(self.running.n_rows / gaps.sum(), 1.0) / self._persistence
         factors = np.where(agrees, np.maximum(n_told, 1.0), 1.0)
         rows = sample.rows._replace(y=kept.y - (1 - 1 / factors) * errors)
         return sample._replace(rows=rows, fading=factors * sample.fading)
@@ -171,18 +173,22 @@ class Contest(NamedTuple):
     def _stands_for(self, sample: Sample) -> float:
         """How many times what the sample tells the running filter has been told."""
         n_rows = min(self.running.n_rows, self.settings.memory)
-        return n_rows / self.tuning.persistence / sample.fading.sum()
+        return n_rows / self._persistence / sample.fading.sum()
 
     @property
     def _basis(self) -> Basis:
         return self.tuning.feature_map.basis
 
+    @property
+    def _persistence(self) -> float:
+        return self.tuning.usual_persistence
+
     def _sample(self, kept: KeptRows) -> Sample:
-        fading, shares = kept.fading(self.settings.forgetting), kept.shares(self.tuning.persistence)
+        fading, shares = kept.fading(self.settings.forgetting), kept.shares(self._persistence)
         return Sample(kept.rows, fading * shares, kept.is_outlier, shares)
 
     def _weights(self, kept: KeptRows) -> Floats:
-        return kept.shares(self.tuning.persistence) / self.tuning.noise_of(kept.noise)
+        return kept.shares(self._persistence) / self.tuning.noise_of(kept.noise)
 
 
 def _errors_of(

@@ -41,6 +41,8 @@ FEW_ROWS_RATIO = 0.85
 Their squares would be ruled by a single row."""
 NOISE_ALONE = 0.9
 """A kernel with this share of y's variance as its noise claims no structure."""
+DENSE_SHARE = 0.5
+"""On a dense path, the average row counts for less than this."""
 REFINING_ROUNDS = 4
 MOST_ORDERS = 2
 """The most orders of the sites that one search tries beside the first."""
@@ -130,16 +132,19 @@ def _best_train(
     settings: InformationSettings, basis: Basis, noise: float, sample: Sample
 ) -> Work[Found]:
     settings.require_room(FeatureMap.of(basis).sizes)
-    plain = yield from run_trial(settings, basis, sample, noise, USUAL_RANK)
+    best = None
     if settings.changes_its_train:
         best = yield from run_trial(settings, basis, sample, noise)
         if settings.learns_basis and sample.size > EXACT_ROWS:
             assert isinstance(basis, LearntBasis)
             best = yield from reorder(settings, basis, sample, noise, best)
-        if best.losses.sum() < plain.losses.sum():
-            return (yield from _finish(settings, best, sample, 0.0))
-    # The likelihood measured the noise beside this very prior, on more rows than are held out.
-    return (yield from _finish(settings, plain, sample, noise * settings.learns_basis))
+    # On a dense path, a short trial at a fixed rank can win on the tracks and fail between them.
+    if best is None or sample.shares.mean() > DENSE_SHARE:
+        plain = yield from run_trial(settings, basis, sample, noise, USUAL_RANK)
+        if best is None or plain.losses.sum() <= best.losses.sum():
+            # The likelihood measured the noise beside this prior, on more rows than are held out.
+            return (yield from _finish(settings, plain, sample, noise * settings.learns_basis))
+    return (yield from _finish(settings, best, sample, 0.0))
 
 
 def reorder(
@@ -170,9 +175,12 @@ def _finish(
     weighted, held = sample.weighted(basis, trial.misfit), sample.held_out
     mean = yield from sweep(settings, weighted, estimate.mean)
     test = weighted.take(held)
-    errors, residuals = (test.y - values(NUMPY, z, test.features) for z in (estimate.mean, mean))
+    errors = test.y - values(NUMPY, estimate.mean, test.features)
+    residuals = weighted.y - values(NUMPY, mean, weighted.features)
     noise = max(
-        noise_from_fit(errors, residuals, float(np.median(test.noise))),
+        noise_from_fit(errors, residuals[held], float(np.median(test.noise))),
+        # The few held-out rows may lack a heavy tail, which the residuals of all rows then show.
+        float(np.average(residuals**2, weights=weighted.precisions * ~sample.is_outlier)),
         likeliest_noise,
         least_noise(sample.rows.y[sample.ordinary]),
     )

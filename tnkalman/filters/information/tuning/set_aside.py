@@ -20,14 +20,16 @@ from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.validation import Floats, Integers, Mask
 
 UNEXPLAINED = 0.25
+"""A filter explains a row if it errs by less than this share of the distance from the median."""
 CHANCE = 1e-3
 """The chance that outliers seem to depend on some input, and so are taken for part of the
 function."""
 
 
 def screen(kept: KeptRows, errors: Floats, variances: Floats, unseen: Floats | float) -> Mask:
-    """The outliers, given the running filter's errors and variances, and what it adds on new ground. It may have learnt some, which
-    then stand out only from the median. But what it explains in earnest is part of the function."""
+    """The outliers, given the running filter's errors, its variances, and what it adds to those on
+    new ground. It may have learnt some, which then stand out only from the median. But rows that it
+    explains are part of the function."""
     plain = from_median(kept)
     if kept.size < EXACT_ROWS:  # on few rows, it can explain anything
         return find_outliers(kept, errors, variances + unseen) | find_outliers(kept, plain)

@@ -1,6 +1,7 @@
 """What a TNIF's posterior rests on, and the rows that it keeps in order to tune that."""
 
 from collections.abc import Sequence
+from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,30 @@ from tnkalman.filters.information.outliers import LEAST_SURPRISE
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
-from tnkalman.filters.information.tuning.evidence import LastSearch, Reason
 from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.validation import Floats
+
+
+class Reason(StrEnum):
+    """Why a filter searched, as the end of a sentence."""
+
+    MORE_ROWS = "its rows had grown in number"
+    NEW_GROUND = "its rows had reached new ground"
+    RISEN_ERRORS = "its errors had risen"
+    CHANGE = "the function had changed"
+    MISSED_STRUCTURE = "large errors kept coming at the same inputs"
+    REFIT = "it was asked to"
+
+
+class LastSearch(NamedTuple):
+    n_rows: int
+    reason: Reason
+    n_lost: int
+    """How many searches in a row have found nothing better, up to and with this one."""
+    landmarks: Floats
+    """The ground that it saw."""
 
 
 class Tuning(NamedTuple):
@@ -31,6 +51,8 @@ class Tuning(NamedTuple):
     last_search: LastSearch
     persistence: float = 1.0
     """How many adjacent rows tell as much as a single one would, since they share their error."""
+    usual_persistence: float = 1.0
+    """Its geometric mean over the stream, which stands for that of the kept rows."""
     n_repeats: int = 0
     """The rows that were passed over, since they only repeated the one before."""
     n_uncounted: int = 0
@@ -55,6 +77,13 @@ class Tuning(NamedTuple):
     def n_rows(self, posterior: InformationPosterior) -> int:
         """The length of the stream."""
         return self.n_uncounted + posterior.n_rows
+
+    def with_persistence(self, of_block: float, share: float) -> "Tuning":
+        """The block has this share of the stream's rows."""
+        usual = self.usual_persistence ** (1 - share) * of_block**share
+        return self._replace(
+            persistence=(self.persistence * of_block) ** 0.5, usual_persistence=usual
+        )
 
     def weighed(self, rows: WhitenedRows) -> WhitenedRows:
         """Adjacent rows, with each counted for what it tells."""

@@ -12,22 +12,24 @@ import numpy as np
 from tnkalman.backends import NUMPY, Backend
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.filters.information.feature_map import FeatureMap
+from tnkalman.filters.information.outliers import starts_a_run
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import SEARCHES, InformationSettings
 from tnkalman.filters.information.step import Estimate
-from tnkalman.filters.information.tuning.evidence import Reason, reason_to_search
+from tnkalman.filters.information.tuning.evidence import reason_to_search
 from tnkalman.filters.information.tuning.new_ground import widen
 from tnkalman.filters.information.tuning.noise import least_noise, noise_from_fit, persistence_of
 from tnkalman.filters.information.tuning.retuning import Tuned, retune
-from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.state import Reason, Tuning
 from tnkalman.filters.information.tuning.takeover import search_again
 from tnkalman.pauses import run_to_end
 from tnkalman.trains.least_squares import values
 from tnkalman.validation import Floats
 
 GROWTH = 0.12
-JUMP = 6.0
-"""A block whose noise is this many standard errors off takes the estimate halfway there."""
+JUMP, LEAST_FOR_JUMP = 6.0, 32
+"""A block whose noise is this many standard errors off takes the estimate halfway there, if it
+tells as much as so many rows."""
 NOISE_MEMORY = 0.25
 """The noise is a running mean over this share of the stream, or over the errors that are kept."""
 
@@ -48,9 +50,7 @@ def end_block(
     if posterior.waiting.n_rows:
         tuning, estimate = _learn_block(ops, settings, tuning, posterior)
         posterior = InformationPosterior.of(ops, estimate, posterior.origins)
-        reason = reason or reason_to_search(
-            tuning.kept, tuning.noise, tuning.ground, tuning.last_search
-        )
+        reason = reason or reason_to_search(tuning)
     if reason:
         return run_to_end(search_again(settings, tuning, posterior, reason))
     return tuning, posterior
@@ -70,7 +70,8 @@ def _learn_block(
     if posterior.waiting.settled.gaussian.space is None:  # the exact GP answers until a search
         return after, estimate
     noise, persistence = _next_noise(settings, tuning, posterior, added, estimate)
-    after = after._replace(noise=noise, persistence=persistence)
+    share = len(added) / min(estimate.n_rows, max(settings.memory, len(added)))
+    after = after._replace(noise=noise).with_persistence(persistence, share)
     if settings.forgetting < 1 and noise > tuning.noise:
         # A change of the function passes for noise at first. Old rows must not outweigh it.
         estimate = estimate._replace(components=estimate.components.discount(tuning.noise / noise))
@@ -105,8 +106,8 @@ def _next_noise(
     added: Floats,
     after: Estimate,
 ) -> tuple[float, float]:
-    """The noise and its persistence, given the block's ordinary rows: those within the basis that
-    are no outliers. Rows with a noise of their own count only if all have one."""
+    """The next noise and the block's persistence, from its ordinary rows: those within the basis
+    that are no outliers. Rows with a noise of their own count only if all have one."""
     rows, (X, _, declared), noise = posterior.waiting.rows, tuning.waiting, tuning.noise
     is_ordinary = rows.noise + added == tuning.noise_of(declared)
     ordinary = np.flatnonzero(is_ordinary & (declared.all() | (declared == 0)))
@@ -118,12 +119,12 @@ def _next_noise(
     persistence = persistence_of(residuals / np.sqrt(rows.noise), X[ordinary], seen.X)
     if settings.learns_noise:
         found = noise_from_fit(errors, residuals, float(rows.noise.mean()))
-        count = len(ordinary) / persistence
+        count = min(len(ordinary) / persistence, starts_a_run(rows.y).sum())
         share = min(count / min(NOISE_MEMORY * after.n_rows, settings.most_errors), 1.0)
-        if abs(np.log(found / noise)) > JUMP * np.sqrt(2 / count):
+        if count >= LEAST_FOR_JUMP and abs(np.log(found / noise)) > JUMP * np.sqrt(2 / count):
             share = max(share, 0.5)
         noise = max(noise + share * (found - noise), least_noise(seen.y))
-    return noise, (tuning.persistence * persistence) ** 0.5
+    return noise, persistence
 
 
 def _is_retuning_due(settings: InformationSettings, posterior: InformationPosterior) -> bool:

@@ -28,8 +28,8 @@ def summarize(
         lines.append(f"Rows set aside as outliers: {n_outliers:,}.")
     if tuning.n_repeats:
         lines.append(f"Rows passed over as repeats of the one before: {tuning.n_repeats:,}.")
-    if tuning.persistence >= NOTABLE_PERSISTENCE:
-        lines.append(f"Adjacent rows share their error, so {tuning.persistence:.0f} count as one.")
+    if (persistence := tuning.usual_persistence) >= NOTABLE_PERSISTENCE:
+        lines.append(f"Adjacent rows share their error, so {persistence:.0f} count as one.")
     if last.n_rows:
         outcome = " It found nothing better." * bool(last.n_lost)
         lines.append(f"It last searched at row {last.n_rows:,}, because {last.reason}.{outcome}")

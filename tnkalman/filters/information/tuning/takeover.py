@@ -6,10 +6,9 @@ from tnkalman.backends import NUMPY
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import InformationSettings
-from tnkalman.filters.information.tuning.evidence import LastSearch, Reason
 from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.rivals import Contest, Winner
-from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.state import LastSearch, Reason, Tuning
 from tnkalman.pauses import Work
 
 
