@@ -1,4 +1,4 @@
-"""A TNIF that is told nothing, beside other models that fit themselves; and a million rows."""
+"""A TNIF that is told nothing, on rough streams, beside other models, and on a million rows."""
 
 import contextlib
 import io
@@ -166,7 +166,62 @@ def million():
     return rows
 
 
+def rough_streams(count=14_000, start=2100):
+    """For each fault, the rows and the function that holds at their end."""
+    X, y, values = sampled(arm, 4, count, 0.05, seed=5)
+    noise, row = y - values, np.arange(count)
+    is_early, is_late = row < start, row >= count // 2
+    idle = np.where(is_early[:, None], 0.3 + 0.003 * X, X)
+    frozen = np.sort(np.r_[row, np.full(20_000, count // 2)])
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, 11)] * 4, indexing="ij"), -1).reshape(-1, 4)
+    return {
+        "None": (X, y, arm),
+        f"y is 0 for {start:,} rows": (X, y * ~is_early, arm),
+        f"The inputs idle for {start:,} rows": (idle, arm(idle) + noise, arm),
+        "The first 10 readings are -999": (X, np.where(row < 10, -999, y), arm),
+        "One row repeats 20,000 times": (X[frozen], y[frozen], arm),
+        "y jumps by 20 halfway": (X, y + 20 * is_late, lambda X: arm(X) + 20),
+        "y changes its sign halfway": (X, np.where(is_late, -y, y), lambda X: -arm(X)),
+        "A grid in the order of its loops": (grid, arm(grid) + np.resize(noise, len(grid)), arm),
+    }
+
+
+def on_rough_stream(name, X, y, function):
+    kf, (X_test, y_test, values) = tk.TNIF(), sampled(arm, 4, N_TEST, 0.05, seed=6)
+    spent, truth = seconds(lambda: kf.update(X, y)), function(X_test)
+    mean, variance = kf.predict(X_test)
+    covered = tk.coverage(truth + y_test - values, mean, variance, kf.noise_variance)
+    return [name, written(tk.rmse(truth, mean) / truth.std(), covered), spent]
+
+
+def on_magnetic_map(runs, last):
+    """The vertical field from every reading, beside an exact GP on every 25th."""
+
+    def read(runs):
+        files = ([folder / f"{run}-{part}.csv" for run in runs] for part in ("loc", "mag"))
+        X, field = (np.vstack([np.loadtxt(file, delimiter=",") for file in own]) for own in files)
+        return X, field[:, 2]
+
+    folder = public_data.folder("magnetic")
+    (X, y), (X_test, y_test), kf = read(runs), read([last]), tk.TNIF()
+    spent, level = seconds(lambda: kf.update(X, y)), y.mean()
+    gp = tk.ExactFilter(*tk.fit_basis(X[::25], y[::25] - level, max_basis=64))
+    gp.update(X[::25], y[::25] - level)
+    scores = []
+    for model, truth in ((kf, y_test), (gp, y_test - level)):
+        mean, variance = model.predict(X_test)
+        covered = tk.coverage(truth, mean, variance, model.noise_variance)
+        scores.append(written(tk.rmse(truth, mean), covered))
+    return [", ".join(map(str, runs)), last, *scores, y_test.std(), spent]
+
+
 def main():
+    warnings.filterwarnings("ignore", "This filter has set aside")
+    rows = [on_rough_stream(name, *stream) for name, stream in rough_streams().items()]
+    publish(PAGE, "rough", ["Fault", "Error", "Seconds"], rows)
+    header = "Runs learnt", "Test run", "`TNIF()`", "Exact GP", "A constant", "The TNIF's seconds"
+    publish(PAGE, "maps", header, [on_magnetic_map([1, 2, 4], 3), on_magnetic_map([2, 3, 4], 5)])
+
     found = {}
     for name in (*FUNCTIONS, *TABLES):
         found[name] = [run_in_time(model, name) for model in MODELS]

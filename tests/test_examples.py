@@ -85,6 +85,14 @@ def test_magnetic_map(run):
 
 
 @pytest.mark.slow
+def test_sensor_path(run):
+    output = run("sensor_path", "--rows", "1200")
+    error, covered = numbers_after("new run: RMSE", output)
+    assert 3 * error < numbers_after("constant: RMSE", output)[0] and covered > 80
+    assert numbers_after("as outliers:", output) == [50]
+
+
+@pytest.mark.slow
 def test_a_folder_of_parquet_files_on_dask(run):
     error, covered = numbers_after("RMSE", run("dask_parquet", "--rows", "3600"))
     assert error < 0.15 and 90 < covered < 98

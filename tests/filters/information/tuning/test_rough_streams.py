@@ -11,6 +11,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from reference import assert_close
 from scipy.signal import lfilter
+from scipy.stats import uniform
 from seeded import seeded
 
 import tnkalman as tk
@@ -287,6 +288,19 @@ def test_on_a_simulators_runs_it_is_no_worse_than_a_gp_that_is_fitted_to_all():
         ratios.append(np.divide(own, exact))
     assert (np.median(ratios, axis=0) < [1.5, 1.2]).all()
     assert kf.n_waiting == 0 and "row 420, because it was asked to" in kf.summary()
+
+
+@slow
+@pytest.mark.parametrize("count", [150, 300])
+def test_on_few_runs_the_error_bars_of_an_index_hold(count):
+    """Ishigami's second input has this first index, and no interactions."""
+    index, misses = 0.4424, []
+    for seed in range(6):
+        X, noise = stream(count, seed + 2)
+        draws = learnt(X, ishigami(X) + 2 * noise).sample_functions(50)
+        found = draws.sobol([uniform(-1, 2)] * 3).first_order[1]
+        misses.append((found.mean() - index) / found.std())
+    assert np.mean(np.square(misses)) ** 0.5 < 2
 
 
 def test_refit_keeps_a_filter_that_knows_more_than_its_sample(steady):

@@ -38,13 +38,14 @@ LEAST_REVISITED = 0.25
 """The share of the earlier rows that later ones must lie among, to tell of a change."""
 CONTRADICTION, LEAST_GAIN = 1.5, 0.25
 """Where rows contradict each other, a fit to all has this many times the squared error of a fit to
-the later ones. And the latter gains on the running filter by this share of the former's."""
+the later ones. And the latter gains on the filter to beat by this share of the former's."""
 FAILED, LEAST_COMPARED = 2.0, 16
 """A search has failed if it has this many times the running filter's squared error, on so many
 rows or more."""
 NEARLY_ALL = 0.8
+"""A sample that tells this share of what all rows told can stand for them."""
 AGREEMENT = 3.0
-"""In standard deviations of the rival."""
+"""The rival bears out a mean that lies within this many of its standard deviations."""
 
 
 class Winner(NamedTuple):
@@ -97,7 +98,7 @@ class Contest(NamedTuple):
         return Winner(rival, remaining, n_rows)
 
     def _after_change(
-        self, kept: KeptRows, onset: int, of_running: Floats, of_all: Floats
+        self, kept: KeptRows, onset: int, to_beat: Floats, of_all: Floats
     ) -> Work[Winner | None]:
         """The rival of the rows from this one on, if the function changed there. The arrays have
         the errors of the filter to beat, and the held-out ones of the rival of all rows."""
@@ -111,12 +112,13 @@ class Contest(NamedTuple):
         if not len(rival.errors):
             return None
         of_later, held = _errors_of_rival(rival, kept)[0], onset + sample.held_out
-        if step := find_step(onset + sample.ordinary, of_later, rival.noise, upward=False):
-            # The later rows begin with some that belong to the earlier ones.
-            return (yield from self._after_change(kept, step.onset, of_running, of_all))
+        # The later rows may begin with some that belong to the earlier ones.
+        step = find_step(onset + sample.ordinary, of_later, rival.noise, upward=False)
+        if step and (winner := (yield from self._after_change(kept, step.onset, to_beat, of_all))):
+            return winner
         of_later[held] = rival.errors
 
-        def mean_square(errors: Floats, rows: Mask | slice = slice(None)) -> float:
+        def mean_square(errors: Floats, rows: Mask) -> float:
             own = weights[rows] * np.isfinite(errors[rows])
             return float(own @ np.nan_to_num(errors[rows]) ** 2 / (own.sum() or 1.0))
 
@@ -130,8 +132,8 @@ class Contest(NamedTuple):
         on_revisited = mean_square(of_later, (earlier > 0) & ~is_off)
         is_change = (
             min(together, on_revisited) > CONTRADICTION * alone
-            and mean_square(of_running, is_held) - alone > LEAST_GAIN * together
-            and clearly_below(losses(of_later), losses(of_running))
+            and mean_square(to_beat, is_held) - alone > LEAST_GAIN * together
+            and clearly_below(losses(of_later), losses(to_beat))
         )
         later = later._replace(errors=np.where(later.is_outlier, later.errors, of_later[onset:]))
         return Winner(rival, later, later.size, True) if is_change else None

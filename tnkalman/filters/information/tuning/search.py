@@ -33,7 +33,9 @@ from tnkalman.trains.least_squares import values
 from tnkalman.trains.rank_choice import clearly_below
 from tnkalman.validation import Floats, Integers
 
-LEAST_TRIAL_ROWS, ROWS_PER_SITE = 64, 16
+LEAST_TRIAL_ROWS = 64
+LEAST_RETUNED_ROWS, ROWS_PER_SITE = 192, 16
+"""On fewer rows a retuned train may err less than the exact GP, but its error bars fail."""
 FIRST_MISFIT = 0.01
 """A train on few rows starts from this share of y's variance, or it would interpolate them."""
 FEW_ROWS_RATIO = 0.85
@@ -100,7 +102,7 @@ def _on_few_rows(
 ) -> Work[Found]:
     """The exact GP on the kernel, unless a retuned train does better."""
     exact = yield from _exact(settings, *fit.for_exact_gp(order), sample)
-    if len(sample.ordinary) < max(ROWS_PER_SITE * len(order), 2 * LEAST_TRIAL_ROWS):
+    if len(sample.ordinary) < max(ROWS_PER_SITE * len(order), LEAST_RETUNED_ROWS):
         return exact
     basis, noise = fit.for_trains(order)
     misfit = max(noise, FIRST_MISFIT * fit.spread**2, float(np.mean(exact.errors**2)))
@@ -109,8 +111,12 @@ def _on_few_rows(
     if np.sqrt(trial.losses).sum() >= FEW_ROWS_RATIO * np.sqrt(weights) @ abs(exact.errors):
         return exact
     (retuned, estimate), noise, errors = yield from _finish(settings, trial, sample, 0.0)
-    without_rows = estimate._replace(kept=estimate.kept.first(0))  # or the exact GP would answer
-    return Found(Tuned(retuned, without_rows), noise, errors)
+    # A prior that was tuned to few rows flatters them, so their information is discounted.
+    components = estimate.components.discount(sample.size / (sample.size + EXACT_ROWS))
+    no_rows = estimate.kept.first(0)  # or the exact GP would answer
+    return Found(
+        Tuned(retuned, estimate._replace(components=components, kept=no_rows)), noise, errors
+    )
 
 
 def _exact(

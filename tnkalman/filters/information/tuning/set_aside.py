@@ -30,12 +30,11 @@ def screen(kept: KeptRows, errors: Floats, variances: Floats, unseen: Floats | f
     """The outliers, given the running filter's errors, its variances, and what it adds to those on
     new ground. It may have learnt some, which then stand out only from the median. But rows that it
     explains are part of the function."""
-    plain = from_median(kept)
+    found, plain = find_outliers(kept, errors, variances + unseen), from_median(kept)
     if kept.size < EXACT_ROWS:  # on few rows, it can explain anything
-        return find_outliers(kept, errors, variances + unseen) | find_outliers(kept, plain)
+        return found | find_outliers(kept, plain)
     is_unexplained = abs(errors) > UNEXPLAINED * abs(plain)
-    is_far = is_unexplained & find_outliers(kept, plain, unseen)
-    return find_outliers(kept, errors, variances + unseen) | is_far
+    return found | (is_unexplained & find_outliers(kept, plain, unseen))
 
 
 def find_outliers(kept: KeptRows, errors: Floats, variances: Floats | float = 0.0) -> Mask:
@@ -70,7 +69,7 @@ def from_median(kept: KeptRows) -> Floats:
 
 
 def _usual(kept: KeptRows, errors: Floats) -> float:
-    """The size that the errors of rows which cannot all be outliers stay within."""
+    """A size of error that outliers cannot raise, since they are too few."""
     sizes = abs(errors[starts_a_run(kept.y)])
     return np.quantile(sizes, 1 - MOST_SHARE, method="higher") or np.inf
 

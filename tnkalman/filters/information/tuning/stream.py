@@ -131,6 +131,7 @@ def _is_retuning_due(settings: InformationSettings, posterior: InformationPoster
     """It is due whenever the rows have grown by a share of those that are remembered."""
     counts = np.array([max(posterior.estimate.n_rows, 1), posterior.n_rows])
     remembered = np.minimum(counts, settings.memory)
+    # This rises as the logarithm until the memory is full, and in proportion from then on.
     before, after = (np.log(remembered) + counts / remembered) // GROWTH
     return bool(after > before)
 
