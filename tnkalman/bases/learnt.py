@@ -202,7 +202,7 @@ class LearntBasis(Immutable):
         for _, axis, sample, coefficients, variances in sites:
             if not (axis.low < axis.high and axis.scale > 0 and (variances > 0).all()):
                 raise ValueError("a learnt basis has an empty range, or a variance of zero or less")
-            gaps: Floats = np.array(axis.gaps).reshape(-1, 3)
+            gaps: Floats = np.array(axis.gaps, dtype=np.float64).reshape(-1, 3)
             if (np.diff(gaps[:, :2].ravel()) < 0).any() or (gaps[:, 2] <= 0).any():
                 raise ValueError(
                     "the gaps in a learnt basis's range are out of order, or have no length"

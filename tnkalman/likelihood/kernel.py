@@ -129,8 +129,8 @@ class Kernel(NamedTuple):
             for d in range(u.shape[-1]):
                 smooth *= at_offsets(self.form, u[..., d, None] - v[..., None, :, d])
         distance = np.sqrt(squares, out=squares) if self.rough else 0.0
-        rough = self.rough and _decay(self.rough, self.roughness, distance)
-        linear = self.level + (self.slope and (a.z * (self.slope / self.scale**2)) @ b.z.mT)
+        rough: Any = self.rough and _decay(self.rough, self.roughness, distance)
+        linear: Any = self.level + (self.slope and (a.z * (self.slope / self.scale**2)) @ b.z.mT)
         if self.fade_rate:
             faded = _decay(1.0, self.fade_rate, gaps)
             smooth, rough, linear = smooth * faded, rough * faded, linear * faded

@@ -87,8 +87,9 @@ class TensorTrain:
         require_finite(values, "array")
         legs = _legs_of(values.shape, sizes)
         n_sites, n_legs = legs.shape
-        by_site = np.arange(legs.size).reshape(n_legs, n_sites).T.ravel()
-        tensor = values.reshape(legs.T.ravel()).transpose(by_site).reshape(legs.prod(axis=1))
+        by_site = np.arange(legs.size).reshape(n_legs, n_sites).T.ravel().tolist()
+        tensor = values.reshape(legs.T.ravel().tolist()).transpose(by_site)
+        tensor = tensor.reshape(legs.prod(axis=1).tolist())
         ranks = _highest_ranks(rank, tensor.shape)
         cores = split_into_cores(tensor, ranks, _check_tolerance(tolerance))
         return cls([core.reshape(len(core), *own, -1) for core, own in zip(cores, legs)])

@@ -220,7 +220,7 @@ def _shared_drift(kernel: Kernel, points: Points) -> float:
     def nearness(others: Floats) -> Floats:
         return np.exp(-0.5 * np.sum((u[: len(others)] - others) ** 2, axis=1))
 
-    by_chance, count = nearness(np.random.RandomState(0).permutation(u)).mean(), 0.0
+    by_chance, count = nearness(u[np.random.RandomState(0).permutation(len(u))]).mean(), 0.0
     for lag in range(1, min(LONGEST_PERSISTENCE, len(u) // 2)):
         kept = np.exp(-kernel.drift_rate * (points.time[lag:] - points.time[:-lag]))
         count += 2 * np.mean(kept * (nearness(u[lag:]) - by_chance))

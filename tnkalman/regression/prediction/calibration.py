@@ -76,7 +76,7 @@ class Profile(NamedTuple):
 
     def __call__(self, covariates: Floats) -> Floats:
         lines = map(np.interp, covariates.T[list(self.used)], self.knots, self.heights)
-        return np.exp(sum(lines, np.zeros(len(covariates))))
+        return np.exp(np.asarray(sum(lines, np.zeros(len(covariates)))))
 
 
 class Calibration(NamedTuple):

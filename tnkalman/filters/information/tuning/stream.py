@@ -119,7 +119,7 @@ def _next_noise(
     persistence = persistence_of(residuals / np.sqrt(rows.noise), X[ordinary], seen.X)
     if settings.learns_noise:
         found = noise_from_fit(errors, residuals, float(rows.noise.mean()))
-        count = min(len(ordinary) / persistence, starts_a_run(rows.y).sum())
+        count = min(len(ordinary) / persistence, float(starts_a_run(rows.y).sum()))
         share = min(count / min(NOISE_MEMORY * after.n_rows, settings.most_errors), 1.0)
         if count >= LEAST_FOR_JUMP and abs(np.log(found / noise)) > JUMP * np.sqrt(2 / count):
             share = max(share, 0.5)
