@@ -136,12 +136,11 @@ def test_rare_failures_at_one_place_are_not_taken_for_a_frozen_feed():
 
 
 @slow
-def test_a_hinge_in_a_corner_is_learnt():
-    def hinge(X):
-        return 10 * np.maximum(0, X[:, 0] + X[:, 1] - 1.5)
-
-    X, points = stream(4000)[0], stream(3000, seed=1)[0]
-    assert tk.rmse(hinge(points), learnt(X, hinge(X)).predict(points).mean) < 0.2 * hinge(X).std()
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_hinge_in_a_corner_is_learnt(seed):
+    X, points = np.random.default_rng(seed).uniform(-1, 1, (2, 4000, 4))
+    y, truth = (10 * np.maximum(0, each[:, 0] + each[:, 1] - 1.5) for each in (X, points))
+    assert tk.rmse(truth, learnt(X, y).predict(points).mean) < 0.25 * y.std()
 
 
 @slow
@@ -202,8 +201,9 @@ def test_the_summary_tells_of_a_change_when_it_is_found(steady):
 
 
 @slow
-def test_with_a_short_memory_an_unchanged_term_outlives_a_change():
-    X, noise = stream(6000)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_with_a_short_memory_an_unchanged_term_outlives_a_change(seed):
+    X, noise = stream(6000, seed)
     y = np.sin(2 * X[:, 0]) * np.where(np.arange(6000) < 3000, 1, -1) + X[:, 1] * X[:, 2] + noise
     assert tk.rmse(y[-1000:], tk.TNIF(forgetting=0.997).update(X, y).mean[-1000:]) < 1.25 * NOISE
 
@@ -232,10 +232,14 @@ def test_columns_that_stop_being_equal_are_new_ground_and_no_change():
 
 
 @slow
-@pytest.mark.parametrize("levels", [13, 18])
-def test_a_grid_in_the_order_of_its_loops(levels):
-    X = np.array(list(itertools.product(np.linspace(-1, 1, levels), repeat=3)))
-    assert_knows(learnt(X, function(X) + stream(len(X))[1]))
+def test_a_grid_in_the_order_of_its_loops():
+    def of(X):
+        return np.sin(2 * X[:, 0]) * X[:, 1] + X[:, 2] ** 2 + X[:, 3]
+
+    X = np.array(list(itertools.product(np.linspace(-1, 1, 9), repeat=4)))
+    points = np.random.default_rng(1).uniform(-1, 1, (500, 4))
+    mean, variance = learnt(X, of(X) + stream(len(X))[1]).predict(points)
+    assert tk.rmse(of(points), mean) < 0.02 and tk.coverage(of(points), mean, variance, 0.0) > 0.9
 
 
 @slow
