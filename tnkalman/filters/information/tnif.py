@@ -202,9 +202,10 @@ class TNIF(BlockwiseFilter):
     def refit(self) -> None:
         """Search now for all that the filter learns, on the rows that it keeps.
 
-        Until a stream has had 3,072 rows, it keeps them all, and the result always takes over.
-        Later the running filter knows more rows than the search, and stays unless the result is
-        clearly better on held-out rows. An error or an interrupt leaves the filter as it was.
+        Until a stream has had 3,072 rows, it keeps them all, and the result takes over unless it
+        errs far more on the latest ones. Later the running filter knows more rows than the search,
+        and stays unless the result is better on held-out rows. An error or an interrupt leaves the
+        filter as it was.
 
         Raises:
             ValueError: If the filter was given its basis, noise and rank, and so keeps no rows.
