@@ -28,6 +28,7 @@ from tnkalman.filters.information.tnif import TNIF, TNIFContents, contents_of, r
 from tnkalman.filters.information.tuning.retuning import Tuned, with_answer_ranks
 from tnkalman.filters.information.validation import choose_held_out, errors_on
 from tnkalman.filters.streaming import Snapshot
+from tnkalman.pauses import run_to_end
 from tnkalman.trains.least_squares import is_complete
 from tnkalman.trains.row_term import TILE_ROWS, Scaling
 from tnkalman.validation import Integers
@@ -138,7 +139,8 @@ def _fit_estimate(
     parts, outliers = zip(*gather(tasks.held_out_and_outliers_of))
     held_out, n_outliers = concatenate_rows(*parts), posterior.n_outliers(settings) + sum(outliers)
     if len(held_out.y):
-        history = errors_on(NUMPY, start._replace(mean=trial, components=components), held_out)
+        tested = start._replace(mean=trial, components=components)
+        history = run_to_end(errors_on(NUMPY, tested, held_out))
         components = with_rows(NUMPY, components, held_out.features, 1 / held_out.noise, TILE_ROWS)
     mean = sweeps.run(trial, holds_out=False, count=1)
     no_rows, share = own.rows.first(0), start.independent_share

@@ -53,6 +53,8 @@ def fit_product_kernel(
         larger, start = likelihood_on(most_rows), found.kernel
         while start.noise < space.units.variance and larger.loss(start)[0] > len(larger.points.y):
             start = start._replace(noise=10 * start.noise)
+            yield larger.effort
+        yield larger.effort
         found = yield from larger.descend(start)
     loss, kernel = yield from likelihood_on(most_rows).retry_shorter(found)
     noise = kernel.noise + kernel.drift

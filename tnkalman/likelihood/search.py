@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from tnkalman.likelihood.hyperparameters import Coordinates, Hyperparameters
 from tnkalman.likelihood.kernel import Kernel, Points, add_to_diagonal
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.validation import Floats, Integers
 
 SCOUT_ROWS = 200
@@ -21,7 +21,8 @@ TOLERANCE = 1e-3
 """A descent ends when three steps gain fewer nats a row than this."""
 LEAST_GAIN = 2.0
 """What a term must gain, in nats, to be kept. Each angle between axes must gain 1."""
-EVALUATIONS_PER_PAUSE = 4
+MOST_EVALUATIONS, PIECE = 4, 4.0
+"""A descent pauses after so many evaluations, or after as many as have this effort."""
 N_BLOCKS = 4
 ROWS_PER_INDEPENDENT_ROW = 10
 """Errors along a series are correlated, so each row of it counts for less against the priors."""
@@ -73,6 +74,11 @@ class Likelihood(NamedTuple):
     criterion: str
     points: Points
 
+    @property
+    def effort(self) -> float:
+        """That of one evaluation."""
+        return effort(300 * len(self.points.y) ** 2)
+
     def search(self, may_drop_slope: bool) -> Work[Scored]:
         """Fit a kernel on the features' own axes, from a smooth start and from a wiggly one."""
         space, typical = self.space, self.space.typical()
@@ -91,6 +97,7 @@ class Likelihood(NamedTuple):
         for start in (plain, wiggly):
             starts.append((yield from scout.descend(start)).kernel)
         start = min(starts, key=lambda kernel: self.loss(kernel)[0])
+        yield self.effort
         rough = start.rough or min(start.noise * space.units.share, typical.rough)
         found = yield from self.descend(space.replace_free(start, rough=rough))
         return self._prune(found, may_drop_slope)
@@ -105,6 +112,7 @@ class Likelihood(NamedTuple):
         covariance = add_to_diagonal(kernel.covariance(points, points), noise)
         _, weights, failed = lapack.dposv(covariance, points.y)
         start = self.space.shorten_scales(kernel, points._replace(y=noise * weights))
+        yield self.effort
         if failed or np.array_equal(start.axes, kernel.axes):
             return found
         smooth = min(kernel.smooth, self.space.units.variance)
@@ -135,7 +143,7 @@ class Likelihood(NamedTuple):
         tolerance = TOLERANCE * max(self.points.y.size, 10)
         tolerance /= ROWS_PER_INDEPENDENT_ROW if self.criterion == "blocked_cv" else 1
         loss, scaled = yield from _minimize(
-            objective, around.vector / scaling, bounds, steps, tolerance
+            objective, around.vector / scaling, bounds, steps, tolerance, self.effort
         )
         vector = scaled * scaling
         return Scored(loss - around.penalty(vector)[0], around.kernel(vector))
@@ -186,9 +194,11 @@ def _minimize(
     bounds: Floats,
     steps: int,
     tolerance: float,
+    each: float,
 ) -> Work[tuple[float, Floats]]:
-    """L-BFGS-B, with a pause after every few evaluations. scipy cannot pause, so it is run again
-    from the start each time, on the values remembered so far."""
+    """L-BFGS-B, with a pause after every few evaluations, which `each` have this effort. scipy
+    cannot pause, so it is run again from the start each time, on the values remembered so far."""
+    count = min(max(int(PIECE / each), 1), MOST_EVALUATIONS)
     seen: dict[bytes, tuple[float, Floats]] = {}
 
     def remembered(vector: Floats) -> tuple[float, Floats]:
@@ -204,7 +214,7 @@ def _minimize(
             raise StopIteration
 
     while True:
-        allowed, losses = len(seen) + EVALUATIONS_PER_PAUSE, list[float]()
+        allowed, losses = len(seen) + count, list[float]()
         settings = {"maxiter": steps, "maxcor": 20, "maxls": 8}
         try:
             minimize(
@@ -217,8 +227,8 @@ def _minimize(
                 options=settings,
             )
         except _Pause:
-            yield
+            yield count * each
         else:
             best = min(seen, key=lambda key: seen[key][0])
-            yield
+            yield (len(seen) + count - allowed) * each
             return seen[best][0], np.frombuffer(best)

@@ -17,7 +17,7 @@ from tnkalman.graphs.catalog import PREDICTIVE_MEAN
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.operands import Operands
 from tnkalman.graphs.smoothing_catalog import CENTER
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import Cores, canonical, move_center
 from tnkalman.trains.information_term import Information, InformationTerm
 from tnkalman.trains.row_term import RowTerm, Scaling, row_sums, tile_for
@@ -85,7 +85,7 @@ def solve_by_sweeps(
     start = canonical(start, 0)
     sweeper = Sweeper(ops, Objective.of(ops, problem, start), start)
     sweeper.is_exact &= not is_quick
-    yield
+    yield effort()
     return (
         yield from sweeper.converge(sweeps, QUICK_SWEEPS if is_quick else MOST_SWEEPS, LEAST_GAIN)
     )
@@ -145,7 +145,7 @@ class Sweeper:
                 self.site = index + indices.step
                 self._cores = move_center(self._cores, index, self.site)
                 self._extend(index, rightward, opened)
-            yield
+            yield effort(5 * self.n_rows * self._cores[index].size, 2)
         return gained / before if before > 0 else 0.0
 
     def _solve(self, index: int, site: Site, opened: Sequence[SiteTerm]) -> tuple[float, float]:

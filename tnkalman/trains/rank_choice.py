@@ -9,7 +9,7 @@ from math import ceil
 import numpy as np
 
 from tnkalman.backends import Backend
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import Cores, clip_ranks, inner_ranks
 from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
 from tnkalman.trains.rounding import resize_bonds, round_cores
@@ -63,7 +63,7 @@ def at_chosen_ranks(ops: Backend, problem: Problem, start: Cores) -> Work[Cores]
             if clearly_below(least, errors(cut)):
                 break
             best = cut
-        yield
+        yield effort()
     return best
 
 

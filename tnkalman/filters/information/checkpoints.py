@@ -110,7 +110,6 @@ def _posterior_from(
     if (
         estimate.n_rows < 0
         or len(kept.y) not in (0, may_keep)
-        or len(waiting.y) >= settings.full_block
         or sum(batches) != len(waiting.y)
         or min(batches, default=1) < 1
     ):
@@ -134,7 +133,8 @@ def _posterior_from(
     posterior = InformationPosterior.of(ops, estimate, origins)
     for end in accumulate(batches):
         while (count := posterior.waiting.n_rows) < end:
-            posterior, _ = posterior.with_rows(ops, settings, waiting.take(slice(count, end)))
+            batch = waiting.take(slice(count, end if estimate.n_rows else count + 1))
+            posterior, _ = posterior.with_rows(ops, settings, batch)
     return posterior
 
 

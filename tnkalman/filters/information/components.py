@@ -17,6 +17,7 @@ from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.graphs.column import sum_over_indices
 from tnkalman.graphs.information_catalog import FIT, MOMENTS, OVERLAP
 from tnkalman.graphs.operands import Operands
+from tnkalman.pauses import Work, effort, run_to_end
 from tnkalman.trains.canonical import Cores
 from tnkalman.trains.information_term import Components, extend_environment
 from tnkalman.trains.norms import site_norms
@@ -47,6 +48,12 @@ def as_seeds(components: Components) -> Components:
 def with_rows(
     ops: Backend, components: Components, features: Sequence[Floats], weights: Floats, tile: int
 ) -> Components:
+    return run_to_end(adding_rows(ops, components, features, weights, tile))
+
+
+def adding_rows(
+    ops: Backend, components: Components, features: Sequence[Floats], weights: Floats, tile: int
+) -> Work[Components]:
     """The components after these rows have joined them, `tile` rows at a time."""
     count = len(components.masses)
     for first in range(0, len(weights), tile):
@@ -60,6 +67,8 @@ def with_rows(
             components = _padded(single, count)
         else:
             components = _merge_down(ops, _with_clusters(ops, components, units, masses), count)
+        entries = sum(site.size for site in components.in_use().moments)
+        yield effort(4 * tile * entries, len(units) * (1 + (count > 1)))
     return components
 
 

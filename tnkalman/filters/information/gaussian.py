@@ -21,8 +21,9 @@ from tnkalman.filters.information.calibration import TINY, Scales, VarianceParts
 from tnkalman.filters.information.kernel import kernel
 from tnkalman.filters.information.nearby import NearbyMass
 from tnkalman.filters.information.per_row import joined, larger, per_row
-from tnkalman.filters.information.settings import TILE
+from tnkalman.filters.information.settings import EXACT_ROWS, TILE
 from tnkalman.filters.information.tangent_space import ProjectedRows, TangentSpace
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import Cores
 from tnkalman.trains.information_term import Components
 from tnkalman.trains.least_squares import is_complete
@@ -55,9 +56,11 @@ class Gaussian(NamedTuple):
     the function everywhere."""
 
     @classmethod
-    def of(cls, ops: Backend, mean: Cores, components: Components, scales: Scales) -> "Gaussian":
+    def of(
+        cls, ops: Backend, mean: Cores, components: Components, scales: Scales
+    ) -> Work["Gaussian"]:
         nearby = None if is_complete(mean) else NearbyMass.of(components.in_use())
-        return cls(scales, TangentSpace.of(ops, mean, components), nearby)
+        return cls(scales, (yield from TangentSpace.of(ops, mean, components)), nearby)
 
     def at(
         self,
@@ -98,6 +101,14 @@ class Gaussian(NamedTuple):
         return RowMoments(
             points, per_row(mean), VarianceParts(variance, outside, prior, far), among, cross
         )
+
+    def effort_of(self, n_rows: int) -> float:
+        """That of these many rows' moments."""
+        if self.space is None:
+            return effort(10 * n_rows * EXACT_ROWS, 10)
+        entries = sum(100 * core.size for core in self.space.right_frames)
+        dense = sum(run.whitening.size for _, run in self.space.runs)
+        return effort(n_rows * (entries + dense / 2), len(self.space.right_frames))
 
     def marginals(self, ops: Backend, features: Sequence[Floats]) -> tuple[Floats, VarianceParts]:
         """The mean and the parts of the variance, for one row or any more."""

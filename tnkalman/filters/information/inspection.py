@@ -19,6 +19,7 @@ from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.graphs.wiring import placeholder
 from tnkalman.limits import require_memory
+from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import canonical
 from tnkalman.trains.stacking import each_site, stack_features
 from tnkalman.validation import Floats
@@ -87,7 +88,7 @@ def _tangent_operands(
     frame = frames[site] if site < len(z) - 1 else None
     own, space = (
         SiteCovariance.of(NUMPY, masses, factors, frame, is_dense),
-        TangentSpace.of(NUMPY, z, estimate.components),
+        run_to_end(TangentSpace.of(NUMPY, z, estimate.components)),
     )
     bonds = space.at(NUMPY, stack_features(psi).array)[1].bonds
     rows = own.design(NUMPY, bonds[::2][site][None], psi[site][None], bonds[::-2][site][None])

@@ -110,14 +110,16 @@ def merge_estimates(
             ops.host, [prior.components, *(one.components for one in information)]
         )
         trial = with_rows(ops.host, trial, rows.features, fitted, settings.tile(1))
-        history = errors_on(ops, merged._replace(mean=start, components=trial), rows.take(held))
+        history = run_to_end(
+            errors_on(ops, merged._replace(mean=start, components=trial), rows.take(held))
+        )
         mean = solve(problem, start)
     else:
         mean = solve(problem, start)
         under_way = [part.estimate for part in parts if not part.estimate.keeps_rows]
         history = _pool_errors(ops, under_way, mean, settings) if under_way else longest.history
         if under_way and len(rows.y):
-            errors = errors_on(ops, longest, rows.take(slice(-settings.most_errors, None)))
+            errors = run_to_end(errors_on(ops, longest, rows.take(slice(-settings.most_errors, None))))
             news = history.thin(errors, n_rows).latest(len(history.errors) // 2)
             history = history.followed_by(news, settings.most_errors)
     kept = rows if not information and n_rows < settings.most_kept else prior.kept

@@ -10,6 +10,7 @@ from tnkalman.filters.information.gaussian import Gaussian
 from tnkalman.filters.information.outliers import LEAST_SURPRISE
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.step import Estimate, misfits
+from tnkalman.pauses import run_to_end
 
 
 class OutlierScreen:
@@ -34,4 +35,4 @@ class OutlierScreen:
 
     @cached_property
     def _gaussian(self) -> Gaussian:
-        return self.estimate.gaussian(self.ops)
+        return run_to_end(self.estimate.gaussian(self.ops))

@@ -13,7 +13,7 @@ from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import Estimate, fitted_weights, start_for
 from tnkalman.filters.information.validation import choose_held_out, errors_on
 from tnkalman.filters.smoothing.solving import Measurements, Sweeps, compute_in_pieces, solve_again
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import Cores, canonical, inner_ranks
 from tnkalman.trains.rank_choice import LEAST_HELD_OUT
 from tnkalman.trains.row_term import TILE_ROWS
@@ -45,7 +45,7 @@ def smooth_estimate(
     screen, noises = OutlierScreen(ops, before), []
     for tile in tiles(fading):
         noises.append(screen(tile).noise)
-        yield
+        yield effort()
     rows = rows._replace(noise=np.concatenate(noises))
 
     def solve(start: Cores, fading: Floats, sweeps: Sweeps) -> Work[Cores]:
@@ -71,13 +71,13 @@ def smooth_estimate(
         start = trial
     mean = yield from solve(start, fading, sweeps._replace(rank=inner_ranks(trial)))
 
-    def calibrate(trial: Estimate) -> ErrorHistory:
+    def calibrate(trial: Estimate) -> Work[ErrorHistory]:
         """Held-out rows that all lie in a rest say less than the filter's own errors."""
-        errors = errors_on(ops, trial, tested)
+        errors = yield from errors_on(ops, trial, tested)
         is_telling = len(before.history.thin(errors, 0).errors) >= LEAST_HELD_OUT
         return errors if is_telling else before.history
 
-    history = calibrate(before._replace(mean=trial))
+    history = yield from calibrate(before._replace(mean=trial))
     if not is_all:
         return before._replace(mean=mean, history=history)
 
@@ -87,8 +87,8 @@ def smooth_estimate(
         components = with_rows(
             ops.host, components, tile.features, fitted_weights(tile, mean, excess), TILE_ROWS
         )
-        yield
-    history = calibrate(before._replace(mean=trial, components=components))
+        yield effort()
+    history = yield from calibrate(before._replace(mean=trial, components=components))
     weights = fitted_weights(tested._replace(fading=fading[held]), mean, excess)
     components = with_rows(ops.host, components, tested.features, weights, TILE_ROWS)
     return before._replace(mean=mean, components=components, history=history)

@@ -25,6 +25,7 @@ from tnkalman.filters.information.waiting import Waiting
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.filters.streaming import NO_ROWS
+from tnkalman.pauses import Work, run_to_end
 from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.validation import Floats, Mask
@@ -110,13 +111,12 @@ class InformationState(NamedTuple):
         new: Measurements,
         seen: Sighting | None = None,
     ) -> tuple["InformationState", Prediction, str]:
-        """The state after some of these rows, each one's prediction from before it, and any
+        """The state with some of these rows waiting, each one's prediction from before it, and any
         complaint of rows beyond the basis. A row's noise is 0 if it is to be learnt. A single row
         may have been `seen` already."""
         tuning, posterior = self
-        if seen is None:
-            count = posterior.room(settings) if posterior.estimate.n_rows else 1
-            new = new.take(slice(count))
+        if not posterior.estimate.n_rows:
+            new = new.take(slice(1))
         if settings.tunes and (is_repeat := tuning.kept.find_repeats(tuning.waiting, new)).any():
             count = int(np.append(is_repeat != is_repeat[0], True).argmax())
             if is_repeat[0]:
@@ -135,28 +135,32 @@ class InformationState(NamedTuple):
             posterior = posterior._replace(origins=(uuid.uuid4().hex,))
         posterior, made = posterior.with_rows(ops, settings, tuning.weighed(rows), seen.explained)
         after = InformationState(tuning.with_waiting(new) if settings.tunes else tuning, posterior)
-        if posterior.is_full(settings):
-            after = after.end_block(ops, settings)
         return after, seen.in_users_units(made), "" if settings.widens else seen.missed.complaint
 
     def end_block(
         self, ops: Backend, settings: InformationSettings, reason: Reason | None = None
-    ) -> "InformationState":
+    ) -> Work["InformationState"]:
         """The state with no row waiting. Given a reason, it has searched too."""
-        (tuning, posterior), ops = self, self.backend(ops, settings)
+        tuning, ops = self.tuning, self.backend(ops, settings)
+        posterior = yield from self.posterior.seen_whole(ops, settings)
         if settings.tunes:
-            return InformationState(*end_block(ops, settings, tuning, posterior, reason))
-        estimate = posterior.absorb_waiting(ops, settings)
-        return InformationState(tuning, InformationPosterior.of(ops, estimate, posterior.origins))
+            tuning, posterior = yield from end_block(ops, settings, tuning, posterior, reason)
+        else:
+            estimate = yield from posterior.absorbing(ops, settings)
+            posterior = yield from InformationPosterior.building(ops, estimate, posterior.origins)
+        return InformationState(tuning, posterior)
 
     @np.errstate(all="ignore")
     def after_all(self, settings: InformationSettings, rows: Measurements) -> "InformationState":
-        """The state after all of these checked rows, on numpy."""
+        """The state after all of these checked rows, on numpy and without pauses."""
         state = self
         while (done := state.n_rows - self.n_rows) < len(rows.y):
-            state, made, _ = state.advance(NUMPY, settings, rows.take(slice(done, None)))
+            block = rows.take(slice(done, done + state.posterior.room(settings)))
+            state, made, _ = state.advance(NUMPY, settings, block)
             if not len(made.mean):
                 raise NonFiniteError(f"y = {rows.y[done]:g} would make the filter's state overflow")
+            if state.posterior.is_full(settings):
+                state = run_to_end(state.end_block(NUMPY, settings))
         return state
 
     def predict(self, X: Floats, seen: Sighting | None = None) -> Prediction:

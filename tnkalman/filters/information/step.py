@@ -13,10 +13,10 @@ import numpy as np
 from tnkalman.backends import NUMPY, Backend
 from tnkalman.filters.information.calibration import Scales, added_share
 from tnkalman.filters.information.components import (
+    adding_rows,
     as_seeds,
     holds_exactly,
     no_components,
-    with_rows,
 )
 from tnkalman.filters.information.gaussian import Gaussian
 from tnkalman.filters.information.history import ErrorHistory
@@ -26,7 +26,7 @@ from tnkalman.filters.information.settings import FIRST_RANK, InformationSetting
 from tnkalman.filters.information.shrinkage import shrink
 from tnkalman.filters.information.sweep import Padding, Solver, solve_block
 from tnkalman.filters.information.truncation import truncate
-from tnkalman.pauses import run_to_end
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import Cores, canonical, kronecker_train
 from tnkalman.trains.information_term import Components
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper, is_complete, values
@@ -73,9 +73,10 @@ class Estimate(NamedTuple):
             return self.mean
         return shrink(truncate(self.mean, self.components, self.answer_ranks), self.components)
 
-    def gaussian(self, ops: Backend) -> Gaussian:
-        scales = self.history.scales(self.independent_share)
-        return Gaussian.of(ops.host, self.answer, self.components, scales)
+    def gaussian(self, ops: Backend) -> Work[Gaussian]:
+        scales, answer = self.history.scales(self.independent_share), self.answer
+        yield effort(n_calls=3 + len(answer))
+        return (yield from Gaussian.of(ops.host, answer, self.components, scales))
 
     @property
     def keeps_rows(self) -> bool:
@@ -103,7 +104,7 @@ def step(
     block: WhitenedRows,
     errors: ErrorHistory,
     scales: Scales,
-) -> Estimate:
+) -> Work[Estimate]:
     """The estimate after a block, on which `before` made these errors and had these scales."""
     n_rows, fading = before.n_rows + len(block.y), settings.forgetting ** len(block.y)
     news = before.history.thin(errors, before.n_rows)
@@ -124,7 +125,8 @@ def step(
         weights = rows.precisions if is_exact else damped_weights(rows, start, excess, own_share)
         problem, tile = Problem(rows.features, rows.y, weights), settings.tile(len(rows.y))
         sweeper = Sweeper(host, Objective.of(host, problem, start, tile), start, n_steps)
-        run_to_end(sweeper.half_sweep())
+        yield effort(n_calls=2 * len(start))
+        yield from sweeper.half_sweep()
         mean = sweeper.cores
     else:
         damped = _damped(rows, errors.errors, errors.prior, excess, own_share)
@@ -138,10 +140,11 @@ def step(
         padding = Padding(-(-len(rows.y) // tile) * tile, settings.changes_its_train)
         # On new ground, the average row says more than was known of it.
         solver = Solver(n_steps, is_new_ground=bool(weights @ errors.tangent > len(weights)))
-        mean = solve_block(ops, problem, start, components, shrinkage, solver, padding)
+        mean = yield from solve_block(ops, problem, start, components, shrinkage, solver, padding)
+    components = yield from adding_rows(host, components, rows.features, weights, tile)
     return before._replace(
         mean=canonical(mean, 0, host),
-        components=with_rows(host, components, rows.features, weights, tile),
+        components=components,
         kept=rows if before.keeps_rows and n_rows < settings.most_kept else _none_of(rows),
         history=history,
         n_rows=n_rows,

@@ -4,12 +4,14 @@ On jax all sites are padded to one shape, so the function is two scans, whose ti
 not grow with the sites. Ranks and sizes that are learnt are padded further, to few coarse steps.
 """
 
+from collections.abc import Callable, Sequence
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tnkalman.backends import Array, Backend, Shape, Sites, compiled
+from tnkalman.pauses import Work, effort, run_to_end
 from tnkalman.trains.canonical import Cores, absorb, coefficients_in
 from tnkalman.trains.information_term import (
     Components,
@@ -83,7 +85,7 @@ def solve_block(
     shrinkage: float,
     solver: Solver,
     padding: Padding,
-) -> Cores:
+) -> Work[Cores]:
     """The mean after a block, canonical at its last site. The ridge pulls it toward `shrinkage`
     times `start`.
 
@@ -120,9 +122,19 @@ def solve_block(
     if not is_thorough:
         limits = limits._replace(tolerance=KNOWN_GROUND_TOLERANCE)
     given = sites, left, right, tall(roots * rows.y / scaling.y), scaling.ridge, shrinkage, limits
-    frames, passed = ops.to_numpy(compiled(ops, _half_sweep, ops)(*given, is_thorough))
+    per_entry = padding.n_rows + len(masses) * max(site.shape[1] for site in moments)
+    efforts = [effort(6 * per_entry * core.size, 3) for core in start]
+    if ops.compiles_each_shape:
+        frames, passed = ops.to_numpy(compiled(ops, _whole_half_sweep, ops)(*given, is_thorough))
+        yield from [effort()] * len(start) + efforts  # so it takes effect at the same row
+    else:
+        frames, passed = yield from _half_sweep(ops, *given, is_thorough, efforts)
     *cores, last = (frame[tuple(map(slice, core.shape))] for frame, core in zip(frames, start))
     return (*cores, last * (passed[0, 0] / scaling.train))
+
+
+def _whole_half_sweep(ops: Backend, *arguments: Any) -> tuple[Sites, Array]:
+    return run_to_end(_half_sweep(ops, *arguments))
 
 
 def _half_sweep(
@@ -135,7 +147,8 @@ def _half_sweep(
     shrinkage: float,
     limits: Limits,
     is_thorough: bool,
-) -> tuple[Sites, Array]:
+    efforts: Sequence[float] = (),
+) -> Work[tuple[Sites, Array]]:
     """Each site's frame, and the norm that the last one leaves over."""
 
     def one(array: Array) -> Sites:
@@ -180,12 +193,31 @@ def _half_sweep(
         information = extend_environment(site, near.information, frame, moments, old)
         return Behind(side, passed, mean, information), frame
 
-    n_sites, corner = len(sites.cores), np.zeros(left.components.shape[1:])
+    corner = np.zeros(left.components.shape[1:])
     corner[0, 0] = 1.0
-    fars = ops.scan([look_ahead] * n_sites, right, *sites[:3], reverse=True)[1]
+    _, fars = yield from _scan(ops, look_ahead, right, sites[:3], [effort()] * len(efforts), True)
     start = Behind(left, corner, corner, left.components)
-    last, frames = ops.scan([visit] * n_sites, start, fars, *sites)
+    last, frames = yield from _scan(ops, visit, start, (fars, *sites), efforts)
     return frames, last.passed
+
+
+def _scan(
+    ops: Backend,
+    function: Callable[..., Any],
+    carry: Any,
+    sites: Sequence[Sites],
+    efforts: Sequence[float],
+    reverse: bool = False,
+) -> Work[tuple[Any, Sites]]:
+    """The backend's scan, with a pause after each site unless it is compiled."""
+    if ops.compiles_each_shape:
+        return ops.scan([function] * len(sites[-1]), carry, *sites, reverse=reverse)
+    order, outputs = slice(None, None, -1 if reverse else 1), []
+    for each, *values in list(zip(efforts, *sites))[order]:
+        carry, output = function(carry, *values)
+        outputs.append(output)
+        yield each
+    return carry, tuple(outputs[order])
 
 
 def _redundant_sites(cores: Cores) -> list[bool]:

@@ -17,6 +17,7 @@ from tnkalman.filters.information.kernel import in_pieces, site_kernels
 from tnkalman.filters.information.site_covariance import Factors, RunDesign, SiteCovariance
 from tnkalman.graphs import information_catalog as graphs
 from tnkalman.graphs.column import slice_function
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.information_term import Components, extend_environment
 from tnkalman.trains.norms import site_norms
@@ -25,9 +26,8 @@ from tnkalman.trains.site_solver import Site
 from tnkalman.trains.stacking import each_site, runs_of, stack
 from tnkalman.validation import Floats, Integers
 
-MOST_DENSE_WORK = 1500**3
-"""A bound on the sum of the cubes of the cores' sizes. Within it, each site's precision is
-dense."""
+MOST_DENSE_ENTRIES = 2**19
+"""Within this many entries in all, each site's precision is dense. A row reads them all twice."""
 MOST_IN_A_RUN, MOST_IN_A_DENSE_RUN = 2**13, 2**18
 """Entries of the whitening. They bound what a tile of rows holds at once."""
 LEAST_ROUNDED_ENTRIES = 1000
@@ -70,16 +70,18 @@ class TangentSpace(NamedTuple):
     next site can make."""
 
     @classmethod
-    def of(cls, ops: Backend, mean: Cores, components: Components) -> "TangentSpace":
+    def of(cls, ops: Backend, mean: Cores, components: Components) -> Work["TangentSpace"]:
         """`mean` is canonical at the first site."""
         (masses, moments), frames = components.in_use(), canonical(mean, len(mean) - 1, ops)
-        is_dense = has_dense_sites(mean, masses)
-        sites = [
-            None
-            if frame is not None and has_square_frame(frame, rightward=True)
-            else SiteCovariance.of(ops, masses, own, frame, is_dense)
-            for frame, own in zip((*frames[:-1], None), site_moments(ops, frames, mean, moments))
-        ]
+        is_dense, sites = has_dense_sites(mean, masses), list[SiteCovariance | None]()
+        factors = site_moments(ops, frames, mean, moments)
+        yield effort(n_calls=len(mean))
+        for frame, own, core in zip((*frames[:-1], None), factors, mean):
+            if frame is not None and has_square_frame(frame, rightward=True):
+                sites.append(None)
+                continue
+            sites.append(SiteCovariance.of(ops, masses, own, frame, is_dense))
+            yield effort(is_dense * core.size**3, 2)
         return cls(frames, mean, _pair_frames(frames, mean), _stack_sites(sites))
 
     def at(self, ops: Backend, features: Floats) -> tuple[Floats, ProjectedRows]:
@@ -157,7 +159,7 @@ class TangentSpace(NamedTuple):
 
 
 def has_dense_sites(mean: Cores, masses: Floats) -> bool:
-    return len(masses) > 1 and sum(core.size**3 for core in mean) <= MOST_DENSE_WORK
+    return len(masses) > 1 and sum(core.size**2 for core in mean) <= MOST_DENSE_ENTRIES
 
 
 def site_moments(

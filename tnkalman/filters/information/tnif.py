@@ -18,6 +18,7 @@ from tnkalman.filters.blockwise import SMOOTHING_OVERFLOWS, BlockwiseFilter
 from tnkalman.filters.information import checkpoints, inspection
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.functions import function_weights
+from tnkalman.filters.information.pacing import PacedState
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import LARGEST
 from tnkalman.filters.information.settings import (
@@ -39,7 +40,7 @@ from tnkalman.filters.streaming import Snapshot
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.memo import Memo
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, run_to_end
 from tnkalman.questions.ground import RowTest
 from tnkalman.reading import Labels, read_numbers, read_per_input, read_rows
 from tnkalman.tables import Text
@@ -159,13 +160,18 @@ class TNIF(BlockwiseFilter):
         return self._state.tuning.noise
 
     @noise_variance.setter
+    @on_one_blas_thread
+    @with_own_optimizer
+    @np.errstate(all="ignore")
     def noise_variance(self, value: float) -> None:
-        tuning = self._state.tuning._replace(noise=positive(value, "noise_variance"))
+        value = positive(value, "noise_variance")
+        state = self._snapshot.state.settled(super()._ops, self._settings)
+        tuning = state.tuning._replace(noise=value)
         settings = replace(self._settings, learns_noise=False)
         if not settings.tunes:
             first = Tuning.first(tuning.feature_map, tuning.noise)
             tuning = first._replace(n_uncounted=tuning.n_uncounted)
-        snapshot = self._snapshot._replace(state=self._state._replace(tuning=tuning))
+        snapshot = self._snapshot_with(state._replace(tuning=tuning))
         self._settings, self._snapshot = settings, snapshot
 
     @property
@@ -186,6 +192,11 @@ class TNIF(BlockwiseFilter):
         space = self._posterior.gaussian.space
         assert space
         return {"mean": inner_ranks(space.right_frames)}
+
+    @property
+    def n_waiting(self) -> int:
+        """How many of the `n_rows` learnt are waiting for their block's step."""
+        return self._state.n_waiting
 
     @property
     def nbytes(self) -> int:
@@ -216,9 +227,9 @@ class TNIF(BlockwiseFilter):
                 "to search for. To solve its mean again, call smooth"
             )
         if self._state.tuning.kept.size + self.n_waiting:
-            state = self._state.end_block(super()._ops, self._settings, Reason.REFIT)
+            state = run_to_end(self._state.end_block(super()._ops, self._settings, Reason.REFIT))
             self._warn_of_outliers(state)
-            self._snapshot = self._snapshot._replace(state=state)
+            self._snapshot = self._snapshot_with(state)
 
     @with_own_optimizer
     def summary(self) -> Text:
@@ -237,7 +248,10 @@ class TNIF(BlockwiseFilter):
 
     @property
     def _state(self) -> InformationState:
-        return self._snapshot.state
+        return self._snapshot.state.current
+
+    def _snapshot_with(self, state: InformationState) -> Snapshot:
+        return self._snapshot._replace(state=PacedState(state))
 
     @property
     def _posterior(self) -> InformationPosterior:
@@ -270,7 +284,7 @@ class TNIF(BlockwiseFilter):
     @with_own_optimizer
     def _start(self, basis: Basis, noise: float, labels: Labels = ()) -> None:
         state = InformationState.first(self._settings, basis, noise)
-        self._snapshot = Snapshot(state, labels=labels)
+        self._snapshot = Snapshot(PacedState(state), labels=labels)
 
     def _read_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> tuple[Floats, Labels]:
         """Until the number of inputs is known, a vector is one row, unless y has as many values."""
@@ -296,14 +310,14 @@ class TNIF(BlockwiseFilter):
         return [X]
 
     def _advance(
-        self, state: InformationState, features: list[Floats], y: Floats, noise: Floats
-    ) -> tuple[InformationState, Prediction]:
+        self, state: PacedState, features: list[Floats], y: Floats, noise: Floats
+    ) -> tuple[PacedState, Prediction]:
         rows = Measurements(features[0], y, noise)
-        state = state.shaped_for(self._settings, rows.X)
-        seen = self._sight_of_one(state, rows.X)
+        state = state._replace(current=state.current.shaped_for(self._settings, rows.X))
+        seen = self._sight_of_one(state.current, rows.X)
         state, made, complaint = state.advance(super()._ops, self._settings, rows, seen)
         self._warn_once(complaint)
-        self._warn_of_outliers(state)
+        self._warn_of_outliers(state.current)
         return state, made
 
     def _warn_of_outliers(self, state: InformationState) -> None:
@@ -311,12 +325,12 @@ class TNIF(BlockwiseFilter):
         if (estimate.n_outliers or waiting.has_outlier) and state.n_rows >= JUDGED_ROWS:
             self._warn_once(SET_ASIDE, "outliers")
 
-    def _is_finite(self, state: InformationState) -> bool:
-        return state.posterior.estimate.is_finite
+    def _is_finite(self, state: PacedState) -> bool:
+        return state.current.posterior.estimate.is_finite
 
-    def _predict(self, state: InformationState, features: list[Floats]) -> Prediction:
-        state = state.shaped_for(self._settings, X := features[0])
-        return state.predict(X, self._sight_of_one(state, X))
+    def _predict(self, state: PacedState, features: list[Floats]) -> Prediction:
+        current = state.current.shaped_for(self._settings, X := features[0])
+        return current.predict(X, self._sight_of_one(current, X))
 
     def _sight_of_one(self, state: InformationState, X: Floats) -> Sighting | None:
         """A loop predicts a row and then learns it, which takes the same work."""
@@ -345,7 +359,7 @@ class TNIF(BlockwiseFilter):
             raise NonFiniteError(SMOOTHING_OVERFLOWS)
         posterior = InformationPosterior.of(ops, estimate, before.origins)
         state = InformationState(tuning.after_block(settings, before), posterior)
-        self._snapshot = self._snapshot._replace(state=state)
+        self._snapshot = self._snapshot_with(state)
 
     def _floats_per_prediction(self) -> int:
         n_given = max(self._settings.full_block, EXACT_ROWS)
@@ -378,7 +392,7 @@ class TNIF(BlockwiseFilter):
         return [each for each, own in zip(super()._given_arguments(), learns) if not own]
 
     def _state_arrays(self) -> dict[str, Any]:
-        return checkpoints.to_arrays(self._settings, self._state)
+        return checkpoints.to_arrays(self._settings, self._snapshot.state)
 
     @classmethod
     def _before_any_row(cls, record: dict[str, Any]) -> Self:
@@ -393,7 +407,7 @@ class TNIF(BlockwiseFilter):
         model._start(basis, positive(noise, "noise_variance"))
         return model
 
-    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> InformationState:
+    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> PacedState:
         return checkpoints.from_arrays(super()._ops, self._settings, self._state, arrays, n_rows)
 
 
@@ -416,5 +430,5 @@ def replace_contents(
     """Change the filter in place. The `complaint` is of rows beyond its basis."""
     kf._warn_once(complaint)
     kf._warn_of_outliers(snapshot.state)
-    kf._settings, kf._snapshot = settings, snapshot
+    kf._settings, kf._snapshot = settings, snapshot._replace(state=PacedState(snapshot.state))
     return kf

@@ -9,6 +9,7 @@ from tnkalman.filters.information.outliers import Deviations
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import MOST_ERRORS
 from tnkalman.filters.information.step import Estimate
+from tnkalman.pauses import Work
 from tnkalman.trains.rank_choice import HELD_OUT_EVERY, LEAST_HELD_OUT
 from tnkalman.validation import Integers
 
@@ -26,9 +27,11 @@ def choose_held_out(n_rows: int) -> Integers:
     return np.ravel(ends[:, None] + np.arange(-(count // n_segments), 0))
 
 
-def errors_on(ops: Backend, estimate: Estimate, rows: WhitenedRows) -> ErrorHistory:
+def errors_on(ops: Backend, estimate: Estimate, rows: WhitenedRows) -> Work[ErrorHistory]:
     """The errors of an estimate whose mean and components have not had these rows."""
-    predicted, parts = estimate.gaussian(ops).marginals(ops.host, rows.features)
+    gaussian = yield from estimate.gaussian(ops)
+    predicted, parts = gaussian.marginals(ops.host, rows.features)
+    yield gaussian.effort_of(len(rows.y))
     scales = fit_scales(rows.y - predicted, rows.noise, parts, estimate.independent_share)
     deviations = Deviations.of(rows.y, predicted, scales.variance(parts), rows.noise, parts.prior)
     history = ErrorHistory.of(ops.host, rows, deviations, parts)

@@ -11,8 +11,12 @@ from tnkalman.filters.information.per_row import any_of, joined, per_row
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
 from tnkalman.filters.information.settings import TILE, InformationSettings
 from tnkalman.filters.prediction import Prediction
+from tnkalman.pauses import Work
 from tnkalman.trains.stacking import stack_features
 from tnkalman.validation import Floats
+
+BLOCK_ROUNDING = 1e-4
+"""The share of the noise by which a full block's covariance may be off. It is soon dropped."""
 
 OutlierRule = Callable[[Deviations, int], Floats]
 
@@ -40,6 +44,8 @@ class Waiting(NamedTuple):
     all before it."""
     has_outlier: bool = False
     """Whether a row was taken for an outlier as it arrived."""
+    is_whole: bool = False
+    """Whether the rows were taken as the one batch that their step needs."""
 
     @classmethod
     def none(cls, settled: Conditioned, sizes: Sequence[int], earlier: Deviations) -> "Waiting":
@@ -52,6 +58,8 @@ class Waiting(NamedTuple):
     @property
     def batches(self) -> tuple[int, ...]:
         """The sizes in which the rows came. Given again in those, they leave the same rounding."""
+        if self.is_whole:
+            return (self.n_rows,)
         return tuple(len(each.rows.y) for each in self.arrivals)
 
     @property
@@ -72,28 +80,33 @@ class Waiting(NamedTuple):
         """The squared error of each waiting row that is an outlier, and 0 for the others."""
         return self._deviations().added_noise(self.n_rows, settings.longest_burst)
 
+    def efforts_of(self, n_rows: int) -> list[float]:
+        """The effort of each tile, if so many rows come at once."""
+        gaussian = self.settled.gaussian
+        return [gaussian.effort_of(min(n_rows - done, TILE)) for done in range(0, n_rows, TILE)]
+
     def with_rows(
         self, ops: Backend, rows: WhitenedRows, rule: OutlierRule, rounding: float = 0.0
-    ) -> tuple["Waiting", Prediction]:
+    ) -> Work[tuple["Waiting", Prediction]]:
         """Let these rows wait too, and predict each from all before it. Their covariance may be off
         by the share `rounding` of their noise."""
         after, made, tolerance = self, [], rounding * rows.noise.min()
-        for tile in rows.tiles(TILE):
+        for tile, spent in zip(rows.tiles(TILE), self.efforts_of(len(rows.y))):
             features = stack_features(tile.features)
             explained = after.current.explain(ops, features, len(tile.y) > 1, tolerance)
             after, prediction = after.with_explained(tile, explained, rule)
             made.append(prediction)
+            yield spent
         return after, Prediction(*map(joined, zip(*made)))
 
-    def anew_with_rows(
-        self, ops: Backend, rows: WhitenedRows, rule: OutlierRule, rounding: float = 0.0
-    ) -> tuple["Waiting", Prediction]:
-        """Let these rows wait too, by taking those that already wait again, as one batch
-        with these."""
+    def whole_with(
+        self, ops: Backend, rows: Sequence[WhitenedRows], rule: OutlierRule
+    ) -> Work[tuple["Waiting", Prediction]]:
+        """Take the rows that wait again, as one batch with these."""
         none = self.none(self.settled, self.sizes, self.earlier)
-        whole = concatenate_rows(*(each.rows for each in self.arrivals), rows)
-        after, made = none.with_rows(ops, whole, rule, rounding)
-        return after, Prediction(*(each[self.n_rows :] for each in made))
+        whole = concatenate_rows(*(each.rows for each in self.arrivals), *rows)
+        after, made = yield from none.with_rows(ops, whole, rule, BLOCK_ROUNDING)
+        return after._replace(is_whole=True), Prediction(*(each[self.n_rows :] for each in made))
 
     def with_explained(
         self, rows: WhitenedRows, explained: Explained, rule: OutlierRule

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 
 from tnkalman.backends import Backend
 from tnkalman.limits import FLOAT_BYTES, limit_in_bytes, require_memory
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.trains import rank_choice
 from tnkalman.trains.canonical import Cores, clip_ranks, inner_ranks
 from tnkalman.trains.least_squares import Problem, solve_by_sweeps, values
@@ -133,7 +133,7 @@ def compute_in_pieces(
         features = features or [np.empty((len(X), site.shape[1])) for site in new]
         for whole, site in zip(features, new):
             whole[part] = site
-        yield
+        yield effort()
     return features
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from tnkalman.likelihood.hyperparameters import Coordinates, Hyperparameters
 from tnkalman.likelihood.kernel import Kernel, Points, add_to_diagonal
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.regression.kernels.neighbours import Hidden, Index, merge_neighbours
 from tnkalman.validation import Floats, Integers, Mask
 
@@ -84,7 +84,7 @@ class Tuner(NamedTuple):
             vector = np.clip(vector + rate * pace * adam.direction, around.low, around.high)
             kernel = around.kernel(vector)
             if step % 5 == 4:
-                yield
+                yield effort()
         return kernel, adam
 
     def _neighbourhoods(self, index: Index, random: np.random.RandomState) -> tuple[Points, Mask]:

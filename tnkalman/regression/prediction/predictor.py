@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.likelihood.kernel import Points
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.neighbours import LONGEST_HORIZON, Hidden
 from tnkalman.regression.kernels.prior import LinearTrend, Prior
@@ -165,7 +165,7 @@ class Predictor(NamedTuple):
         pieces = []
         for part in (slice(k, k + PIECE_ROWS) for k in range(0, len(queries.y), PIECE_ROWS)):
             pieces.append(self.predict_held_out(queries.take(part), hidden and hidden.take(part)))
-            yield
+            yield effort()
 
         def joined(predictions: tuple[HeldOut, ...]) -> HeldOut:
             parts, *others = zip(*predictions)

@@ -14,7 +14,7 @@ from tnkalman.filters.filter import quiet_copy
 from tnkalman.filters.smoothing.solving import Sweeps
 from tnkalman.filters.square_root.tnsrkf import TNSRKF, with_mean
 from tnkalman.likelihood.kernel import Kernel, variance_from_missing
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.prior import LinearTrend
 from tnkalman.regression.options import Options
@@ -104,7 +104,7 @@ class Train(NamedTuple):
         size = PIECE_ROWS * kf.settings.block // BLOCKS[1]
         for part in (slice(start, start + size) for start in range(0, rows.size, size)):
             kf.update(z[part], y[part], noise_variance=noise[part])
-            yield
+            yield effort()
         return self._replace(filter=kf)
 
     def learn_and_smooth(
@@ -181,7 +181,7 @@ def evaluate_train(train: MeanFunction, X: Floats) -> Work[Floats]:
     values = np.empty(len(X))
     for start in range(0, len(X), 4 * PIECE_ROWS):
         values[start : start + 4 * PIECE_ROWS] = train(X[start : start + 4 * PIECE_ROWS])
-        yield
+        yield effort()
     return values
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.prior import choose_prior
 from tnkalman.regression.options import Options
@@ -65,7 +65,7 @@ def refit(spec: RefitSpec) -> Work[Refit]:
         calibrations.append(
             Calibration.fit(errors._replace(ratios=gain * errors.ratios), by_input, count)
         )
-        yield
+        yield effort()
     return Refit(new._replace(calibrations=(calibrations[0], calibrations[-1])), fitted)
 
 
@@ -77,6 +77,6 @@ def _cross_predict(fit: Fit, rows: Rows, options: Options) -> Work[tuple[HeldOut
         indices = indices[-SERIES_CALIBRATION_ROWS:]
     most = SERIES_CALIBRATION_ROWS if options.in_blocks else CALIBRATION_ROWS
     indices = indices[:: -(-len(indices) // most)]
-    yield
+    yield effort()
     hidden = choose_hidden(indices, gp, options)
     return (yield from Predictor(fit, gp, 0.0).predict_held_out_in_pieces(gp.take(indices), hidden))

@@ -22,7 +22,7 @@ from tnkalman.filters.information.tuning.sites import (
 from tnkalman.filters.information.tuning.spectra import Spectrum, spectra_of
 from tnkalman.filters.information.tuning.variances import energy_shares, variance_factors
 from tnkalman.filters.smoothing.whitening import change_weights
-from tnkalman.pauses import run_to_end
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import canonical, clip_ranks, inner_ranks
 from tnkalman.trains.information_term import Information
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper
@@ -41,11 +41,12 @@ class Tuned(NamedTuple):
     """The estimate, in that basis's whitened weights."""
 
 
-def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True) -> Tuned:
+def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True) -> Work[Tuned]:
     """Unless the caller `will_sweep` over all rows, the mean is solved again for the new prior, and
     sites may gain features."""
     basis, estimate = before
     spectra = spectra_of(estimate.mean, estimate.components)
+    yield effort(n_calls=len(spectra))
     if settings.learns_ranks:
         estimate = _with_ranks(estimate, choose_ranks(spectra, settings.max_rank))
     if not settings.learns_basis:
@@ -53,9 +54,10 @@ def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True
     assert isinstance(basis, LearntBasis)
     factors = variance_factors([site.variances for site in basis._sites], spectra, basis._spread**2)
     basis, estimate = _rescale(basis, estimate, factors)
+    yield effort(n_calls=2 * len(spectra))
     if will_sweep:
         return Tuned(basis, estimate)
-    return _add_features(basis, _solve_again(estimate, factors), spectra)
+    return _add_features(basis, (yield from _solve_again(estimate, factors)), spectra)
 
 
 def with_answer_ranks(settings: InformationSettings, tuned: Tuned) -> Tuned:
@@ -105,12 +107,12 @@ def _add_features(basis: LearntBasis, estimate: Estimate, spectra: Sequence[Spec
     return Tuned(basis._with_sites(sites), estimate._replace(mean=mean, components=components))
 
 
-def _solve_again(estimate: Estimate, factors: Sequence[Floats]) -> Estimate:
+def _solve_again(estimate: Estimate, factors: Sequence[Floats]) -> Work[Estimate]:
     """One pass in which weights that the rows do not hold in place shrink with their variance."""
     mean = estimate.mean
     center = change_weights(mean, [np.diag(np.minimum(by / by[0], 1)) for by in factors])
     none = [np.empty((0, core.shape[1])) for core in mean], np.empty(0), np.empty(0)
     problem = Problem(*none, center, [Information(estimate.components, mean)])
     sweeper = Sweeper(NUMPY, Objective.of(NUMPY, problem, mean), mean, MOST_STEPS)
-    run_to_end(sweeper.half_sweep())
+    yield from sweeper.half_sweep()
     return estimate._replace(mean=canonical(sweeper.cores, 0))

@@ -15,6 +15,7 @@ from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import (
     SEARCHES,
+    TILE,
     USUAL_RANK,
     InformationSettings,
 )
@@ -30,7 +31,7 @@ from tnkalman.filters.information.tuning.set_aside import (
 )
 from tnkalman.filters.information.tuning.state import Tuning
 from tnkalman.filters.information.tuning.trials import Sample, run_trial
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.rank_choice import clearly_below
 from tnkalman.validation import Floats, Mask
 
@@ -66,8 +67,9 @@ class Contest(NamedTuple):
 
     def run(self) -> Work[Winner | None]:
         kept = self.tuning.kept.remembered(self.settings.forgetting)
-        errors, variances = _errors_of(self._basis, self.running, kept)
+        errors, variances = yield from _errors_of(self._basis, self.running, kept)
         is_outlier = screen(kept, errors, variances, self.tuning.unseen_variance(kept.X))
+        yield effort(200 * kept.X.size + 3000 * kept.size)
         sample = self._sample(screened := kept._replace(is_outlier=is_outlier))
         rival = yield from search(self.settings, self._basis, sample)
 
@@ -81,7 +83,7 @@ class Contest(NamedTuple):
         if step and len(rival.errors):
             held_out = np.full(kept.size, np.nan)
             held_out[sample.held_out] = rival.errors
-            to_beat = _errors_of_rival(rival, kept)[0] if takes_over else errors
+            to_beat = (yield from _errors_of_rival(rival, kept))[0] if takes_over else errors
             if winner := (yield from self._after_change(kept, step.onset, to_beat, held_out)):
                 return winner
         if has_all:
@@ -91,7 +93,7 @@ class Contest(NamedTuple):
         if not (lacks_rows or (yield from self._is_better(rival, sample, errors))):
             return None
         if self._stands_for(sample) * NEARLY_ALL > 1:
-            sample = self._with_pseudo_rows(rival, screened, errors)
+            sample = yield from self._with_pseudo_rows(rival, screened, errors)
             rival = yield from refined(self.settings, rival, sample)
         n_told = int(self._persistence * sample.fading.sum())
         n_rows = min(max(n_told, remaining.size, SEARCHES[-1]), self.running.n_rows)
@@ -111,7 +113,7 @@ class Contest(NamedTuple):
         rival = yield from search(self.settings, self._basis, sample := self._sample(later))
         if not len(rival.errors):
             return None
-        of_later, held = _errors_of_rival(rival, kept)[0], onset + sample.held_out
+        of_later, held = (yield from _errors_of_rival(rival, kept))[0], onset + sample.held_out
         # The later rows may begin with some that belong to the earlier ones.
         step = find_step(onset + sample.ordinary, of_later, rival.noise, upward=False)
         if step and (winner := (yield from self._after_change(kept, step.onset, to_beat, of_all))):
@@ -161,10 +163,10 @@ class Contest(NamedTuple):
         trial = yield from run_trial(self.settings, self._basis, sample, rival.noise, USUAL_RANK)
         return bool(losses.sum() < trial.losses.sum())
 
-    def _with_pseudo_rows(self, rival: Found, kept: KeptRows, errors: Floats) -> Sample:
+    def _with_pseudo_rows(self, rival: Found, kept: KeptRows, errors: Floats) -> Work[Sample]:
         """Where the rival bears the running filter out, that one's mean stands in for the rows that
         came between the kept ones."""
-        of_rival, variances = _errors_of_rival(rival, kept)
+        of_rival, variances = yield from _errors_of_rival(rival, kept)
         agrees = (errors - of_rival) ** 2 < AGREEMENT**2 * variances
         sample, gaps = self._sample(kept), np.diff(kept.number, prepend=kept.number[0] - 1)
         n_told = gaps * min(self.running.n_rows / gaps.sum(), 1.0) / self._persistence
@@ -195,13 +197,20 @@ class Contest(NamedTuple):
 
 def _errors_of(
     basis: Basis, posterior: InformationPosterior, kept: KeptRows
-) -> tuple[Floats, Floats]:
+) -> Work[tuple[Floats, Floats]]:
     """A filter's errors on these rows, and its variances, as of its last block."""
-    rows, missed = FeatureMap.of(basis).rows(kept.X, kept.y, 0.0)
-    mean, variance = posterior.waiting.settled.predict(NUMPY, rows.features)
-    return rows.y - mean, variance + missed.variance
+    feature_map, settled, found = FeatureMap.of(basis), posterior.waiting.settled, []
+    for first in range(0, kept.size, TILE):
+        X, y, _ = kept.rows.take(slice(first, first + TILE))
+        rows, missed = feature_map.rows(X, y, 0.0)
+        mean, variance = settled.predict(NUMPY, rows.features)
+        found.append((rows.y - mean, variance + missed.variance))
+        yield settled.gaussian.effort_of(len(y))
+    errors, variances = np.concatenate(found, axis=1)
+    return errors, variances
 
 
-def _errors_of_rival(rival: Found, kept: KeptRows) -> tuple[Floats, Floats]:
+def _errors_of_rival(rival: Found, kept: KeptRows) -> Work[tuple[Floats, Floats]]:
     basis, estimate = rival.tuned
-    return _errors_of(basis, InformationPosterior.of(NUMPY, estimate, ()), kept)
+    posterior = yield from InformationPosterior.building(NUMPY, estimate, ())
+    return (yield from _errors_of(basis, posterior, kept))

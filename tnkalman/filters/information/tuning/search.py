@@ -90,10 +90,11 @@ def refined(settings: InformationSettings, found: Found, sample: Sample) -> Work
     basis, estimate = found.tuned
     for round_ in range(REFINING_ROUNDS):
         if round_:
-            basis, estimate = retune(settings, Tuned(basis, estimate))
+            basis, estimate = yield from retune(settings, Tuned(basis, estimate))
         rows = sample.whitened(basis, found.noise)
         mean = yield from sweep(settings, rows, estimate.mean)
-        estimate = estimate._replace(mean=mean, components=new_estimate(settings, rows).components)
+        components = (yield from new_estimate(settings, rows)).components
+        estimate = estimate._replace(mean=mean, components=components)
     return found._replace(tuned=with_answer_ranks(settings, Tuned(basis, estimate)))
 
 
@@ -125,10 +126,11 @@ def _exact(
     """An estimate that holds the rows, so that the exact GP answers."""
     settings.require_room(FeatureMap.of(basis).sizes)
     rows, errors = sample.whitened(basis, noise), np.empty(0)
-    estimate = new_estimate(settings, rows)
+    estimate = yield from new_estimate(settings, rows)
     mean = yield from sweep(settings, rows, estimate.mean)
     if len(sample.ordinary) >= LEAST_TRIAL_ROWS:
-        test, (exact, _) = rows.take(sample.held_out), exact_gp(NUMPY, rows.take(sample.fitted))
+        test = rows.take(sample.held_out)
+        exact, _ = yield from exact_gp(NUMPY, rows.take(sample.fitted))
         errors = test.y - exact.predict(NUMPY, test.features).mean
     estimate = estimate._replace(mean=mean, kept=rows, n_rows=sample.size)
     return Found(Tuned(basis, estimate), noise, errors)
@@ -179,6 +181,7 @@ def _finish(
     """The held-out rows calibrate the variance and measure the noise, and are then learnt too."""
     basis, estimate = trial.tuned
     weighted, held = sample.weighted(basis, trial.misfit), sample.held_out
+    yield sample.effort
     mean = yield from sweep(settings, weighted, estimate.mean)
     test = weighted.take(held)
     errors = test.y - values(NUMPY, estimate.mean, test.features)
@@ -191,9 +194,10 @@ def _finish(
         least_noise(sample.rows.y[sample.ordinary]),
     )
     rows = sample.whitened(basis, noise)
-    tile = settings.tile(1)
+    yield sample.effort
+    history, tile = (yield from errors_on(NUMPY, estimate, rows.take(held))), settings.tile(1)
     estimate = estimate._replace(
-        history=errors_on(NUMPY, estimate, rows.take(held)),
+        history=history,
         mean=mean,
         components=with_rows(NUMPY, estimate.components, test.features, test.precisions, tile),
         kept=rows,

@@ -74,6 +74,9 @@ class Tuning(NamedTuple):
     def with_repeats(self, count: int) -> "Tuning":
         return self._replace(n_repeats=self.n_repeats + count, n_uncounted=self.n_uncounted + count)
 
+    def without_a_row(self) -> "Tuning":
+        return self._replace(n_uncounted=self.n_uncounted + 1)
+
     def n_rows(self, posterior: InformationPosterior) -> int:
         """The length of the stream."""
         return self.n_uncounted + posterior.n_rows

@@ -22,7 +22,7 @@ from tnkalman.filters.information.tuning.noise import least_noise, noise_from_fi
 from tnkalman.filters.information.tuning.retuning import Tuned, retune
 from tnkalman.filters.information.tuning.state import Reason, Tuning
 from tnkalman.filters.information.tuning.takeover import search_again
-from tnkalman.pauses import run_to_end
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.least_squares import values
 from tnkalman.validation import Floats
 
@@ -40,33 +40,34 @@ def end_block(
     tuning: Tuning,
     posterior: InformationPosterior,
     reason: Reason | None = None,
-) -> tuple[Tuning, InformationPosterior]:
+) -> Work[tuple[Tuning, InformationPosterior]]:
     """Take in the rows that wait, and search if there is a reason."""
     before, after = posterior.estimate.n_rows, posterior.n_rows
     if tuning.kept.size >= before and (reason or any(before < n <= after for n in SEARCHES)):
         # A rival that has all rows nearly always takes over, which spares the step.
         work = search_again(settings, tuning, posterior, reason or Reason.MORE_ROWS)
-        (tuning, posterior), reason = run_to_end(work), None
+        (tuning, posterior), reason = (yield from work), None
     if posterior.waiting.n_rows:
-        tuning, estimate = _learn_block(ops, settings, tuning, posterior)
-        posterior = InformationPosterior.of(ops, estimate, posterior.origins)
+        tuning, estimate = yield from _learn_block(ops, settings, tuning, posterior)
+        posterior = yield from InformationPosterior.building(ops, estimate, posterior.origins)
         reason = reason or reason_to_search(tuning)
     if reason:
-        return run_to_end(search_again(settings, tuning, posterior, reason))
+        return (yield from search_again(settings, tuning, posterior, reason))
     return tuning, posterior
 
 
 def _learn_block(
     ops: Backend, settings: InformationSettings, tuning: Tuning, posterior: InformationPosterior
-) -> tuple[Tuning, Estimate]:
+) -> Work[tuple[Tuning, Estimate]]:
     narrow = tuning.feature_map
     if settings.widens:
-        tuning, posterior = _widen(ops, settings, tuning, posterior)
+        tuning, posterior = yield from _widen(ops, settings, tuning, posterior)
     added = tuning.added_noise(settings, posterior)
-    estimate = posterior.absorb_waiting(ops, settings, added)
+    estimate = yield from posterior.absorbing(ops, settings, added)
     # Only a run that goes on can be a change, so bursts that have ended must not add up to one.
     estimate = estimate._replace(history=estimate.history.without_past_outliers())
     after = tuning.after_block(settings, posterior, added, tuning.feature_map is not narrow)
+    yield effort(n_calls=20)
     if posterior.waiting.settled.gaussian.space is None:  # the exact GP answers until a search
         return after, estimate
     noise, persistence = _next_noise(settings, tuning, posterior, added, estimate)
@@ -76,14 +77,15 @@ def _learn_block(
         # A change of the function passes for noise at first. Old rows must not outweigh it.
         estimate = estimate._replace(components=estimate.components.discount(tuning.noise / noise))
     if settings.changes_its_train and _is_retuning_due(settings, posterior):
-        tuned = retune(settings, Tuned(after.feature_map.basis, estimate), will_sweep=False)
+        before = Tuned(after.feature_map.basis, estimate)
+        tuned = yield from retune(settings, before, will_sweep=False)
         return adopt(settings, after, tuned)
     return after, estimate
 
 
 def _widen(
     ops: Backend, settings: InformationSettings, tuning: Tuning, posterior: InformationPosterior
-) -> tuple[Tuning, InformationPosterior]:
+) -> Work[tuple[Tuning, InformationPosterior]]:
     """If the basis widens, the block waits anew, now with features that can express it."""
     basis, block, kept = tuning.feature_map.basis, tuning.waiting, tuning.kept.X
     assert isinstance(basis, LearntBasis)
@@ -95,8 +97,9 @@ def _widen(
         return tuning, posterior
     tuning, estimate = adopt(settings, tuning, after)
     rows, _ = tuning.feature_map.rows(block.X, block.y, tuning.noise_of(block.noise))
-    posterior = InformationPosterior.of(ops, estimate, posterior.origins)
-    return tuning, posterior.with_rows(ops, settings, tuning.weighed(rows))[0]
+    yield effort(n_calls=5 * basis.n_inputs)
+    posterior = yield from InformationPosterior.building(ops, estimate, posterior.origins)
+    return tuning, (yield from posterior.seen_whole(ops, settings, tuning.weighed(rows)))
 
 
 def _next_noise(

@@ -21,7 +21,8 @@ def search_again(
     n_lost = tuning.last_search.n_lost + 1
     if winner := (yield from Contest(settings, with_waiting, posterior).run()):
         n_outliers = posterior.estimate.n_outliers + int(np.count_nonzero(added))
-        tuning, posterior = _take_over(settings, with_waiting, posterior, winner, n_outliers)
+        work = _take_over(settings, with_waiting, posterior, winner, n_outliers)
+        tuning, posterior = yield from work
         reason, n_lost = Reason.CHANGE if winner.is_change else reason, 0
     last = LastSearch(n_rows, reason, n_lost, tuning.ground.landmarks)
     return tuning._replace(last_search=last), posterior
@@ -33,7 +34,7 @@ def _take_over(
     running: InformationPosterior,
     winner: Winner,
     n_outliers: int,
-) -> tuple[Tuning, InformationPosterior]:
+) -> Work[tuple[Tuning, InformationPosterior]]:
     ((basis, estimate), noise, _), kept, n_rows, _ = winner
     n_outliers += int(kept.is_outlier.sum() - tuning.kept.is_outlier[-kept.size :].sum())
     keeps_rows = len(estimate.kept.y) == n_rows < settings.most_kept
@@ -47,5 +48,5 @@ def _take_over(
         ground=Ground.none(kept.X.shape[1]),
         n_uncounted=tuning.n_rows(running) - n_rows,
     )
-    posterior = InformationPosterior.of(NUMPY, estimate, running.origins)
+    posterior = yield from InformationPosterior.building(NUMPY, estimate, running.origins)
     return tuning.with_ground(settings, kept, anew=True), posterior

@@ -6,7 +6,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.bases.protocol import Basis
-from tnkalman.filters.information.components import with_rows
+from tnkalman.filters.information.components import adding_rows
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.rows import LARGEST, WhitenedRows
 from tnkalman.filters.information.settings import FIRST_RANK, InformationSettings
@@ -14,7 +14,7 @@ from tnkalman.filters.information.step import Estimate, prior_estimate, start_fo
 from tnkalman.filters.information.tuning.noise import CLIP
 from tnkalman.filters.information.tuning.retuning import Tuned, retune, with_answer_ranks
 from tnkalman.filters.smoothing.solving import Measurements
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper, values
 from tnkalman.trains.norms import squared_norms
@@ -47,6 +47,11 @@ class Sample(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.fading)
+
+    @property
+    def effort(self) -> float:
+        """That of the rows' features."""
+        return effort(2000 * self.rows.X.size, self.rows.X.shape[1] / 2)
 
     def take(self, which: Integers) -> "Sample":
         rows, fading, is_outlier, shares = self
@@ -99,7 +104,9 @@ def run_trial(
     """Fit a train from a mean of zero. With a `rank`, the prior stays as it is, and else it
     is retuned."""
     rows, fitted = sample.weighted(basis, misfit), sample.fitted
-    tuned = Tuned(basis, new_estimate(settings, rows.take(fitted), rank or FIRST_RANK))
+    yield sample.effort
+    estimate = yield from new_estimate(settings, rows.take(fitted), rank or FIRST_RANK)
+    tuned = Tuned(basis, estimate)
     held, trials = sample.held_out, list[TrainTrial]()
     test_weights, alone = rows.precisions[held], np.searchsorted(held, sample.alone)
     while True:
@@ -116,9 +123,11 @@ def run_trial(
             best = trials[int(np.argmin(totals))]
             return best._replace(tuned=with_answer_ranks(settings, best.tuned))
         if not rank:
-            (basis, estimate), before = retune(settings, tuned), rows.precisions.sum()
+            before = rows.precisions.sum()
+            basis, estimate = yield from retune(settings, tuned)
             misfit = _misfit(squares[alone], test.take(alone), misfit)
             rows = sample.weighted(basis, misfit)
+            yield sample.effort
             components = estimate.components.discount(rows.precisions.sum() / before)
             tuned = Tuned(basis, estimate._replace(components=components))
 
@@ -130,15 +139,16 @@ def go_on(settings: InformationSettings, trial: TrainTrial, sample: Sample) -> W
     mass = float(rows.precisions @ squared_norms(rows.features))
     components = estimate.components.discount(mass / estimate.components.masses.sum())
     mean = yield from sweep(settings, rows, estimate.mean)
-    return retune(settings, Tuned(basis, estimate._replace(mean=mean, components=components)))
+    estimate = estimate._replace(mean=mean, components=components)
+    return (yield from retune(settings, Tuned(basis, estimate)))
 
 
 def new_estimate(
     settings: InformationSettings, rows: WhitenedRows, rank: int = FIRST_RANK
-) -> Estimate:
+) -> Work[Estimate]:
     """An estimate with these rows' components, and a mean of zero from which sweeps can start."""
     prior = prior_estimate(settings, [site.shape[1] for site in rows.features], rank)
-    components = with_rows(
+    components = yield from adding_rows(
         NUMPY, prior.components, rows.features, rows.precisions, settings.tile(1)
     )
     return prior._replace(mean=start_for(rows, prior.mean), components=components)
@@ -150,6 +160,7 @@ def sweep(settings: InformationSettings, rows: WhitenedRows, mean: Cores) -> Wor
     objective = Objective.of(NUMPY, problem, mean, settings.tile(len(rows.y)))
     for _ in range(N_PASSES):
         sweeper = Sweeper(NUMPY, objective, mean, N_STEPS)
+        yield effort(len(rows.y) * sum(core.size for core in mean), len(mean) / 2)
         yield from sweeper.half_sweep()
         mean = canonical(sweeper.cores, 0)
     return mean
