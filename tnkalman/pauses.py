@@ -10,12 +10,12 @@ from typing import Any, Generic, TypeAlias, TypeVar
 Result = TypeVar("Result")
 Work: TypeAlias = Generator[float, None, Result]
 
-PRODUCTS_A_MILLISECOND = 8e6
+PRODUCTS_A_MILLISECOND = 1e7
 
 
 def effort(n_products: float = 0.0, n_calls: float = 1.0) -> float:
     """That of so many multiply-adds, in so many rounds of a few dozen small calls."""
-    return 0.3 * n_calls + n_products / PRODUCTS_A_MILLISECOND
+    return 0.2 * n_calls + n_products / PRODUCTS_A_MILLISECOND
 
 
 def run_to_end(work: Work[Result], at_each_pause: Callable[[], object] = lambda: None) -> Result:
@@ -25,6 +25,17 @@ def run_to_end(work: Work[Result], at_each_pause: Callable[[], object] = lambda:
         except StopIteration as done:
             return done.value
         at_each_pause()
+
+
+def with_effort(work: Work[Result]) -> Work[tuple[Result, float]]:
+    """The same work, which also returns its whole effort."""
+    total = 0.0
+    while True:
+        try:
+            total += (spent := next(work))
+        except StopIteration as done:
+            return done.value, total
+        yield spent
 
 
 class WorkSoFar(Generic[Result]):

@@ -1,6 +1,6 @@
-"""A Mercer basis's features from few landmarks, for all sites in one product.
+"""Whitened features for all sites in one product, for the two bases that allow it.
 
-Squared exponentials that lie close together are so nearly dependent that about one landmark in ten
+A Mercer basis's come from few landmarks. Squared exponentials that lie close together are so nearly dependent that about one landmark in ten
 gives the same features everywhere, to rounding. Only the TNIF computes them this way, because a
 long run of the TNSRKF would amplify the difference.
 """
@@ -9,9 +9,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import qr, solve_triangular
 
 from tnkalman.bases import kernels
+from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.mercer import MercerBasis
 from tnkalman.bases.protocol import Basis
 from tnkalman.trains.stacking import stack
@@ -51,6 +53,29 @@ class CondensedFeatures(NamedTuple):
         offsets = (X.T[..., None, None] - self.landmarks) / self.lengthscales
         near = kernels.KERNELS[KERNEL].value(np, offsets)
         return np.matmul(near, self.projections, order="C")[:, :, 0]
+
+
+class LearntFeatures(NamedTuple):
+    basis: LearntBasis
+    matrix: sparse.csr_array
+    """From all sites' polynomials to their padded features. A sparse product sums in one order, so
+    a row's batch does not matter."""
+
+    @classmethod
+    def of(cls, basis: LearntBasis) -> "LearntFeatures":
+        blocks = [site.coefficients * np.sqrt(site.variances) for site in basis._sites]
+        size, starts = max(basis.n_basis), basis._terms.bounds
+        lengths = stack([np.full(block.shape[1], len(block)) for block in blocks])
+        columns = [np.tile(np.arange(a, b), n) for a, b, n in zip(starts, starts[1:], basis.n_basis)]
+        entries = np.concatenate([block.T.ravel() for block in blocks])
+        parts = entries, np.concatenate(columns), np.append(0, lengths.cumsum())
+        return cls(basis, sparse.csr_array(parts, shape=(len(blocks) * size, starts[-1])))
+
+    def __call__(self, X: Floats) -> Floats:
+        """Shape (sites, rows, I)."""
+        size = self.matrix.shape[0] // X.shape[1]
+        features = self.matrix @ self.basis._polynomials(self.basis._along_axes(X), np).T
+        return np.ascontiguousarray(features.reshape(X.shape[1], size, len(X)).mT)
 
 
 def _fewest_landmarks(landmarks: Floats, projection: Floats, scale: float) -> tuple[Floats, Floats]:

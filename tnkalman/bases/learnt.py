@@ -95,8 +95,7 @@ class LearntBasis(Immutable):
             ValueError: If X has the wrong number of columns.
         """
         x, xp = self._by_site(X)
-        degrees = for_namespace(xp, self._terms.degrees)
-        return self._combine(xp.cos(degrees * self._angles(self._coordinates(x, xp), xp)), xp)
+        return self._combine(self._polynomials(self._coordinates(x, xp), xp), xp)
 
     def prior_factors(self) -> list[Floats]:
         """Give the weights' prior standard deviations.
@@ -143,6 +142,10 @@ class LearntBasis(Immutable):
     def _by_site(self, X: Array) -> tuple[Array, Any]:
         X, xp = inputs_and_namespace(X, self)
         return X.take(for_namespace(xp, self._inputs), axis=-1), xp
+
+    def _polynomials(self, u: Array, xp: Any) -> Array:
+        """All sites' Chebyshev polynomials at these coordinates, side by side."""
+        return xp.cos(for_namespace(xp, self._terms.degrees) * self._angles(u, xp))
 
     def _angles(self, u: Array, xp: Any) -> Array:
         """T_k(u) is cos(k angle). Each site's angle is repeated for each of its degrees."""

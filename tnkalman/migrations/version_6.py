@@ -48,7 +48,7 @@ def _tuning(record: Record) -> Record:
     return old | {
         "waiting": {name: column[count:] for name, column in rows.items()},
         "kept": kept | {"number": np.arange(size), "errors": errors, "is_outlier": np.zeros(size)},
-        "last_search": search | {"landmarks": landmarks},
+        "last_search": search | {"landmarks": landmarks, "effort": 0.0},
         "persistence": 1.0,
         "usual_persistence": 1.0,
         "n_repeats": 0,

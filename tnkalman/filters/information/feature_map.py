@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tnkalman.bases.condensed import CondensedFeatures
+from tnkalman.bases.condensed import CondensedFeatures, LearntFeatures
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.bases.protocol import Basis, check_basis, compute_features, features_side_by_side
@@ -41,12 +41,14 @@ class FeatureMap(NamedTuple):
     sizes: list[int]
     whitening: Whitening
     diagonal: DiagonalWhitening | None
-    condensed: CondensedFeatures | None
+    condensed: CondensedFeatures | LearntFeatures | None
 
     @classmethod
     def of(cls, basis: Basis) -> "FeatureMap":
         factors = check_basis(basis)
         whitening, sizes = Whitening(factors, isinstance(basis, LearntBasis)), [*map(len, factors)]
+        if isinstance(basis, LearntBasis):
+            return cls(basis, factors, sizes, whitening, None, LearntFeatures.of(basis))
         condensed = CondensedFeatures.of(basis, whitening.roots)
         return cls(basis, factors, sizes, whitening, DiagonalWhitening.of(whitening), condensed)
 

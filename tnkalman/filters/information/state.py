@@ -142,10 +142,10 @@ class InformationState(NamedTuple):
     ) -> Work["InformationState"]:
         """The state with no row waiting. Given a reason, it has searched too."""
         tuning, ops = self.tuning, self.backend(ops, settings)
-        posterior = yield from self.posterior.seen_whole(ops, settings)
         if settings.tunes:
-            tuning, posterior = yield from end_block(ops, settings, tuning, posterior, reason)
+            tuning, posterior = yield from end_block(ops, settings, *self, reason)
         else:
+            posterior = yield from self.posterior.seen_whole(ops, settings)
             estimate = yield from posterior.absorbing(ops, settings)
             posterior = yield from InformationPosterior.building(ops, estimate, posterior.origins)
         return InformationState(tuning, posterior)

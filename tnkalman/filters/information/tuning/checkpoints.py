@@ -51,6 +51,7 @@ def tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: in
             Reason[choice(last.reason, "the reason for a search", Reason.__members__)],
             integer(last.n_lost, "n_lost", 0),
             last.landmarks,
+            float(last.effort),
         ),
         persistence=positive(saved["persistence"], "persistence"),
         usual_persistence=positive(saved["usual_persistence"], "usual_persistence"),

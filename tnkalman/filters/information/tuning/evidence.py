@@ -20,9 +20,14 @@ N_STILL = 64
 LEAST_NEW_GROUND = 0.25
 """The share of the landmarks that must lie off the ground of the last search."""
 FEW_ROWS, PATH_GROWTH = 1024, 1.2
-"""While a dense path tells no more than so many rows would, each growth by this brings a search."""
-FIRST_WAIT, LONGEST_WAIT = 256, 2**14
-"""The rows between searches, which double with each search that finds nothing better."""
+"""While a dense path tells no more than so many rows would, a growth by this brings a search."""
+EFFORT_A_ROW = 0.2
+"""A search on weak evidence waits until the rows have paid this much each for the last one. The wait
+doubles with each search that finds nothing better, and strong evidence shortens it."""
+STRONG = 16.0
+"""The most by which other evidence than a step shortens it."""
+WAITS = 256, 2**14
+"""The shortest and the longest wait on weak evidence."""
 
 
 class Step(NamedTuple):
@@ -30,8 +35,8 @@ class Step(NamedTuple):
 
     onset: int
     """The index of that row among the kept ones."""
-    factor: float
-    """About the ratio of the larger squared errors to the smaller ones."""
+    strength: float
+    """The ratio of the larger squared errors to the smaller ones, over the least that counts."""
 
 
 def find_step(rows: Integers, errors: Floats, noise: float, upward: bool = True) -> Step | None:
@@ -49,26 +54,28 @@ def find_step(rows: Integers, errors: Floats, noise: float, upward: bool = True)
     is_clear = step > LEAST_STEP and clarity[best] > STEP_IN_STANDARD_ERRORS * scores.std()
     if not is_clear or n_after[best] < MOST_OUTLIERS:
         return None
-    return Step(int(rows[best + 1]), float(np.exp(step)))
+    return Step(int(rows[best + 1]), float(np.exp(step - LEAST_STEP)))
 
 
 def reason_to_search(tuning: Tuning) -> Reason | None:
     kept, last = tuning.kept, tuning.last_search
     n_rows = int(kept.number[-1]) + 1
-    waited = (n_rows - last.n_rows) / min(FIRST_WAIT * 2 ** min(last.n_lost, 32), LONGEST_WAIT)
+    wait = max(last.effort / EFFORT_A_ROW, WAITS[0]) * 2 ** min(last.n_lost, 32)
+    waited = (n_rows - last.n_rows) / min(wait, WAITS[1])
     rows = np.flatnonzero(~kept.is_outlier | starts_a_run(kept.y))  # an error code counts once
-    if (rise := find_step(rows, kept.errors, tuning.noise)) and waited * rise.factor >= 1:
+    rise = find_step(rows, kept.errors, tuning.noise)
+    if rise and waited * rise.strength >= 1:
         onset = kept.number[rise.onset]
         if n_rows - onset >= 2 * (last.n_rows - onset):
             return Reason.RISEN_ERRORS
-    if waited < 1:
+    if waited * STRONG < 1:
         return None
-    tells_little = SEARCHES[-1] < n_rows - tuning.n_uncounted < FEW_ROWS * tuning.usual_persistence
-    if tells_little and n_rows >= PATH_GROWTH * last.n_rows:
-        return Reason.MORE_ROWS
     if has_missed_structure(kept.take(kept.number >= last.n_rows)):
         return Reason.MISSED_STRUCTURE
-    if not len(last.landmarks):  # a basis that is given cannot follow new ground
-        return None
-    is_new = is_off_ground(tuning.ground.landmarks, last.landmarks)
-    return Reason.NEW_GROUND if is_new.mean() > LEAST_NEW_GROUND else None
+    if len(last.landmarks):  # a basis that is given cannot follow new ground
+        share = is_off_ground(tuning.ground.landmarks, last.landmarks).mean()
+        if share > LEAST_NEW_GROUND * (1 if waited >= 1 else 2):
+            return Reason.NEW_GROUND
+    tells_little = SEARCHES[-1] < n_rows - tuning.n_uncounted < FEW_ROWS * tuning.usual_persistence
+    is_due = tells_little and waited >= 1 and n_rows >= PATH_GROWTH * last.n_rows
+    return Reason.MORE_ROWS if is_due else None

@@ -25,13 +25,15 @@ from tnkalman.pauses import Work
 from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats, Integers
 
-KERNEL_ROWS = 256, 800
+KERNEL_ROWS = 256, 512
 """The most on which the likelihood search starts, and ends. The train refines the kernel on all."""
 LEAST_RELEVANCE = 0.1
 """The least relevance of all inputs together, if trains are to retune the basis."""
 LEAST_SIGNAL = 0.05
 """The least prior variance of a train, as a share of the noise. Later rows could not move the level
 of a narrower one."""
+SMOOTH = 0.3
+"""A length scale along an axis for which few features suffice."""
 NEGLIGIBLE = 1e-6
 FEW_INPUTS = 12
 """A basis on up to this many inputs can afford more polynomials."""
@@ -60,6 +62,13 @@ class KernelFit(NamedTuple):
         """A smooth kernel so faint that all of y passes for noise."""
         kernel = ProductKernel(np.ones(len(self.axes)), 1 / len(self.X), 1.0, np.inf)
         return self._replace(kernel=kernel, noise=1.0)
+
+    def smoothed(self) -> "KernelFit | None":
+        """The kernel without its short length scales, if it has any."""
+        if self.kernel.lengthscale.min() >= SMOOTH:
+            return None
+        kernel = self.kernel._replace(lengthscale=np.maximum(self.kernel.lengthscale, SMOOTH))
+        return self._replace(kernel=kernel, noise=max(self.noise, LEAST_SIGNAL))
 
     def for_exact_gp(self, order: Integers) -> tuple[LearntBasis, float]:
         """The basis, with its sites in this order of the inputs, and the noise variance."""

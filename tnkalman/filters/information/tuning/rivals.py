@@ -155,7 +155,7 @@ class Contest(NamedTuple):
         all that they told. Only the priors then differ, so the running one gets a trial too."""
         if not len(rival.errors):
             return False
-        weights = sample.weighted(self._basis, rival.noise).precisions[held := sample.held_out]
+        weights, held = sample.test_weights(self._basis, rival.noise), sample.held_out
         if clearly_below(losses := weights * rival.errors**2, weights * errors[held] ** 2):
             return True
         if self._stands_for(sample) * NEARLY_ALL > 1:

@@ -37,7 +37,7 @@ LEAST_TRIAL_ROWS = 64
 LEAST_RETUNED_ROWS, ROWS_PER_SITE = 192, 16
 """On fewer rows a retuned train may err less than the exact GP, but its error bars fail."""
 FIRST_MISFIT = 0.01
-"""A train on few rows starts from this share of y's variance, or it would interpolate them."""
+"""A retuned train starts from this share of y's variance, or it would interpolate the rows."""
 FEW_ROWS_RATIO = 0.85
 """While few rows are held out, a train must cut the exact GP's mean absolute error to this share.
 Their squares would be ruled by a single row."""
@@ -64,14 +64,16 @@ def search(settings: InformationSettings, basis: Basis, sample: Sample) -> Work[
     has_trials = sample.size >= max(min(EXACT_ROWS, settings.most_kept), LEAST_TRIAL_ROWS)
     if not settings.learns_basis:
         noise = exact_noise(sample.take(sample.ordinary[-EXACT_ROWS:]).whitened(basis, 0.0))
-        return (yield from (_best_train if has_trials else _exact)(settings, basis, noise, sample))
+        if has_trials:
+            return (yield from _given_prior(settings, basis, noise, sample))
+        return (yield from _exact(settings, basis, noise, sample))
 
     assert isinstance(basis, LearntBasis)
     order = basis._inputs
 
     def starting_from(fit: KernelFit) -> Work[Found]:
         if has_trials:
-            return _best_train(settings, *fit.for_trains(order), sample)
+            return _best_train(settings, fit, order, sample)
         return _on_few_rows(settings, fit, order, sample)
 
     fit = yield from fit_kernel(settings, sample, has_trials)
@@ -108,7 +110,7 @@ def _on_few_rows(
     basis, noise = fit.for_trains(order)
     misfit = max(noise, FIRST_MISFIT * fit.spread**2, float(np.mean(exact.errors**2)))
     trial = yield from run_trial(settings, basis, sample, misfit)
-    weights = sample.weighted(basis, misfit).precisions[sample.held_out]
+    weights = sample.test_weights(basis, misfit)
     if np.sqrt(trial.losses).sum() >= FEW_ROWS_RATIO * np.sqrt(weights) @ abs(exact.errors):
         return exact
     (retuned, estimate), noise, errors = yield from _finish(settings, trial, sample, 0.0)
@@ -136,23 +138,58 @@ def _exact(
     return Found(Tuned(basis, estimate), noise, errors)
 
 
-def _best_train(
+def _given_prior(
     settings: InformationSettings, basis: Basis, noise: float, sample: Sample
 ) -> Work[Found]:
     settings.require_room(FeatureMap.of(basis).sizes)
     best = None
-    if settings.changes_its_train:
+    if settings.learns_ranks:
         best = yield from run_trial(settings, basis, sample, noise)
-        if settings.learns_basis and sample.size > EXACT_ROWS:
-            assert isinstance(basis, LearntBasis)
-            best = yield from reorder(settings, basis, sample, noise, best)
-    # On a dense path, a short trial at a fixed rank can win on the tracks and fail between them.
-    if best is None or sample.shares.mean() > DENSE_SHARE:
-        plain = yield from run_trial(settings, basis, sample, noise, USUAL_RANK)
-        if best is None or plain.losses.sum() <= best.losses.sum():
-            # The likelihood measured the noise beside this prior, on more rows than are held out.
-            return (yield from _finish(settings, plain, sample, noise * settings.learns_basis))
+    best = yield from _or_plain(settings, basis, noise, sample, best)
     return (yield from _finish(settings, best, sample, 0.0))
+
+
+def _best_train(
+    settings: InformationSettings, fit: KernelFit, order: Integers, sample: Sample
+) -> Work[Found]:
+    """A clump of rows can make the likelihood choose length scales that fail everywhere else. So
+    short ones, whose features also cost time in every row, must do clearly better than long ones."""
+    basis, noise = fit.for_trains(order)
+    settings.require_room(basis.n_basis)
+    misfit = max(noise, FIRST_MISFIT * fit.spread**2)
+    retuned = yield from run_trial(settings, basis, sample, misfit)
+    best = yield from _or_plain(settings, basis, noise, sample, retuned)
+    if smooth := fit.smoothed():
+        other, _ = smooth.for_trains(order)
+        trial = yield from run_trial(settings, other, sample, misfit)
+        if not clearly_below(best.losses, trial.losses):
+            basis, retuned, best = other, trial, trial
+    if sample.size > EXACT_ROWS:
+        trial = yield from reorder(settings, basis, sample, misfit, retuned)
+        best = min(best, trial, key=lambda each: each.losses.sum())
+    # The likelihood measured the noise beside its own prior, on more rows than are held out.
+    return (yield from _finish(settings, best, sample, noise * (best.tuned.basis is basis)))
+
+
+def _or_plain(
+    settings: InformationSettings,
+    basis: Basis,
+    noise: float,
+    sample: Sample,
+    best: TrainTrial | None,
+) -> Work[TrainTrial]:
+    """The better of a trial and one that keeps the prior and a fixed rank. On a dense path, the
+    latter can win on the tracks and fail between them."""
+    if best and sample.shares.mean() <= DENSE_SHARE:
+        return best
+    plain = yield from run_trial(settings, basis, sample, noise, USUAL_RANK)
+    return _cheapest_of_the_best(best, plain) if best else plain
+
+
+def _cheapest_of_the_best(*trials: TrainTrial) -> TrainTrial:
+    """A train's entries cost time in every row, so a larger one must be clearly better."""
+    small, large = sorted(trials, key=lambda each: sum(c.size for c in each.tuned.estimate.mean))
+    return large if clearly_below(large.losses, small.losses) else small
 
 
 def reorder(

@@ -36,6 +36,7 @@ class LastSearch(NamedTuple):
     """How many searches in a row have found nothing better, up to and with this one."""
     landmarks: Floats
     """The ground that it saw."""
+    effort: float = 0.0
 
 
 class Tuning(NamedTuple):

@@ -45,6 +45,7 @@ def end_block(
     before, after = posterior.estimate.n_rows, posterior.n_rows
     if tuning.kept.size >= before and (reason or any(before < n <= after for n in SEARCHES)):
         # A rival that has all rows nearly always takes over, which spares the step.
+        posterior = yield from posterior.seen_whole(ops, settings)
         work = search_again(settings, tuning, posterior, reason or Reason.MORE_ROWS)
         (tuning, posterior), reason = (yield from work), None
     if posterior.waiting.n_rows:
@@ -62,6 +63,7 @@ def _learn_block(
     narrow = tuning.feature_map
     if settings.widens:
         tuning, posterior = yield from _widen(ops, settings, tuning, posterior)
+    posterior = yield from posterior.seen_whole(ops, settings)
     added = tuning.added_noise(settings, posterior)
     estimate = yield from posterior.absorbing(ops, settings, added)
     # Only a run that goes on can be a change, so bursts that have ended must not add up to one.

@@ -9,7 +9,7 @@ from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.rivals import Contest, Winner
 from tnkalman.filters.information.tuning.state import LastSearch, Reason, Tuning
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, with_effort
 
 
 def search_again(
@@ -19,12 +19,13 @@ def search_again(
     added = tuning.added_noise(settings, posterior)
     with_waiting, n_rows = tuning.keep_waiting(posterior, added), tuning.n_rows(posterior)
     n_lost = tuning.last_search.n_lost + 1
-    if winner := (yield from Contest(settings, with_waiting, posterior).run()):
+    winner, effort = yield from with_effort(Contest(settings, with_waiting, posterior).run())
+    if winner:
         n_outliers = posterior.estimate.n_outliers + int(np.count_nonzero(added))
         work = _take_over(settings, with_waiting, posterior, winner, n_outliers)
         tuning, posterior = yield from work
         reason, n_lost = Reason.CHANGE if winner.is_change else reason, 0
-    last = LastSearch(n_rows, reason, n_lost, tuning.ground.landmarks)
+    last = LastSearch(n_rows, reason, n_lost, tuning.ground.landmarks, effort)
     return tuning._replace(last_search=last), posterior
 
 

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY
+from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.protocol import Basis
+from tnkalman.bases.reach import shortfall
 from tnkalman.filters.information.components import adding_rows
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.rows import LARGEST, WhitenedRows
@@ -18,6 +20,7 @@ from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import Cores, canonical
 from tnkalman.trains.least_squares import Objective, Problem, Sweeper, values
 from tnkalman.trains.norms import squared_norms
+from tnkalman.trains.stacking import StackedFeatures, stack, stack_features
 from tnkalman.validation import Floats, Integers, Mask
 
 HELD_OUT_EVERY, N_RUNS = 16, 4
@@ -51,7 +54,7 @@ class Sample(NamedTuple):
     @property
     def effort(self) -> float:
         """That of the rows' features."""
-        return effort(2000 * self.rows.X.size, self.rows.X.shape[1] / 2)
+        return effort(2500 * self.rows.X.size, self.rows.X.shape[1] / 2)
 
     def take(self, which: Integers) -> "Sample":
         rows, fading, is_outlier, shares = self
@@ -84,6 +87,16 @@ class Sample(NamedTuple):
         """The rows as sweeps weigh them: none is taken to be more precise than the train is."""
         return self._with_noise(basis, np.maximum(self.rows.noise, misfit))
 
+    def noise(self, basis: Basis, misfit: float) -> Floats:
+        """The noise of the `weighted` rows."""
+        missed = shortfall(basis, self.rows.X).variance
+        return np.maximum(self.rows.noise, misfit) + LARGEST * self.is_outlier + missed
+
+    def test_weights(self, basis: Basis, misfit: float) -> Floats:
+        """The weights of the held-out rows' squared errors. Their mean is 1."""
+        weights = (self.fading / self.noise(basis, misfit))[self.held_out]
+        return weights / weights.mean()
+
     def _with_noise(self, basis: Basis, noise: Floats) -> WhitenedRows:
         rows, _ = FeatureMap.of(basis).rows(*self.rows[:2], noise + LARGEST * self.is_outlier)
         return rows._replace(fading=self.fading)
@@ -103,12 +116,11 @@ def run_trial(
 ) -> Work[TrainTrial]:
     """Fit a train from a mean of zero. With a `rank`, the prior stays as it is, and else it
     is retuned."""
-    rows, fitted = sample.weighted(basis, misfit), sample.fitted
+    rows, fitted, held = sample.weighted(basis, misfit), sample.fitted, sample.held_out
     yield sample.effort
     estimate = yield from new_estimate(settings, rows.take(fitted), rank or FIRST_RANK)
-    tuned = Tuned(basis, estimate)
-    held, trials = sample.held_out, list[TrainTrial]()
-    test_weights, alone = rows.precisions[held], np.searchsorted(held, sample.alone)
+    tuned, trials = Tuned(basis, estimate), list[TrainTrial]()
+    test_weights, alone = sample.test_weights(basis, misfit), np.searchsorted(held, sample.alone)
     while True:
         mean = yield from sweep(settings, rows.take(fitted), tuned.estimate.mean)
         tuned, test = tuned._replace(estimate=tuned.estimate._replace(mean=mean)), rows.take(held)
@@ -126,8 +138,7 @@ def run_trial(
             before = rows.precisions.sum()
             basis, estimate = yield from retune(settings, tuned)
             misfit = _misfit(squares[alone], test.take(alone), misfit)
-            rows = sample.weighted(basis, misfit)
-            yield sample.effort
+            rows = _rescaled(rows, tuned.basis, basis).with_noise(sample.noise(basis, misfit))
             components = estimate.components.discount(rows.precisions.sum() / before)
             tuned = Tuned(basis, estimate._replace(components=components))
 
@@ -164,6 +175,16 @@ def sweep(settings: InformationSettings, rows: WhitenedRows, mean: Cores) -> Wor
         yield from sweeper.half_sweep()
         mean = canonical(sweeper.cores, 0)
     return mean
+
+
+def _rescaled(rows: WhitenedRows, old: Basis, new: Basis) -> WhitenedRows:
+    """The rows on a basis that differs only in its variances, which spares their features."""
+    if new is old:
+        return rows
+    assert isinstance(old, LearntBasis) and isinstance(new, LearntBasis)
+    ratios = [after.variances / before.variances for before, after in zip(old._sites, new._sites)]
+    array = stack_features(rows.features).array * np.sqrt(stack(ratios))[:, None]
+    return rows._replace(features=StackedFeatures(array, new.n_basis))
 
 
 def _misfit(squares: Floats, rows: WhitenedRows, before: float) -> float:
