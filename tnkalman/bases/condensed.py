@@ -66,7 +66,9 @@ class LearntFeatures(NamedTuple):
         blocks = [site.coefficients * np.sqrt(site.variances) for site in basis._sites]
         size, starts = max(basis.n_basis), basis._terms.bounds
         lengths = stack([np.full(block.shape[1], len(block)) for block in blocks])
-        columns = [np.tile(np.arange(a, b), n) for a, b, n in zip(starts, starts[1:], basis.n_basis)]
+        columns = [
+            np.tile(np.arange(a, b), n) for a, b, n in zip(starts, starts[1:], basis.n_basis)
+        ]
         entries = np.concatenate([block.T.ravel() for block in blocks])
         parts = entries, np.concatenate(columns), np.append(0, lengths.cumsum())
         return cls(basis, sparse.csr_array(parts, shape=(len(blocks) * size, starts[-1])))

@@ -147,7 +147,9 @@ class Filter(Persistent, ABC):
         Raises:
             ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
         """
-        X, _ = self._read_rows(X)
+        return self._predict_checked(self._read_rows(X)[0])
+
+    def _predict_checked(self, X: Floats) -> Prediction:
         state = self._snapshot.state
         if len(X) == 1:
             result = Prediction(*map(np.array, self._predict(state, self._step_inputs(X))))
@@ -234,6 +236,8 @@ class Filter(Persistent, ABC):
                 if math.isnan(y[row]):
                     count = self._predict_rows()
                     made = self._predict(self._snapshot.state, [site[:count] for site in rest])
+                    state = self._after_gap(self._snapshot.state, len(made.mean))
+                    self._snapshot = self._snapshot._replace(state=state)
                 else:
                     made = self._commit(rest, y[row:stop], noise[row:stop], row)
                 rows = slice(row, row + len(made.mean))
@@ -266,6 +270,10 @@ class Filter(Persistent, ABC):
         `features` has shape (rows, I_d) at each site, and `y` and `noise` (rows,). It gives
         `NO_ROWS` if the first row would not leave a finite state. `state` must stay valid.
         """
+
+    def _after_gap(self, state: Any, n_rows: int) -> Any:
+        """The state after so many rows without a y."""
+        return state
 
     @abstractmethod
     def _is_finite(self, state: Any) -> bool:

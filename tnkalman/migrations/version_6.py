@@ -4,8 +4,11 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.filters.information.feature_map import FeatureMap
+from tnkalman.filters.information.forecasts import Forecaster
 from tnkalman.filters.information.tuning.state import Reason
+from tnkalman.likelihood.noise_profile import Profile
 from tnkalman.migrations import Record
+from tnkalman.storage.schema import to_plain
 from tnkalman.trains.least_squares import values
 
 
@@ -18,8 +21,10 @@ def learnt_basis(record: Record) -> Record:
 
 
 def tnif(record: Record) -> Record:
-    """It counted every row, and no outlier."""
+    """It counted every row and no outlier, ended each block at once, and followed no drift."""
+    forecaster = to_plain(Forecaster.first(record["basis"].n_inputs))
     state = record["state"] | {"n_outliers": 0, "n_uncounted": 0}
+    state |= {"later": None, "forecaster": forecaster}
     if "tuning" in state:
         state["tuning"] = _tuning(record)
     return record | {"state": state}
@@ -51,6 +56,7 @@ def _tuning(record: Record) -> Record:
         "last_search": search | {"landmarks": landmarks, "effort": 0.0},
         "persistence": 1.0,
         "usual_persistence": 1.0,
+        "profile": to_plain(Profile.flat()),
         "n_repeats": 0,
     }
 

@@ -6,7 +6,8 @@ from reference import assert_close, assert_same
 
 import tnkalman as tk
 from tnkalman.regression.prediction.blend import Blend, Parts
-from tnkalman.regression.prediction.calibration import Calibration, Errors, Profile
+from tnkalman.likelihood.noise_profile import Errors, Profile
+from tnkalman.regression.prediction.calibration import Calibration
 
 
 def rows_for(a, b, count, seed=0):

@@ -8,20 +8,70 @@ from typing import Any
 import numpy as np
 
 from tnkalman.backends import Backend
+from tnkalman.filters.information.calibration import TINY
+from tnkalman.filters.information.drift import MOST_ROWS
+from tnkalman.filters.information.forecasts import Forecaster
 from tnkalman.filters.information.history import ErrorHistory
+from tnkalman.filters.information.pacing import Job, StreamState
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate
-from tnkalman.filters.information.tuning.checkpoints import tuning_arrays, tuning_from
+from tnkalman.filters.information.tuning.checkpoints import require_rows, tuning_arrays, tuning_from
+from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.pauses import WorkSoFar
 from tnkalman.storage import require_like
+from tnkalman.storage.schema import from_plain, to_plain
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.information_term import Components
 from tnkalman.validation import integer
 
 
-def to_arrays(settings: InformationSettings, state: InformationState) -> dict[str, Any]:
+def to_arrays(settings: InformationSettings, stream: StreamState) -> dict[str, Any]:
+    """An unfinished job is saved as its input, with the rows that have come since."""
+    current, forecaster, job = stream
+    return _state_arrays(settings, job.closed if job else current) | {
+        "later": [each._asdict() for each in job.later] if job else None,
+        "forecaster": to_plain(forecaster),
+    }
+
+
+def from_arrays(
+    ops: Backend,
+    settings: InformationSettings,
+    first: InformationState,
+    arrays: dict[str, Any],
+    n_rows: int,
+) -> StreamState:
+    """The inverse of `to_arrays`. `first` has the saved basis and noise, and no rows."""
+    arrays, width = dict(arrays), first.tuning.feature_map.basis.n_inputs
+    batches, forecaster = arrays.pop("later"), _forecaster_from(arrays.pop("forecaster"), width)
+    later = tuple(Measurements(**each) for each in batches or ())
+    current = closed = _state_from(
+        ops, settings, first, arrays, n_rows - sum(len(y) for _, y, _ in later)
+    )
+    for rows in later:
+        require_rows(rows, len(rows.y), width)
+        current = current.with_all(ops, settings, rows)
+    job = None if batches is None else Job(closed, later, WorkSoFar())
+    return StreamState(current, forecaster, job)
+
+
+def _forecaster_from(saved: dict[str, Any], n_inputs: int) -> Forecaster:
+    found, first = from_plain(Forecaster, saved), Forecaster.first(n_inputs)
+    follower, count = found.follower, min(len(found.pending), MOST_ROWS - 1)
+    like = replace(first, pending=np.empty((count, first.pending.shape[1])))
+    require_like(saved, to_plain(like), "the filter's drift")
+    numbers = *follower.bank, *follower[1:], found.pending, found.latest
+    counts = np.array([follower.n_skipped, follower.bank.n_rows])
+    squares = follower.losses, follower.moments[:2], found.pending[:, 1:3], counts
+    if not (all(np.isfinite(each).all() for each in numbers) and _all_above(squares, -TINY)):
+        raise ValueError("the filter's drift is not finite, or has a negative variance")
+    return found
+
+
+def _state_arrays(settings: InformationSettings, state: InformationState) -> dict[str, Any]:
     tuning, (estimate, _, waiting, origins) = state
     arrays = _posterior_arrays(estimate, waiting.rows, waiting.batches, origins)
     arrays["n_uncounted"] = tuning.n_uncounted
@@ -35,16 +85,14 @@ def to_arrays(settings: InformationSettings, state: InformationState) -> dict[st
     return arrays
 
 
-def from_arrays(
+def _state_from(
     ops: Backend,
     settings: InformationSettings,
     first: InformationState,
     arrays: dict[str, Any],
     n_rows: int,
 ) -> InformationState:
-    """The inverse of `to_arrays`. `first` has the saved basis and noise, and no rows."""
     (tuning, prior), answer_ranks = first, tuple[int, ...]()
-    arrays = dict(arrays)
     tuning = tuning._replace(n_uncounted=integer(arrays.pop("n_uncounted"), "n_uncounted", 0))
     if settings.tunes:
         saved = arrays.pop("tuning")
@@ -125,7 +173,7 @@ def _posterior_from(
         history.novelty,
         *history.parts,
     )
-    if not _all_above(variances, -np.finfo(float).tiny):
+    if not _all_above(variances, -TINY):
         raise ValueError("one of the filter's masses or variances is negative")
     columns = *history, *kept.features, *kept[1:], *waiting.features, *waiting[1:]
     if not estimate.is_finite or not all(np.isfinite(each).all() for each in columns):

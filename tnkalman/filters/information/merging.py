@@ -119,7 +119,9 @@ def merge_estimates(
         under_way = [part.estimate for part in parts if not part.estimate.keeps_rows]
         history = _pool_errors(ops, under_way, mean, settings) if under_way else longest.history
         if under_way and len(rows.y):
-            errors = run_to_end(errors_on(ops, longest, rows.take(slice(-settings.most_errors, None))))
+            errors = run_to_end(
+                errors_on(ops, longest, rows.take(slice(-settings.most_errors, None)))
+            )
             news = history.thin(errors, n_rows).latest(len(history.errors) // 2)
             history = history.followed_by(news, settings.most_errors)
     kept = rows if not information and n_rows < settings.most_kept else prior.kept

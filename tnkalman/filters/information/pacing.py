@@ -7,17 +7,20 @@ All of this goes by counts of rows, so nothing depends on the batching or on the
 """
 
 from bisect import bisect_left
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tnkalman.backends import Backend
+from tnkalman.filters.information.forecasts import Forecaster
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.state import InformationState, Sighting
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.pauses import WorkSoFar
+from tnkalman.trains.stacking import StackedFeatures
 
 PACE, MANY_INPUTS = 8.0, 25
 """The effort that a row allows. With more than so many inputs, it grows in proportion."""
@@ -47,18 +50,17 @@ class Job(NamedTuple):
             return None
         return bisect_left(range(n_later + 1), self.so_far.spent, key=self._allowed)
 
-    def caught_up(self, ops: Backend, settings: InformationSettings, count: int) -> "Job":
-        """The job whose successor has had this many of the later rows."""
+    def caught_up(
+        self, ops: Backend, settings: InformationSettings, count: int
+    ) -> InformationState:
+        """The successor, once it has had this many of the later rows."""
         state = self.successor or self.so_far.result
         assert state
-        if count:
-            rows = Measurements(*map(np.concatenate, zip(*self.later)))
-        while (done := state.n_rows - self.closed.n_rows) < count:
-            tile = rows.take(slice(done, min(done - done % CATCH_UP + CATCH_UP, count)))
-            state, made, _ = state.advance(ops, settings, tile)
-            if not len(made.mean):  # it would overflow in the new units, and can be refused no more
-                state = state._replace(tuning=state.tuning.without_a_row())
-        return self._replace(successor=state)
+        columns = [np.concatenate(each) for each in zip(*self.later)]
+        for first in range(state.n_rows - self.closed.n_rows, count, CATCH_UP):
+            tile = Measurements(*(each[first : first + CATCH_UP] for each in columns))
+            state = state.with_all(ops, settings, tile)
+        return state
 
     def _allowed(self, n_later: int) -> float:
         if self.closed.posterior.n_rows <= FEW_ROWS:
@@ -67,45 +69,55 @@ class Job(NamedTuple):
         return PACE * width * (n_later + 1) * (1 + n_later / HURRY)
 
 
-class PacedState(NamedTuple):
+class StreamState(NamedTuple):
+    """All that a TNIF holds."""
+
     current: InformationState
     """The state that answers."""
+    forecaster: Forecaster
     job: Job | None = None
+
+    @classmethod
+    def of(cls, state: InformationState) -> "StreamState":
+        return cls(state, Forecaster.first(state.tuning.feature_map.basis.n_inputs))
+
+    @property
+    def nbytes(self) -> int:
+        (tuning, posterior), forecaster = self.current, self.forecaster
+        held = _arrays_in((posterior, tuning[2:], forecaster.follower, forecaster.pending))
+        return sum({id(each): each.nbytes for each in held}.values())
 
     def advance(
         self, ops: Backend, settings: InformationSettings, new: Measurements, seen: Sighting | None
-    ) -> tuple["PacedState", Prediction, str]:
+    ) -> tuple["StreamState", Prediction, str]:
         """As `InformationState.advance`, and with the work that those rows allow."""
+        (before, forecaster, job), tuning = self, self.current.tuning
         if len(new.y) > 1:
             new = new.take(slice(self._room(ops, settings, len(new.y))))
-        after, made, complaint = self.with_rows(ops, settings, new, seen)
-        return after._after_work(ops, settings) if len(made.mean) else self, made, complaint
-
-    def with_rows(
-        self,
-        ops: Backend,
-        settings: InformationSettings,
-        new: Measurements,
-        seen: Sighting | None = None,
-    ) -> tuple["PacedState", Prediction, str]:
-        """Let some of these rows wait, and do no work."""
-        job, (current, made, complaint) = self.job, self.current.advance(ops, settings, new, seen)
+        current, made, complaint = before.advance(ops, settings, new, seen)
+        if not (count := len(made.mean)):
+            return self, made, complaint
+        new = new if count == len(new.y) else new.take(slice(count))
+        if current.tuning.n_repeats > tuning.n_repeats:
+            forecaster = forecaster.after_gap(tuning, count)
+        else:
+            forecaster = forecaster.with_rows(tuning, new, made)
         if job:
-            taken = Measurements(*(column[: len(made.mean)].copy() for column in new))
-            job = job._replace(later=(*job.later, taken))
-        return PacedState(current, job), made, complaint
+            job = job._replace(later=(*job.later, Measurements(*map(np.array, new))))
+        elif current.posterior.is_full(settings):
+            job = Job(current, (), WorkSoFar())
+        return StreamState(current, forecaster, job)._after_work(ops, settings), made, complaint
 
-    def with_job(self) -> "PacedState":
-        return PacedState(self.current, Job(self.current, (), WorkSoFar()))
+    def followed_by(self, state: InformationState) -> "StreamState":
+        """The stream with another state, which has had the same rows."""
+        return StreamState(state, self.forecaster.carried_over(self.current, state))
 
     def settled(self, ops: Backend, settings: InformationSettings) -> InformationState:
         """The state with its job done at once."""
         if self.job is None:
             return self.current
         self.job.so_far.result_within(partial(self.job.closed.end_block, ops, settings), np.inf)
-        successor = self.job.caught_up(ops, settings, self._n_later).successor
-        assert successor
-        return successor
+        return self.job.caught_up(ops, settings, self._n_later)
 
     @property
     def _n_later(self) -> int:
@@ -118,19 +130,28 @@ class PacedState(NamedTuple):
         finished = self.job.finished_at(ops, settings, self._n_later + count)
         return count if finished is None else max(_caught_up_at(finished) - self._n_later, 1)
 
-    def _after_work(self, ops: Backend, settings: InformationSettings) -> "PacedState":
-        if self.job is None:
-            is_full = self.current.posterior.is_full(settings)
-            return self.with_job()._after_work(ops, settings) if is_full else self
-        if (finished := self.job.finished_at(ops, settings, count := self._n_later)) is None:
+    def _after_work(self, ops: Backend, settings: InformationSettings) -> "StreamState":
+        job, count = self.job, self._n_later
+        if job is None or (finished := job.finished_at(ops, settings, count)) is None:
             return self
         if count < _caught_up_at(finished):
-            job = self.job.caught_up(ops, settings, CATCH_UP * (count - finished))
-            return self._replace(job=job)
-        after = PacedState(self.settled(ops, settings))
-        return after.with_job() if after.current.posterior.is_full(settings) else after
+            successor = job.caught_up(ops, settings, CATCH_UP * (count - finished))
+            return self._replace(job=job._replace(successor=successor))
+        after = self.followed_by(state := job.caught_up(ops, settings, count))
+        is_full = state.posterior.is_full(settings)
+        return after._replace(job=Job(state, (), WorkSoFar())) if is_full else after
 
 
 def _caught_up_at(finished: int) -> int:
     """The first count of later rows that is at most `CATCH_UP` times those after `finished`."""
     return -(-CATCH_UP * finished // (CATCH_UP - 1))
+
+
+def _arrays_in(value: Any) -> Iterator[np.ndarray]:
+    if isinstance(value, np.ndarray):
+        yield value
+    elif isinstance(value, StackedFeatures):
+        yield value.array
+    elif isinstance(value, tuple | list):
+        for each in value:
+            yield from _arrays_in(each)

@@ -127,7 +127,9 @@ class InformationPosterior(NamedTuple):
         if added.any():  # an error code must not crowd out the rows that show it to be one
             errors.novelty[(added > 0) & np.isin(rows.y, before.history.y)] = 0.0
         yield effort(n_calls=10 + len(train.sizes))
-        after = yield from step(ops, settings, before, rows, errors._replace(noise=rows.noise), scales)
+        after = yield from step(
+            ops, settings, before, rows, errors._replace(noise=rows.noise), scales
+        )
         variances = train.current.root.diagonal() ** 2
         return after._replace(
             independent_share=update_share(scales, train.parts, train.current.whitened, variances),

@@ -1,8 +1,7 @@
 """A TNIF's whole state, in the user's own units: the posterior, and the tuning that it rests on."""
 
 import uuid
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -73,11 +72,6 @@ class InformationState(NamedTuple):
     def n_rows(self) -> int:
         return self.tuning.n_rows(self.posterior)
 
-    @property
-    def nbytes(self) -> int:
-        held = _arrays_in((self.posterior, self.tuning[2:]))
-        return sum({id(each): each.nbytes for each in held}.values())
-
     def n_inputs(self, settings: InformationSettings) -> int | None:
         """The number of inputs, or None if only the first rows will tell it."""
         is_blank = settings.learns_basis and not self.n_rows
@@ -137,6 +131,18 @@ class InformationState(NamedTuple):
         after = InformationState(tuning.with_waiting(new) if settings.tunes else tuning, posterior)
         return after, seen.in_users_units(made), "" if settings.widens else seen.missed.complaint
 
+    def with_all(
+        self, ops: Backend, settings: InformationSettings, rows: Measurements
+    ) -> "InformationState":
+        """The state with these rows waiting, which an earlier state has accepted. One that would
+        overflow in this state's units can be refused no more, and is left out."""
+        state = self
+        while (done := state.n_rows - self.n_rows) < len(rows.y):
+            state, made, _ = state.advance(ops, settings, rows.take(slice(done, None)))
+            if not len(made.mean):
+                state = state._replace(tuning=state.tuning.without_a_row())
+        return state
+
     def end_block(
         self, ops: Backend, settings: InformationSettings, reason: Reason | None = None
     ) -> Work["InformationState"]:
@@ -183,13 +189,3 @@ class InformationState(NamedTuple):
         if isinstance(basis, LearntBasis) and len(self.tuning.ground.box):
             result += self.tuning.ground.covariance(basis, self.tuning.waiting.X, X)
         return result
-
-
-def _arrays_in(value: Any) -> Iterator[np.ndarray]:
-    if isinstance(value, np.ndarray):
-        yield value
-    elif isinstance(value, StackedFeatures):
-        yield value.array
-    elif isinstance(value, tuple | list):
-        for each in value:
-            yield from _arrays_in(each)

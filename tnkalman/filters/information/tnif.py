@@ -18,7 +18,7 @@ from tnkalman.filters.blockwise import SMOOTHING_OVERFLOWS, BlockwiseFilter
 from tnkalman.filters.information import checkpoints, inspection
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.functions import function_weights
-from tnkalman.filters.information.pacing import PacedState
+from tnkalman.filters.information.pacing import StreamState
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import LARGEST
 from tnkalman.filters.information.settings import (
@@ -67,7 +67,8 @@ class TNIF(BlockwiseFilter):
 
     What you give it stays fixed, and what you leave out is learnt. To do that, it keeps a sample of
     up to 3,072 rows. It searches on them as its first rows arrive, and again after a change of the
-    function or on new ground. A search holds up its row for seconds.
+    function or on new ground. That work, and each block's step, is spread over the
+    rows that follow, and takes effect when it is done.
 
     Args:
         basis: The features and their prior. Without it, the filter learns the mean of y, each
@@ -205,7 +206,33 @@ class TNIF(BlockwiseFilter):
         They are the mean, the components, the latest errors, the factors of the covariance, and the
         rows that are kept or wait. The last make it vary from row to row, within a bound.
         """
-        return self._state.nbytes
+        return self._snapshot.state.nbytes
+
+    @on_one_blas_thread
+    @with_own_optimizer
+    @np.errstate(over="ignore", under="ignore")
+    def forecast(self, X: ArrayLike, *, include_noise: bool = False) -> Prediction:
+        """Predict the stream's next rows, with the drift that its latest errors show.
+
+        The drift is a level, a gain and a slope for each input, whose rates are learnt. It fades
+        from row to row, so far ahead the forecast is `predict`'s. On independent rows it is so from
+        the first. A row that `update` skips as missing counts as a step in time.
+
+        Args:
+            X: The inputs of the next rows, in their order: of shape (rows, n_inputs), or
+                (n_inputs,) for one row.
+            include_noise: Whether the variance is that of a reading. It then follows the recent
+                errors, and if the filter tunes itself, how the noise depends on the inputs.
+
+        Returns:
+            A `Prediction`, with arrays of shape (rows,).
+
+        Raises:
+            ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
+        """
+        X, _ = self._read_rows(X)
+        current, forecaster, _ = self._shaped_for(self._snapshot.state, X)
+        return forecaster.forecast(current.tuning, X, self._predict_checked(X), include_noise)
 
     @on_one_blas_thread
     @with_own_optimizer
@@ -251,7 +278,7 @@ class TNIF(BlockwiseFilter):
         return self._snapshot.state.current
 
     def _snapshot_with(self, state: InformationState) -> Snapshot:
-        return self._snapshot._replace(state=PacedState(state))
+        return self._snapshot._replace(state=self._snapshot.state.followed_by(state))
 
     @property
     def _posterior(self) -> InformationPosterior:
@@ -284,7 +311,7 @@ class TNIF(BlockwiseFilter):
     @with_own_optimizer
     def _start(self, basis: Basis, noise: float, labels: Labels = ()) -> None:
         state = InformationState.first(self._settings, basis, noise)
-        self._snapshot = Snapshot(PacedState(state), labels=labels)
+        self._snapshot = Snapshot(StreamState.of(state), labels=labels)
 
     def _read_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> tuple[Floats, Labels]:
         """Until the number of inputs is known, a vector is one row, unless y has as many values."""
@@ -310,25 +337,32 @@ class TNIF(BlockwiseFilter):
         return [X]
 
     def _advance(
-        self, state: PacedState, features: list[Floats], y: Floats, noise: Floats
-    ) -> tuple[PacedState, Prediction]:
+        self, state: StreamState, features: list[Floats], y: Floats, noise: Floats
+    ) -> tuple[StreamState, Prediction]:
         rows = Measurements(features[0], y, noise)
-        state = state._replace(current=state.current.shaped_for(self._settings, rows.X))
+        state = self._shaped_for(state, rows.X)
         seen = self._sight_of_one(state.current, rows.X)
         state, made, complaint = state.advance(super()._ops, self._settings, rows, seen)
         self._warn_once(complaint)
         self._warn_of_outliers(state.current)
         return state, made
 
+    def _shaped_for(self, state: StreamState, X: Floats) -> StreamState:
+        current = state.current.shaped_for(self._settings, X)
+        return state if current is state.current else StreamState.of(current)
+
+    def _after_gap(self, state: StreamState, n_rows: int) -> StreamState:
+        return state._replace(forecaster=state.forecaster.after_gap(state.current.tuning, n_rows))
+
     def _warn_of_outliers(self, state: InformationState) -> None:
         estimate, _, waiting, _ = state.posterior
         if (estimate.n_outliers or waiting.has_outlier) and state.n_rows >= JUDGED_ROWS:
             self._warn_once(SET_ASIDE, "outliers")
 
-    def _is_finite(self, state: PacedState) -> bool:
+    def _is_finite(self, state: StreamState) -> bool:
         return state.current.posterior.estimate.is_finite
 
-    def _predict(self, state: PacedState, features: list[Floats]) -> Prediction:
+    def _predict(self, state: StreamState, features: list[Floats]) -> Prediction:
         current = state.current.shaped_for(self._settings, X := features[0])
         return current.predict(X, self._sight_of_one(current, X))
 
@@ -407,7 +441,7 @@ class TNIF(BlockwiseFilter):
         model._start(basis, positive(noise, "noise_variance"))
         return model
 
-    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> PacedState:
+    def _state_from(self, arrays: dict[str, Any], n_rows: int) -> StreamState:
         return checkpoints.from_arrays(super()._ops, self._settings, self._state, arrays, n_rows)
 
 
@@ -430,5 +464,5 @@ def replace_contents(
     """Change the filter in place. The `complaint` is of rows beyond its basis."""
     kf._warn_once(complaint)
     kf._warn_of_outliers(snapshot.state)
-    kf._settings, kf._snapshot = settings, snapshot._replace(state=PacedState(snapshot.state))
+    kf._settings, kf._snapshot = settings, snapshot._replace(state=StreamState.of(snapshot.state))
     return kf

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.likelihood.kernel import Points
+from tnkalman.likelihood.noise_profile import Errors
 from tnkalman.pauses import Work, effort
 from tnkalman.regression.data.rows import Rows
 from tnkalman.regression.kernels.neighbours import LONGEST_HORIZON, Hidden
 from tnkalman.regression.kernels.prior import LinearTrend, Prior
 from tnkalman.regression.options import Options
 from tnkalman.regression.prediction.blend import Blend, Parts
-from tnkalman.regression.prediction.calibration import Calibration, Errors, capped_mean
+from tnkalman.regression.prediction.calibration import Calibration, capped_mean
 from tnkalman.regression.prediction.gp import (
     FUNCTION,
     MEASUREMENT,

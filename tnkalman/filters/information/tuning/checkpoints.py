@@ -8,8 +8,10 @@ from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.filters.information.tuning.state import LastSearch, Reason, Tuning
 from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.likelihood.noise_profile import N_KNOTS, Profile
 from tnkalman.memo import Memo
 from tnkalman.storage import require_shapes
+from tnkalman.storage.schema import from_plain, to_plain
 from tnkalman.validation import choice, integer, positive
 
 
@@ -21,6 +23,7 @@ def tuning_arrays(tuning: Tuning) -> dict[str, Any]:
         "last_search": tuning.last_search._asdict() | {"reason": tuning.last_search.reason.name},
         "persistence": tuning.persistence,
         "usual_persistence": tuning.usual_persistence,
+        "profile": to_plain(tuning.profile),
         "n_repeats": tuning.n_repeats,
     }
 
@@ -30,11 +33,14 @@ def tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: in
     waiting, kept = Measurements(**saved["waiting"]), KeptRows(**saved["kept"])
     ground, last = Ground(**saved["ground"], memo=Memo()), LastSearch(**saved["last_search"])
     width = first.kept.X.shape[1]
-    for rows, count in ((waiting, n_waiting), (kept, kept.size)):
-        shapes = [(count, width)] + [(count,)] * (len(rows) - 1)
-        require_shapes("the rows that the filter keeps", *zip(rows, shapes))
-        if not np.isfinite(rows.X).all() or (rows.noise < 0).any():
-            raise ValueError("a row that the filter keeps is not finite, or has a negative noise")
+    require_rows(waiting, n_waiting, width)
+    require_rows(kept, kept.size, width)
+    profile = from_plain(Profile, saved["profile"])
+    require_shapes(
+        "the noise's profile", *((each, (len(profile.used), N_KNOTS)) for each in profile[1:])
+    )
+    if not (set(profile.used) <= set(range(width + 1)) and np.isfinite(profile[1:]).all()):
+        raise ValueError("the noise's profile is not finite, or is of an input that does not exist")
     if (np.diff(kept.number, prepend=-1, append=n_rows - n_waiting) < 1).any():
         raise ValueError("the filter's counts of rows do not agree")
     require_shapes(
@@ -55,5 +61,13 @@ def tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: in
         ),
         persistence=positive(saved["persistence"], "persistence"),
         usual_persistence=positive(saved["usual_persistence"], "usual_persistence"),
+        profile=profile,
         n_repeats=integer(saved["n_repeats"], "n_repeats", 0),
     )
+
+
+def require_rows(rows: Measurements | KeptRows, count: int, width: int) -> None:
+    shapes = [(count, width)] + [(count,)] * (len(rows) - 1)
+    require_shapes("the rows that the filter keeps", *zip(rows, shapes))
+    if not (np.isfinite(rows.X).all() and np.isfinite(rows.y).all()) or (rows.noise < 0).any():
+        raise ValueError("a row that the filter keeps is not finite, or has a negative noise")

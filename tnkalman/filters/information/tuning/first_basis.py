@@ -21,12 +21,13 @@ from tnkalman.filters.information.tuning.sites import (
 from tnkalman.filters.information.tuning.trials import Sample
 from tnkalman.likelihood.kernel import SQUARED_EXPONENTIAL, Points
 from tnkalman.likelihood.product import ProductKernel, fit_product_kernel, tolerance_beside
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats, Integers
 
-KERNEL_ROWS = 256, 512
-"""The most on which the likelihood search starts, and ends. The train refines the kernel on all."""
+FIRST_KERNEL_ROWS, KERNEL_ROWS, ROWS_PER_INPUT = 256, (512, 800), 40
+"""The likelihood search starts on the first, and ends on more, with more inputs. The train refines
+the kernel on all rows."""
 LEAST_RELEVANCE = 0.1
 """The least relevance of all inputs together, if trains are to retune the basis."""
 LEAST_SIGNAL = 0.05
@@ -96,7 +97,9 @@ class KernelFit(NamedTuple):
 
 def fit_kernel(settings: InformationSettings, sample: Sample, has_trials: bool) -> Work[KernelFit]:
     ordinary = sample.take(sample.ordinary)
-    chosen = representative(ordinary.rows.X, np.arange(ordinary.size), KERNEL_ROWS[1])
+    count = int(np.clip(ROWS_PER_INPUT * sample.rows.X.shape[1], *KERNEL_ROWS))
+    chosen = representative(ordinary.rows.X, np.arange(ordinary.size), count)
+    yield effort(count * ordinary.rows.X.size * 2, count / 40)
     (X, y, known), fading, _, shares = ordinary.take(chosen)
     level = float(np.average(ordinary.rows.y, weights=ordinary.fading))
     spread = float(center_and_scale(y[:, None])[1][0])
@@ -110,7 +113,9 @@ def fit_kernel(settings: InformationSettings, sample: Sample, has_trials: bool) 
     def fit_along(axes: Sequence[Axis]) -> Work[KernelFit]:
         along = np.column_stack([np.clip(axis(x), -1, 1) for axis, x in zip(axes, X.T)])
         on_axes = points._replace(z=along)
-        kernel = yield from fit_product_kernel(on_axes, SQUARED_EXPONENTIAL, *KERNEL_ROWS)
+        kernel = yield from fit_product_kernel(
+            on_axes, SQUARED_EXPONENTIAL, FIRST_KERNEL_ROWS, count
+        )
         noise = float(np.median(points.known + points.share * kernel.noise_variance))
         return KernelFit(sample.rows.X, axes, kernel, noise, level, spread)
 

@@ -15,6 +15,7 @@ from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.likelihood.noise_profile import Errors, Profile
 from tnkalman.validation import Floats
 
 
@@ -54,6 +55,8 @@ class Tuning(NamedTuple):
     """How many adjacent rows tell as much as a single one would, since they share their error."""
     usual_persistence: float = 1.0
     """Its geometric mean over the stream, which stands for that of the kept rows."""
+    profile: Profile = Profile.flat()
+    """How the noise varies with the mean and the inputs. It serves forecasts' intervals alone."""
     n_repeats: int = 0
     """The rows that were passed over, since they only repeated the one before."""
     n_uncounted: int = 0
@@ -88,6 +91,13 @@ class Tuning(NamedTuple):
         return self._replace(
             persistence=(self.persistence * of_block) ** 0.5, usual_persistence=usual
         )
+
+    def with_profile(self) -> "Tuning":
+        """The errors of the stream's first half are mostly those of a filter that knew little."""
+        kept = self.kept.take(~self.kept.is_outlier & (2 * self.kept.number > self.kept.number[-1]))
+        means = kept.y - kept.errors * np.sqrt(self.noise_of(kept.noise) / self.noise)
+        errors = Errors(np.column_stack([means, kept.X]), kept.errors**2 / self.noise)
+        return self._replace(profile=Profile.fit(errors))
 
     def weighed(self, rows: WhitenedRows) -> WhitenedRows:
         """Adjacent rows, with each counted for what it tells."""

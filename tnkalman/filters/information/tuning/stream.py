@@ -26,7 +26,8 @@ from tnkalman.pauses import Work, effort
 from tnkalman.trains.least_squares import values
 from tnkalman.validation import Floats
 
-GROWTH = 0.12
+GROWTH, PROFILE_GROWTH = 0.12, 0.4
+"""The growth of the stream that brings a retuning, and a new profile of the noise."""
 JUMP, LEAST_FOR_JUMP = 6.0, 32
 """A block whose noise is this many standard errors off takes the estimate halfway there, if it
 tells as much as so many rows."""
@@ -53,7 +54,10 @@ def end_block(
         posterior = yield from InformationPosterior.building(ops, estimate, posterior.origins)
         reason = reason or reason_to_search(tuning)
     if reason:
-        return (yield from search_again(settings, tuning, posterior, reason))
+        tuning, posterior = yield from search_again(settings, tuning, posterior, reason)
+    if _has_grown(settings, before, after, PROFILE_GROWTH):
+        tuning = tuning.with_profile()
+        yield effort(40_000 * tuning.kept.size)
     return tuning, posterior
 
 
@@ -78,7 +82,8 @@ def _learn_block(
     if settings.forgetting < 1 and noise > tuning.noise:
         # A change of the function passes for noise at first. Old rows must not outweigh it.
         estimate = estimate._replace(components=estimate.components.discount(tuning.noise / noise))
-    if settings.changes_its_train and _is_retuning_due(settings, posterior):
+    is_due = _has_grown(settings, posterior.estimate.n_rows, posterior.n_rows, GROWTH)
+    if settings.changes_its_train and is_due:
         before = Tuned(after.feature_map.basis, estimate)
         tuned = yield from retune(settings, before, will_sweep=False)
         return adopt(settings, after, tuned)
@@ -132,13 +137,12 @@ def _next_noise(
     return noise, persistence
 
 
-def _is_retuning_due(settings: InformationSettings, posterior: InformationPosterior) -> bool:
-    """It is due whenever the rows have grown by a share of those that are remembered."""
-    counts = np.array([max(posterior.estimate.n_rows, 1), posterior.n_rows])
+def _has_grown(settings: InformationSettings, before: int, after: int, share: float) -> bool:
+    """This holds once whenever the rows grow by a share of those that are remembered."""
+    counts = np.array([max(before, 1), after])
     remembered = np.minimum(counts, settings.memory)
     # This rises as the logarithm until the memory is full, and in proportion from then on.
-    before, after = (np.log(remembered) + counts / remembered) // GROWTH
-    return bool(after > before)
+    return bool(np.ptp((np.log(remembered) + counts / remembered) // share))
 
 
 def adopt(settings: InformationSettings, tuning: Tuning, tuned: Tuned) -> tuple[Tuning, Estimate]:

@@ -1,0 +1,179 @@
+"""Forecasts a stream's next rows: the TNIF's mean, plus the drift that its errors show.
+
+The members of the `Bank` and the plain mean are weighed by their recent squared errors. The
+correction that results fades with the horizon as it has faded from row to row, and the variance
+passes from that of the next row's errors to that of the plain mean's.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from tnkalman.filters.information.calibration import TINY
+from tnkalman.filters.information.drift import MOST_ROWS, N_MEMBERS, Bank
+from tnkalman.filters.information.state import InformationState
+from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.prediction import Prediction
+from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.validation import Floats
+
+DECAY = 0.98
+"""What a row leaves of each running mean."""
+SHARPNESS = 8
+"""The power of a member's mean squared error by which its weight falls."""
+PRIOR_WEIGHTS = np.array([10.0] + [1.0] * N_MEMBERS)[:, None]
+"""The plain mean comes first. Without its lead, chance would add noise to it on independent rows."""
+WILD = 64.0
+"""A row with this many times the recent squared error is an outlier, or the first after a jump."""
+LEAST_SCALE, SLOWEST_FADING = 1e-8, 0.995
+_LAGS = np.arange(MOST_ROWS + 1) - np.arange(MOST_ROWS + 1)[:, None]
+_RUNNING = np.triu(DECAY ** abs(_LAGS)) * np.r_[1.0, [1 - DECAY] * MOST_ROWS][:, None]
+
+
+class Follower(NamedTuple):
+    """The bank, and running means of how it has done. Their errors are in units of the TNIF's own
+    predictive standard deviation."""
+
+    bank: Bank
+    losses: Floats
+    """The squared errors of the plain mean and of each member, as a column."""
+    moments: Floats
+    """The forecast's squared error, the correction's square, and its product with the one before."""
+    correction: float = 0.0
+    wild: tuple[float, float] = (0.0, 0.0)
+    """The y and the error of the latest row, if that was wild."""
+    n_skipped: int = 0
+    """The rows without a reading since then, which the bank has yet to pass."""
+
+    @classmethod
+    def first(cls, n_inputs: int) -> "Follower":
+        return cls(Bank.first(n_inputs), np.ones((N_MEMBERS + 1, 1)), np.eye(3, 1))
+
+    def forecast(
+        self, regressors: Floats, latent: Floats, noise: Floats, noisy: bool
+    ) -> Prediction:
+        (scale, square, product), weights = (
+            self.moments[:, 0].tolist(),
+            _weights(self.losses)[1:, 0],
+        )
+        rate = min(max(product / (square + TINY), 0.0), SLOWEST_FADING)
+        fading = rate ** np.arange(self.n_skipped, self.n_skipped + len(latent))
+        mean = regressors[:, 0] + fading * (weights @ self.bank.corrections(regressors))
+        usual, share = latent + noise, fading * fading
+        near = max(scale, LEAST_SCALE) * share * usual
+        variance = near + (1 - share) * np.maximum(self.losses[0] * usual, latent)
+        if not noisy:
+            of_drift = weights @ (1 - self.bank.last_stds**-2) * near
+            variance = np.minimum(latent + of_drift, variance)
+        return Prediction(mean, variance)
+
+    def after(self, regressors: Floats, y: Floats, variances: Floats) -> "Follower":
+        """The follower after up to `MOST_ROWS` rows, whose readings had these variances."""
+        after, errors, excesses = self._after_all(regressors, y, variances)
+        if (count := next((k for k, each in enumerate(excesses) if each > 1), None)) is None:
+            return after
+        before = self.after(regressors[:count], y[:count], variances[:count]) if count else self
+        row, error = slice(count, count + 1), float(errors[count] * variances[count] ** 0.5)
+        last_y, last_error = before.wild
+        if y[count] == last_y and last_error:  # an error code, which says nothing of the noise
+            after = before._replace(n_skipped=before.n_skipped + 1)
+        elif abs(error - last_error) < abs(error) / 2:  # the last one was no outlier
+            after = before._after_all(regressors[row], y[row], excesses[count] * variances[row])[0]
+        else:
+            wider = before.moments * [[DECAY + (1 - DECAY) * WILD], [1], [1]]
+            after = before._replace(moments=wider, n_skipped=before.n_skipped + 1)
+        after, rest = after._replace(wild=(float(y[count]), error)), slice(count + 1, None)
+        return after.after(regressors[rest], y[rest], variances[rest]) if len(y[rest]) else after
+
+    def _after_all(
+        self, regressors: Floats, y: Floats, variances: Floats
+    ) -> tuple["Follower", Floats, list[float]]:
+        """Also the forecasts' errors, and each one's square over that of a wild one."""
+        plain = y - regressors[:, 0]
+        bank = self.bank.later(self.n_skipped) if self.n_skipped else self.bank
+        bank, errors = bank.after(regressors, plain)
+        errors = np.concatenate([plain[None], errors]) / np.sqrt(variances)
+        losses = _running(self.losses, errors * errors)
+        own = np.vecdot(_weights(losses[:, :-1]), errors, axis=0)
+        corrections = np.concatenate([[self.correction], errors[0] - own])
+        now, squares = corrections[1:], own * own
+        moments = _running(self.moments, np.array([squares, now * now, now * corrections[:-1]]))
+        excesses = (squares / (WILD * np.maximum(moments[0, :-1], LEAST_SCALE))).tolist()
+        return Follower(bank, losses[:, -1:], moments[:, -1:], float(now[-1])), own, excesses
+
+
+@dataclass(frozen=True, eq=False)
+class Forecaster:
+    """A follower, and the rows that it has yet to take. It takes them in tiles at fixed counts,
+    which costs little and cannot depend on the batching. A forecast takes them one by one."""
+
+    follower: Follower
+    pending: Floats
+    """Fewer than `MOST_ROWS` rows of y, the declared noise, the latent variance, m and the inputs."""
+    latest: Floats
+    """The inputs of the latest row, of shape (1, n_inputs)."""
+    so_far: list[Follower] = field(default_factory=list, compare=False)
+    """The follower after each of the first pending rows, as far as a forecast has needed it."""
+
+    @classmethod
+    def first(cls, n_inputs: int) -> "Forecaster":
+        return cls(Follower.first(n_inputs), np.empty((0, 4 + n_inputs)), np.zeros((1, n_inputs)))
+
+    def forecast(self, tuning: Tuning, X: Floats, made: Prediction, noisy: bool) -> Prediction:
+        """From the prediction that was `made` for the next rows."""
+        follower = self.so_far[-1] if self.so_far else self.follower
+        for index in range(len(self.so_far), len(self.pending)):
+            follower = _after(follower, tuning, self.pending[index : index + 1])
+            self.so_far[index : index + 1] = [follower]
+        regressors = np.concatenate([made.mean[:, None], X], axis=1)
+        noise = tuning.noise * tuning.profile(regressors)
+        return follower.forecast(regressors, made.variance, noise, noisy)
+
+    def with_rows(self, tuning: Tuning, rows: Measurements, made: Prediction) -> "Forecaster":
+        columns = np.array([rows.y, rows.noise, made.variance, made.mean]).T
+        pending = np.concatenate([self.pending, np.concatenate([columns, rows.X], axis=1)])
+        if len(pending) < MOST_ROWS:
+            return Forecaster(self.follower, pending, pending[-1:, 4:], self.so_far.copy())
+        *tiles, rest = np.split(pending, range(MOST_ROWS, len(pending) + 1, MOST_ROWS))
+        follower = self.follower
+        for tile in tiles:
+            follower = _after_tile(follower, tuning, tile)
+        return Forecaster(follower, rest.copy(), rows.X[-1:].copy())
+
+    def after_gap(self, tuning: Tuning, n_rows: int) -> "Forecaster":
+        follower = _after_tile(self.follower, tuning, self.pending)
+        follower = follower._replace(n_skipped=follower.n_skipped + n_rows)
+        return Forecaster(follower, self.pending[:0], self.latest)
+
+    def carried_over(self, old: InformationState, new: InformationState) -> "Forecaster":
+        """What a new state has learnt of the drift must not count twice."""
+        follower = _after_tile(self.follower, old.tuning, self.pending)
+        if _weights(follower.losses)[0, 0] < 0.5:  # else there is no drift to speak of
+            ends = (np.append(each.predict(self.latest).mean, self.latest) for each in (old, new))
+            follower = follower._replace(bank=follower.bank.moved(*ends))
+        return Forecaster(follower, self.pending[:0], self.latest)
+
+
+def _after(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
+    y, declared, latent, regressors = rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:]
+    noise = tuning.noise_of(declared) * tuning.profile(regressors)
+    return follower.after(regressors, y, latent + noise)
+
+
+def _after_tile(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
+    if not len(rows):
+        return follower
+    after = _after(follower, tuning, rows)
+    return after._replace(bank=after.bank.centered_on(rows[:, 3:]))
+
+
+def _running(means: Floats, values: Floats) -> Floats:
+    """A column of running means, and what they are after each column of values."""
+    count = values.shape[1] + 1
+    return np.concatenate([means, values], axis=1) @ _RUNNING[:count, :count]
+
+
+def _weights(losses: Floats) -> Floats:
+    weights = PRIOR_WEIGHTS * ((losses.min(axis=0) + TINY) / (losses + TINY)) ** SHARPNESS
+    return weights / weights.sum(axis=0)
