@@ -65,7 +65,7 @@ def _forecaster_from(saved: dict[str, Any], n_inputs: int) -> Forecaster:
     require_like(saved, to_plain(like), "the filter's drift")
     numbers = *follower.bank, *follower[1:], found.pending, found.latest
     counts = np.array([follower.n_skipped, follower.bank.n_rows])
-    squares = follower.losses, follower.moments[:2], found.pending[:, 1:3], counts
+    squares = follower.losses, follower.moments[:3], found.pending[:, 1:3], counts
     if not (all(np.isfinite(each).all() for each in numbers) and _all_above(squares, -TINY)):
         raise ValueError("the filter's drift is not finite, or has a negative variance")
     return found

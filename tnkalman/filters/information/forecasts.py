@@ -12,6 +12,7 @@ import numpy as np
 
 from tnkalman.filters.information.calibration import TINY
 from tnkalman.filters.information.drift import MOST_ROWS, N_MEMBERS, Bank
+from tnkalman.filters.information.outliers import LEAST_SURPRISE
 from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.tuning.state import Tuning
 from tnkalman.filters.prediction import Prediction
@@ -22,85 +23,96 @@ DECAY = 0.98
 """What a row leaves of each running mean."""
 SHARPNESS = 8
 """The power of a member's mean squared error by which its weight falls."""
-PRIOR_WEIGHTS = np.array([10.0] + [1.0] * N_MEMBERS)[:, None]
+PRIOR_WEIGHTS = np.array([4.0] + [1.0] * N_MEMBERS)[:, None]
 """The plain mean comes first. Without its lead, chance would add noise to it on independent rows."""
-WILD = 64.0
-"""A row with this many times the recent squared error is an outlier, or the first after a jump."""
+QUIET = 0.25
+"""A wild row is an outlier, or the first after a jump. It is judged against at least this share of
+the TNIF's own variance, since a quiet stretch may end."""
 LEAST_SCALE, SLOWEST_FADING = 1e-8, 0.995
 _LAGS = np.arange(MOST_ROWS + 1) - np.arange(MOST_ROWS + 1)[:, None]
 _RUNNING = np.triu(DECAY ** abs(_LAGS)) * np.r_[1.0, [1 - DECAY] * MOST_ROWS][:, None]
 
 
+class Rows(NamedTuple):
+    """Rows with the TNIF's prediction of each. `regressors` has its mean and the inputs."""
+
+    regressors: Floats
+    y: Floats
+    latent: Floats
+    noise: Floats
+
+    def take(self, which: slice) -> "Rows":
+        return Rows(*(column[which] for column in self))
+
+
 class Follower(NamedTuple):
-    """The bank, and running means of how it has done. Their errors are in units of the TNIF's own
-    predictive standard deviation."""
+    """The bank, and running means of how it has done."""
 
     bank: Bank
     losses: Floats
-    """The squared errors of the plain mean and of each member, as a column."""
+    """A column of the squared errors of the plain mean and of each member, over the noise."""
     moments: Floats
-    """The forecast's squared error, the correction's square, and its product with the one before."""
+    """A column of the squared errors of the forecast and of the plain mean, the correction's square,
+    and its product with the one before. They are over the TNIF's own predictive variance."""
     correction: float = 0.0
     wild: tuple[float, float] = (0.0, 0.0)
-    """The y and the error of the latest row, if that was wild."""
+    """The y and the forecast's error of the latest row, if that was wild."""
     n_skipped: int = 0
-    """The rows without a reading since then, which the bank has yet to pass."""
+    """The rows without a reading that the bank has yet to pass."""
 
     @classmethod
     def first(cls, n_inputs: int) -> "Follower":
-        return cls(Bank.first(n_inputs), np.ones((N_MEMBERS + 1, 1)), np.eye(3, 1))
+        moments = np.array([[1.0], [1.0], [0.0], [0.0]])
+        return cls(Bank.first(n_inputs), np.ones((N_MEMBERS + 1, 1)), moments)
 
-    def forecast(
-        self, regressors: Floats, latent: Floats, noise: Floats, noisy: bool
-    ) -> Prediction:
-        (scale, square, product), weights = (
-            self.moments[:, 0].tolist(),
-            _weights(self.losses)[1:, 0],
-        )
+    def forecast(self, regressors: Floats, latent: Floats, noise: Floats, noisy: bool) -> Prediction:
+        near, far, square, product = self.moments[:, 0].tolist()
         rate = min(max(product / (square + TINY), 0.0), SLOWEST_FADING)
         fading = rate ** np.arange(self.n_skipped, self.n_skipped + len(latent))
+        weights = _weights(self.losses)[1:, 0]
         mean = regressors[:, 0] + fading * (weights @ self.bank.corrections(regressors))
         usual, share = latent + noise, fading * fading
-        near = max(scale, LEAST_SCALE) * share * usual
-        variance = near + (1 - share) * np.maximum(self.losses[0] * usual, latent)
+        carried = max(near, LEAST_SCALE) * share * usual
+        variance = carried + (1 - share) * np.maximum(far * usual, latent)
         if not noisy:
-            of_drift = weights @ (1 - self.bank.last_stds**-2) * near
+            of_drift = weights @ (1 - self.bank.last_stds**-2) * carried
             variance = np.minimum(latent + of_drift, variance)
         return Prediction(mean, variance)
 
-    def after(self, regressors: Floats, y: Floats, variances: Floats) -> "Follower":
-        """The follower after up to `MOST_ROWS` rows, whose readings had these variances."""
-        after, errors, excesses = self._after_all(regressors, y, variances)
+    def after(self, rows: Rows) -> "Follower":
+        """The follower after up to `MOST_ROWS` rows."""
+        after, errors, excesses = self._after_all(rows)
         if (count := next((k for k, each in enumerate(excesses) if each > 1), None)) is None:
             return after
-        before = self.after(regressors[:count], y[:count], variances[:count]) if count else self
-        row, error = slice(count, count + 1), float(errors[count] * variances[count] ** 0.5)
-        last_y, last_error = before.wild
-        if y[count] == last_y and last_error:  # an error code, which says nothing of the noise
+        before = self.after(rows.take(slice(count))) if count else self
+        row, rest = rows.take(slice(count, count + 1)), rows.take(slice(count + 1, None))
+        (last_y, last_error), y, error = before.wild, float(row.y[0]), float(errors[count])
+        if y == last_y and last_error:  # an error code, which says nothing of the noise
             after = before._replace(n_skipped=before.n_skipped + 1)
-        elif abs(error - last_error) < abs(error) / 2:  # the last one was no outlier
-            after = before._after_all(regressors[row], y[row], excesses[count] * variances[row])[0]
+        elif abs(error - last_error) < abs(error) / 2:  # a jump, which must not rule the means
+            noise = excesses[count] * (row.latent + row.noise)
+            after, _, _ = before._after_all(row._replace(noise=noise))
         else:
-            wider = before.moments * [[DECAY + (1 - DECAY) * WILD], [1], [1]]
+            square = _wild_from(before.moments[0, 0])
+            wider = _running(before.moments, np.c_[[square, square, 0.0, 0.0]])[:, 1:]
             after = before._replace(moments=wider, n_skipped=before.n_skipped + 1)
-        after, rest = after._replace(wild=(float(y[count]), error)), slice(count + 1, None)
-        return after.after(regressors[rest], y[rest], variances[rest]) if len(y[rest]) else after
+        after = after._replace(wild=(y, error))
+        return after.after(rest) if len(rest.y) else after
 
-    def _after_all(
-        self, regressors: Floats, y: Floats, variances: Floats
-    ) -> tuple["Follower", Floats, list[float]]:
+    def _after_all(self, rows: Rows) -> tuple["Follower", Floats, list[float]]:
         """Also the forecasts' errors, and each one's square over that of a wild one."""
-        plain = y - regressors[:, 0]
+        plain, stds = rows.y - rows.regressors[:, 0], np.sqrt(rows.latent + rows.noise)
         bank = self.bank.later(self.n_skipped) if self.n_skipped else self.bank
-        bank, errors = bank.after(regressors, plain)
-        errors = np.concatenate([plain[None], errors]) / np.sqrt(variances)
-        losses = _running(self.losses, errors * errors)
+        bank, errors = bank.after(rows.regressors, plain)
+        errors = np.concatenate([plain[None], errors])
+        losses = _running(self.losses, errors * errors / rows.noise)
         own = np.vecdot(_weights(losses[:, :-1]), errors, axis=0)
-        corrections = np.concatenate([[self.correction], errors[0] - own])
-        now, squares = corrections[1:], own * own
-        moments = _running(self.moments, np.array([squares, now * now, now * corrections[:-1]]))
-        excesses = (squares / (WILD * np.maximum(moments[0, :-1], LEAST_SCALE))).tolist()
-        return Follower(bank, losses[:, -1:], moments[:, -1:], float(now[-1])), own, excesses
+        scaled = np.array([own, plain, plain - own]) / stds
+        lagged = scaled[2:] * np.concatenate([[self.correction], scaled[2, :-1]])
+        moments = _running(self.moments, np.concatenate([squares := scaled * scaled, lagged]))
+        excesses = squares[0] / _wild_from(moments[0, :-1])
+        after = Follower(bank, losses[:, -1:], moments[:, -1:], float(scaled[2, -1]))
+        return after, own, excesses.tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +170,7 @@ class Forecaster:
 def _after(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
     y, declared, latent, regressors = rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:]
     noise = tuning.noise_of(declared) * tuning.profile(regressors)
-    return follower.after(regressors, y, latent + noise)
+    return follower.after(Rows(regressors, y, latent, noise))
 
 
 def _after_tile(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
@@ -166,6 +178,11 @@ def _after_tile(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
         return follower
     after = _after(follower, tuning, rows)
     return after._replace(bank=after.bank.centered_on(rows[:, 3:]))
+
+
+def _wild_from(scale: Floats) -> Floats:
+    """The square from which a forecast's error is wild, if recent ones had this mean square."""
+    return LEAST_SURPRISE**2 * np.maximum(scale, QUIET)
 
 
 def _running(means: Floats, values: Floats) -> Floats:
