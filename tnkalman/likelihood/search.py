@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.optimize import minimize
 
 from tnkalman.likelihood.hyperparameters import Coordinates, Hyperparameters
@@ -32,7 +32,8 @@ def marginal_likelihood(y: Floats, inverse: Floats, log_det: float) -> tuple[flo
     """Rasmussen and Williams, equations 5.8 and 5.9."""
     alpha = inverse @ y
     count = y.shape[1]
-    return 0.5 * (np.vdot(y, alpha) + count * log_det), 0.5 * (count * inverse - alpha @ alpha.T)
+    slopes = blas.dgemm(-0.5, alpha, alpha, 0.5 * count, inverse.T, trans_b=True, overwrite_c=True)
+    return 0.5 * (np.vdot(y, alpha) + count * log_det), slopes.T
 
 
 def blocked_cv(y: Floats, inverse: Floats, _: float) -> tuple[float, Floats]:
@@ -58,7 +59,7 @@ def blocked_cv(y: Floats, inverse: Floats, _: float) -> tuple[float, Floats]:
 
 
 # Each takes y with a column for each output, the inverse of their shared covariance K, and
-# log det K. It gives a loss and its slopes in K.
+# log det K. It gives a loss and its slopes in K, and may overwrite the inverse.
 CRITERIA = {"marginal_likelihood": marginal_likelihood, "blocked_cv": blocked_cv}
 
 
@@ -158,12 +159,14 @@ class Likelihood(NamedTuple):
         root, failed = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
         if failed:
             return np.inf, {}
-        log_det, lower = 2 * np.log(root.diagonal()).sum(), lapack.dpotri(root, lower=True)[0]
+        log_det = 2 * np.log(root.diagonal()).sum()
+        lower = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
         inverse = add_to_diagonal(np.add(lower, lower.T, order="C"), -lower.diagonal())
         loss, by_entry = CRITERIA[self.criterion](
             points.y.reshape(len(inverse), -1) / unit**0.5, inverse, log_det
         )
-        return loss, kernel.slopes_in_fields(points, terms, by_entry / unit) if with_slopes else {}
+        by_entry /= unit
+        return loss, kernel.slopes_in_fields(points, terms, by_entry) if with_slopes else {}
 
     def _prune(self, found: Scored, may_drop_slope: bool) -> Scored:
         """Drop the terms that gain too little. What a drift explained becomes noise."""

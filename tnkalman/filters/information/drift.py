@@ -95,8 +95,8 @@ class Bank(NamedTuple):
         """The bank with these rows in its centre and spread. Its forecast for the last one stays."""
         n_rows = self.n_rows + len(regressors)
         share = len(regressors) / min(n_rows, MEMORY)
-        center = self.center + share * (regressors.mean(axis=0) - self.center)
-        squares = np.mean((regressors - center) ** 2, axis=0)
+        center = self.center + share * (regressors.sum(axis=0) / len(regressors) - self.center)
+        squares = np.vecdot(offsets := regressors - center, offsets, axis=0) / len(regressors)
         spread = np.sqrt((1 - share) * self.spread**2 + share * squares)
         after, last = self._replace(center=center, spread=spread, n_rows=n_rows), regressors[-1:]
         return after._with_levels_raised((self.corrections(last) - after.corrections(last))[:, 0])

@@ -31,6 +31,8 @@ from tnkalman.trains.norms import site_norms
 from tnkalman.trains.stacking import StackedFeatures, stack_features
 from tnkalman.validation import Floats
 
+LONGEST_PIECE = 20.0
+
 
 class RowMoments(NamedTuple):
     """What a Gaussian says of some rows. The covariances are those of its linear part. For a single
@@ -102,11 +104,16 @@ class Gaussian(NamedTuple):
             points, per_row(mean), VarianceParts(variance, outside, prior, far), among, cross
         )
 
+    @property
+    def tile(self) -> int:
+        """The most rows whose moments make a short piece of work."""
+        return TILE if self.effort_of(TILE) < LONGEST_PIECE else TILE // 2
+
     def effort_of(self, n_rows: int) -> float:
         """That of these many rows' moments."""
         if self.space is None:
             return effort(10 * n_rows * EXACT_ROWS, 10)
-        entries = sum(100 * core.size for core in self.space.right_frames)
+        entries = sum(60 * core.size for core in self.space.right_frames)
         dense = sum(run.whitening.size for _, run in self.space.runs)
         return effort(n_rows * (entries + dense / 2), len(self.space.right_frames))
 

@@ -28,6 +28,9 @@ HURRY = 1024
 """After this many rows the pace has tripled, which bounds the rows that wait."""
 FEW_ROWS = 16
 """Up to here a block ends at once. That is quick, and each row changes much."""
+HEAD_START = 3
+"""A filter that does not tune itself gives the row that fills a block the effort of so many. That
+mostly ends the step, which spares a batch the rows that would be predicted twice."""
 CATCH_UP = 32
 """The rows that the new state takes for each one that arrives."""
 
@@ -45,10 +48,10 @@ class Job(NamedTuple):
 
     def finished_at(self, ops: Backend, settings: InformationSettings, n_later: int) -> int | None:
         """Do the work that so many later rows allow. If that ends it, tell how many it took."""
-        start = partial(self.closed.end_block, ops, settings)
-        if self.so_far.result_within(start, self._allowed(n_later)) is None:
+        start, allowed = partial(self.closed.end_block, ops, settings), partial(self._allowed, settings)
+        if self.so_far.result_within(start, allowed(n_later)) is None:
             return None
-        return bisect_left(range(n_later + 1), self.so_far.spent, key=self._allowed)
+        return bisect_left(range(n_later + 1), self.so_far.spent, key=allowed)
 
     def caught_up(
         self, ops: Backend, settings: InformationSettings, count: int
@@ -62,11 +65,11 @@ class Job(NamedTuple):
             state = state.with_all(ops, settings, tile)
         return state
 
-    def _allowed(self, n_later: int) -> float:
+    def _allowed(self, settings: InformationSettings, n_later: int) -> float:
         if self.closed.posterior.n_rows <= FEW_ROWS:
             return np.inf
         width = max(len(self.closed.waiting.sizes) / MANY_INPUTS, 1.0)
-        return PACE * width * (n_later + 1) * (1 + n_later / HURRY)
+        return PACE * width * (n_later + (1 if settings.tunes else HEAD_START)) * (1 + n_later / HURRY)
 
 
 class StreamState(NamedTuple):

@@ -74,8 +74,10 @@ class Estimate(NamedTuple):
         return shrink(truncate(self.mean, self.components, self.answer_ranks), self.components)
 
     def gaussian(self, ops: Backend) -> Work[Gaussian]:
-        scales, answer = self.history.scales(self.independent_share), self.answer
-        yield effort(n_calls=3 + len(answer))
+        scales = self.history.scales(self.independent_share)
+        yield effort(n_calls=3)
+        answer = self.answer
+        yield effort(n_calls=2 * len(self.answer_ranks))
         return (yield from Gaussian.of(ops.host, answer, self.components, scales))
 
     @property
@@ -141,6 +143,7 @@ def step(
         # On new ground, the average row says more than was known of it.
         solver = Solver(n_steps, is_new_ground=bool(weights @ errors.tangent > len(weights)))
         mean = yield from solve_block(ops, problem, start, components, shrinkage, solver, padding)
+    tile = settings.tile(1) if settings.tunes else tile  # its sites may be large
     components = yield from adding_rows(host, components, rows.features, weights, tile)
     return before._replace(
         mean=canonical(mean, 0, host),

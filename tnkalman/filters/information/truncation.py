@@ -34,10 +34,12 @@ def truncate(mean: Cores, components: Components, ranks: Sequence[int]) -> Cores
         frame, bond = np.linalg.qr(cores[d].reshape(-1, cores[d].shape[2]))
         frame = frame.reshape(*cores[d].shape[:2], -1)
         left = extend_environment(Site(NUMPY, frame.shape, True), left, frame, moments[d], frame)
-        kept, passed = _factorize(bond, left[0], rights[d][0], rank)
-        lost, per_rank = bond - kept @ passed, frame[..., 0].size + cores[d + 1][0].size
-        if np.vdot(left[0] @ lost, lost @ rights[d][0]) > (len(bond) - len(passed)) * per_rank:
-            kept, passed = np.eye(len(bond)), bond
+        kept, passed = np.eye(len(bond)), bond
+        if rank < len(bond):
+            cut = _factorize(bond, left[0], rights[d][0], rank)
+            lost, per_rank = bond - cut[0] @ cut[1], frame[..., 0].size + cores[d + 1][0].size
+            if np.vdot(left[0] @ lost, lost @ rights[d][0]) <= (len(bond) - len(cut[1])) * per_rank:
+                kept, passed = cut
         cores[d] = absorb(NUMPY, kept.T, frame, rightward=False)
         cores[d + 1], left = absorb(NUMPY, passed, cores[d + 1], True), kept.T @ left @ kept
     return canonical(cores, 0)

@@ -9,7 +9,7 @@ from tnkalman.filters.information.conditioning import Conditioned, Explained
 from tnkalman.filters.information.outliers import LEAST_SURPRISE, Deviations
 from tnkalman.filters.information.per_row import any_of, joined, per_row
 from tnkalman.filters.information.rows import WhitenedRows, concatenate_rows
-from tnkalman.filters.information.settings import TILE, InformationSettings
+from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.prediction import Prediction
 from tnkalman.pauses import Work
 from tnkalman.trains.stacking import stack_features
@@ -82,8 +82,8 @@ class Waiting(NamedTuple):
 
     def efforts_of(self, n_rows: int) -> list[float]:
         """The effort of each tile, if so many rows come at once."""
-        gaussian = self.settled.gaussian
-        return [gaussian.effort_of(min(n_rows - done, TILE)) for done in range(0, n_rows, TILE)]
+        gaussian, tile = self.settled.gaussian, self.settled.gaussian.tile
+        return [gaussian.effort_of(min(n_rows - done, tile)) for done in range(0, n_rows, tile)]
 
     def with_rows(
         self, ops: Backend, rows: WhitenedRows, rule: OutlierRule, rounding: float = 0.0
@@ -91,7 +91,7 @@ class Waiting(NamedTuple):
         """Let these rows wait too, and predict each from all before it. Their covariance may be off
         by the share `rounding` of their noise."""
         after, made, tolerance = self, [], rounding * rows.noise.min()
-        for tile, spent in zip(rows.tiles(TILE), self.efforts_of(len(rows.y))):
+        for tile, spent in zip(rows.tiles(self.settled.gaussian.tile), self.efforts_of(len(rows.y))):
             features = stack_features(tile.features)
             explained = after.current.explain(ops, features, len(tile.y) > 1, tolerance)
             after, prediction = after.with_explained(tile, explained, rule)

@@ -21,11 +21,11 @@ LEAST_NEW_GROUND = 0.25
 """The share of the landmarks that must lie off the ground of the last search."""
 FEW_ROWS, PATH_GROWTH = 1024, 1.2
 """While a dense path tells no more than so many rows would, a growth by this brings a search."""
-EFFORT_A_ROW = 0.2
+EFFORT_A_ROW = 0.1
 """A search on weak evidence waits until the rows have paid this much each for the last one. The wait
 doubles with each search that finds nothing better, and strong evidence shortens it."""
 STRONG = 16.0
-"""The most by which other evidence than a step shortens it."""
+"""Large errors that keep coming at the same inputs shorten it by this factor."""
 WAITS = 256, 2**14
 """The shortest and the longest wait on weak evidence."""
 
@@ -68,14 +68,14 @@ def reason_to_search(tuning: Tuning) -> Reason | None:
         onset = kept.number[rise.onset]
         if n_rows - onset >= 2 * (last.n_rows - onset):
             return Reason.RISEN_ERRORS
-    if waited * STRONG < 1:
-        return None
-    if has_missed_structure(kept.take(kept.number >= last.n_rows)):
+    if waited * STRONG >= 1 and has_missed_structure(kept.take(kept.number >= last.n_rows)):
         return Reason.MISSED_STRUCTURE
-    if len(last.landmarks):  # a basis that is given cannot follow new ground
-        share = is_off_ground(tuning.ground.landmarks, last.landmarks).mean()
-        if share > LEAST_NEW_GROUND * (1 if waited >= 1 else 2):
-            return Reason.NEW_GROUND
+    if waited < 1:
+        return None
     tells_little = SEARCHES[-1] < n_rows - tuning.n_uncounted < FEW_ROWS * tuning.usual_persistence
-    is_due = tells_little and waited >= 1 and n_rows >= PATH_GROWTH * last.n_rows
-    return Reason.MORE_ROWS if is_due else None
+    if tells_little and n_rows >= PATH_GROWTH * last.n_rows:
+        return Reason.MORE_ROWS
+    if not len(last.landmarks):  # a basis that is given cannot follow new ground
+        return None
+    is_new = is_off_ground(tuning.ground.landmarks, last.landmarks)
+    return Reason.NEW_GROUND if is_new.mean() > LEAST_NEW_GROUND else None

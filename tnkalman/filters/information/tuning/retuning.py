@@ -31,7 +31,7 @@ from tnkalman.validation import Floats
 
 NEEDED = 50.0
 """The energy in a site's last two features, in units of the noise, at which it gets more."""
-MOST_ENTRIES = 20_000
+MOST_ENTRIES = 8000
 """A train with more gets no further features, which bounds a row's time."""
 
 
@@ -46,7 +46,7 @@ def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True
     sites may gain features."""
     basis, estimate = before
     spectra = spectra_of(estimate.mean, estimate.components)
-    yield effort(n_calls=len(spectra))
+    yield effort(n_calls=1.5 * len(spectra))
     if settings.learns_ranks:
         estimate = _with_ranks(estimate, choose_ranks(spectra, settings.max_rank))
     if not settings.learns_basis:
@@ -54,7 +54,7 @@ def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True
     assert isinstance(basis, LearntBasis)
     factors = variance_factors([site.variances for site in basis._sites], spectra, basis._spread**2)
     basis, estimate = _rescale(basis, estimate, factors)
-    yield effort(n_calls=2 * len(spectra))
+    yield effort(n_calls=1.5 * len(spectra))
     if will_sweep:
         return Tuned(basis, estimate)
     return _add_features(basis, (yield from _solve_again(estimate, factors)), spectra)

@@ -15,7 +15,6 @@ from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import (
     SEARCHES,
-    TILE,
     USUAL_RANK,
     InformationSettings,
 )
@@ -200,8 +199,8 @@ def _errors_of(
 ) -> Work[tuple[Floats, Floats]]:
     """A filter's errors on these rows, and its variances, as of its last block."""
     feature_map, settled, found = FeatureMap.of(basis), posterior.waiting.settled, []
-    for first in range(0, kept.size, TILE):
-        X, y, _ = kept.rows.take(slice(first, first + TILE))
+    for first in range(0, kept.size, tile := settled.gaussian.tile):
+        X, y, _ = kept.rows.take(slice(first, first + tile))
         rows, missed = feature_map.rows(X, y, 0.0)
         mean, variance = settled.predict(NUMPY, rows.features)
         found.append((rows.y - mean, variance + missed.variance))

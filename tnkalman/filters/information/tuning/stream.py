@@ -102,9 +102,10 @@ def _widen(
     before = Tuned(basis, posterior.estimate)
     if (after := widen(before, tuning.ground.landmarks, X)) is before:
         return tuning, posterior
+    yield effort(n_calls=5 * basis.n_inputs)
     tuning, estimate = adopt(settings, tuning, after)
     rows, _ = tuning.feature_map.rows(block.X, block.y, tuning.noise_of(block.noise))
-    yield effort(n_calls=5 * basis.n_inputs)
+    yield effort(n_calls=2 * basis.n_inputs)
     posterior = yield from InformationPosterior.building(ops, estimate, posterior.origins)
     return tuning, (yield from posterior.seen_whole(ops, settings, tuning.weighed(rows)))
 

@@ -116,6 +116,7 @@ def run_trial(
 ) -> Work[TrainTrial]:
     """Fit a train from a mean of zero. With a `rank`, the prior stays as it is, and else it
     is retuned."""
+    yield effort(n_calls=4 * basis.n_inputs)  # for the basis, which the caller has just made
     rows, fitted, held = sample.weighted(basis, misfit), sample.fitted, sample.held_out
     yield sample.effort
     estimate = yield from new_estimate(settings, rows.take(fitted), rank or FIRST_RANK)
