@@ -378,9 +378,10 @@ def test_a_version_6_tnif_between_two_searches_opens_whole_and_searches_on_its_r
     released = [[0.42003967681, -0.35890190937], [5.4819440613e-05, 1.1861840991e-04]]
     assert (kf.n_rows, kf.n_waiting) == (450, 194)
     assert np.allclose(reloaded(kf, path).predict(points), released, rtol=1e-4)
-    kf.update([0.0, 0.0], 0.0)
-    rows = np.random.default_rng(1).uniform(-1, 1, (200, 2))
-    assert tk.rmse(np.sin(2 * rows[:, 0]) * rows[:, 1], kf.predict(rows).mean) < 0.02
+    rows = np.random.default_rng(1).uniform(-1, 1, (260, 2))
+    f = np.sin(2 * rows[:, 0]) * rows[:, 1]
+    kf.update(rows[:60], f[:60])
+    assert tk.rmse(f, kf.predict(rows).mean) < 0.02
     assert "searched at row 451" in kf.summary()
 
 

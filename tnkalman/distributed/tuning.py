@@ -60,7 +60,7 @@ def _keep_prior(own: TNIFContents, tuning: Tuning, extremes: Floats) -> TNIFCont
     estimate = posterior.absorb_waiting(NUMPY, settings)
     if settings.widens:
         narrow = Tuned(tuning.feature_map.basis, estimate)
-        wide = widen(narrow, tuning.ground.landmarks, extremes.repeat(LEAST_ROWS, axis=0))
+        wide = widen(settings, narrow, tuning.ground.landmarks, extremes.repeat(LEAST_ROWS, axis=0))
         tuning, estimate = adopt(settings, tuning, wide)
     fixed = _fixed_at(own, tuning, estimate)
     posterior = InformationPosterior.of(NUMPY, estimate, posterior.origins)

@@ -18,7 +18,7 @@ from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.ladder import Ladder
 from tnkalman.validation import Floats
 
-FLOATS_WORTH_A_CALL = 3000
+FLOATS_WORTH_A_CALL = 2000
 """A site joins a run unless that adds more zeros, since a run's own calls take about as long."""
 _SHAPE = attrgetter("shape")
 

@@ -24,6 +24,7 @@ import tnkalman as tk
 from tnkalman.backends import NUMPY
 from tnkalman.filters.information import tangent_space
 from tnkalman.filters.information.tangent_space import TangentSpace
+from tnkalman.pauses import run_to_end
 from tnkalman.trains import stacking
 from tnkalman.trains.canonical import canonical
 from tnkalman.trains.information_term import Components
@@ -67,7 +68,10 @@ def test_the_tangent_spaces_covariance(n_components, count, spare_floats, monkey
     """Sites go stacked or apart, as their padding and the number of rows decide."""
     monkeypatch.setattr(stacking, "FLOATS_WORTH_A_CALL", spare_floats)
     train, components, others, rows = random_case(n_components)
-    space, rows = TangentSpace.of(NUMPY, train, components), [site[:count] for site in rows]
+    space, rows = (
+        run_to_end(TangentSpace.of(NUMPY, train, components)),
+        [site[:count] for site in rows],
+    )
     assert (len(space.runs) == 1) == bool(spare_floats) or n_components > 1
     mean, points = space.at(NUMPY, stack_features(rows).array)
     own, cross = space.covariances(NUMPY, points, projected(space, others), jointly=True)
@@ -80,7 +84,7 @@ def test_the_tangent_spaces_covariance(n_components, count, spare_floats, monkey
 
 def test_the_priors_part_within_the_tangent_space_is_a_projection():
     train, components, rows, others = random_case(2)
-    space = TangentSpace.of(NUMPY, train, components.discount(0))
+    space = run_to_end(TangentSpace.of(NUMPY, train, components.discount(0)))
     J = np.hstack([frame_matrix(train, site) for site in range(len(SIZES))])
     inside = dense_rows(rows) @ J @ np.linalg.pinv(J, 1e-10)
     points, other_points = projected(space, rows), projected(space, others)
@@ -95,8 +99,8 @@ def test_the_priors_part_within_the_tangent_space_is_a_projection():
 def test_a_large_cores_diagonal_is_exact_for_components_that_are_alike(monkeypatch):
     train, (_, moments), rows, _ = random_case(1)
     alike = Components(np.array([5.0, 0.0, 40.0]), tuple(M.repeat(3, axis=0) for M in moments))
-    monkeypatch.setattr(tangent_space, "MOST_DENSE_WORK", 0)
-    space = TangentSpace.of(NUMPY, train, alike)
+    monkeypatch.setattr(tangent_space, "MOST_DENSE_ENTRIES", 0)
+    space = run_to_end(TangentSpace.of(NUMPY, train, alike))
     found, _ = space.covariances(NUMPY, projected(space, rows), None, jointly=True)
     Psi, covariance = dense_rows(rows), dense_covariance(train, dense_information(alike))
     assert not space.runs[0][1].is_dense and np.allclose(found, Psi @ covariance @ Psi.T)

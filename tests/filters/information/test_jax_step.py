@@ -10,6 +10,7 @@ from tnif_problem import random_components, random_train
 import tnkalman as tk
 from tnkalman.backends import by_name
 from tnkalman.filters.information import sweep
+from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import canonical
 from tnkalman.trains.least_squares import Problem
 
@@ -68,7 +69,9 @@ def test_ranks_and_sizes_that_are_learnt_share_one_program(traced):
         rows = Problem(features, random.normal(size=30), np.full(30, 1e7))
         components = random_components(random, sizes, 3).discount(1e7)
         given = rows, start, components, 0.9, sweep.Solver(3, sizes[0] > 4), sweep.Padding(32, True)
-        on_jax, on_numpy = (sweep.solve_block(by_name(name), *given) for name in ("jax", "numpy"))
+        on_jax, on_numpy = (
+            run_to_end(sweep.solve_block(by_name(name), *given)) for name in ("jax", "numpy")
+        )
         assert_close(tk.TensorTrain(on_jax).to_dense(), tk.TensorTrain(on_numpy).to_dense(), 1e-6)
     assert len(traced) == 1
 

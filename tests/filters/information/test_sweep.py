@@ -13,6 +13,7 @@ from tnif_problem import (
 import tnkalman as tk
 from tnkalman.backends import by_name
 from tnkalman.filters.information.sweep import Padding, Solver, solve_block
+from tnkalman.pauses import run_to_end
 from tnkalman.trains.canonical import canonical
 from tnkalman.trains.least_squares import Problem
 
@@ -54,5 +55,6 @@ def test_on_known_ground_it_gains_what_solving_every_site_does(backend, sizes, r
         wanted[site] = core.reshape(wanted[site].shape)
 
     rows, solver = Problem(features, y, np.ones(20)), Solver(16, is_new_ground=False)
-    found = solve_block(by_name(backend), rows, start, components, 1.0, solver, Padding(32, False))
+    work = solve_block(by_name(backend), rows, start, components, 1.0, solver, Padding(32, False))
+    found = run_to_end(work)
     assert gain(found) == pytest.approx(gain(wanted), rel=0.02)

@@ -5,8 +5,8 @@ import pytest
 from reference import assert_close, assert_same
 
 import tnkalman as tk
-from tnkalman.regression.prediction.blend import Blend, Parts
 from tnkalman.likelihood.noise_profile import Errors, Profile
+from tnkalman.regression.prediction.blend import Blend, Parts
 from tnkalman.regression.prediction.calibration import Calibration
 
 

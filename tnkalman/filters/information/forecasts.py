@@ -65,7 +65,9 @@ class Follower(NamedTuple):
         moments = np.array([[1.0], [1.0], [0.0], [0.0]])
         return cls(Bank.first(n_inputs), np.ones((N_MEMBERS + 1, 1)), moments)
 
-    def forecast(self, regressors: Floats, latent: Floats, noise: Floats, noisy: bool) -> Prediction:
+    def forecast(
+        self, regressors: Floats, latent: Floats, noise: Floats, noisy: bool
+    ) -> Prediction:
         near, far, square, product = self.moments[:, 0].tolist()
         rate = min(max(product / (square + TINY), 0.0), SLOWEST_FADING)
         fading = rate ** np.arange(self.n_skipped, self.n_skipped + len(latent))

@@ -48,7 +48,10 @@ class Job(NamedTuple):
 
     def finished_at(self, ops: Backend, settings: InformationSettings, n_later: int) -> int | None:
         """Do the work that so many later rows allow. If that ends it, tell how many it took."""
-        start, allowed = partial(self.closed.end_block, ops, settings), partial(self._allowed, settings)
+        start, allowed = (
+            partial(self.closed.end_block, ops, settings),
+            partial(self._allowed, settings),
+        )
         if self.so_far.result_within(start, allowed(n_later)) is None:
             return None
         return bisect_left(range(n_later + 1), self.so_far.spent, key=allowed)
@@ -69,7 +72,9 @@ class Job(NamedTuple):
         if self.closed.posterior.n_rows <= FEW_ROWS:
             return np.inf
         width = max(len(self.closed.waiting.sizes) / MANY_INPUTS, 1.0)
-        return PACE * width * (n_later + (1 if settings.tunes else HEAD_START)) * (1 + n_later / HURRY)
+        return (
+            PACE * width * (n_later + (1 if settings.tunes else HEAD_START)) * (1 + n_later / HURRY)
+        )
 
 
 class StreamState(NamedTuple):

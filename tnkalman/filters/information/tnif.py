@@ -271,7 +271,8 @@ class TNIF(BlockwiseFilter):
         """
         if self._is_blank:
             return Text("A TNIF that has had no rows, and so has learnt no basis yet.")
-        return summarize(self._settings, *self._state, self.n_rows, self.ranks["mean"])
+        current, _, job = self._snapshot.state
+        return summarize(self._settings, *current, self.n_rows, self.ranks["mean"], bool(job))
 
     @property
     def _state(self) -> InformationState:

@@ -91,7 +91,9 @@ class Waiting(NamedTuple):
         """Let these rows wait too, and predict each from all before it. Their covariance may be off
         by the share `rounding` of their noise."""
         after, made, tolerance = self, [], rounding * rows.noise.min()
-        for tile, spent in zip(rows.tiles(self.settled.gaussian.tile), self.efforts_of(len(rows.y))):
+        for tile, spent in zip(
+            rows.tiles(self.settled.gaussian.tile), self.efforts_of(len(rows.y))
+        ):
             features = stack_features(tile.features)
             explained = after.current.explain(ops, features, len(tile.y) > 1, tolerance)
             after, prediction = after.with_explained(tile, explained, rule)

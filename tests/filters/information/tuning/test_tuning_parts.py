@@ -181,6 +181,7 @@ def error_after_shrinking(seed):
     f = ((X[:, 1:] - 2 * X[:, :-1] ** 2) ** 2).sum(axis=1)
     kf = tk.TNIF()
     kf.update(X[:1024], (f + 0.6 * noise[:, 0])[:1024])
+    kf.refit()
     estimate, features = kf._posterior.estimate, kf._feature_map.features(X[1024:])
     unshrunk = truncate(estimate.mean, estimate.components, estimate.answer_ranks)
     before = tk.rmse(f[1024:], kf.basis.level + values(NUMPY, unshrunk, features))

@@ -17,17 +17,15 @@ FLOOR = 0.1
 """An error's score is the logarithm of its square plus this share of the noise variance."""
 N_STILL = 64
 """A step must still show in this many latest rows, or it was a burst."""
-LEAST_NEW_GROUND = 0.25
-"""The share of the landmarks that must lie off the ground of the last search."""
+SOME_NEW_GROUND, MOSTLY_NEW_GROUND = 0.25, 0.75
+"""The share of the landmarks off the last search's ground that is weak evidence, and strong."""
 FEW_ROWS, PATH_GROWTH = 1024, 1.2
-"""While a dense path tells no more than so many rows would, a growth by this brings a search."""
-EFFORT_A_ROW = 0.1
-"""A search on weak evidence waits until the rows have paid this much each for the last one. The wait
-doubles with each search that finds nothing better, and strong evidence shortens it."""
+"""While a dense path tells no more than so many rows would, a growth by this is weak evidence."""
+EFFORT_A_ROW, WAITS = 0.2, (256, 2**14)
+"""Weak evidence waits until the rows have paid this much each for the last search, within these
+bounds. The wait doubles with each search that finds nothing better."""
 STRONG = 16.0
-"""Large errors that keep coming at the same inputs shorten it by this factor."""
-WAITS = 256, 2**14
-"""The shortest and the longest wait on weak evidence."""
+"""Strong evidence shortens the wait by this factor, and a step in the errors by its strength."""
 
 
 class Step(NamedTuple):
@@ -68,14 +66,14 @@ def reason_to_search(tuning: Tuning) -> Reason | None:
         onset = kept.number[rise.onset]
         if n_rows - onset >= 2 * (last.n_rows - onset):
             return Reason.RISEN_ERRORS
-    if waited * STRONG >= 1 and has_missed_structure(kept.take(kept.number >= last.n_rows)):
+    if waited * STRONG < 1:
+        return None
+    if has_missed_structure(kept.take(kept.number >= last.n_rows)):
         return Reason.MISSED_STRUCTURE
-    if waited < 1:
-        return None
+    if len(last.landmarks):  # a basis that is given cannot follow new ground
+        share = is_off_ground(tuning.ground.landmarks, last.landmarks).mean()
+        if share > (SOME_NEW_GROUND if waited >= 1 else MOSTLY_NEW_GROUND):
+            return Reason.NEW_GROUND
     tells_little = SEARCHES[-1] < n_rows - tuning.n_uncounted < FEW_ROWS * tuning.usual_persistence
-    if tells_little and n_rows >= PATH_GROWTH * last.n_rows:
-        return Reason.MORE_ROWS
-    if not len(last.landmarks):  # a basis that is given cannot follow new ground
-        return None
-    is_new = is_off_ground(tuning.ground.landmarks, last.landmarks)
-    return Reason.NEW_GROUND if is_new.mean() > LEAST_NEW_GROUND else None
+    is_due = tells_little and waited >= 1 and n_rows >= PATH_GROWTH * last.n_rows
+    return Reason.MORE_ROWS if is_due else None

@@ -4,8 +4,8 @@ import numpy as np
 
 from tnkalman.bases.axis import Axis
 from tnkalman.bases.learnt import LearntBasis, LearntSite
-from tnkalman.filters.information.tuning.changes import change_moments
-from tnkalman.filters.information.tuning.retuning import Tuned
+from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.tuning.retuning import Tuned, on_other_sites
 from tnkalman.filters.information.tuning.sites import (
     LEAST_LENGTHSCALE,
     choose_axis,
@@ -14,9 +14,6 @@ from tnkalman.filters.information.tuning.sites import (
     shortened_gap,
 )
 from tnkalman.filters.information.tuning.spectra import as_measured
-from tnkalman.filters.smoothing.whitening import change_weights
-from tnkalman.trains.canonical import canonical, clip_ranks, inner_ranks
-from tnkalman.trains.rounding import resize_bonds
 from tnkalman.validation import Floats
 
 LEAST_ROWS = 4
@@ -31,7 +28,7 @@ LEAST_RELEVANCE, TOLERANCE = 0.1, 1e-7
 do so on the new ground."""
 
 
-def widen(before: Tuned, seen: Floats, X: Floats) -> Tuned:
+def widen(settings: InformationSettings, before: Tuned, seen: Floats, X: Floats) -> Tuned:
     """The estimate on a basis that reaches the rows X. `seen` has rows that stand for the old
     ground, which may have grown since the sites took their samples."""
     basis, estimate = before
@@ -47,15 +44,10 @@ def widen(before: Tuned, seen: Floats, X: Floats) -> Tuned:
     )
     pairs = zip(basis._sites, as_measured(basis, estimate))
     sites = [_widened(site, measured, X[:, site.input]) for site, measured in pairs]
-    if all(new is old for new, old in zip(sites, basis._sites)):
-        return before
     mass = max(estimate.components.masses.sum(), 1.0)
-    of_weights, of_features = zip(*(_changes(*pair, mass) for pair in zip(basis._sites, sites)))
-    mean = canonical(change_weights(estimate.mean, of_weights), 0)
-    ranks = clip_ranks(inner_ranks(mean), [len(site.variances) for site in sites], "rank")
-    components = change_moments(estimate.components, of_features)
-    estimate = estimate._replace(mean=resize_bonds(mean, ranks), components=components)
-    return Tuned(basis._with_sites(sites), estimate)
+    changes = zip(*(_changes(*pair, mass) for pair in zip(basis._sites, sites)))
+    after = on_other_sites(settings, Tuned(basis, estimate), sites, *changes)
+    return before if after.basis is basis else after
 
 
 def _with_sample(site: LearntSite, x: Floats) -> LearntSite:

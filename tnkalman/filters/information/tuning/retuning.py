@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY
-from tnkalman.bases.learnt import LearntBasis
+from tnkalman.bases.learnt import LearntBasis, LearntSite
 from tnkalman.bases.protocol import Basis
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.step import MOST_STEPS, Estimate
@@ -17,10 +17,15 @@ from tnkalman.filters.information.tuning.ranks import Ranks, choose_ranks
 from tnkalman.filters.information.tuning.sites import (
     LEAST_FEATURES,
     MOST_FEATURES,
+    with_fewer_features,
     with_more_features,
 )
 from tnkalman.filters.information.tuning.spectra import Spectrum, spectra_of
-from tnkalman.filters.information.tuning.variances import energy_shares, variance_factors
+from tnkalman.filters.information.tuning.variances import (
+    energy_shares,
+    serves_other_ground,
+    variance_factors,
+)
 from tnkalman.filters.smoothing.whitening import change_weights
 from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import canonical, clip_ranks, inner_ranks
@@ -31,6 +36,8 @@ from tnkalman.validation import Floats
 
 NEEDED = 50.0
 """The energy in a site's last two features, in units of the noise, at which it gets more."""
+SPARE_FEATURES = 3
+"""The features that a site keeps beyond its last one in use, to look for more."""
 MOST_ENTRIES = 8000
 """A train with more gets no further features, which bounds a row's time."""
 
@@ -43,7 +50,7 @@ class Tuned(NamedTuple):
 
 def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True) -> Work[Tuned]:
     """Unless the caller `will_sweep` over all rows, the mean is solved again for the new prior, and
-    sites may gain features."""
+    sites may gain or lose features."""
     basis, estimate = before
     spectra = spectra_of(estimate.mean, estimate.components)
     yield effort(n_calls=1.5 * len(spectra))
@@ -57,7 +64,8 @@ def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True
     yield effort(n_calls=1.5 * len(spectra))
     if will_sweep:
         return Tuned(basis, estimate)
-    return _add_features(basis, (yield from _solve_again(estimate, factors)), spectra)
+    estimate = yield from _solve_again(estimate, factors)
+    return _resize_sites(settings, Tuned(basis, estimate), spectra)
 
 
 def with_answer_ranks(settings: InformationSettings, tuned: Tuned) -> Tuned:
@@ -89,21 +97,43 @@ def _rescale(
     return basis._with_sites(sites), estimate._replace(mean=mean, components=components)
 
 
-def _add_features(basis: LearntBasis, estimate: Estimate, spectra: Sequence[Spectrum]) -> Tuned:
-    """A site that needs its last features gets more. The components know nothing of those, which
-    is true of the mean too."""
-    if sum(core.size for core in estimate.mean) > MOST_ENTRIES:
-        return Tuned(basis, estimate)
-    sites = [
-        with_more_features(site)
-        if LEAST_FEATURES <= len(site.variances) < MOST_FEATURES
-        and energy_shares(site.variances, spectrum)[-2:].sum() * spectrum.energy > NEEDED
-        else site
-        for site, spectrum in zip(basis._sites, spectra)
-    ]
+def _resize_sites(
+    settings: InformationSettings, before: Tuned, spectra: Sequence[Spectrum]
+) -> Tuned:
+    """A site that needs its last features gets more, of which the mean and the components know
+    nothing. One whose last features hold only noise loses them, since they cost time in every row."""
+    basis, estimate = before
+    assert isinstance(basis, LearntBasis)
+    has_room = sum(core.size for core in estimate.mean) <= MOST_ENTRIES
+
+    def resized(site: LearntSite, spectrum: Spectrum) -> LearntSite:
+        energies = energy_shares(site.variances, spectrum) * spectrum.energy
+        if LEAST_FEATURES <= len(energies) < MOST_FEATURES and energies[-2:].sum() > NEEDED:
+            return with_more_features(site) if has_room else site
+        in_use = np.flatnonzero((energies > 0) | serves_other_ground(site.variances, spectrum))
+        return with_fewer_features(site, in_use.max(initial=0) + 1 + SPARE_FEATURES)
+
+    sites = list(map(resized, basis._sites, spectra))
     embeddings = [np.eye(old, len(new.variances)) for old, new in zip(basis.n_basis, sites)]
-    mean = change_weights(estimate.mean, [each.T for each in embeddings])
-    components = change_moments(estimate.components, embeddings)
+    return on_other_sites(settings, before, sites, [each.T for each in embeddings], embeddings)
+
+
+def on_other_sites(
+    settings: InformationSettings,
+    before: Tuned,
+    sites: Sequence[LearntSite],
+    of_weights: Sequence[Floats],
+    of_features: Sequence[Floats],
+) -> Tuned:
+    """The matrices take each site's weights and its features to the new site's."""
+    basis, estimate = before
+    assert isinstance(basis, LearntBasis)
+    if all(new is old for new, old in zip(sites, basis._sites)):
+        return before
+    mean = canonical(change_weights(estimate.mean, of_weights), 0)
+    wanted = inner_ranks(mean) if settings.learns_ranks else settings.mean_rank
+    mean = resize_bonds(mean, clip_ranks(wanted, [core.shape[1] for core in mean], "rank"))
+    components = change_moments(estimate.components, of_features)
     return Tuned(basis._with_sites(sites), estimate._replace(mean=mean, components=components))
 
 

@@ -138,6 +138,13 @@ def with_more_features(site: LearntSite) -> LearntSite:
     )
 
 
+def with_fewer_features(site: LearntSite, needed: int) -> LearntSite:
+    size = next((each for each in SIZES if each >= max(needed, LEAST_FEATURES)), MOST_FEATURES)
+    if size >= len(site.variances):
+        return site
+    return site._replace(coefficients=site.coefficients[:, :size], variances=site.variances[:size])
+
+
 def _design(axis: Axis, sample: Floats, n_degrees: int) -> Floats:
     """The Chebyshev polynomials at weighted points, whose products give inner products."""
     points = np.append(np.clip(axis(sample), -1, 1), np.linspace(-1, 1, N_QUANTILES))

@@ -100,7 +100,7 @@ def _widen(
         return tuning, posterior
     X = np.vstack([kept[basis._distances_beyond(kept).any(axis=1)], block.X])
     before = Tuned(basis, posterior.estimate)
-    if (after := widen(before, tuning.ground.landmarks, X)) is before:
+    if (after := widen(settings, before, tuning.ground.landmarks, X)) is before:
         return tuning, posterior
     yield effort(n_calls=5 * basis.n_inputs)
     tuning, estimate = adopt(settings, tuning, after)

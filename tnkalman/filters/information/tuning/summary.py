@@ -21,6 +21,7 @@ def summarize(
     posterior: InformationPosterior,
     n_rows: int,
     ranks: Sequence[int],
+    is_busy: bool,
 ) -> Text:
     basis, last, std = tuning.feature_map.basis, tuning.last_search, tuning.noise**0.5
     lines = [f"A TNIF after {n_rows:,} rows. The noise's standard deviation is {std:.4g}."]
@@ -33,6 +34,8 @@ def summarize(
     if last.n_rows:
         outcome = " It found nothing better." * bool(last.n_lost)
         lines.append(f"It last searched at row {last.n_rows:,}, because {last.reason}.{outcome}")
+    if is_busy:
+        lines.append("The work on its last full block is still under way.")
     if not isinstance(basis, LearntBasis):
         return Text(
             "\n".join([*lines, f"Its basis is {basis!r}, and its ranks are {tuple(ranks)}."])

@@ -10,7 +10,7 @@ import numpy as np
 
 from tnkalman.filters.information.calibration import TINY
 from tnkalman.filters.information.tuning.spectra import Spectrum
-from tnkalman.validation import Floats
+from tnkalman.validation import Floats, Mask
 
 OVER_BONDS = 0, 2
 SIGNIFICANCE = 2.0
@@ -22,7 +22,7 @@ RELEVANCE_POWER, SMOOTHNESS_POWER = 0.5, 0.6
 leave room for what the train has not found yet, above all for interactions."""
 TRIAL_DECAY = 0.1
 """A feature on trial gets at most this share of the variances before it."""
-LEAST_MET, SMALLEST = 0.3, 1e-14
+LEAST_MET, NOTABLE, SMALLEST = 0.3, 1e-3, 1e-14
 CLEAR, MEAN_SQUARE = 16.0, 3.0
 """The prior is scaled until the coefficients with this much energy have that mean square. Fainter
 ones hold mostly noise, which would widen the prior without end."""
@@ -67,6 +67,11 @@ def energy_shares(variances: Floats, spectrum: Spectrum) -> Floats:
     signals = excess / np.maximum(gamma.max(OVER_BONDS), LEAST_FREEDOM) ** 2
     found = np.where(signals > 1, signals, 0.0)
     return found / _met(variances, spectrum) / max(spectrum.energy, 1.0)
+
+
+def serves_other_ground(variances: Floats, spectrum: Spectrum) -> Mask:
+    """Whether each feature lies mostly on ground without rows, and has much of the variance."""
+    return (_met(variances, spectrum) < LEAST_MET) & (variances > NOTABLE * variances.sum())
 
 
 def _met(variances: Floats, spectrum: Spectrum) -> Floats:
