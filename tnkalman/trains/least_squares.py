@@ -53,6 +53,7 @@ class Objective(NamedTuple):
     scaling: Scaling
     n_rows: int
     """The rows that a step of conjugate gradients reads, padding included."""
+    n_components: int = 0
 
     @classmethod
     def of(cls, ops: Backend, problem: Problem, start: Cores, tile: int = 0) -> "Objective":
@@ -66,7 +67,8 @@ class Objective(NamedTuple):
         tile = tile or tile_for(len(y))
         terms: list[Term] = [RowTerm.of(ops, *problem[:3], scaling, tile)] if len(y) else []
         terms += [InformationTerm.of(each, scaling) for each in information]
-        return cls(terms, center, scaling, tile * -(-len(y) // tile))
+        n_components = sum(np.count_nonzero(each.components.masses) for each in information)
+        return cls(terms, center, scaling, tile * -(-len(y) // tile), int(n_components))
 
 
 def is_complete(cores: Cores) -> bool:
@@ -107,7 +109,7 @@ class Sweeper:
         """`start` is canonical at the first site. `n_steps` is the most steps of conjugate
         gradients at a site; by default it suits the problem's size."""
         self.ops, self.site, self.n_steps = ops, 0, n_steps
-        self.terms, self.center, self.scaling, self.n_rows = objective
+        self.terms, self.center, self.scaling, self.n_rows, self.n_components = objective
         self.scale, self.ridge = self.scaling.train, self.scaling.ridge
         self.is_exact = is_complete(start)
         """Whether each site is solved to the end."""
@@ -145,7 +147,8 @@ class Sweeper:
                 self.site = index + indices.step
                 self._cores = move_center(self._cores, index, self.site)
                 self._extend(index, rightward, opened)
-            yield effort(5 * self.n_rows * self._cores[index].size, 2)
+            per_entry = self.n_rows + 4 * self.n_components * sum(site.shape)
+            yield effort(6 * per_entry * prod(site.shape), 2 + 3 * bool(self.n_components))
         return gained / before if before > 0 else 0.0
 
     def _solve(self, index: int, site: Site, opened: Sequence[SiteTerm]) -> tuple[float, float]:

@@ -72,7 +72,7 @@ class Bank(NamedTuple):
         last = _POWERS[:, count, None]
         with_next = _POWERS[:, count:0:-1, None] * prior - last[..., None] * known
         stds, whitened = _whiten(covariance, np.concatenate([innovations[..., None], with_next], 2))
-        gained = whitened.mT @ whitened
+        gained = whitened.mT @ whitened if count > 1 else whitened.mT * whitened
         means = last * self.means + gained[:, 0, 1:]
         explained = (last * last)[..., None] * self.explained + gained[:, 1:, 1:]
         after = Bank(means, explained, self.variances, stds[:, -1], *self[4:])

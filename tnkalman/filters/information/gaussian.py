@@ -31,7 +31,8 @@ from tnkalman.trains.norms import site_norms
 from tnkalman.trains.stacking import StackedFeatures, stack_features
 from tnkalman.validation import Floats
 
-LONGEST_PIECE = 20.0
+SIZES, LONGEST_PIECE = (TILE, TILE // 2, TILE // 4), 20.0
+"""The rows in a tile, and the effort from which a smaller one is taken."""
 
 
 class RowMoments(NamedTuple):
@@ -107,7 +108,7 @@ class Gaussian(NamedTuple):
     @property
     def tile(self) -> int:
         """The most rows whose moments make a short piece of work."""
-        return TILE if self.effort_of(TILE) < LONGEST_PIECE else TILE // 2
+        return next((size for size in SIZES if self.effort_of(size) < LONGEST_PIECE), SIZES[-1])
 
     def effort_of(self, n_rows: int) -> float:
         """That of these many rows' moments."""
@@ -115,7 +116,7 @@ class Gaussian(NamedTuple):
             return effort(10 * n_rows * EXACT_ROWS, 10)
         entries = sum(60 * core.size for core in self.space.right_frames)
         dense = sum(run.whitening.size for _, run in self.space.runs)
-        return effort(n_rows * (entries + dense / 2), len(self.space.right_frames))
+        return effort(n_rows * (entries + dense / 2), len(self.space.runs) + 4)
 
     def marginals(self, ops: Backend, features: Sequence[Floats]) -> tuple[Floats, VarianceParts]:
         """The mean and the parts of the variance, for one row or any more."""

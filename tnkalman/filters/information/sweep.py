@@ -122,8 +122,9 @@ def solve_block(
     if not is_thorough:
         limits = limits._replace(tolerance=KNOWN_GROUND_TOLERANCE)
     given = sites, left, right, tall(roots * rows.y / scaling.y), scaling.ridge, shrinkage, limits
-    per_entry = padding.n_rows + len(masses) * max(site.shape[1] for site in moments)
-    efforts = [effort(6 * per_entry * core.size, 3) for core in start]
+    per_entry = [padding.n_rows + 4 * len(masses) * sum(core.shape) for core in start]
+    n_calls = 5 if is_thorough else 2
+    efforts = [effort(3 * n_calls * n * core.size, n_calls) for n, core in zip(per_entry, start)]
     if ops.compiles_each_shape:
         frames, passed = ops.to_numpy(compiled(ops, _whole_half_sweep, ops)(*given, is_thorough))
         yield from [effort()] * len(start) + efforts  # so it takes effect at the same row

@@ -26,8 +26,9 @@ from tnkalman.trains.site_solver import Site
 from tnkalman.trains.stacking import each_site, runs_of, stack
 from tnkalman.validation import Floats, Integers
 
-MOST_DENSE_ENTRIES = 2**19
-"""Within this many entries in all, each site's precision is dense. A row reads them all twice."""
+MOST_DENSE_ENTRIES = 2**21
+"""Within this many entries over the square of the number of sites, each site's precision is dense. A
+row reads them all twice, and with many sites gains little by it."""
 MOST_IN_A_RUN, MOST_IN_A_DENSE_RUN = 2**13, 2**18
 """Entries of the whitening. They bound what a tile of rows holds at once."""
 LEAST_ROUNDED_ENTRIES = 1000
@@ -159,7 +160,8 @@ class TangentSpace(NamedTuple):
 
 
 def has_dense_sites(mean: Cores, masses: Floats) -> bool:
-    return len(masses) > 1 and sum(core.size**2 for core in mean) <= MOST_DENSE_ENTRIES
+    entries = sum(core.size**2 for core in mean)
+    return len(masses) > 1 and entries <= MOST_DENSE_ENTRIES / len(mean) ** 2
 
 
 def site_moments(

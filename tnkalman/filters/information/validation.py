@@ -3,7 +3,7 @@
 import numpy as np
 
 from tnkalman.backends import Backend
-from tnkalman.filters.information.calibration import fit_scales
+from tnkalman.filters.information.calibration import VarianceParts, fit_scales
 from tnkalman.filters.information.history import ErrorHistory
 from tnkalman.filters.information.outliers import Deviations
 from tnkalman.filters.information.rows import WhitenedRows
@@ -30,8 +30,13 @@ def choose_held_out(n_rows: int) -> Integers:
 def errors_on(ops: Backend, estimate: Estimate, rows: WhitenedRows) -> Work[ErrorHistory]:
     """The errors of an estimate whose mean and components have not had these rows."""
     gaussian = yield from estimate.gaussian(ops)
-    predicted, parts = gaussian.marginals(ops.host, rows.features)
-    yield gaussian.effort_of(len(rows.y))
+    found = []
+    for tile in rows.tiles(gaussian.tile):
+        mean, parts = gaussian.marginals(ops.host, tile.features)
+        found.append((mean, *parts))
+        yield gaussian.effort_of(len(tile.y))
+    predicted, *columns = np.concatenate(found, axis=1)
+    parts = VarianceParts(*columns)
     scales = fit_scales(rows.y - predicted, rows.noise, parts, estimate.independent_share)
     deviations = Deviations.of(rows.y, predicted, scales.variance(parts), rows.noise, parts.prior)
     history = ErrorHistory.of(ops.host, rows, deviations, parts)

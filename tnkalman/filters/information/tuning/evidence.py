@@ -61,10 +61,10 @@ def reason_to_search(tuning: Tuning) -> Reason | None:
     wait = max(last.effort / EFFORT_A_ROW, WAITS[0]) * 2 ** min(last.n_lost, 32)
     waited = (n_rows - last.n_rows) / min(wait, WAITS[1])
     rows = np.flatnonzero(~kept.is_outlier | starts_a_run(kept.y))  # an error code counts once
-    rise = find_step(rows, kept.errors, tuning.noise)
-    if rise and waited * rise.strength >= 1:
-        onset = kept.number[rise.onset]
-        if n_rows - onset >= 2 * (last.n_rows - onset):
+    if rise := find_step(rows, kept.errors, tuning.noise):
+        n_seen = last.n_rows - kept.number[rise.onset]
+        came_too_soon = 0 < n_seen < MOST_OUTLIERS
+        if (came_too_soon or waited * rise.strength >= 1) and n_rows - last.n_rows >= n_seen:
             return Reason.RISEN_ERRORS
     if waited * STRONG < 1:
         return None

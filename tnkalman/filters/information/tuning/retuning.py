@@ -10,12 +10,11 @@ from tnkalman.backends import NUMPY
 from tnkalman.bases.learnt import LearntBasis, LearntSite
 from tnkalman.bases.protocol import Basis
 from tnkalman.filters.information.settings import InformationSettings
-from tnkalman.filters.information.step import MOST_STEPS, Estimate
+from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.truncation import truncate
 from tnkalman.filters.information.tuning.changes import change_moments
 from tnkalman.filters.information.tuning.ranks import Ranks, choose_ranks
 from tnkalman.filters.information.tuning.sites import (
-    LEAST_FEATURES,
     MOST_FEATURES,
     with_fewer_features,
     with_more_features,
@@ -30,7 +29,7 @@ from tnkalman.filters.smoothing.whitening import change_weights
 from tnkalman.pauses import Work, effort
 from tnkalman.trains.canonical import canonical, clip_ranks, inner_ranks
 from tnkalman.trains.information_term import Information
-from tnkalman.trains.least_squares import Objective, Problem, Sweeper
+from tnkalman.trains.least_squares import STEPS, Objective, Problem, Sweeper
 from tnkalman.trains.rounding import resize_bonds
 from tnkalman.validation import Floats
 
@@ -65,7 +64,9 @@ def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True
     if will_sweep:
         return Tuned(basis, estimate)
     estimate = yield from _solve_again(estimate, factors)
-    return _resize_sites(settings, Tuned(basis, estimate), spectra)
+    resized = _resize_sites(settings, Tuned(basis, estimate), spectra)
+    yield effort(n_calls=2 * len(spectra))
+    return resized
 
 
 def with_answer_ranks(settings: InformationSettings, tuned: Tuned) -> Tuned:
@@ -108,8 +109,9 @@ def _resize_sites(
 
     def resized(site: LearntSite, spectrum: Spectrum) -> LearntSite:
         energies = energy_shares(site.variances, spectrum) * spectrum.energy
-        if LEAST_FEATURES <= len(energies) < MOST_FEATURES and energies[-2:].sum() > NEEDED:
-            return with_more_features(site) if has_room else site
+        if energies[-2:].sum() > NEEDED:
+            is_whole = len(energies) >= min(len(np.unique(site.sample)), MOST_FEATURES)
+            return with_more_features(site) if has_room and not is_whole else site
         in_use = np.flatnonzero((energies > 0) | serves_other_ground(site.variances, spectrum))
         return with_fewer_features(site, in_use.max(initial=0) + 1 + SPARE_FEATURES)
 
@@ -143,6 +145,7 @@ def _solve_again(estimate: Estimate, factors: Sequence[Floats]) -> Work[Estimate
     center = change_weights(mean, [np.diag(np.minimum(by / by[0], 1)) for by in factors])
     none = [np.empty((0, core.shape[1])) for core in mean], np.empty(0), np.empty(0)
     problem = Problem(*none, center, [Information(estimate.components, mean)])
-    sweeper = Sweeper(NUMPY, Objective.of(NUMPY, problem, mean), mean, MOST_STEPS)
+    sweeper = Sweeper(NUMPY, Objective.of(NUMPY, problem, mean), mean, STEPS)
+    yield effort(n_calls=2 * len(mean))
     yield from sweeper.half_sweep()
     return estimate._replace(mean=canonical(sweeper.cores, 0))

@@ -12,7 +12,7 @@ import numpy as np
 from tnkalman.backends import NUMPY
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.protocol import Basis
-from tnkalman.filters.information.components import with_rows
+from tnkalman.filters.information.components import adding_rows
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import exact_gp
 from tnkalman.filters.information.settings import EXACT_ROWS, USUAL_RANK, InformationSettings
@@ -28,7 +28,7 @@ from tnkalman.filters.information.tuning.trials import (
     sweep,
 )
 from tnkalman.filters.information.validation import errors_on
-from tnkalman.pauses import Work
+from tnkalman.pauses import Work, effort
 from tnkalman.trains.least_squares import values
 from tnkalman.trains.rank_choice import clearly_below
 from tnkalman.validation import Floats, Integers
@@ -202,7 +202,9 @@ def reorder(
     """The best of a trial that started on this basis and misfit, and of others in better orders."""
     for _ in range(MOST_ORDERS):
         assert isinstance(best.tuned.basis, LearntBasis)
-        if (order := better_order(best.tuned.basis, best.tuned.estimate.mean)) is None:
+        order = better_order(best.tuned.basis, best.tuned.estimate.mean)
+        yield effort(n_calls=4 * basis.n_inputs)
+        if order is None:
             break
         basis = basis._with_sites([basis._sites[site] for site in order])
         trial = yield from run_trial(settings, basis, sample, misfit)
@@ -231,12 +233,15 @@ def _finish(
         least_noise(sample.rows.y[sample.ordinary]),
     )
     rows = sample.whitened(basis, noise)
-    yield sample.effort
+    yield 2 * sample.effort
     history, tile = (yield from errors_on(NUMPY, estimate, rows.take(held))), settings.tile(1)
+    components = yield from adding_rows(
+        NUMPY, estimate.components, test.features, test.precisions, tile
+    )
     estimate = estimate._replace(
         history=history,
         mean=mean,
-        components=with_rows(NUMPY, estimate.components, test.features, test.precisions, tile),
+        components=components,
         kept=rows,
         n_rows=sample.size,
     )

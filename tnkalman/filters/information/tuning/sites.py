@@ -32,7 +32,7 @@ WIDE_GAP, MOST_GAPS, LEAST_VALUES_FOR_GAPS = 4.0, 4, 16
 SIZES = 4, 8, 12, 16, 24, 32, 48, 64
 """The numbers of features that a site can have. They are few, since each has plans of its own."""
 LEAST_FEATURES, MOST_FEATURES = 8, SIZES[-1]
-"""An input with few values, or a constant one, may have fewer than the least."""
+"""A site starts with the least, unless its input has fewer values."""
 LEAST_LENGTHSCALE = 0.04
 """The shortest length scale along an axis. A shorter one would need more than the most features."""
 UNIFORM_SHARE = 0.1
@@ -139,7 +139,7 @@ def with_more_features(site: LearntSite) -> LearntSite:
 
 
 def with_fewer_features(site: LearntSite, needed: int) -> LearntSite:
-    size = next((each for each in SIZES if each >= max(needed, LEAST_FEATURES)), MOST_FEATURES)
+    size = next((each for each in SIZES if each >= needed), MOST_FEATURES)
     if size >= len(site.variances):
         return site
     return site._replace(coefficients=site.coefficients[:, :size], variances=site.variances[:size])

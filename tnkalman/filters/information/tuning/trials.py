@@ -116,7 +116,7 @@ def run_trial(
 ) -> Work[TrainTrial]:
     """Fit a train from a mean of zero. With a `rank`, the prior stays as it is, and else it
     is retuned."""
-    yield effort(n_calls=4 * basis.n_inputs)  # for the basis, which the caller has just made
+    yield effort(n_calls=3 * basis.n_inputs)  # for the basis, which the caller has just made
     rows, fitted, held = sample.weighted(basis, misfit), sample.fitted, sample.held_out
     yield sample.effort
     estimate = yield from new_estimate(settings, rows.take(fitted), rank or FIRST_RANK)
@@ -134,7 +134,9 @@ def run_trial(
             or min(totals[-PATIENCE:]) > (1 - LEAST_GAIN) * earlier
         ):
             best = trials[int(np.argmin(totals))]
-            return best._replace(tuned=with_answer_ranks(settings, best.tuned))
+            best = best._replace(tuned=with_answer_ranks(settings, best.tuned))
+            yield effort(n_calls=2 * len(mean))
+            return best
         if not rank:
             before = rows.precisions.sum()
             basis, estimate = yield from retune(settings, tuned)
