@@ -55,7 +55,7 @@ def matching_order(found: Labels, known: Iterable[Labels], name: str) -> Sequenc
     """The indices that put columns in a known order, or None to take them as they stand. Further
     columns come last, as the one that a `DerivativeBasis` adds must."""
     known = [labels for labels in known if labels]
-    if not found or not known or len(set(found)) < len(found):
+    if not found or not known or found == known[0] or len(set(found)) < len(found):
         return None
     for labels in known:
         if len(set(labels)) == len(labels) and set(labels) <= set(found):

@@ -15,6 +15,8 @@ Labels = tuple[str, ...]
 
 MOST_NUMERIC_CATEGORIES = 20
 """Text with more distinct numbers than this is likelier a column that was parsed badly."""
+PLAIN_TYPES = {"float64", "float32", "int64", "int32"}
+"""The types of columns that pandas and polars both turn into one array without loss."""
 
 
 class Kinds(NamedTuple):
@@ -68,8 +70,9 @@ def read_table(
             numbers holds something else.
     """
     is_simple = not (kinds.categorical or kinds.undecided)
-    if is_simple and (numbers := _read_plain_numbers(data, labels)) is not None:
-        shape, keys = numbers.shape, tuple(data) if type(data) is dict else ()
+    numbers, keys = _read_plain_numbers(data, one_row) if is_simple else (None, ())
+    if numbers is not None and (not keys or labels in ((), keys)):
+        shape = numbers.shape
         if numbers.ndim < 2:
             numbers = numbers.reshape((1, numbers.size) if one_row else (numbers.size, 1))
         _require_width(numbers.shape[1], width, name, shape)
@@ -99,17 +102,29 @@ def read_times(times: Any, n_rows: int) -> tuple[Floats, bool]:
     return values, columns[0].holds_dates()
 
 
-def _read_plain_numbers(data: Any, labels: Labels) -> Floats | None:
-    """The quick way, for a controller or a stream that passes one row at a time."""
+def _read_plain_numbers(data: Any, one_row: bool) -> tuple[Floats | None, tuple[Any, ...]]:
+    """The quick way, for a controller or a stream that passes one row at a time: the numbers if
+    that is all there is, and their keys. Column by column, a frame takes 0.1 ms for each."""
+    kind, keys = type(data), ()
+    if hasattr(kind, "dtypes") and hasattr(kind, "to_numpy"):
+        is_frame = len(data.shape) == 2
+        types = set(data.dtypes) if is_frame else [data.dtype]
+        if not (types and PLAIN_TYPES.issuperset(str(each).lower() for each in types)):
+            return None, ()
+        names = data.columns if is_frame else data.index if one_row else []
+        data, keys = data.to_numpy(), tuple(names if isinstance(names, list) else names.tolist())
     if type(data) is np.ndarray:
         is_plain = data.dtype.kind in "biuf" and data.ndim <= 2
-    elif type(data) is dict and labels in ((), tuple(data)):
-        data = [list(data.values())]
-        is_plain = all(isinstance(each, float) for each in data[0])
+    elif kind is dict:
+        data, keys = [list(data.values())], tuple(data)
+        is_plain = all(map(_is_plain_number, data[0]))
     else:
-        values = data if type(data) in (list, tuple) else (data,)
-        is_plain = all(isinstance(each, float) for each in values)
-    return np.array(data, dtype=np.float64, order="C") if is_plain else None
+        is_plain = all(map(_is_plain_number, data if kind in (list, tuple) else (data,)))
+    return np.array(data, dtype=np.float64, order="C") if is_plain else None, keys
+
+
+def _is_plain_number(value: Any) -> bool:
+    return isinstance(value, float) or (type(value) is int and abs(value) < 2**53)
 
 
 def as_labels(keys: tuple[Any, ...]) -> Labels:

@@ -70,10 +70,12 @@ class Follower(NamedTuple):
     ) -> Prediction:
         near, far, square, product = self.moments[:, 0].tolist()
         rate = min(max(product / (square + TINY), 0.0), SLOWEST_FADING)
-        fading = rate ** np.arange(self.n_skipped, self.n_skipped + len(latent))
+        ahead = np.arange(self.n_skipped, self.n_skipped + len(latent))
+        # A smooth error outruns its correction, so no more of it stays known than is from the start.
+        fading, share = rate**ahead, min(rate**2, max(1 - near / (far + TINY), 0.0)) ** ahead
         weights = _weights(self.losses)[1:, 0]
         mean = regressors[:, 0] + fading * (weights @ self.bank.corrections(regressors))
-        usual, share = latent + noise, fading * fading
+        usual = latent + noise
         carried = max(near, LEAST_SCALE) * share * usual
         variance = carried + (1 - share) * np.maximum(far * usual, latent)
         if not noisy:

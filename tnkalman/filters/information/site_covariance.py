@@ -31,8 +31,8 @@ from tnkalman.validation import Floats
 
 ROUNDING = 1e-14
 """The share of the whole information below which float64 cannot tell a precision from zero."""
-FEW_ROWS = 8
-"""For more rows the arithmetic outweighs the calls, so the sites go one by one, without padding."""
+FEW_ROWS, FEW_ENTRIES = 8, 8000
+"""For more rows, with more entries in their designs at a site, the arithmetic outweighs the calls, so the sites go one by one, without padding."""
 
 
 class Factors(NamedTuple):
@@ -128,7 +128,7 @@ class SiteCovariance(NamedTuple):
         """The rows' roots at all these sites, of shape (rows, entries), and their covariance with
         the others."""
         count = rows.right.shape[1]
-        if count <= FEW_ROWS:
+        if count <= FEW_ROWS or count * self.whitening[0].size <= FEW_ENTRIES:
             return self._covariances(ops, rows, others)
         ends = list(accumulate(map(prod, self.shapes)))
         roots = np.empty((ends[-1], count), dtype).T
