@@ -20,7 +20,7 @@ _RATES, _LEVELS, _GAINS, _SLOPES, _IGNORES_MEAN = np.array(
     [
         (0.997, 100, 10, 100, 0),  # a quick drift that lasts
         (0.997, 0.1, 1, 1, 0),  # a slow one
-        (0.8, 10, 1, 10, 0),  # one that passes
+        (0.8, 100, 10, 10, 0),  # one that passes
         (0.997, 100, 0, 100, 1),  # a local line through y itself
         (0.9999, 1e7, 0, 0, 1),  # the last value
     ]

@@ -25,9 +25,9 @@ SHARPNESS = 8
 """The power of a member's mean squared error by which its weight falls."""
 PRIOR_WEIGHTS = np.array([4.0] + [1.0] * N_MEMBERS)[:, None]
 """The plain mean comes first. Without its lead, chance would add noise to it on independent rows."""
-QUIET = 0.25
-"""A wild row is an outlier, or the first after a jump. It is judged against at least this share of
-the TNIF's own variance, since a quiet stretch may end."""
+WILD, QUIET = LEAST_SURPRISE**2, 0.25
+"""A row with so many times the recent squared error is an outlier, or the first after a jump. That
+error is taken to be at least this share of the TNIF's own variance, since a quiet stretch may end."""
 LEAST_SCALE, SLOWEST_FADING = 1e-8, 0.995
 _LAGS = np.arange(MOST_ROWS + 1) - np.arange(MOST_ROWS + 1)[:, None]
 _RUNNING = np.triu(DECAY ** abs(_LAGS)) * np.r_[1.0, [1 - DECAY] * MOST_ROWS][:, None]
@@ -38,8 +38,11 @@ class Rows(NamedTuple):
 
     regressors: Floats
     y: Floats
-    latent: Floats
     noise: Floats
+    variance: Floats
+    """That of a reading, with the noise's profile."""
+    quiet: Floats
+    """The least that a reading's recent squared error is taken to be."""
 
     def take(self, which: slice) -> "Rows":
         return Rows(*(column[which] for column in self))
@@ -94,10 +97,10 @@ class Follower(NamedTuple):
         if y == last_y and last_error:  # an error code, which says nothing of the noise
             after = before._replace(n_skipped=before.n_skipped + 1)
         elif abs(error - last_error) < abs(error) / 2:  # a jump, which must not rule the means
-            noise = excesses[count] * (row.latent + row.noise)
-            after, _, _ = before._after_all(row._replace(noise=noise))
+            noise, variance = excesses[count] * row.noise, excesses[count] * row.variance
+            after, _, _ = before._after_all(row._replace(noise=noise, variance=variance))
         else:
-            square = _wild_from(before.moments[0, 0])
+            square = error**2 / excesses[count] / row.variance[0]
             wider = _running(before.moments, np.c_[[square, square, 0.0, 0.0]])[:, 1:]
             after = before._replace(moments=wider, n_skipped=before.n_skipped + 1)
         after = after._replace(wild=(y, error))
@@ -105,7 +108,7 @@ class Follower(NamedTuple):
 
     def _after_all(self, rows: Rows) -> tuple["Follower", Floats, list[float]]:
         """Also the forecasts' errors, and each one's square over that of a wild one."""
-        plain, stds = rows.y - rows.regressors[:, 0], np.sqrt(rows.latent + rows.noise)
+        plain, stds = rows.y - rows.regressors[:, 0], np.sqrt(rows.variance)
         bank = self.bank.later(self.n_skipped) if self.n_skipped else self.bank
         bank, errors = bank.after(rows.regressors, plain)
         errors = np.concatenate([plain[None], errors])
@@ -113,8 +116,8 @@ class Follower(NamedTuple):
         own = np.vecdot(_weights(losses[:, :-1]), errors, axis=0)
         scaled = np.array([own, plain, plain - own]) / stds
         lagged = scaled[2:] * np.concatenate([[self.correction], scaled[2, :-1]])
-        moments = _running(self.moments, np.concatenate([squares := scaled * scaled, lagged]))
-        excesses = squares[0] / _wild_from(moments[0, :-1])
+        moments = _running(self.moments, np.concatenate([scaled * scaled, lagged]))
+        excesses = own * own / (WILD * np.maximum(moments[0, :-1] * rows.variance, rows.quiet))
         after = Follower(bank, losses[:, -1:], moments[:, -1:], float(scaled[2, -1]))
         return after, own, excesses.tolist()
 
@@ -173,8 +176,9 @@ class Forecaster:
 
 def _after(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
     y, declared, latent, regressors = rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:]
-    noise = tuning.noise_of(declared) * tuning.profile(regressors)
-    return follower.after(Rows(regressors, y, latent, noise))
+    noise = tuning.noise_of(declared)
+    variance, quiet = latent + noise * tuning.profile(regressors), QUIET * (latent + noise)
+    return follower.after(Rows(regressors, y, noise, variance, quiet))
 
 
 def _after_tile(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
@@ -182,11 +186,6 @@ def _after_tile(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
         return follower
     after = _after(follower, tuning, rows)
     return after._replace(bank=after.bank.centered_on(rows[:, 3:]))
-
-
-def _wild_from(scale: Floats) -> Floats:
-    """The square from which a forecast's error is wild, if recent ones had this mean square."""
-    return LEAST_SURPRISE**2 * np.maximum(scale, QUIET)
 
 
 def _running(means: Floats, values: Floats) -> Floats:
