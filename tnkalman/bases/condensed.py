@@ -1,8 +1,8 @@
 """Whitened features for all sites in one product, for the two bases that allow it.
 
-A Mercer basis's come from few landmarks. Squared exponentials that lie close together are so nearly dependent that about one landmark in ten
-gives the same features everywhere, to rounding. Only the TNIF computes them this way, because a
-long run of the TNSRKF would amplify the difference.
+A Mercer basis's come from few landmarks. Squared exponentials that lie close together are so nearly
+dependent that about one landmark in ten gives the same features everywhere, to rounding. Only the
+TNIF computes them this way, because a long run of the TNSRKF would amplify the difference.
 """
 
 from collections.abc import Sequence

@@ -21,6 +21,7 @@ _RATES, _LEVELS, _GAINS, _SLOPES, _IGNORES_MEAN = np.array(
         (0.997, 100, 10, 100, 0),  # a quick drift that lasts
         (0.997, 0.1, 1, 1, 0),  # a slow one
         (0.8, 100, 10, 10, 0),  # one that passes
+        (0.95, 1, 100, 100, 0),  # one of the function's shape
         (0.997, 100, 0, 100, 1),  # a local line through y itself
         (0.9999, 1e7, 0, 0, 1),  # the last value
     ]
@@ -85,24 +86,25 @@ class Bank(NamedTuple):
             means=decay * self.means, explained=decay[..., None] ** 2 * self.explained
         )
 
-    def moved(self, before: Floats, after: Floats) -> "Bank":
-        """The bank whose forecast for a row stays, though its m has changed. The arguments are that
-        row's regressors."""
-        corrections = self.corrections(np.array([before, after]))
-        return self._with_levels_raised(before[0] - after[0] - np.diff(corrections)[:, 0])
+    def through(self, regressors: Floats, y: Floats) -> "Bank":
+        """The bank whose levels make each member's forecast for this one row y, or its own y."""
+        levels = self.means[:, 0] + (y - self.forecasts(regressors))
+        return self._replace(means=np.column_stack([levels, self.means[:, 1:]]))
+
+    def forecasts(self, regressors: Floats) -> Floats:
+        """Each member's, for one row."""
+        return regressors[0, 0] + self.corrections(regressors)[:, 0]
 
     def centered_on(self, regressors: Floats) -> "Bank":
-        """The bank with these rows in its centre and spread. Its forecast for the last one stays."""
+        """The bank with these rows in its centre and spread. Its forecast for the last one
+        stays."""
         n_rows = self.n_rows + len(regressors)
         share = len(regressors) / min(n_rows, MEMORY)
         center = self.center + share * (regressors.sum(axis=0) / len(regressors) - self.center)
         squares = np.vecdot(offsets := regressors - center, offsets, axis=0) / len(regressors)
         spread = np.sqrt((1 - share) * self.spread**2 + share * squares)
         after, last = self._replace(center=center, spread=spread, n_rows=n_rows), regressors[-1:]
-        return after._with_levels_raised((self.corrections(last) - after.corrections(last))[:, 0])
-
-    def _with_levels_raised(self, by: Floats) -> "Bank":
-        return self._replace(means=np.column_stack([self.means[:, 0] + by, self.means[:, 1:]]))
+        return after.through(last, self.forecasts(last))
 
     def _design(self, regressors: Floats) -> Floats:
         H = np.ones((len(regressors), self.means.shape[1]))
@@ -115,7 +117,8 @@ class Bank(NamedTuple):
 
 
 def _whiten(covariances: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    """With L L^T each covariance plus the noise's 1, the diagonal of L and L^-1 times the columns."""
+    """With L L^T each covariance plus the noise's 1, the diagonal of L and L^-1 times the
+    columns."""
     if covariances.shape[1] == 1:
         stds = np.sqrt(covariances + 1)
         return stds[..., 0], columns / stds

@@ -13,8 +13,9 @@ import numpy as np
 from tnkalman.filters.information.calibration import TINY
 from tnkalman.filters.information.drift import MOST_ROWS, N_MEMBERS, Bank
 from tnkalman.filters.information.outliers import LEAST_SURPRISE
+from tnkalman.filters.information.settings import FIRST_BLOCK
 from tnkalman.filters.information.state import InformationState
-from tnkalman.filters.information.tuning.state import Tuning
+from tnkalman.filters.information.tuning.state import Reason, Tuning
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.validation import Floats
@@ -24,10 +25,15 @@ DECAY = 0.98
 SHARPNESS = 8
 """The power of a member's mean squared error by which its weight falls."""
 PRIOR_WEIGHTS = np.array([4.0] + [1.0] * N_MEMBERS)[:, None]
-"""The plain mean comes first. Without its lead, chance would add noise to it on independent rows."""
-WILD, QUIET = LEAST_SURPRISE**2, 0.25
-"""A row with so many times the recent squared error is an outlier, or the first after a jump. That
-error is taken to be at least this share of the TNIF's own variance, since a quiet stretch may end."""
+"""The plain mean comes first. Without its lead, chance would add noise to it on independent
+rows."""
+QUIET, WIDENING = 0.75, 1.2
+"""An error is wild if it is an outlier beside the recent ones. Those are taken to be at least this
+share of the TNIF's own std, since a quiet stretch may end. Each wild one widens the variance."""
+LARGEST_ERROR = 100.0
+"""The most of those stds that a member's error counts, or it would rule the means for long."""
+FRESH_START = 100.0
+"""If the noise falls by this factor, the earlier errors were those of a filter that was lost."""
 LEAST_SCALE, SLOWEST_FADING = 1e-8, 0.995
 _LAGS = np.arange(MOST_ROWS + 1) - np.arange(MOST_ROWS + 1)[:, None]
 _RUNNING = np.triu(DECAY ** abs(_LAGS)) * np.r_[1.0, [1 - DECAY] * MOST_ROWS][:, None]
@@ -41,8 +47,8 @@ class Rows(NamedTuple):
     noise: Floats
     variance: Floats
     """That of a reading, with the noise's profile."""
-    quiet: Floats
-    """The least that a reading's recent squared error is taken to be."""
+    stds: Floats
+    """The TNIF's own, without that profile."""
 
     def take(self, which: slice) -> "Rows":
         return Rows(*(column[which] for column in self))
@@ -55,8 +61,9 @@ class Follower(NamedTuple):
     losses: Floats
     """A column of the squared errors of the plain mean and of each member, over the noise."""
     moments: Floats
-    """A column of the squared errors of the forecast and of the plain mean, the correction's square,
-    and its product with the one before. They are over the TNIF's own predictive variance."""
+    """A column of the squared errors of the forecast and of the plain mean, the correction's
+    square, and its product with the one before. They are over the TNIF's own predictive
+    variance."""
     correction: float = 0.0
     wild: tuple[float, float] = (0.0, 0.0)
     """The y and the forecast's error of the latest row, if that was wild."""
@@ -74,7 +81,7 @@ class Follower(NamedTuple):
         near, far, square, product = self.moments[:, 0].tolist()
         rate = min(max(product / (square + TINY), 0.0), SLOWEST_FADING)
         ahead = np.arange(self.n_skipped, self.n_skipped + len(latent))
-        # A smooth error outruns its correction, so no more of it stays known than is from the start.
+        # A smooth error grows quickly, so what is known fades no slower than it did at first.
         fading, share = rate**ahead, min(rate**2, max(1 - near / (far + TINY), 0.0)) ** ahead
         weights = _weights(self.losses)[1:, 0]
         mean = regressors[:, 0] + fading * (weights @ self.bank.corrections(regressors))
@@ -88,38 +95,40 @@ class Follower(NamedTuple):
 
     def after(self, rows: Rows) -> "Follower":
         """The follower after up to `MOST_ROWS` rows."""
-        after, errors, excesses = self._after_all(rows)
-        if (count := next((k for k, each in enumerate(excesses) if each > 1), None)) is None:
+        after, errors, is_wild = self._after_all(rows)
+        if True not in is_wild:
             return after
+        count = is_wild.index(True)
         before = self.after(rows.take(slice(count))) if count else self
         row, rest = rows.take(slice(count, count + 1)), rows.take(slice(count + 1, None))
         (last_y, last_error), y, error = before.wild, float(row.y[0]), float(errors[count])
         if y == last_y and last_error:  # an error code, which says nothing of the noise
             after = before._replace(n_skipped=before.n_skipped + 1)
-        elif abs(error - last_error) < abs(error) / 2:  # a jump, which must not rule the means
-            noise, variance = excesses[count] * row.noise, excesses[count] * row.variance
-            after, _, _ = before._after_all(row._replace(noise=noise, variance=variance))
+        elif abs(error - last_error) < abs(error) / 2:  # a jump, which the plain mean has missed
+            bank = before.bank.later(before.n_skipped).through(row.regressors, row.y)
+            losses = before.losses * np.c_[[LEAST_SURPRISE] + [1] * N_MEMBERS]
+            after = before._replace(bank=bank, losses=losses, n_skipped=0)
         else:
-            square = error**2 / excesses[count] / row.variance[0]
-            wider = _running(before.moments, np.c_[[square, square, 0.0, 0.0]])[:, 1:]
+            wider = before.moments * np.c_[[WIDENING, WIDENING, 1, 1]]
             after = before._replace(moments=wider, n_skipped=before.n_skipped + 1)
         after = after._replace(wild=(y, error))
         return after.after(rest) if len(rest.y) else after
 
-    def _after_all(self, rows: Rows) -> tuple["Follower", Floats, list[float]]:
-        """Also the forecasts' errors, and each one's square over that of a wild one."""
-        plain, stds = rows.y - rows.regressors[:, 0], np.sqrt(rows.variance)
+    def _after_all(self, rows: Rows) -> tuple["Follower", Floats, list[bool]]:
+        """Also the forecasts' errors, and whether each is wild."""
+        regressors, y, noise, variance, stds = rows
         bank = self.bank.later(self.n_skipped) if self.n_skipped else self.bank
-        bank, errors = bank.after(rows.regressors, plain)
+        bank, errors = bank.after(regressors, plain := y - regressors[:, 0])
         errors = np.concatenate([plain[None], errors])
-        losses = _running(self.losses, errors * errors / rows.noise)
+        sizes = np.minimum(abs(errors), LARGEST_ERROR * stds)
+        losses = _running(self.losses, sizes * sizes / noise)
         own = np.vecdot(_weights(losses[:, :-1]), errors, axis=0)
-        scaled = np.array([own, plain, plain - own]) / stds
+        scaled = np.array([own, sizes[0], plain - own]) / np.sqrt(variance)
         lagged = scaled[2:] * np.concatenate([[self.correction], scaled[2, :-1]])
         moments = _running(self.moments, np.concatenate([scaled * scaled, lagged]))
-        excesses = own * own / (WILD * np.maximum(moments[0, :-1] * rows.variance, rows.quiet))
+        least = LEAST_SURPRISE * np.maximum(np.sqrt(moments[0, :-1] * variance), QUIET * stds)
         after = Follower(bank, losses[:, -1:], moments[:, -1:], float(scaled[2, -1]))
-        return after, own, excesses.tolist()
+        return after, own, (abs(own) > least).tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +138,8 @@ class Forecaster:
 
     follower: Follower
     pending: Floats
-    """Fewer than `MOST_ROWS` rows of y, the declared noise, the latent variance, m and the inputs."""
+    """Fewer than `MOST_ROWS` rows of y, the declared noise, the latent variance, m and the
+    inputs."""
     latest: Floats
     """The inputs of the latest row, of shape (1, n_inputs)."""
     so_far: list[Follower] = field(default_factory=list, compare=False)
@@ -167,18 +177,25 @@ class Forecaster:
 
     def carried_over(self, old: InformationState, new: InformationState) -> "Forecaster":
         """What a new state has learnt of the drift must not count twice."""
+        last, noise = new.tuning.last_search, new.tuning.noise
+        is_change = last.reason is Reason.CHANGE and last.n_rows > old.tuning.last_search.n_rows
+        if is_change or new.n_rows <= FIRST_BLOCK or FRESH_START * noise < old.tuning.noise:
+            return Forecaster.first(self.latest.shape[1])
         follower = _after_tile(self.follower, old.tuning, self.pending)
         if _weights(follower.losses)[0, 0] < 0.5:  # else there is no drift to speak of
-            ends = (np.append(each.predict(self.latest).mean, self.latest) for each in (old, new))
-            follower = follower._replace(bank=follower.bank.moved(*ends))
+            before, after = (
+                np.c_[each.predict(self.latest).mean, self.latest] for each in (old, new)
+            )
+            bank = follower.bank.through(after, follower.bank.forecasts(before))
+            follower = follower._replace(bank=bank)
         return Forecaster(follower, self.pending[:0], self.latest)
 
 
 def _after(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
     y, declared, latent, regressors = rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:]
     noise = tuning.noise_of(declared)
-    variance, quiet = latent + noise * tuning.profile(regressors), QUIET * (latent + noise)
-    return follower.after(Rows(regressors, y, noise, variance, quiet))
+    variance = latent + noise * tuning.profile(regressors)
+    return follower.after(Rows(regressors, y, noise, variance, np.sqrt(latent + noise)))
 
 
 def _after_tile(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:

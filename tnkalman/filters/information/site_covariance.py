@@ -32,7 +32,8 @@ from tnkalman.validation import Floats
 ROUNDING = 1e-14
 """The share of the whole information below which float64 cannot tell a precision from zero."""
 FEW_ROWS, FEW_ENTRIES = 8, 8000
-"""For more rows, with more entries in their designs at a site, the arithmetic outweighs the calls, so the sites go one by one, without padding."""
+"""For more rows, with more entries in their designs at a site, the arithmetic outweighs the calls,
+so the sites go one by one, without padding."""
 
 
 class Factors(NamedTuple):

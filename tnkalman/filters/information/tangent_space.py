@@ -27,8 +27,8 @@ from tnkalman.trains.stacking import each_site, runs_of, stack
 from tnkalman.validation import Floats, Integers
 
 MOST_DENSE_ENTRIES = 2**21
-"""Within this many entries over the square of the number of sites, each site's precision is dense. A
-row reads them all twice, and with many sites gains little by it."""
+"""Within this many entries over the square of the number of sites, each site's precision is dense.
+A row reads them all twice, and with many sites gains little by it."""
 MOST_IN_A_RUN, MOST_IN_A_DENSE_RUN = 2**13, 2**18
 """Entries of the whitening. They bound what a tile of rows holds at once."""
 LEAST_ROUNDED_ENTRIES = 1000

@@ -271,8 +271,9 @@ class TNIF(BlockwiseFilter):
         """
         if self._is_blank:
             return Text("A TNIF that has had no rows, and so has learnt no basis yet.")
-        current, _, job = self._snapshot.state
-        return summarize(self._settings, *current, self.n_rows, self.ranks["mean"], bool(job))
+        (tuning, posterior), _, job = self._snapshot.state
+        ranks = self.ranks["mean"]
+        return summarize(self._settings, tuning, posterior, self.n_rows, ranks, bool(job))
 
     @property
     def _state(self) -> InformationState:

@@ -102,7 +102,8 @@ def _resize_sites(
     settings: InformationSettings, before: Tuned, spectra: Sequence[Spectrum]
 ) -> Tuned:
     """A site that needs its last features gets more, of which the mean and the components know
-    nothing. One whose last features hold only noise loses them, since they cost time in every row."""
+    nothing. One whose last features hold only noise loses them, since they cost time in every
+    row."""
     basis, estimate = before
     assert isinstance(basis, LearntBasis)
     has_room = sum(core.size for core in estimate.mean) <= MOST_ENTRIES
@@ -113,7 +114,7 @@ def _resize_sites(
             is_whole = len(energies) >= min(len(np.unique(site.sample)), MOST_FEATURES)
             return with_more_features(site) if has_room and not is_whole else site
         in_use = np.flatnonzero((energies > 0) | serves_other_ground(site.variances, spectrum))
-        return with_fewer_features(site, in_use.max(initial=0) + 1 + SPARE_FEATURES)
+        return with_fewer_features(site, int(in_use.max(initial=0)) + 1 + SPARE_FEATURES)
 
     sites = list(map(resized, basis._sites, spectra))
     embeddings = [np.eye(old, len(new.variances)) for old, new in zip(basis.n_basis, sites)]

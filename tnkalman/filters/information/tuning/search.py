@@ -153,7 +153,8 @@ def _best_train(
     settings: InformationSettings, fit: KernelFit, order: Integers, sample: Sample
 ) -> Work[Found]:
     """A clump of rows can make the likelihood choose length scales that fail everywhere else. So
-    short ones, whose features also cost time in every row, must do clearly better than long ones."""
+    short ones, whose features also cost time in every row, must do clearly better than long
+    ones."""
     basis, noise = fit.for_trains(order)
     settings.require_room(basis.n_basis)
     misfit = max(noise, FIRST_MISFIT * fit.spread**2)
