@@ -1,6 +1,7 @@
 """On jax the step's sweep is one program over padded sites, and gives what numpy gives."""
 
 import copy
+from functools import partial
 
 import numpy as np
 import pytest
@@ -85,6 +86,6 @@ def test_the_program_does_not_grow_with_the_sites(traced):
         tk.TNIF(basis, 0.01, 3, block=16, components=2, backend="jax").update(X, y)
         with jax.enable_x64(True):
             ops = by_name("jax")
-            program = jax.make_jaxpr(lambda *given: sweep._half_sweep(ops, *given))(*traced[-1])  # noqa: B023
+            program = jax.make_jaxpr(partial(sweep._whole_half_sweep, ops))(*traced[-1])
         lengths.append(str(program).count(" = "))
     assert lengths[0] == lengths[1]

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tnkalman.filters.information.outliers import starts_a_run
 from tnkalman.filters.information.tuning.coverage import representative
 from tnkalman.filters.smoothing.solving import Measurements
+from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats, Integers, Mask
 
 MOST_KEPT = 3072
@@ -14,6 +16,8 @@ N_LATEST, N_EARLIER, N_SET_ASIDE = 512, 1536, 128
 rest, and earlier outliers, which further rows may yet show to be real."""
 FORGOTTEN = 0.01
 """A row whose information has faded to this share is forgotten."""
+JITTER = 0.02
+"""A share of an input's spread."""
 BY_CHANCE = 1e-3
 """A run of equal rows that is less likely than this comes from a frozen feed."""
 
@@ -68,8 +72,12 @@ class KeptRows(NamedTuple):
         return self.take(self.number > self.number[-1] - n_remembered(forgetting))
 
     def shares(self, persistence: float) -> Floats:
-        """What each row counts for, if an error persists for this many rows."""
-        return np.minimum(np.diff(self.number, prepend=-np.inf) / persistence, 1.0)
+        """What each row counts for, if an error persists for this many rows. A reading that is
+        held while the inputs only jitter counts once."""
+        moves = abs(np.diff(self.X, axis=0, prepend=np.inf)) > JITTER * center_and_scale(self.X)[1]
+        is_new = starts_a_run(self.y) | moves.any(axis=1)
+        shares = np.minimum(np.diff(self.number, prepend=-np.inf) / persistence, 1.0)
+        return np.where(is_new, shares, shares / self.size)
 
     def thinned(self, forgetting: float) -> "KeptRows":
         if self.size <= MOST_KEPT:
