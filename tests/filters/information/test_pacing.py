@@ -29,7 +29,7 @@ def busy(request):
     given, count = FILTERS[request.param]
     kf = tk.TNIF(*given, components=64)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pacing, "FEW_ROWS", count - 1)
+        patch.setattr(pacing, "AT_ONCE", count - 1)
         kf.update(X[:count], Y[:count])
     assert is_busy(kf)
     return kf
@@ -69,7 +69,7 @@ def test_no_row_does_more_than_a_small_share_of_a_search(monkeypatch):
 def test_what_is_learnt_is_what_it_would_be_without_pauses(busy, monkeypatch):
     paced, _ = going_on(busy, [200])
     at_once = tk.TNIF(*(GIVEN if busy.n_rows > 2000 else ()), components=64)
-    monkeypatch.setattr(pacing, "FEW_ROWS", np.inf)
+    monkeypatch.setattr(pacing, "AT_ONCE", np.inf)
     at_once.update(X[: paced.n_rows], Y[: paced.n_rows])
     assert not is_busy(paced)
     assert_close(np.array(paced.predict(T)), at_once.predict(T), 1e-8)

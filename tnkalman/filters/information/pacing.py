@@ -26,8 +26,9 @@ PACE, MANY_INPUTS = 8.0, 25
 """The effort that a row allows. With more than so many inputs, it grows in proportion."""
 HURRY = 1024
 """After this many rows the pace has tripled, which bounds the rows that wait."""
-FEW_ROWS = 16
-"""Up to here a block ends at once. That is quick, and each row changes much."""
+AT_ONCE, FEW_ROWS = 1, 16
+"""A block that ends within the first so many rows is not paced, and within the next has twice the
+pace, since each row still changes much."""
 HEAD_START = 3
 """A filter that does not tune itself gives the row that fills a block the effort of so many. That
 mostly ends the step, which spares a batch the rows that would be predicted twice."""
@@ -69,12 +70,11 @@ class Job(NamedTuple):
         return state
 
     def _allowed(self, settings: InformationSettings, n_later: int) -> float:
-        if self.closed.posterior.n_rows <= FEW_ROWS:
+        if (n_rows := self.closed.posterior.n_rows) <= AT_ONCE:
             return np.inf
-        width = max(len(self.closed.waiting.sizes) / MANY_INPUTS, 1.0)
-        return (
-            PACE * width * (n_later + (1 if settings.tunes else HEAD_START)) * (1 + n_later / HURRY)
-        )
+        pace = PACE * max(len(self.closed.waiting.sizes) / MANY_INPUTS, 1.0)
+        pace *= 2 if n_rows <= FEW_ROWS else 1
+        return pace * (n_later + (1 if settings.tunes else HEAD_START)) * (1 + n_later / HURRY)
 
 
 class StreamState(NamedTuple):

@@ -116,7 +116,9 @@ def step(
     is_exact = is_complete(start) and (
         before.keeps_rows or holds_exactly(host, components, rows, settings.tile(len(rows.y)))
     )
-    n_steps = MOST_EXACT_STEPS if is_exact else MOST_STEPS
+    # A retuning soon sweeps again, so further steps would gain nothing.
+    n_steps = MOST_STEPS // 3 if settings.learns_basis else MOST_STEPS
+    n_steps = MOST_EXACT_STEPS if is_exact else n_steps
     # A learnt noise holds the large errors already, and damping them would bias a rare value.
     own_share = 0.0 if settings.learns_noise else OWN_ERROR_SHARE
     if before.keeps_rows:

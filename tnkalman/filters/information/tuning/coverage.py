@@ -19,7 +19,7 @@ def farthest_first(points: Floats, count: int) -> Integers:
     """The indices of at most this many points that cover the others, by Gonzalez's greedy rule."""
     chosen, nearest = [0], np.full(len(points), np.inf)
     while len(chosen) < min(len(points), count):
-        nearest = np.minimum(nearest, cdist(points[chosen[-1:]], points, "sqeuclidean")[0])
+        np.minimum(nearest, cdist(points[chosen[-1], None], points, "sqeuclidean")[0], out=nearest)
         if not nearest[farthest := int(nearest.argmax())]:
             break
         chosen.append(farthest)

@@ -25,11 +25,11 @@ class Ranks(NamedTuple):
     """The ranks without the spare ones, which hold only noise."""
 
 
-def choose_ranks(spectra: Sequence[Spectrum], highest: int) -> Ranks:
+def choose_ranks(spectra: Sequence[Spectrum], highest: int | Sequence[int]) -> Ranks:
     """Noise alone would give singular values up to sqrt(p) + sqrt(q), for the degrees of freedom p
     and q on a bond's two sides (Marchenko and Pastur, 1967)."""
     whole, answer = [], []
-    for left, right in pairwise(spectra):
+    for (left, right), most in zip(pairwise(spectra), np.broadcast_to(highest, len(spectra) - 1)):
         weighted = np.sqrt(left.information) * left.coefficients
         values = np.linalg.svd(weighted.reshape(-1, present := weighted.shape[2]), compute_uv=False)
         noise = np.sqrt(left.freedom.max(axis=2).sum()) + np.sqrt(right.freedom.max(axis=0).sum())
@@ -37,7 +37,7 @@ def choose_ranks(spectra: Sequence[Spectrum], highest: int) -> Ranks:
         wanted = found + max(LEAST_SPARE, int(SPARE_SHARE * found))
         wanted += wanted % 2  # each rank has plans of its own
         has_gap = values[found - 1] > GAP * noise
-        whole.append(min(wanted if has_gap else max(wanted, present), highest))
-        answer.append(found if has_gap else whole[-1])
+        whole.append(min(wanted if has_gap else max(wanted, present), int(most)))
+        answer.append(min(found, whole[-1]) if has_gap else whole[-1])
     sizes = [each.coefficients.shape[1] for each in spectra]
     return Ranks(clip_ranks(whole, sizes, "rank")[1:-1], tuple(answer))

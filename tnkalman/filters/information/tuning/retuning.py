@@ -37,8 +37,9 @@ NEEDED = 50.0
 """The energy in a site's last two features, in units of the noise, at which it gets more."""
 SPARE_FEATURES = 3
 """The features that a site keeps beyond its last one in use, to look for more."""
-MOST_ENTRIES = 8000
-"""A train with more gets no further features, which bounds a row's time."""
+ENTRIES_PER_ROW, MOST_ENTRIES = 1.0, 20_000
+"""A train with more entries for each row does not grow between searches: they would fit what passes,
+and cost time in every row. One with more in all gets no further features."""
 
 
 class Tuned(NamedTuple):
@@ -53,8 +54,11 @@ def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True
     basis, estimate = before
     spectra = spectra_of(estimate.mean, estimate.components)
     yield effort(n_calls=1.5 * len(spectra))
+    n_entries = sum(core.size for core in estimate.mean)
+    has_room = will_sweep or n_entries <= ENTRIES_PER_ROW * estimate.n_rows
     if settings.learns_ranks:
-        estimate = _with_ranks(estimate, choose_ranks(spectra, settings.max_rank))
+        highest = settings.max_rank if has_room else inner_ranks(estimate.mean)
+        estimate = _with_ranks(estimate, choose_ranks(spectra, highest))
     if not settings.learns_basis:
         return Tuned(basis, estimate)
     assert isinstance(basis, LearntBasis)
@@ -64,7 +68,9 @@ def retune(settings: InformationSettings, before: Tuned, will_sweep: bool = True
     if will_sweep:
         return Tuned(basis, estimate)
     estimate = yield from _solve_again(estimate, factors)
-    resized = _resize_sites(settings, Tuned(basis, estimate), spectra)
+    resized = _resize_sites(
+        settings, Tuned(basis, estimate), spectra, has_room and n_entries <= MOST_ENTRIES
+    )
     yield effort(n_calls=2 * len(spectra))
     return resized
 
@@ -99,14 +105,13 @@ def _rescale(
 
 
 def _resize_sites(
-    settings: InformationSettings, before: Tuned, spectra: Sequence[Spectrum]
+    settings: InformationSettings, before: Tuned, spectra: Sequence[Spectrum], has_room: bool
 ) -> Tuned:
     """A site that needs its last features gets more, of which the mean and the components know
     nothing. One whose last features hold only noise loses them, since they cost time in every
     row."""
     basis, estimate = before
     assert isinstance(basis, LearntBasis)
-    has_room = sum(core.size for core in estimate.mean) <= MOST_ENTRIES
 
     def resized(site: LearntSite, spectrum: Spectrum) -> LearntSite:
         energies = energy_shares(site.variances, spectrum) * spectrum.energy

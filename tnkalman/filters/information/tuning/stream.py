@@ -26,7 +26,7 @@ from tnkalman.pauses import Work, effort
 from tnkalman.trains.least_squares import values
 from tnkalman.validation import Floats
 
-GROWTH, PROFILE_GROWTH = 0.12, 0.4
+GROWTH, PROFILE_GROWTH = 0.2, 0.4
 """The growth of the stream that brings a retuning, and a new profile of the noise."""
 JUMP, LEAST_FOR_JUMP = 6.0, 32
 """A block whose noise is this many standard errors off takes the estimate halfway there, if it
