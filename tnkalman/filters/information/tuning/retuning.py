@@ -38,8 +38,8 @@ NEEDED = 50.0
 SPARE_FEATURES = 3
 """The features that a site keeps beyond its last one in use, to look for more."""
 ENTRIES_PER_ROW, MOST_ENTRIES = 1.0, 20_000
-"""A train with more entries for each row does not grow between searches: they would fit what passes,
-and cost time in every row. One with more in all gets no further features."""
+"""A train with more entries for each row does not grow between searches: they would fit what
+passes, and cost time in every row. One with more in all gets no further features."""
 
 
 class Tuned(NamedTuple):

@@ -150,14 +150,19 @@ class Contest(NamedTuple):
 
     def _is_better(self, rival: Found, sample: Sample, errors: Floats) -> Work[bool]:
         """The running filter has learnt the rows that the rival held out, so its errors there
-        flatter it. That is fair if it knows more rows. But on a dense path the sample holds nearly
-        all that they told. Only the priors then differ, so the running one gets a trial too."""
+        flatter it. That is fair if it knows more rows, and one standard error is then enough. But
+        on a dense path the sample holds nearly all that they told. Only the priors then differ, so
+        the running one gets a trial too."""
         if not len(rival.errors):
             return False
         weights, held = sample.test_weights(self._basis, rival.noise), sample.held_out
-        if clearly_below(losses := weights * rival.errors**2, weights * errors[held] ** 2):
+        losses = weights * rival.errors**2
+        gains = weights * errors[held] ** 2 - losses
+        if gains.mean() > gains.std() / len(gains) ** 0.5:
             return True
-        if self._stands_for(sample) * NEARLY_ALL > 1:
+        # A few held-out runs can favour a rival that is blind to the detail along the path.
+        is_blind = rival.noise > FAILED**2 * np.mean(errors[sample.ordinary] ** 2)
+        if is_blind or self._stands_for(sample) * NEARLY_ALL > 1:
             return False
         trial = yield from run_trial(self.settings, self._basis, sample, rival.noise, USUAL_RANK)
         return bool(losses.sum() < trial.losses.sum())
