@@ -24,7 +24,15 @@ from tnkalman.estimators import TensorGPRegressor
 STREAMS = "gas_turbine", "bike", "sarcos", "magnetic", "metro_traffic", "steel_energy"
 FIRST, AHEAD, TREES_EVERY = 1000, 50, 250
 TIMES = "Median", "99%", "Worst", "Mean"
-COLOURS = "black", "tab:red", "tab:blue", "tab:green", "tab:orange", "tab:purple", "tab:gray",
+COLOURS = (
+    "black",
+    "tab:red",
+    "tab:blue",
+    "tab:green",
+    "tab:orange",
+    "tab:purple",
+    "tab:gray",
+)
 "tab:olive"
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.filters.information.calibration import TINY
+from tnkalman.likelihood.kernel import add_to_diagonal
 from tnkalman.validation import Floats
 
 MOST_ROWS = 64
@@ -22,13 +23,14 @@ _RATES, _LEVELS, _GAINS, _SLOPES, _IGNORES_MEAN = np.array(
         (0.997, 0.1, 1, 1, 0),  # a slow one
         (0.8, 100, 10, 10, 0),  # one that passes
         (0.95, 1, 100, 100, 0),  # one of the function's shape
+        (0.999, 1, 3, 10, 0.5),  # a mean that is only half to be trusted
         (0.997, 100, 0, 100, 1),  # a local line through y itself
         (0.9999, 1e7, 0, 0, 1),  # the last value
     ]
 ).T
 N_MEMBERS = len(_RATES)
 _POWERS = _RATES[:, None] ** np.arange(MOST_ROWS + 1)
-_BY_LAG = _POWERS[:, abs(np.arange(MOST_ROWS)[:, None] - np.arange(MOST_ROWS))]
+_BY_LAG = _RATES[:, None, None] ** abs(np.arange(MOST_ROWS)[:, None] - np.arange(MOST_ROWS))
 MEMORY = 1000
 """About how many rows give the centre and the spread of m and of each input."""
 FARTHEST = 4.0
@@ -68,7 +70,9 @@ class Bank(NamedTuple):
         count, H = len(errors), self._design(regressors)
         decay, known = _POWERS[:, :count, None], H @ self.explained
         prior, known = H * self.variances, decay * known
-        covariance = _BY_LAG[:, :count, :count] * (prior @ H.T) - (known @ H.T) * decay.mT
+        covariance = prior @ H.T
+        covariance *= _BY_LAG[:, :count, :count]
+        covariance -= known @ (decay * H).mT
         innovations = errors + self._ignored(regressors) - (self.means @ H.T) * decay[..., 0]
         last = _POWERS[:, count, None]
         with_next = _POWERS[:, count:0:-1, None] * prior - last[..., None] * known
@@ -122,5 +126,6 @@ def _whiten(covariances: Floats, columns: Floats) -> tuple[Floats, Floats]:
     if covariances.shape[1] == 1:
         stds = np.sqrt(covariances + 1)
         return stds[..., 0], columns / stds
-    roots = np.linalg.cholesky(covariances + np.eye(covariances.shape[1]))
-    return roots.diagonal(0, 1, 2), np.array(list(map(NUMPY.solve_lower, roots, columns)))
+    roots = [NUMPY.cholesky(each.T) for each in add_to_diagonal(covariances, np.ones(()))]
+    whitened = list(map(NUMPY.solve_lower, roots, columns))
+    return np.array([root.diagonal() for root in roots]), np.array(whitened)
