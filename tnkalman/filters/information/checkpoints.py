@@ -12,7 +12,7 @@ from tnkalman.filters.information.calibration import TINY
 from tnkalman.filters.information.drift import MOST_ROWS
 from tnkalman.filters.information.forecasts import Forecaster
 from tnkalman.filters.information.history import ErrorHistory
-from tnkalman.filters.information.pacing import Job, StreamState
+from tnkalman.filters.information.pacing import BlockJob, StreamState
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
@@ -54,7 +54,7 @@ def from_arrays(
     for rows in later:
         require_rows(rows, len(rows.y), width)
         current = current.with_all(ops, settings, rows)
-    job = None if batches is None else Job(closed, later, WorkSoFar())
+    job = None if batches is None else BlockJob(closed, later, WorkSoFar())
     return StreamState(current, forecaster, job)
 
 

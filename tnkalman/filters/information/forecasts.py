@@ -39,7 +39,7 @@ _LAGS = np.arange(MOST_ROWS + 1) - np.arange(MOST_ROWS + 1)[:, None]
 _RUNNING = np.triu(DECAY ** abs(_LAGS)) * np.r_[1.0, [1 - DECAY] * MOST_ROWS][:, None]
 
 
-class Rows(NamedTuple):
+class PredictedRows(NamedTuple):
     """Rows with the TNIF's prediction of each. `regressors` has its mean and the inputs."""
 
     regressors: Floats
@@ -50,8 +50,8 @@ class Rows(NamedTuple):
     stds: Floats
     """The TNIF's own, without that profile."""
 
-    def take(self, which: slice) -> "Rows":
-        return Rows(*(column[which] for column in self))
+    def take(self, which: slice) -> "PredictedRows":
+        return PredictedRows(*(column[which] for column in self))
 
 
 class Follower(NamedTuple):
@@ -93,7 +93,7 @@ class Follower(NamedTuple):
             variance = np.minimum(latent + of_drift, variance)
         return Prediction(mean, variance)
 
-    def after(self, rows: Rows) -> "Follower":
+    def after(self, rows: PredictedRows) -> "Follower":
         """The follower after up to `MOST_ROWS` rows."""
         after, errors, is_wild = self._after_all(rows)
         if True not in is_wild:
@@ -114,7 +114,7 @@ class Follower(NamedTuple):
         after = after._replace(wild=(y, error))
         return after.after(rest) if len(rest.y) else after
 
-    def _after_all(self, rows: Rows) -> tuple["Follower", Floats, list[bool]]:
+    def _after_all(self, rows: PredictedRows) -> tuple["Follower", Floats, list[bool]]:
         """Also the forecasts' errors, and whether each is wild."""
         regressors, y, noise, variance, stds = rows
         bank = self.bank.later(self.n_skipped) if self.n_skipped else self.bank
@@ -195,7 +195,7 @@ def _after(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:
     y, declared, latent, regressors = rows[:, 0], rows[:, 1], rows[:, 2], rows[:, 3:]
     noise = tuning.noise_of(declared)
     variance = latent + noise * tuning.profile(regressors)
-    return follower.after(Rows(regressors, y, noise, variance, np.sqrt(latent + noise)))
+    return follower.after(PredictedRows(regressors, y, noise, variance, np.sqrt(latent + noise)))
 
 
 def _after_tile(follower: Follower, tuning: Tuning, rows: Floats) -> Follower:

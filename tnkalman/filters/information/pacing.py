@@ -36,7 +36,7 @@ CATCH_UP = 32
 """The rows that the new state takes for each one that arrives."""
 
 
-class Job(NamedTuple):
+class BlockJob(NamedTuple):
     """The work of ending a block, which is a pure function of `closed`."""
 
     closed: InformationState
@@ -83,7 +83,7 @@ class StreamState(NamedTuple):
     current: InformationState
     """The state that answers."""
     forecaster: Forecaster
-    job: Job | None = None
+    job: BlockJob | None = None
 
     @classmethod
     def of(cls, state: InformationState) -> "StreamState":
@@ -113,7 +113,7 @@ class StreamState(NamedTuple):
         if job:
             job = job._replace(later=(*job.later, Measurements(*map(np.array, new))))
         elif current.posterior.is_full(settings):
-            job = Job(current, (), WorkSoFar())
+            job = BlockJob(current, (), WorkSoFar())
         return StreamState(current, forecaster, job)._after_work(ops, settings), made, complaint
 
     def followed_by(self, state: InformationState) -> "StreamState":
@@ -147,7 +147,7 @@ class StreamState(NamedTuple):
             return self._replace(job=job._replace(successor=successor))
         after = self.followed_by(state := job.caught_up(ops, settings, count))
         is_full = state.posterior.is_full(settings)
-        return after._replace(job=Job(state, (), WorkSoFar())) if is_full else after
+        return after._replace(job=BlockJob(state, (), WorkSoFar())) if is_full else after
 
 
 def _caught_up_at(finished: int) -> int:

@@ -110,7 +110,7 @@ def _resize_sites(
     """A site that needs its last features gets more, of which the mean and the components know
     nothing. One whose last features hold only noise loses them, since they cost time in every
     row."""
-    basis, estimate = before
+    basis = before.basis
     assert isinstance(basis, LearntBasis)
 
     def resized(site: LearntSite, spectrum: Spectrum) -> LearntSite:

@@ -167,7 +167,7 @@ def _best_train(
             basis, retuned, best = other, trial, trial
     if sample.size > EXACT_ROWS:
         trial = yield from reorder(settings, basis, sample, misfit, retuned)
-        best = min(best, trial, key=lambda each: each.losses.sum())
+        best = _cheapest_of_the_best(best, trial)
     # The likelihood measured the noise beside its own prior, on more rows than are held out.
     return (yield from _finish(settings, best, sample, noise * (best.tuned.basis is basis)))
 
