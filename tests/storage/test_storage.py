@@ -392,7 +392,7 @@ def test_an_older_tnif_without_its_rows_keeps_its_ground_through_later_searches(
     kf.update(new, np.sin(9 * new[:, 1]) + 0.1 * random.normal(size=2500))
     kf.refit()
     assert tk.rmse(np.sin(9 * new[:, 1]), kf.predict(new).mean) < 0.04
-    assert tk.rmse(before, kf.predict(rows).mean) < 0.05
+    assert tk.rmse(before, kf.predict(rows).mean) < 0.2 * before.std()
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ _RATES, _LEVELS, _GAINS, _SLOPES, _IGNORES_MEAN = np.array(
         (0.8, 100, 10, 10, 0),  # one that passes
         (0.95, 1, 100, 100, 0),  # one of the function's shape
         (0.999, 1, 3, 10, 0.5),  # a mean that is only half to be trusted
-        (0.997, 100, 0, 100, 1),  # a local line through y itself
+        (0.9995, 10, 0, 100, 1),  # a plane through y itself
         (0.9999, 1e7, 0, 0, 1),  # the last value
     ]
 ).T
