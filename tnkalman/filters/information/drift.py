@@ -91,7 +91,7 @@ class Bank(NamedTuple):
         )
 
     def through(self, regressors: Floats, y: Floats) -> "Bank":
-        """The bank whose levels make each member's forecast for this one row y, or its own y."""
+        """The bank with levels that make the forecasts for one row y: one value, or one each."""
         levels = self.means[:, 0] + (y - self.forecasts(regressors))
         return self._replace(means=np.column_stack([levels, self.means[:, 1:]]))
 
@@ -100,8 +100,7 @@ class Bank(NamedTuple):
         return regressors[0, 0] + self.corrections(regressors)[:, 0]
 
     def centered_on(self, regressors: Floats) -> "Bank":
-        """The bank with these rows in its centre and spread. Its forecast for the last one
-        stays."""
+        """The bank with these rows in its centre and spread, and the same last forecast."""
         n_rows = self.n_rows + len(regressors)
         share = len(regressors) / min(n_rows, MEMORY)
         center = self.center + share * (regressors.sum(axis=0) / len(regressors) - self.center)
@@ -121,8 +120,7 @@ class Bank(NamedTuple):
 
 
 def _whiten(covariances: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    """With L L^T each covariance plus the noise's 1, the diagonal of L and L^-1 times the
-    columns."""
+    """The diagonal of L, and L^-1 times the columns, for L L^T = covariance + I."""
     if covariances.shape[1] == 1:
         stds = np.sqrt(covariances + 1)
         return stds[..., 0], columns / stds

@@ -142,8 +142,8 @@ class Forecaster:
     inputs."""
     latest: Floats
     """The inputs of the latest row, of shape (1, n_inputs)."""
-    so_far: list[Follower] = field(default_factory=list, compare=False)
-    """The follower after each of the first pending rows, as far as a forecast has needed it."""
+    so_far: list[tuple[int, Follower]] = field(default_factory=list, compare=False)
+    """How many pending rows the latest forecast took, and the follower after them."""
 
     @classmethod
     def first(cls, n_inputs: int) -> "Forecaster":
@@ -151,10 +151,10 @@ class Forecaster:
 
     def forecast(self, tuning: Tuning, X: Floats, made: Prediction, noisy: bool) -> Prediction:
         """From the prediction that was `made` for the next rows."""
-        follower = self.so_far[-1] if self.so_far else self.follower
-        for index in range(len(self.so_far), len(self.pending)):
+        count, follower = self.so_far[0] if self.so_far else (0, self.follower)
+        for index in range(count, len(self.pending)):
             follower = _after(follower, tuning, self.pending[index : index + 1])
-            self.so_far[index : index + 1] = [follower]
+        self.so_far[:] = [(len(self.pending), follower)]
         regressors = np.concatenate([made.mean[:, None], X], axis=1)
         noise = tuning.noise * tuning.profile(regressors)
         return follower.forecast(regressors, made.variance, noise, noisy)

@@ -49,10 +49,8 @@ class BlockJob(NamedTuple):
 
     def finished_at(self, ops: Backend, settings: InformationSettings, n_later: int) -> int | None:
         """Do the work that so many later rows allow. If that ends it, tell how many it took."""
-        start, allowed = (
-            partial(self.closed.end_block, ops, settings),
-            partial(self._allowed, settings),
-        )
+        start = partial(self.closed.end_block, ops, settings)
+        allowed = partial(self._allowed, settings)
         if self.so_far.result_within(start, allowed(n_later)) is None:
             return None
         return bisect_left(range(n_later + 1), self.so_far.spent, key=allowed)

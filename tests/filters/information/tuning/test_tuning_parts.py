@@ -191,3 +191,15 @@ def error_after_shrinking(seed):
 def test_shrinking_takes_noise_out_of_a_sum_of_few_terms():
     """Now and then a search finds a train with little noise to take out, so there are three."""
     assert np.mean([error_after_shrinking(seed) for seed in range(3)]) < 0.97
+
+
+def test_an_input_loses_features_that_hold_only_noise_and_can_still_learn_a_faint_effect():
+    random = np.random.default_rng(0)
+    X = random.uniform(-1, 1, (12_000, 3))
+    faint = 0.02 * np.sin(3 * X[:, 2]) * (np.arange(12_000) > 4000)
+    y = np.sin(3 * X[:, 0]) + faint + 0.05 * random.normal(size=12_000)
+    kf = tk.TNIF()
+    kf.update(X[:4000], y[:4000])
+    assert sorted(kf.basis.n_basis)[:2] == [4, 4]
+    kf.update(X[4000:], y[4000:])
+    assert tk.rmse(np.sin(3 * X[4001:, 0]) + faint[4001:], kf.predict(X[4001:]).mean) < 0.008
