@@ -24,16 +24,7 @@ from tnkalman.estimators import TensorGPRegressor
 STREAMS = "gas_turbine", "bike", "sarcos", "magnetic", "metro_traffic", "steel_energy"
 FIRST, AHEAD, TREES_EVERY = 1000, 50, 250
 TIMES = "Median", "99%", "Worst", "Mean"
-COLOURS = (
-    "black",
-    "tab:red",
-    "tab:blue",
-    "tab:green",
-    "tab:orange",
-    "tab:purple",
-    "tab:gray",
-)
-"tab:olive"
+COLOURS = "black", "red", "tab:blue", "green", "orange", "purple", "gray", "olive"
 
 
 class Online(NamedTuple):
