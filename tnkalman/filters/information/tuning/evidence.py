@@ -20,7 +20,8 @@ N_STILL = 64
 SOME_NEW_GROUND, MOSTLY_NEW_GROUND = 0.25, 0.75
 """The share of the landmarks off the last search's ground that is weak evidence, and strong."""
 FEW_ROWS, PATH_GROWTH = 1024, 1.2
-"""While a dense path tells no more than so many rows would, a growth by this is weak evidence."""
+"""While a dense path tells no more than so many rows would, a growth by this is weak evidence.
+A doubling is strong."""
 EFFORT_A_ROW, WAITS = 0.2, (256, 2**14)
 """Weak evidence waits until the rows have paid this much each for the last search, within these
 bounds. The wait doubles with each search that finds nothing better."""
@@ -74,6 +75,7 @@ def reason_to_search(tuning: Tuning) -> Reason | None:
         share = is_off_ground(tuning.ground.landmarks, last.landmarks).mean()
         if share > (SOME_NEW_GROUND if waited >= 1 else MOSTLY_NEW_GROUND):
             return Reason.NEW_GROUND
-    tells_little = SEARCHES[-1] < n_rows - tuning.n_uncounted < FEW_ROWS * tuning.usual_persistence
-    is_due = tells_little and waited >= 1 and n_rows >= PATH_GROWTH * last.n_rows
-    return Reason.MORE_ROWS if is_due else None
+    n_counted, n_new = n_rows - tuning.n_uncounted, n_rows - last.n_rows
+    tells_little = SEARCHES[-1] < n_counted < FEW_ROWS * tuning.usual_persistence
+    has_grown = 2 * n_new >= n_counted or (waited >= 1 and n_rows >= PATH_GROWTH * last.n_rows)
+    return Reason.MORE_ROWS if tells_little and has_grown else None
