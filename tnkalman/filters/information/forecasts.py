@@ -81,13 +81,14 @@ class Follower(NamedTuple):
         near, far, square, product = self.moments[:, 0].tolist()
         rate = min(max(product / (square + TINY), 0.0), SLOWEST_FADING)
         ahead = np.arange(self.n_skipped, self.n_skipped + len(latent))
-        # A smooth error grows quickly, so what is known fades no slower than it did at first.
-        fading, share = rate**ahead, min(rate**2, max(1 - near / (far + TINY), 0.0)) ** ahead
+        # A smooth drift's error grows faster than a random walk's, hence twice the rate.
+        known = min(rate**2, max(1 - near / (far + TINY), 0.0))
+        fading, share = rate**ahead, known ** (2 * ahead)
         weights = _weights(self.losses)[1:, 0]
         mean = regressors[:, 0] + fading * (weights @ self.bank.corrections(regressors))
         usual = latent + noise
         carried = max(near, LEAST_SCALE) * share * usual
-        variance = carried + (1 - share) * np.maximum(far * usual, latent)
+        variance = carried + (1 - share) * np.maximum(far * usual, latent + far * noise)
         if not noisy:
             of_drift = weights @ (1 - self.bank.last_stds**-2) * carried
             variance = np.minimum(latent + of_drift, variance)
