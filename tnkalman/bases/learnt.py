@@ -13,6 +13,7 @@ from tnkalman.bases.axis import Axis
 from tnkalman.bases.immutable import Immutable, freeze
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
 from tnkalman.reading import Labels, check_labels
+from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats, Integers, Mask, positive
 
 EDGE = 1 - 1e-12
@@ -174,6 +175,15 @@ class LearntBasis(Immutable):
     @cached_property
     def _lengthscales(self) -> Floats:
         return freeze(np.array([site.lengthscale for site in self._sites]))
+
+    @cached_property
+    def _trends(self) -> tuple[Floats, Floats, Floats]:
+        """For each site: its length scale, its input's std, and the std of that input's effect."""
+        samples = np.array([site.sample for site in self._sites])
+        logs = sum(np.log(site.variances.sum()) for site in self._sites) - 2 * np.log(self._spread)
+        shares = np.array([site.relevance for site in self._sites]) * np.exp(min(logs, 30.0))
+        effects = self._spread * np.sqrt(np.minimum(shares, 1.0)) * (np.ptp(samples, axis=1) > 0)
+        return freeze((self._lengthscales, center_and_scale(samples.T)[1], effects))
 
     @cached_property
     def _terms(self) -> "_Terms":

@@ -215,16 +215,19 @@ class MercerBasis(Immutable):
         along, (low, high, _) = self._along_axes(X), self._reach
         return not (np.count_nonzero(along < low) or np.count_nonzero(along > high))
 
-    def _missed_beyond_sample(self, X: Floats) -> Floats:
+    def _missed_along(self, along: Array, xp: Any = np) -> Array:
         """For each row and site, the share of the kernel's variance that is missed because the row
         is beyond the sample. It rises from 0 at the sample's edge to 1 far away."""
-        along, (low, high, allowed) = self._along_axes(X), self._reach
+        low, high, allowed = (for_namespace(xp, each) for each in self._reach)
         is_doubtful, result = (along < low) | (along > high), np.zeros(along.shape)
-        for site in np.flatnonzero(is_doubtful.any(axis=0)).tolist():
+        if xp is not np:  # which cannot choose the rows
+            missed = [self._missed_at(site, x, xp) for site, x in enumerate(along.T)]
+            result = is_doubtful * xp.stack(missed, axis=1)
+        for site in np.flatnonzero(is_doubtful.any(axis=0)).tolist() if xp is np else ():
             rows = np.flatnonzero(is_doubtful[:, site])
             for part in np.array_split(rows, -(-len(rows) // DOUBTFUL_ROWS)):
                 result[part, site] = self._missed_at(site, along[part, site])
-        return np.maximum(result - allowed, 0.0) / (1 - allowed)
+        return xp.maximum(result - allowed, 0.0) / (1 - allowed)
 
     @cached_property
     def _reach(self) -> tuple[Floats, ...]:
@@ -238,10 +241,11 @@ class MercerBasis(Immutable):
             found.append((longest[0], longest[-1], allowed))
         return freeze(tuple(map(np.array, zip(*found))))
 
-    def _missed_at(self, site: int, x: Floats) -> Floats:
-        near = kernels.factor(self.kernel, x, self._landmarks[site], self.lengthscale[site])
+    def _missed_at(self, site: int, x: Array, xp: Any = np) -> Array:
+        offsets = (x[:, None] - for_namespace(xp, self._landmarks[site])) / self.lengthscale[site]
+        near = kernels.at_offsets(self.kernel, offsets, xp)
         whitened = near @ (self._projections[site] * self._stds[site])
-        return 1 - np.vecdot(whitened, whitened)
+        return 1 - xp.vecdot(whitened, whitened)
 
     def _record(self) -> dict[str, Any]:
         return {name.lstrip("_"): getattr(self, name) for name in _SAVED} | {

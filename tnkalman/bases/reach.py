@@ -1,10 +1,4 @@
-"""Where a basis's features express its kernel, and what they miss beyond there.
-
-Two bases have such a limit. Away from its sample, a Mercer basis's features fade to zero; what it
-misses within the sample is the tolerance that its user chose, and does not count here. Beyond its
-range, a learnt basis's features stay as they are at the edge, so they miss how far the function has
-moved since.
-"""
+"""Which rows lie where a basis cannot express its kernel, and the variance that they miss."""
 
 from typing import NamedTuple
 
@@ -16,6 +10,7 @@ from tnkalman.bases.hilbert import HilbertBasis
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.mercer import MercerBasis
 from tnkalman.bases.protocol import Basis
+from tnkalman.bases.remainder import BeyondRange, Remainder
 from tnkalman.validation import Floats, Mask
 
 WORTH_A_WARNING = 0.1
@@ -37,7 +32,7 @@ def shortfall(basis: Basis, X: Floats) -> Shortfall:
     mercer = _mercer_in(basis)
     if mercer is None or mercer._is_surely_within(own := X if mercer is basis else X[:, :-1]):
         return Shortfall(np.zeros(len(X)))
-    missed = mercer._missed_beyond_sample(own)
+    missed = mercer._missed_along(mercer._along_axes(own))
     variance = (1 - np.prod(1 - missed, axis=1)) * _kernel_variance(basis, mercer, X)
     if missed.max() < WORTH_A_WARNING:
         return Shortfall(variance)
@@ -52,23 +47,15 @@ def shortfall(basis: Basis, X: Floats) -> Shortfall:
     )
 
 
-def missed_covariance(basis: Basis, X: Floats) -> Floats | float:
-    """The covariance of what the rows' features lack, taken to have the kernel's correlation. Rows
-    of different derivatives are taken as independent."""
-    mercer, stds = _mercer_in(basis), np.sqrt(shortfall(basis, X).variance)
-    if not stds.any():
-        return 0.0
-    if learnt := _learnt_in(basis):
-        along = learnt._along_axes(X)
-        form, scales = "squared_exponential", learnt._lengthscales
-    else:
-        assert mercer
-        along = mercer._along_axes(X[:, : mercer.n_inputs])
-        form, scales = mercer.kernel, mercer.lengthscale
-    result = np.outer(stds, stds)
-    for x, scale in zip(along.T, scales):
-        result *= kernels.factor(form, x, x, scale)
-    return result * (X[:, -1:] == X[:, -1]) if isinstance(basis, DerivativeBasis) else result
+def missed_covariance(basis: Basis, remainder: Remainder, X: Floats) -> Floats:
+    """The remainder's covariance between rows of the basis. Derivatives are taken to have the
+    correlation of values, and those of different kinds to be independent."""
+    envelope = remainder.envelope(X[:, : remainder.basis.n_inputs] @ remainder.directions)
+    result = envelope.covariance(remainder.kernel)
+    if not isinstance(basis, DerivativeBasis):
+        return result
+    factors = np.sqrt(shortfall(basis, X).variance / np.maximum(result.diagonal(), 1e-300))
+    return np.outer(factors, factors) * result * (X[:, -1:] == X[:, -1])
 
 
 def inputs_beyond(basis: Basis, X: Floats) -> Mask:
@@ -78,7 +65,7 @@ def inputs_beyond(basis: Basis, X: Floats) -> Mask:
     if isinstance(basis, LearntBasis):
         return (basis._distances_beyond(X) != 0) @ basis._inputs_of_sites()
     if type(basis) is MercerBasis:
-        return (basis._missed_beyond_sample(X) > 0) @ basis._inputs_of_sites()
+        return (basis._missed_along(basis._along_axes(X)) > 0) @ basis._inputs_of_sites()
     return np.zeros(X.shape, dtype=bool)
 
 
@@ -88,14 +75,13 @@ def within_domain(basis: Basis, X: Floats) -> Floats:
 
 
 def _beyond_range(basis: LearntBasis, X: Floats) -> Shortfall:
-    """The variogram of a stationary kernel with the variance of y. A derivative along an input that
-    is beyond its range is not known at all."""
+    """A derivative along an input that is beyond its range is not known at all."""
     x, axes = X.take(basis._inputs, axis=1), basis._axes
     if not np.count_nonzero((x < axes.low) | (x > axes.high)):
         return Shortfall(np.zeros(len(X)))
     distances = basis._distances_beyond(X)
     missed = -np.expm1(-0.5 * np.vecdot(distances, distances))
-    variance = 2 * basis._spread**2 * missed
+    variance = BeyondRange(basis).envelope(x).variance
     if X.shape[1] > basis.n_inputs:
         is_along = X[:, -1:] == basis._inputs
         rates = basis._axes.slope(basis._axes.high) / basis._lengthscales

@@ -97,6 +97,7 @@ def _fit(kf: TNIF, X: Any, y: Any, progress: bool) -> TNIF:
     if not estimate.is_finite:
         raise NonFiniteError("these rows would make the filter's mean overflow")
     _, estimate = with_answer_ranks(own.settings, Tuned(tuning.feature_map.basis, estimate))
+    tuning = run_to_end(tuning.with_blind_spots(own.settings, estimate.mean))
     origins = *own.state.posterior.origins, uuid.uuid4().hex
     posterior = InformationPosterior.of(NUMPY, estimate, origins)
     innovation = estimate.history.normalized_error(posterior.gaussian.scales)

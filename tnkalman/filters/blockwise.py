@@ -26,8 +26,8 @@ from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.limits import require_memory
 from tnkalman.pauses import Work, run_to_end
+from tnkalman.questions.expansion import Addition
 from tnkalman.questions.function import TrainFunction, function_of
-from tnkalman.questions.ground import RowTest
 from tnkalman.trains.sums import TrainSum
 from tnkalman.validation import Floats, as_generator, as_targets, choice, integer
 
@@ -97,9 +97,7 @@ class BlockwiseFilter(Filter):
     def sample_functions(self, n: int, random_state: Any = 0) -> TrainFunction:
         """Draw functions from the posterior, which give each answer an error bar.
 
-        A TNSRKF's draws have the covariance of `predict_covariance`. A TNIF's have it near its
-        rows. Far from all rows, it adds a variance that no train can hold, which the draws lack.
-        They give a `UserWarning` if they are asked about such places.
+        The draws have the covariance of `predict_covariance`, also far from all rows.
 
         Args:
             n: The number of functions.
@@ -218,9 +216,9 @@ class BlockwiseFilter(Filter):
         return by_name(self._backend)
 
     @property
-    def _is_unknown_at(self) -> RowTest | None:
-        """A test for the rows at which the present posterior has a variance that its draws lack."""
-        return None
+    def _known_rows(self) -> Floats:
+        """The inputs of the rows that the filter keeps."""
+        return np.empty((0, self.basis.n_inputs))
 
     @property
     def _optimizer(self) -> Optimizer:
@@ -228,7 +226,13 @@ class BlockwiseFilter(Filter):
 
     def _function(self, count: int, random: np.random.Generator | None) -> TrainFunction:
         basis, weights = self.basis, self._function_weights(count, random)
-        return function_of(basis, weights, random is None, self._is_unknown_at, self._known_labels)
+        additions = () if random is None else self._drawn_additions(count, random)
+        rows, labels = self._known_rows, self._known_labels
+        return function_of(basis, weights, additions, random is None, rows, labels)
+
+    def _drawn_additions(self, count: int, random: np.random.Generator) -> Sequence[Addition]:
+        """Draws of the part of the posterior that the basis cannot express."""
+        return ()
 
     def _options(self) -> dict[str, Any]:
         return asdict(self._settings) | {"backend": self._backend}

@@ -5,9 +5,12 @@ import numpy as np
 from tnkalman.backends import NUMPY
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.forecasts import Forecaster
+from tnkalman.filters.information.tuning.blind_spots import BlindSpots
 from tnkalman.filters.information.tuning.state import Reason
+from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.likelihood.noise_profile import Profile
 from tnkalman.migrations import Record
+from tnkalman.pauses import run_to_end
 from tnkalman.storage.schema import to_plain
 from tnkalman.trains.least_squares import values
 
@@ -50,7 +53,11 @@ def _tuning(record: Record) -> Record:
     size = len(kept["y"])
     errors = np.full(size, record["noise_variance"] ** 0.5)
     search = {"n_rows": searched_at, "reason": Reason.MORE_ROWS.name, "n_lost": 0}
+    spots = BlindSpots.none()
+    if "basis" in old["learns"] and size:
+        spots = run_to_end(BlindSpots.of(basis, Measurements(kept["X"], 0 * errors, errors**2)))
     return old | {
+        "blind_spots": to_plain(spots),
         "waiting": {name: column[count:] for name, column in rows.items()},
         "kept": kept | {"number": np.arange(size), "errors": errors, "is_outlier": np.zeros(size)},
         "last_search": search | {"landmarks": landmarks, "effort": 0.0},

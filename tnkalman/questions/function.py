@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -12,20 +11,18 @@ from numpy.typing import ArrayLike
 from tnkalman.backends import Array, backend_of
 from tnkalman.backends.ordering import Optimizer, current_optimizer, with_own_optimizer
 from tnkalman.backends.threads import on_one_blas_thread
-from tnkalman.bases.derivative import DerivativeBasis
 from tnkalman.bases.prior_mean import level_of
-from tnkalman.bases.protocol import Basis, compute_features
+from tnkalman.bases.protocol import Basis
 from tnkalman.bases.reach import inputs_beyond
-from tnkalman.bases.slopes import slopes_in_inputs
 from tnkalman.errors import warn
 from tnkalman.graphs.network import Network
 from tnkalman.questions import networks
-from tnkalman.questions.ground import RowTest, warn_if_beyond, warn_if_unknown
-from tnkalman.questions.marginals import Marginals
+from tnkalman.questions.expansion import Addition, Expansion
+from tnkalman.questions.marginals import Marginals, read_inputs
 from tnkalman.questions.minimum import Minimum, minimize
-from tnkalman.questions.sites import basis_of_values, on_values
+from tnkalman.questions.sites import ValuesOnly, basis_of_values, warn_if_beyond
 from tnkalman.questions.sobol import MeanAndVariance, SobolIndices, main_effects, moments
-from tnkalman.reading import Labels, read_numbers, read_per_input
+from tnkalman.reading import Labels, read_bounds, read_numbers
 from tnkalman.trains.sums import TrainSum
 from tnkalman.validation import Floats, as_floats, as_rows, choice, integer, require_finite
 
@@ -42,10 +39,10 @@ class TrainFunction:
     the answer's error bar. A frame's columns are matched by name, as the filter matches them, and
     so is a dict of distributions or of bounds. Lists and answers are in the filter's order.
 
-    The integrals take their `inputs` as independent. Give a frozen `scipy.stats` distribution for
-    each input, or a table of shape (rows, n_inputs), of which only each column's distribution is
-    used. A `UserWarning` tells of a distribution that reaches beyond the basis or far from a TNIF's
-    rows, and of columns that clearly depend on each other.
+    The integrals take their `inputs` as independent. For each input, give a `scipy.stats`
+    distribution, or a number at which it is held. Or give a table of shape (rows, n_inputs), of
+    which only each column's distribution is used. A `UserWarning` tells of a distribution that
+    reaches beyond the basis, and of columns that clearly depend on each other.
 
     Example:
         >>> import numpy as np
@@ -61,18 +58,18 @@ class TrainFunction:
         [-1.  0.]
     """
 
-    _basis: Basis
-    _weights: TrainSum
+    _expansion: Expansion
     _level: float
     _is_single: bool
-    _is_unknown_at: RowTest | None
+    _known_rows: Floats
+    """Some inputs at which the filter has had rows."""
     _optimizer: Optimizer
     _known_labels: tuple[Labels, ...]
 
     @property
     def n_inputs(self) -> int:
         """The number of columns of X. It leaves out the last column of a `DerivativeBasis`."""
-        return self._basis.n_inputs
+        return self._expansion.basis.n_inputs
 
     @on_one_blas_thread
     @with_own_optimizer
@@ -94,7 +91,8 @@ class TrainFunction:
         if type(X).__module__.partition(".")[0] in ("jax", "jaxlib"):
             return self._on_jax(X)
         X = self._read(X)
-        pieces = [self._weights.values(self._features(part)) for part in self._tiles(X)]
+        own = self._expansion.near(rows := as_rows(X, self.n_inputs))
+        pieces = [own.weights.values(own.features(part)) for part in own.weights.tiles(rows)]
         return self._for_rows(X, np.concatenate(pieces) + self._level)
 
     @on_one_blas_thread
@@ -114,9 +112,10 @@ class TrainFunction:
             ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
         """
         X = self._read(X)
+        own = self._expansion.near(rows := as_rows(X, self.n_inputs))
         pieces = [
-            slopes_in_inputs(self._basis, part, self._weights.sections(self._features(part)))
-            for part in self._tiles(X)
+            own.slopes(part, own.weights.sections(own.features(part)))
+            for part in own.weights.tiles(rows)
         ]
         return self._for_rows(X, np.concatenate(pieces))
 
@@ -134,7 +133,7 @@ class TrainFunction:
         Raises:
             ValueError: If `inputs` does not suit the function, or the sites mix inputs.
         """
-        mean, variance = moments(self._weights, self._marginals(inputs))
+        mean, variance = moments(*self._integrand(inputs))
         return MeanAndVariance(self._answer(mean + self._level), self._answer(variance))
 
     @on_one_blas_thread
@@ -153,8 +152,7 @@ class TrainFunction:
             ValueError: If `inputs` does not suit the function, the sites mix inputs, or the
                 function has no variance.
         """
-        marginals = self._marginals(inputs)
-        return SobolIndices(self._weights, marginals, self._level, self.n_inputs, self._is_single)
+        return SobolIndices(*self._integrand(inputs), self._level, self.n_inputs, self._is_single)
 
     @on_one_blas_thread
     @with_own_optimizer
@@ -178,17 +176,17 @@ class TrainFunction:
         if values.ndim != 1 or not len(values):
             raise ValueError(f"grid must be a vector of values, but has shape {values.shape}")
         require_finite(values, "grid")
-        marginals = self._marginals(inputs, index)
-        X = np.where(np.arange(self.n_inputs) == index, values[:, None], marginals.sample[0])
-        site, features = int(np.argmax(marginals.inputs == index)), self._features(X)
-        is_beyond = inputs_beyond(self._basis, X) & (np.arange(self.n_inputs) == index)
-        warn_if_beyond(is_beyond.mean(axis=0), "the grid")
-        averaged = marginals.sample.copy()
-        averaged[:, index] = np.resize(values, len(averaged))
-        warn_if_unknown(self._is_unknown_at, averaged, "the distribution")
+        rule = read_inputs(inputs, self.n_inputs, self._known_labels)
+        is_held = np.arange(self.n_inputs) == index
+        X = np.where(is_held, values[:, None], rule.nodes[0])
+        own = self._expansion.near(np.vstack([rule.nodes, X]))
+        marginals = Marginals.of(own, rule, index)
+        X = np.where(is_held, X, marginals.sample[0])
+        site, features = int(np.argmax(marginals.inputs == index)), own.features(X)
+        warn_if_beyond((inputs_beyond(own.basis, X) & is_held).mean(axis=0), "the grid")
         if index not in marginals.inputs:  # the function does not depend on it
             features[site] = np.tile(marginals.means[site], (len(X), 1))
-        effect = next(islice(main_effects(self._weights, marginals), site, None))
+        effect = next(islice(main_effects(own.weights, marginals), site, None))
         return self._answer(features[site] @ effect + self._level)
 
     @on_one_blas_thread
@@ -201,7 +199,8 @@ class TrainFunction:
         inputs, there is only the gradient method, from the best points of a sample.
 
         Args:
-            bounds: A pair (low, high) for each input, or a `scipy.optimize.Bounds`.
+            bounds: A pair (low, high) for each input, a `scipy.optimize.Bounds`, or a frame such
+                as `X.agg(["min", "max"])`.
 
         Returns:
             A named tuple of `x`, of shape (n_inputs,), and the value `fun`.
@@ -209,8 +208,8 @@ class TrainFunction:
         Raises:
             ValueError: If the bounds do not suit the function, or the basis refuses them.
         """
-        bounds, _ = read_per_input(bounds, "bounds", self._known_labels)
-        x, value = minimize(self._basis, self._weights, bounds, self._is_unknown_at)
+        box = read_bounds(bounds, self.n_inputs, self._known_labels)[0].T
+        x, value = minimize(self._expansion, box, self._known_rows)
         return Minimum(self._answer(x), self._answer(value + self._level))
 
     @property
@@ -245,23 +244,23 @@ class TrainFunction:
             ValueError: If no graph has this name, or an argument does not suit the function.
         """
         ladder = networks.LADDERS[choice(name, "name", networks.LADDERS)]
-        n_sites = len(self._weights.sizes)
+        n_sites = len(self._expansion.own.sizes)
         site = n_sites // 2 if site is None else integer(site, "site", 0, n_sites - 1)
         if inputs is not None and ladder not in networks.AT_A_POINT:
-            return networks.live_network(ladder, self._weights, self._marginals(inputs), site)
+            return networks.live_network(ladder, *self._integrand(inputs), site)
         x = np.zeros(self.n_inputs) if x is None else self._read(x, "x")
         point = as_rows(x, self.n_inputs, "x")
         if len(point) != 1:
             raise ValueError(f"x must be one row, but has {len(point)}")
-        marginals = Marginals.at(point[0], self._features(point))
-        return networks.live_network(ladder, self._weights, marginals, site)
+        own = self._expansion.near(point)
+        marginals = Marginals.at(point[0], own.features(point))
+        return networks.live_network(ladder, own.weights, marginals, site)
 
     def __neg__(self) -> "TrainFunction":
-        opposite = TrainSum(tuple(each.times(-1.0) for each in self._weights.summands))
-        return replace(self, _weights=opposite, _level=-self._level)
+        return replace(self, _expansion=self._expansion.negated(), _level=-self._level)
 
     def __repr__(self) -> str:
-        draws = "" if self._is_single else f", {self._weights.n_functions} draws"
+        draws = "" if self._is_single else f", {self._expansion.own.n_functions} draws"
         return f"<TrainFunction of {self.n_inputs} inputs{draws}>"
 
     def _on_jax(self, X: Any) -> Array:
@@ -272,30 +271,20 @@ class TrainFunction:
                 "cancel. Call it inside `with jax.enable_x64(True):`."
             )
         shape = as_rows(np.zeros(X.shape), self.n_inputs).shape
-        features = self._basis.features(ops.xp.asarray(X, dtype=float).reshape(shape))
-        return self._for_rows(X, self._weights.values(features, ops) + self._level)
+        features = self._expansion.features(ops.xp.asarray(X, dtype=float).reshape(shape), ops.xp)
+        return self._for_rows(X, self._expansion.weights.values(features, ops) + self._level)
 
     def _read(self, X: ArrayLike, name: str = "X") -> Floats:
         return read_numbers(X, name, self._known_labels, one_row=self.n_inputs > 1)[0]
 
-    def _tiles(self, X: ArrayLike) -> list[Floats]:
-        rows = as_rows(X, self.n_inputs)
-        if not self._is_single:
-            warn_if_unknown(self._is_unknown_at, rows, "X")
-        return self._weights.tiles(rows)
-
-    def _features(self, X: Floats) -> list[Floats]:
-        return compute_features(self._basis, X, self._weights.sizes)
-
-    def _marginals(self, inputs: Any, held: int = -1) -> Marginals:
-        marginals = Marginals.of(self._basis, self._weights.sizes, inputs, self._known_labels, held)
-        if held < 0:
-            warn_if_unknown(self._is_unknown_at, marginals.sample, "the distribution")
-        return marginals
+    def _integrand(self, inputs: Any) -> tuple[TrainSum, Marginals]:
+        rule = read_inputs(inputs, self.n_inputs, self._known_labels)
+        own = self._expansion.near(rule.nodes)
+        return own.weights, Marginals.of(own, rule)
 
     def _for_rows(self, X: Any, values: Array) -> Array:
-        """With one input, a vector is a column of rows."""
-        is_point = np.ndim(X) < (1 if self.n_inputs == 1 else 2)
+        """With one input, a longer vector is a column of rows."""
+        is_point = np.shape(X) in ((), (self.n_inputs,))
         return self._answer(values[0] if is_point else values)
 
     def _answer(self, values: Array) -> Array:
@@ -305,14 +294,14 @@ class TrainFunction:
 def function_of(
     basis: Basis,
     weights: TrainSum,
+    additions: Sequence[Addition],
     is_single: bool,
-    is_unknown_at: RowTest | None,
+    known_rows: Floats,
     known_labels: Sequence[Labels],
 ) -> TrainFunction:
-    """A filter's function, for weights and a test that go with the rows of its basis."""
-    if isinstance(basis, DerivativeBasis) and is_unknown_at:
-        is_unknown_at = partial(on_values, is_unknown_at)
+    """A filter's function, for weights and rows that go with its basis. Sites that a
+    `DerivativeBasis` has fused can have no additions."""
     inner, level = basis_of_values(basis), level_of(basis)
-    labels = tuple(each[: inner.n_inputs] for each in known_labels)
-    optimizer = current_optimizer()
-    return TrainFunction(inner, weights, level, is_single, is_unknown_at, optimizer, labels)
+    expansion = Expansion(inner, weights, () if isinstance(inner, ValuesOnly) else tuple(additions))
+    rows, labels = known_rows[:, : inner.n_inputs], [own[: inner.n_inputs] for own in known_labels]
+    return TrainFunction(expansion, level, is_single, rows, current_optimizer(), tuple(labels))

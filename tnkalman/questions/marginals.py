@@ -1,21 +1,22 @@
 """Independent inputs as an integral needs them: the mean and covariance of each site's features."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from tnkalman.bases.protocol import Basis, compute_features
 from tnkalman.bases.reach import inputs_beyond, within_domain
 from tnkalman.errors import warn
-from tnkalman.questions.ground import warn_if_beyond
-from tnkalman.questions.sites import input_of_each_site, inputs_of_sites, mixing
+from tnkalman.questions.expansion import Expansion
+from tnkalman.questions.quadrature import Rule, quantile_function, rule_for
+from tnkalman.questions.sites import input_of_each_site, inputs_of_sites, mixing, warn_if_beyond
 from tnkalman.reading import Labels, read_per_input, read_rows
 from tnkalman.validation import Floats, Integers
 
-N_PANELS, NODES_IN_A_PANEL, N_TAIL_PANELS = 128, 8, 14
+MOST_IN_FAR_TAILS = 0.01
+"""With this share of a mean square in the far tails, about a tenth of that is missed."""
 PIECE_ROWS, SAMPLE_ROWS = 4096, 256
 N_BINS, LEAST_INFORMATION, SIGNIFICANCE = 4, 0.02, 1e-4
 """Two columns clearly depend on each other if their quartiles share that many nats, as normal ones
@@ -39,25 +40,13 @@ class Marginals(NamedTuple):
         return cls(np.full(len(features), -1), [site[0] for site in features], zeros, point[None])
 
     @classmethod
-    def of(
-        cls,
-        basis: Basis,
-        sizes: Sequence[int],
-        inputs: Any,
-        known: Sequence[Labels],
-        held: int = -1,
-    ) -> "Marginals":
-        """The marginals of distributions or of a table. The input `held` is not integrated over, so
-        its own distribution need not suit the basis."""
-        if _lists_distributions(inputs):
-            distributions, _ = read_per_input(inputs, "inputs", known)
-            nodes, weights = _quadrature(distributions, basis.n_inputs)
-        else:
-            nodes = _table(inputs, basis.n_inputs, known)
-            weights = np.broadcast_to(1 / len(nodes), nodes.shape)
-        beyond = (weights * inputs_beyond(basis, nodes)).sum(axis=0)
-        nodes, random = within_domain(basis, nodes), np.random.RandomState(0)
-        columns = [random.choice(x, SAMPLE_ROWS, p=p) for x, p in zip(nodes.T, weights.T)]
+    def of(cls, expansion: Expansion, rule: Rule, held: int = -1) -> "Marginals":
+        """The marginals of a rule with a column for each input. The input `held` is not integrated
+        over, so its own distribution need not suit the basis."""
+        basis = expansion.basis
+        beyond = (rule.weights * inputs_beyond(basis, rule.nodes)).sum(axis=0)
+        nodes, random = within_domain(basis, rule.nodes), np.random.RandomState(0)
+        columns = [random.choice(x, SAMPLE_ROWS, p=p) for x, p in zip(nodes.T, rule.weights.T)]
         feeds = inputs_of_sites(basis, sample := np.column_stack(columns))
         if cause := mixing(feeds):
             raise ValueError(
@@ -66,7 +55,14 @@ class Marginals(NamedTuple):
             )
         warn_if_beyond(beyond * (np.arange(len(beyond)) != held), "the distribution")
         own = input_of_each_site(feeds)
-        return cls(own, *_feature_moments(basis, sizes, nodes, weights[:, own], sample[0]), sample)
+        by_site = Rule(nodes, rule.weights[:, own], rule.far_weights[:, own])
+        means, covariances, far_shares = _feature_moments(expansion, by_site, sample[0])
+        for index in own[(far_shares > MOST_IN_FAR_TAILS) & (own != held)][:1]:
+            raise ValueError(
+                f"the distribution of input {index} has such heavy tails that the function's "
+                "variance is infinite, or too slow to converge. Truncate the distribution"
+            )
+        return cls(own, means, covariances, sample)
 
     def standardize(self) -> tuple[list[Floats], "Marginals"]:
         """Orthonormal features with the constant first: the matrices that take weights to those,
@@ -84,58 +80,33 @@ class Marginals(NamedTuple):
         return [C + np.outer(mean, mean) for mean, C in zip(self.means, self.covariances)]
 
 
-def _lists_distributions(inputs: Any) -> bool:
-    if _quantile_function(inputs):
+def read_inputs(inputs: Any, n_inputs: int, known: Sequence[Labels]) -> Rule:
+    """Distributions and fixed numbers, or a table, as a rule with a column for each input."""
+    if quantile_function(inputs):
         raise ValueError("inputs must list a distribution for each input, but is a single one")
-    inputs = list(inputs.values()) if isinstance(inputs, Mapping) else inputs
-    is_list = isinstance(inputs, Sequence) or (getattr(inputs, "dtype", None) == np.dtype(object))
-    return is_list and any(map(_quantile_function, inputs))
-
-
-def _quantile_function(distribution: Any) -> Any:
-    """scipy's frozen distributions call it `ppf`, and its newer ones `icdf`."""
-    found = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
-    return found if callable(found) else None
-
-
-def _quadrature(distributions: Sequence[Any], n_inputs: int) -> tuple[Floats, Floats]:
-    """Nodes and weights, with a column for each input."""
-    if len(distributions) != n_inputs:
+    if not _has_entry_for_each_input(inputs, n_inputs):
+        nodes = _table(inputs, n_inputs, known)
+        return Rule(nodes, *(np.broadcast_to(each, nodes.shape) for each in (1 / len(nodes), 0.0)))
+    entries = list(read_per_input(inputs, "inputs", known)[0])
+    if len(entries) != n_inputs:
         raise ValueError(
             f"inputs must have a distribution for each of the {n_inputs} inputs, but has "
-            f"{len(distributions)}"
+            f"{len(entries)}"
         )
-    rules = [_rule_for(each, index) for index, each in enumerate(distributions)]
-    nodes, weights = map(np.column_stack, zip(*rules))
-    return nodes, weights
+    rules: dict[int, Rule] = {}
+    for index, entry in enumerate(entries):
+        rules[id(entry)] = rules.get(id(entry)) or rule_for(entry, f"inputs[{index}]")
+    count = max(len(rule.nodes) for rule in rules.values())
+    return Rule(*map(np.column_stack, zip(*(rules[id(each)].padded(count) for each in entries))))
 
 
-def _rule_for(distribution: Any, index: int) -> tuple[Floats, Floats]:
-    (probabilities, weights), quantiles = _rule_on_probabilities(), _quantile_function(distribution)
-    try:
-        nodes = np.asarray(quantiles(probabilities), dtype=float)
-    except (TypeError, ValueError):
-        nodes = np.array(np.nan)
-    if nodes.shape != weights.shape or not np.isfinite(nodes).all():
-        raise ValueError(
-            f"inputs[{index}] must be a frozen scipy.stats distribution of one variable with valid "
-            f"parameters, such as stats.uniform(-1, 2), got {distribution!r}"
-        )
-    atoms, firsts = np.unique(nodes, return_index=True)
-    if 2 * len(atoms) < len(nodes):  # it is discrete, so its own probabilities are exact
-        weights = np.zeros(len(nodes))
-        weights[firsts] = np.diff(distribution.cdf(atoms), prepend=0.0)
-    return nodes, weights / weights.sum()
-
-
-@cache
-def _rule_on_probabilities() -> tuple[Floats, Floats]:
-    """Gauss-Legendre on panels of (0, 1). They shrink toward the ends, where quantiles diverge."""
-    tail = 4.0 ** np.arange(-N_TAIL_PANELS, 0) / N_PANELS
-    edges = np.r_[0, tail, np.arange(1, N_PANELS) / N_PANELS, 1 - tail[::-1], 1]
-    points, weights = np.polynomial.legendre.leggauss(NODES_IN_A_PANEL)
-    halves = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + halves * (1 + points)).ravel(), (halves * weights).ravel()
+def _has_entry_for_each_input(inputs: Any, n_inputs: int) -> bool:
+    """For a function of one input, a longer vector of numbers is a table."""
+    entries = list(inputs.values()) if isinstance(inputs, Mapping) else inputs
+    if not (isinstance(entries, Sequence) or getattr(entries, "ndim", 0) == 1):
+        return False
+    are_fixed = len(entries) == n_inputs and all(isinstance(each, Real) for each in entries)
+    return are_fixed or any(map(quantile_function, entries))
 
 
 def _table(inputs: Any, n_inputs: int, known: Sequence[Labels]) -> Floats:
@@ -173,17 +144,21 @@ def _dependent_columns(table: Floats) -> tuple[int, int] | None:
 
 
 def _feature_moments(
-    basis: Basis, sizes: Sequence[int], nodes: Floats, weights: Floats, typical: Floats
-) -> tuple[list[Floats], list[Floats]]:
-    """`weights` has a column for each site. The sums are taken about a typical row's features, so
-    that a constant feature has a variance of exactly zero."""
-    origins = [site[0] for site in compute_features(basis, typical[None], sizes)]
-    shifts, squares = [np.zeros(size) for size in sizes], [np.zeros((size, size)) for size in sizes]
-    for first in range(0, len(nodes), PIECE_ROWS):
-        rows = slice(first, first + PIECE_ROWS)
-        for d, features in enumerate(compute_features(basis, nodes[rows], sizes)):
+    expansion: Expansion, rule: Rule, typical: Floats
+) -> tuple[list[Floats], list[Floats], Floats]:
+    """Each site's mean and covariance, and the far tails' share of its mean square. The weights
+    have a column for each site. The sums are taken about a typical row's features, so that a
+    constant feature has a variance of exactly zero."""
+    origins = [site[0] for site in expansion.features(typical[None])]
+    shifts, squares = [0 * each for each in origins], [0 * np.outer(each, each) for each in origins]
+    in_far_tails = np.zeros(len(origins))
+    for first in range(0, len(rule.nodes), PIECE_ROWS):
+        nodes, weights, far_weights = (each[first : first + PIECE_ROWS] for each in rule)
+        for d, features in enumerate(expansion.features(nodes)):
             offsets = features - origins[d]
-            shifts[d] += weights[rows, d] @ offsets
-            squares[d] += offsets.T * weights[rows, d] @ offsets
+            shifts[d] += weights[:, d] @ offsets
+            squares[d] += offsets.T * weights[:, d] @ offsets
+            in_far_tails[d] += far_weights[:, d] @ np.vecdot(offsets, offsets)
     covariances = [square - np.outer(shift, shift) for square, shift in zip(squares, shifts)]
-    return list(map(np.add, origins, shifts)), covariances
+    totals = [square.trace() + origin @ origin or 1.0 for square, origin in zip(squares, origins)]
+    return list(map(np.add, origins, shifts)), covariances, in_far_tails / totals

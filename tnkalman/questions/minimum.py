@@ -5,21 +5,22 @@ searched whole on a grid. Sweeps of that from many starts leave most local valle
 gradient method then finishes the best of them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from tnkalman.bases.protocol import Basis, compute_features
 from tnkalman.bases.reach import inputs_beyond
-from tnkalman.bases.slopes import slopes_in_inputs
-from tnkalman.questions.ground import RowTest, warn_if_beyond, warn_if_unknown
-from tnkalman.questions.sites import input_of_each_site, inputs_of_sites, mixing
-from tnkalman.trains.sums import TrainSum
-from tnkalman.validation import Floats, as_bounds
+from tnkalman.bases.spread import spread_over
+from tnkalman.questions.expansion import Expansion
+from tnkalman.questions.sites import input_of_each_site, inputs_of_sites, mixing, warn_if_beyond
+from tnkalman.validation import Floats, Integers
 
 N_SAMPLES, N_STARTS = 2048, 64
 LEAST_GRID, GRID_PER_FEATURE = 129, 8
+EVEN_STEPS = 4
+"""The grid follows each input's own axis. Every so many steps of an even one join it, which reach
+the parts of the box that the basis does not."""
 MOST_SWEEPS = 12
 N_FINISHED, N_FINISHED_WITHOUT_SWEEPS = 3, 24
 
@@ -36,79 +37,94 @@ class Minimum(NamedTuple):
     fun: Floats
 
 
-def minimize(
-    basis: Basis, weights: TrainSum, bounds: Any, is_unknown_at: RowTest | None
-) -> Minimum:
-    if isinstance(bounds, optimize.Bounds):
-        bounds = np.column_stack(
-            np.broadcast_arrays(bounds.lb, bounds.ub, range(basis.n_inputs))[:2]
-        )
-    low, high = as_bounds(bounds, basis.n_inputs).T
-    search = _BoxSearch(basis, weights.sizes, low, high)
-    warn_if_beyond(inputs_beyond(basis, search.at(search.grid)).mean(axis=0), "the box")
-    warn_if_unknown(is_unknown_at, search.at(search.sample), "the box")
-    values = weights.values_in_tiles(search.sample_features)
-    found = [search.run(weights.take(k), own) for k, own in enumerate(values.T)]
+def minimize(expansion: Expansion, box: Floats, known_rows: Floats) -> Minimum:
+    """`box` has the lows and the highs. The known rows, moved into it, join the sample."""
+    basis, n_inputs = expansion.basis, box.shape[1]
+    steps = np.linspace(0, 1, max(LEAST_GRID, GRID_PER_FEATURE * max(expansion.own.sizes)))
+    shares = np.broadcast_to(steps[:, None], (len(steps), n_inputs))
+    even = box[0] + shares * (box[1] - box[0])
+    warn_if_beyond(inputs_beyond(basis, even).mean(axis=0), "the box")
+    grid = np.sort(np.vstack([spread_over(basis, box, shares), even[::EVEN_STEPS]]), axis=0)
+    grid = np.clip(grid, *box)
+    sample = spread_over(basis, box, np.random.RandomState(0).uniform(size=(N_SAMPLES, n_inputs)))
+    sample = np.vstack([sample[: max(N_SAMPLES - len(known_rows), N_SAMPLES // 2)], known_rows])
+    sample = np.clip(sample, *box)
+
+    expansion, feeds = expansion.near(grid), inputs_of_sites(basis, sample)
+    inputs = None if mixing(feeds) else input_of_each_site(feeds)
+    search = _BoxSearch(expansion, grid, expansion.features(grid), inputs)
+    values = [
+        expansion.weights.values(expansion.features(X)) for X in expansion.weights.tiles(sample)
+    ]
+    found = [
+        search._replace(expansion=expansion.take(k)).run(sample, own)
+        for k, own in enumerate(np.concatenate(values).T)
+    ]
     return Minimum(*(np.stack(each, axis=-1) for each in zip(*found)))
 
 
-class _BoxSearch:
-    """Points are held in coordinates that run from 0 to 1 across the box."""
+class _BoxSearch(NamedTuple):
+    """The search for one function's minimum."""
 
-    def __init__(self, basis: Basis, sizes: list[int], low: Floats, high: Floats) -> None:
-        self.basis, self.sizes, self.low, self.high = basis, sizes, low, high
-        steps = np.linspace(0, 1, max(LEAST_GRID, GRID_PER_FEATURE * max(sizes)))
-        self.grid = np.broadcast_to(steps[:, None], (len(steps), len(low)))
-        self.sample = np.random.RandomState(0).uniform(size=(N_SAMPLES, len(low)))
-        self.grid_features, self.sample_features = map(self.features, (self.grid, self.sample))
-        feeds = inputs_of_sites(basis, self.at(self.sample))
-        self.inputs = None if mixing(feeds) else input_of_each_site(feeds)
+    expansion: Expansion
+    grid: Floats
+    """Each input's values, from its low to its high."""
+    grid_features: list[Floats]
+    inputs: Integers | None
+    """Each site's input, unless the sites mix them."""
 
-    def at(self, points: Floats) -> Floats:
-        return np.clip(self.low + points * (self.high - self.low), self.low, self.high)
-
-    def features(self, points: Floats) -> list[Floats]:
-        return compute_features(self.basis, self.at(points), self.sizes)
-
-    def run(self, weights: TrainSum, on_sample: Floats) -> tuple[Floats, Floats]:
-        """Search one function, given its values on the sample."""
-        best = self.sample[np.argsort(on_sample)]
+    def run(self, sample: Floats, on_sample: Floats) -> tuple[Floats, Floats]:
+        best = sample[np.argsort(on_sample)]
         if self.inputs is None:
             starts = best[:N_FINISHED_WITHOUT_SWEEPS]
         else:  # the best points of the sample may all lie in one wide valley
-            starts = np.vstack([best[: N_STARTS // 2], self.sample[: N_STARTS // 2]])
-            starts = self._sweep(weights, starts)[:N_FINISHED]
+            swept = self._sweep(np.vstack([best[: N_STARTS // 2], sample[: N_STARTS // 2]]))
+            starts = self._lowest_first(np.vstack([swept, best[:1]]))[0][:N_FINISHED]
         spread = float(on_sample.std()) or 1.0
-        points = np.array([self._descend(weights, start, spread) for start in starts])
-        values = weights.values(self.features(points))[:, 0]
-        return self.at(points[values.argmin()]), values.min()
+        ends = [self._descend(start, spread) for start in starts]
+        points, values = self._lowest_first(np.array([*ends, starts[0]]))
+        return points[0], values[0]
 
-    def _sweep(self, weights: TrainSum, points: Floats) -> Floats:
-        """The distinct points at which sweeps from these come to rest, the lowest first."""
+    def _lowest_first(self, points: Floats) -> tuple[Floats, Floats]:
+        points = np.unique(points, axis=0)
+        values = self.expansion.weights.values(self.expansion.features(points))[:, 0]
+        return points[np.argsort(values)], np.sort(values)
+
+    def _sweep(self, points: Floats) -> Floats:
+        """The points at which sweeps from these come to rest."""
         assert self.inputs is not None
+        features, weights = self.expansion.features(points), self.expansion.weights
         for _ in range(MOST_SWEEPS):
-            before, features = points.copy(), self.features(points)
+            before = points.copy()
             for site, section in enumerate(weights.sections(features)):
-                if self.inputs[site] >= 0:
+                if (index := self.inputs[site]) >= 0:
                     lowest = (section[..., 0] @ self.grid_features[site].T).argmin(axis=1)
-                    points[:, self.inputs[site]] = self.grid[lowest, 0]
+                    points[:, index] = self.grid[lowest, index]
                     features[site] = self.grid_features[site][lowest]
             if np.array_equal(points, before):
                 break
-        points = np.unique(points, axis=0)
-        return points[np.argsort(weights.values(self.features(points))[:, 0])]
+        return points
 
-    def _descend(self, weights: TrainSum, start: Floats, spread: float) -> Floats:
-        def value_and_slope(point: Floats) -> tuple[float, Floats]:
-            features = self.features(point[None])
+    def _descend(self, start: Floats, spread: float) -> Floats:
+        """Each input moves in units of the grid's spacing near the start, times its length."""
+        expansion, weights, grid = self.expansion, self.expansion.weights, self.grid
+        near = (grid < start).sum(axis=0) + np.c_[[-EVEN_STEPS, EVEN_STEPS]]
+        spans = np.ptp(np.take_along_axis(grid, near.clip(0, len(grid) - 1), axis=0), axis=0)
+        units = np.where(spans > 0, spans * len(grid) / (2 * EVEN_STEPS), 1.0)
+        bounds = ((grid[[0, -1]] - start) / units).T
+
+        def at(move: Floats) -> Floats:
+            inner = np.where(move <= bounds[:, 0], grid[0], start + move * units)
+            return np.clip(np.where(move >= bounds[:, 1], grid[-1], inner), grid[0], grid[-1])
+
+        def value_and_slope(move: Floats) -> tuple[float, Floats]:
+            features = expansion.features(X := at(move)[None])
             sections = list(weights.sections(features))
-            slope = slopes_in_inputs(self.basis, self.at(point[None]), sections)[0, :, 0]
             value = features[0][0] @ sections[0][0, :, 0]
-            return value / spread, slope * (self.high - self.low) / spread
+            return value / spread, expansion.slopes(X, sections)[0, :, 0] * units / spread
 
         options = {"ftol": 1e-13, "gtol": 1e-8, "maxiter": 200}
-        box = [(0.0, 1.0)] * len(start)
         found = optimize.minimize(
-            value_and_slope, start, jac=True, method="L-BFGS-B", bounds=box, options=options
+            value_and_slope, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
-        return found.x
+        return at(found.x)

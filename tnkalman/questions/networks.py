@@ -17,7 +17,8 @@ AT_A_POINT = graphs.VALUE, graphs.SECTION
 
 
 def live_network(ladder: Ladder, weights: TrainSum, marginals: Marginals, site: int) -> Network:
-    summands, matrices = weights.take(0).summands, marginals.second_moments
+    weights = weights.take(0).with_matrices([np.eye(size) for size in weights.sizes])
+    summands, matrices = weights.summands, marginals.second_moments
     rank = sum(each.n_trains * max(core.shape[1] for core in each.cores) for each in summands)
     advice = "Take the function of a filter in which fewer rows wait"
     require_memory(rank**2 * sum(weights.sizes), "This function as one train", advice)
@@ -30,6 +31,6 @@ def live_network(ladder: Ladder, weights: TrainSum, marginals: Marginals, site: 
         "M": matrices,
     }
     if ladder is graphs.PROJECTION:
-        joined = join(weights.take(0), JOINED_RANK)
+        joined = join(weights, JOINED_RANK)
         trains["frame"] = canonical([core[0] for core in joined.cores], site)
     return Network(ladder, trains, {"c": np.ones(1)}, site if ladder.frame else None)

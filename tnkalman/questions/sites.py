@@ -1,7 +1,6 @@
 """How the inputs of a basis relate to its sites and to its range."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +11,12 @@ from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.mercer import MercerBasis
 from tnkalman.bases.protocol import Basis
 from tnkalman.bases.volterra import VolterraBasis
+from tnkalman.errors import warn
 from tnkalman.validation import Floats, Integers, Mask
 
 N_PROBES = 16
-
-Result = TypeVar("Result")
+MOST_BEYOND = 0.01
+"""The probability that an input may have beyond the basis."""
 
 
 class ValuesOnly(NamedTuple):
@@ -29,16 +29,11 @@ class ValuesOnly(NamedTuple):
         return self.whole.basis.n_inputs
 
     def features(self, X: Array) -> list[Array]:
-        return on_values(self.whole.features, X)
+        xp = X.__array_namespace__()
+        return self.whole.features(xp.concatenate([X, xp.full_like(X[..., :1], VALUE)], axis=-1))
 
     def prior_factors(self) -> list[Floats]:
         return self.whole.prior_factors()
-
-
-def on_values(function: Callable[[Array], Result], X: Array) -> Result:
-    """Calls a function of a `DerivativeBasis`'s rows, with the last column that marks values."""
-    xp = X.__array_namespace__()
-    return function(xp.concatenate([X, xp.full_like(X[..., :1], VALUE)], axis=-1))
 
 
 def basis_of_values(basis: Basis) -> Basis:
@@ -77,3 +72,13 @@ def input_of_each_site(feeds: Mask) -> Integers:
     """Each site's input, for sites that do not mix inputs. It is -1 where the features are
     constant."""
     return np.where(feeds.any(axis=1), feeds.argmax(axis=1), -1)
+
+
+def warn_if_beyond(shares: Floats, what: str) -> None:
+    """`shares` has each input's probability beyond the basis."""
+    if shares.max() > MOST_BEYOND:
+        warn(
+            f"For input {shares.argmax()}, {shares.max():.0%} of {what} lies beyond the range of "
+            "the basis, where the function is not known. So the answer may be wrong. Keep to the "
+            "range, or learn with a basis or bounds that cover it."
+        )

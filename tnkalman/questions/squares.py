@@ -37,7 +37,7 @@ def mean_squares(weights: TrainSum, marginals: Marginals, with_effects: bool) ->
     if (found.rounding <= MOST_ROUNDING * found.mean_square).all():
         return found
     roots, standard = marginals.standardize()
-    changed = TrainSum(tuple(summand.with_matrices(roots) for summand in weights.summands))
+    changed = weights.with_matrices(roots)
     joined = _over_pairs(TrainSum((join(changed, JOINED_RANK),)), standard, with_effects)
     lost = found.mean_square - joined.mean_square
     return joined if (lost < WITHIN_ROUNDING * found.rounding).all() else found
@@ -72,11 +72,8 @@ def _pieces(first: Summand, second: Summand) -> Iterator[tuple[slice, Summand, S
         if first.factors is None:
             yield part, first.take(part), second.take(part)
         else:
-            yield (
-                slice(None),
-                Summand(tuple(c[part] for c in first.cores), first.factors[part]),
-                second,
-            )
+            cores = tuple(core[part] for core in first.cores)
+            yield slice(None), first._replace(cores=cores, factors=first.factors[part]), second
 
 
 def _products(
@@ -90,7 +87,8 @@ def _products(
     pairs = (second.n_trains,) if is_drawn else (second.n_trains, first.n_trains)
 
     def run(name: str, site: int, matrix: Floats, *sides: Floats, rightward: bool = True) -> Floats:
-        cores = first.cores[site], matrix, second.cores[site]
+        own = matrix[first.window(site), second.window(site)]
+        cores = first.cores[site], own, second.cores[site]
         ladder, shapes = square if name == "extend" else effect, NUMPY.shapes(cores)
         return slice_function(NUMPY, ladder, name, shapes, None, rightward)(*sides, *cores)
 

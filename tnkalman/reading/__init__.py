@@ -32,6 +32,7 @@ Filters, bases and functions call it through `read_rows`, which takes other name
 ([[5.0, 6.0]], [[6.0, 5.0]])
 """
 
+from tnkalman.reading.bounds import read_bounds
 from tnkalman.reading.named import (
     check_labels,
     matching_order,
@@ -47,6 +48,7 @@ __all__ = [
     "Table",
     "check_labels",
     "matching_order",
+    "read_bounds",
     "read_numbers",
     "read_per_input",
     "read_rows",

@@ -50,6 +50,15 @@ def is_dask_frame(data: Any) -> bool:
     return hasattr(type(data), "to_dask_array") and hasattr(data, "iloc") and data.ndim == 2
 
 
+def is_arrow_table(data: Any) -> bool:
+    """A table, a batch, a reader of batches, or an array of structs."""
+    if not type(data).__module__.startswith("pyarrow") or not hasattr(data, "cast"):
+        return False
+    if hasattr(data, "schema"):
+        return True
+    return not hasattr(data, "as_py") and sys.modules["pyarrow"].types.is_struct(data.type)
+
+
 def _split_mapping(data: Mapping[Any, Any], name: str) -> Contents:
     """Each value is a column, or a scalar for a table of one row."""
     columns = [
@@ -110,6 +119,8 @@ def _wrap(data: Any) -> Any:
         data = data.set_axis(range(data.shape[1]), axis=1)
     elif _is_pandas(data) and getattr(data, "ndim", 0) == 1:  # an index or an extension array too
         data = sys.modules["pandas"].Series(data)
+    elif is_arrow_table(data):  # narwhals knows only one of pyarrow's kinds of table
+        data = sys.modules["pyarrow"].table(data)
     return nw.from_native(data, eager_only=True, allow_series=True, pass_through=True)
 
 

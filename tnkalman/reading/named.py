@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tnkalman.errors import warn
+from tnkalman.reading.containers import is_arrow_table
 from tnkalman.reading.table import Labels, as_labels, read_table
 from tnkalman.validation import Floats, as_floats, as_rows
 
@@ -82,4 +83,5 @@ def _may_have_names(data: Any) -> bool:
     if isinstance(data, list | tuple):
         return bool(data) and _may_have_names(data[0])
     kind = type(data)  # to ask a lazy frame itself for its columns would start its query
-    return isinstance(data, Mapping) or hasattr(kind, "columns") or hasattr(kind, "iloc")
+    is_frame = hasattr(kind, "columns") or hasattr(kind, "iloc")
+    return is_frame or isinstance(data, Mapping) or is_arrow_table(data)

@@ -34,6 +34,8 @@ class Summand(NamedTuple):
     factors: Floats | None
     """How much of each train each function has, with shape (trains, functions). With None, each
     function has one train of its own."""
+    first: int = 0
+    """Where the trains' features start among each site's, from the end if it is negative."""
 
     @classmethod
     def shared(cls, cores: Sequence[Floats], n_functions: int = 1) -> "Summand":
@@ -58,13 +60,18 @@ class Summand(NamedTuple):
         """How much of each train the first function has."""
         return np.eye(self.n_trains, 1)[:, 0] if self.factors is None else self.factors[:, 0]
 
+    def window(self, site: int) -> slice:
+        """The trains' features among the site's."""
+        return slice(self.first, self.first + self.cores[site].shape[2] or None)
+
     def with_matrices(self, matrices: Sequence[Floats]) -> "Summand":
-        """The trains with a matrix applied to each site's leg. The graph acts on each site alone,
-        so the trains' left bonds can go as one."""
+        """The trains with a matrix applied to each site's features. The graph acts on each site
+        alone, so the trains' left bonds can go as one."""
+        matrices = [matrix[:, self.window(d)] for d, matrix in enumerate(matrices)]
         stacked = tuple(core.reshape(-1, *core.shape[2:]) for core in self.cores)
         changed = Operands(NUMPY, prior_root=matrices, whitened=stacked).train(UNWHITENED)
         pairs = zip(changed, self.cores)
-        return self._replace(cores=tuple(a.reshape(*b.shape[:2], *a.shape[1:]) for a, b in pairs))
+        return Summand(tuple(a.reshape(*b.shape[:2], *a.shape[1:]) for a, b in pairs), self.factors)
 
     def weigh(self, of_trains: Array) -> Array:
         """Turn results with a last axis over the trains into those with one over the functions."""
@@ -75,8 +82,8 @@ class Summand(NamedTuple):
 
     def take(self, functions: slice) -> "Summand":
         if self.factors is None:
-            return Summand(tuple(core[functions] for core in self.cores), None)
-        return Summand(self.cores, self.factors[:, functions])
+            return self._replace(cores=tuple(core[functions] for core in self.cores))
+        return self._replace(factors=self.factors[:, functions])
 
 
 class TrainSum(NamedTuple):
@@ -95,7 +102,11 @@ class TrainSum(NamedTuple):
 
     @property
     def sizes(self) -> list[int]:
-        return [core.shape[2] for core in self.summands[0].cores]
+        n_added = -min(summand.first for summand in self.summands)
+        return [core.shape[2] + n_added for core in self.summands[0].cores]
+
+    def with_matrices(self, matrices: Sequence[Floats]) -> "TrainSum":
+        return TrainSum(tuple(summand.with_matrices(matrices) for summand in self.summands))
 
     def take(self, index: int) -> "TrainSum":
         return TrainSum(tuple(each.take(slice(index, index + 1)) for each in self.summands))
@@ -106,7 +117,8 @@ class TrainSum(NamedTuple):
         """The functions' values, of shape (rows, functions)."""
         (name, _), parts = ladder.tensors, []
         for summand in self.summands:
-            trains = {name: ops.sites(features), "weights": ops.sites(summand.cores)}
+            own = [site[:, summand.window(d)] for d, site in enumerate(features)]
+            trains = {name: ops.sites(own), "weights": ops.sites(summand.cores)}
             parts.append(summand.weigh(Operands(ops, frozenset({name}), **trains).number(ladder)))
         return reduce(add, parts)
 
@@ -123,7 +135,10 @@ class TrainSum(NamedTuple):
         """
         walks = [_Walk(ladder, summand, features) for summand in self.summands]
         for site in range(len(features)):
-            yield reduce(add, [walk.open(site) for walk in walks])
+            section = np.zeros((*features[site].shape, self.n_functions))
+            for walk in walks:
+                section[:, walk.summand.window(site)] += walk.open(site)
+            yield section
             if site + 1 < len(features):
                 for walk in walks:
                     walk.move_past(site)
@@ -165,13 +180,16 @@ class _Walk:
         self.near = np.ones((len(features[0]), summand.n_trains, 1))
         self.fars = [self.near]
         for site in range(len(features) - 1, 0, -1):
-            self.fars.append(self._run("extend", site, self.fars[-1], features[site], False))
+            self.fars.append(self._run("extend", site, self.fars[-1], self._own(site), False))
 
     def open(self, site: int) -> Floats:
         return self.summand.weigh(self._run("project", site, self.near, self.fars.pop(), True).mT)
 
     def move_past(self, site: int) -> None:
-        self.near = self._run("extend", site, self.near, self.features[site], True)
+        self.near = self._run("extend", site, self.near, self._own(site), True)
+
+    def _own(self, site: int) -> Floats:
+        return self.features[site][:, self.summand.window(site)]
 
     def _run(self, name: str, site: int, first: Floats, second: Floats, rightward: bool) -> Floats:
         assert self.ladder.frame

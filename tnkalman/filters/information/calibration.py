@@ -22,6 +22,8 @@ DEGREES_OF_FREEDOM = 8
 """The degrees of freedom of the errors' Student-t likelihood, which keeps a few large errors from
 setting the scales."""
 N_ITERATIONS = 6
+CLEAR_GAIN, N_LAGS = 4.5, 128
+"""The nats that three standard errors are worth, and the rows over which errors may persist."""
 DAMPING = 0.01
 """Damps the update of the independent share, which the errors cannot identify while the calibration
 adds little variance."""
@@ -111,21 +113,51 @@ class Scales(NamedTuple):
 
 
 def fit_scales(errors: Floats, noise: Floats, parts: VarianceParts, share: float) -> Scales:
-    """The scales of the most likelihood, by Fisher scoring."""
+    """The scales of the most likelihood. On known ground o dwarfs v, so a c_2 that came by chance
+    would rule the variance there. It counts only if the errors clearly ask for it."""
     squares, share, (v, o, k, _) = errors**2, max(share, LEAST_SHARE), parts
     if not len(errors):
         return Scales(share=share)
     terms = parts.learnt * np.array([v, (1 - share) * o + share * k])
-    # An excess within one standard error of the noise is no evidence.
-    base = Scales().variance(parts) + noise * (1 + np.sqrt(2 / len(squares)))
-    variances = base + np.median(squares / (k + noise)) * (k + noise)
+    plain = Scales().variance(parts) + noise
+    start = plain + np.median(squares / (k + noise)) * (k + noise)
+    persistence = _persistence(errors / np.sqrt(start))
+    # An excess within one standard error is no evidence.
+    base = plain * (1 + np.sqrt(2 * persistence / len(squares)))
+    (c_1, c_2), variances = _by_scoring(squares, base, terms, start)
+    if c_2:
+        (alone,), without = _by_scoring(squares, base, terms[:1], variances)
+        gain = _log_likelihood(squares, variances) - _log_likelihood(squares, without)
+        if gain < CLEAR_GAIN * persistence:
+            return Scales(alone, 0.0, share)
+    return Scales(c_1, c_2, share)
+
+
+def _by_scoring(
+    squares: Floats, base: Floats, terms: Floats, variances: Floats
+) -> tuple[list[float], Floats]:
+    """Each term's scale, and the variances that they give, by Fisher scoring from these."""
     for _ in range(N_ITERATIONS):
         design = terms / variances
         norms = design.max(axis=1) + TINY
         targets = _temper(squares / variances) - base / variances
         scales = nnls(design.T / norms, targets)[0] / norms
         variances = base + scales @ terms
-    return Scales(float(scales[0]), float(scales[1]), share)
+    return scales.tolist(), variances
+
+
+def _log_likelihood(squares: Floats, variances: Floats) -> float:
+    """But for a constant. Its slope in a variance is what `_temper` scores."""
+    tails = np.log1p(squares / variances / DEGREES_OF_FREEDOM) / _MEAN_IF_NORMAL
+    return -0.5 * float(np.sum(np.log(variances) + tails))
+
+
+def _persistence(standardized: Floats) -> float:
+    """How many adjacent errors tell as much of their variance as an independent one would."""
+    errors = np.tanh(standardized / 2)
+    products = np.correlate(np.pad(errors, (0, N_LAGS)), errors)
+    squares = np.sum((products[1:] / (products[0] + TINY)) ** 2)
+    return 1 + 2 * max(float(squares) - N_LAGS / len(errors), 0.0)
 
 
 def added_share(parts: VarianceParts, scales: Scales) -> float:

@@ -82,8 +82,7 @@ def function_weights(
         tangent = () if space is None else gain_vectors(space, points, scales.tangent * gains)
         products = Summand.of_products(features, gains).times(scales.outside)
         change = change.plus(_Change.of(space, tangent, products))
-    summands = _trains(space, change, sizes, with_train=True).summands
-    return TrainSum(tuple(each.with_matrices(whitening.roots) for each in summands))
+    return _trains(space, change, sizes, with_train=True).with_matrices(whitening.roots)
 
 
 def _widening(posterior: InformationPosterior) -> float:

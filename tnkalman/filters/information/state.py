@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY, Backend
-from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.bases.protocol import Basis
 from tnkalman.bases.reach import Shortfall, missed_covariance, shortfall
@@ -27,10 +26,7 @@ from tnkalman.filters.streaming import NO_ROWS
 from tnkalman.pauses import Work, run_to_end
 from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.stacking import StackedFeatures
-from tnkalman.validation import Floats, Mask
-
-UNKNOWN = 0.75
-"""The share of a variance without which the std is less than half."""
+from tnkalman.validation import Floats
 
 
 class Sighting(NamedTuple):
@@ -42,6 +38,8 @@ class Sighting(NamedTuple):
     """The prior mean."""
     beyond: Floats
     """The variance for the rows' distance from the basis's range and from all rows."""
+    loadings: Floats
+    """The rows' loadings on the blind spots."""
     explained: Explained | None
     """What the waiting rows explain of these."""
 
@@ -95,8 +93,15 @@ class InformationState(NamedTuple):
         features, missed = feature_map.features(X), shortfall(feature_map.basis, X)
         is_alone = len(X) == 1 or not in_turn
         explained = self.waiting.current.explain(NUMPY, features) if is_alone else None
-        beyond = missed.variance + self.tuning.unseen_variance(X, self.tuning.waiting.X, in_turn)
-        return Sighting(features, missed, prior_mean(feature_map.basis, X), beyond, explained)
+        spots, offset = self.tuning.blind_spots, prior_mean(feature_map.basis, X)
+        loadings = spots.loadings(X)
+        beyond = np.maximum(missed.variance, self.tuning.variance_outside_box(X, in_turn))
+        if spots.are_open:
+            noise = self.tuning.noise
+            beyond += (
+                spots.variance(loadings) if is_alone else spots.with_waiting(loadings, noise)[1]
+            )
+        return Sighting(features, missed, offset, beyond, loadings, explained)
 
     def advance(
         self,
@@ -128,7 +133,8 @@ class InformationState(NamedTuple):
         if not posterior.origins:
             posterior = posterior._replace(origins=(uuid.uuid4().hex,))
         posterior, made = posterior.with_rows(ops, settings, tuning.weighed(rows), seen.explained)
-        after = InformationState(tuning.with_waiting(new) if settings.tunes else tuning, posterior)
+        tuning = tuning.with_waiting(new, seen.loadings) if settings.tunes else tuning
+        after = InformationState(tuning, posterior)
         return after, seen.in_users_units(made), "" if settings.widens else seen.missed.complaint
 
     def with_all(
@@ -174,18 +180,10 @@ class InformationState(NamedTuple):
         assert seen.explained
         return seen.in_users_units(seen.explained.prediction)
 
-    def is_unknown_at(self, X: Floats) -> Mask:
-        """Whether most of a reading's std is for its distance from all rows, which draws lack."""
-        missed = shortfall(self.tuning.feature_map.basis, X).variance
-        beyond = missed + self.tuning.unseen_variance(X, self.tuning.waiting.X)
-        if not beyond.any():
-            return beyond > 0
-        return beyond > UNKNOWN * (self.predict(X).variance + self.tuning.noise)
-
     def covariance(self, X: Floats) -> Floats:
-        feature_map = self.tuning.feature_map
-        within = self.waiting.current.covariance(NUMPY, feature_map.features(X))
-        result = within + missed_covariance(basis := feature_map.basis, X)
-        if isinstance(basis, LearntBasis) and len(self.tuning.ground.box):
-            result += self.tuning.ground.covariance(basis, self.tuning.waiting.X, X)
-        return result
+        feature_map, spots = self.tuning.feature_map, self.tuning.blind_spots
+        result = self.waiting.current.covariance(NUMPY, feature_map.features(X))
+        if remainder := self.tuning.remainder():
+            result += missed_covariance(feature_map.basis, remainder, X)
+        loadings = spots._replace(root=spots.present_root).loadings(X)
+        return result + loadings @ loadings.T

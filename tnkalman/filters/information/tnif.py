@@ -18,6 +18,7 @@ from tnkalman.filters.blockwise import SMOOTHING_OVERFLOWS, BlockwiseFilter
 from tnkalman.filters.information import checkpoints, inspection
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.functions import function_weights
+from tnkalman.filters.information.new_ground_draws import draw_additions
 from tnkalman.filters.information.pacing import StreamState
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import LARGEST
@@ -41,8 +42,8 @@ from tnkalman.graphs.ladder import Ladder
 from tnkalman.graphs.network import Network
 from tnkalman.memo import Memo
 from tnkalman.pauses import Work, run_to_end
-from tnkalman.questions.ground import RowTest
-from tnkalman.reading import Labels, read_numbers, read_per_input, read_rows
+from tnkalman.questions.expansion import Addition
+from tnkalman.reading import Labels, read_bounds, read_numbers, read_rows
 from tnkalman.tables import Text
 from tnkalman.trains.canonical import inner_ranks
 from tnkalman.trains.sums import TrainSum
@@ -77,8 +78,9 @@ class TNIF(BlockwiseFilter):
         mean_rank: A number or one for each bond, clipped to what the sizes allow; or "auto", to
             learn each bond's. The default is 10 with a basis, and "auto" without.
         max_rank: The highest rank that "auto" chooses, which bounds the memory and a row's time.
-        bounds: A pair (low, high) for each input, if the basis is learnt. The keys of a dict name
-            the inputs. Without bounds, the basis widens as the rows leave its range.
+        bounds: A pair (low, high) for each input, if the basis is learnt. A dict, or a frame such
+            as `X.agg(["min", "max"])`, names the inputs too. Without bounds, the basis widens as
+            the rows leave its range.
         components: The most Kronecker products. One serves until the inputs are seen to depend on
             each other. By default there are 128 for two sites, down to 16 for nine or more.
         block: The most rows that one step takes. Rows wait until their block is full, and
@@ -124,9 +126,10 @@ class TNIF(BlockwiseFilter):
     ) -> None:
         learns = basis is None, noise_variance is None
         rank = (AUTO if basis is None else USUAL_RANK) if mean_rank is None else mean_rank
-        bounds, labels = read_per_input(bounds, "bounds")
+        box: Any
+        box, labels = (None, ()) if bounds is None else read_bounds(bounds)
         settings = InformationSettings(
-            rank, components, block, forgetting, max_rank, bounds, *learns, optimizer
+            rank, components, block, forgetting, max_rank, box, *learns, optimizer
         )
         noise = 1.0 if noise_variance is None else positive(noise_variance, "noise_variance")
         first = blank_basis(settings.n_inputs or 1) if basis is None else basis
@@ -214,9 +217,9 @@ class TNIF(BlockwiseFilter):
     def forecast(self, X: ArrayLike, *, include_noise: bool = False) -> Prediction:
         """Predict the stream's next rows, with the drift that its latest errors show.
 
-        The drift is a level, a gain and a slope for each input, whose rates are learnt. It fades
-        from row to row, so far ahead the forecast is `predict`'s. On independent rows it is so from
-        the first. A row that `update` skips as missing counts as a step in time.
+        The drift is a level, a gain and a slope for each input. It fades from row to row, so far
+        ahead the forecast is `predict`'s. On independent rows it is so from the first. A row that
+        `update` skips as missing counts as a step in time.
 
         Args:
             X: The inputs of the next rows, in their order: of shape (rows, n_inputs), or
@@ -303,8 +306,8 @@ class TNIF(BlockwiseFilter):
         return self._settings.learns_basis and not self.n_rows
 
     @property
-    def _is_unknown_at(self) -> RowTest:
-        return self._state.is_unknown_at
+    def _known_rows(self) -> Floats:
+        return np.vstack([self._state.tuning.kept.X, self._state.tuning.waiting.X])
 
     @property
     def _ops(self) -> Backend:
@@ -379,6 +382,9 @@ class TNIF(BlockwiseFilter):
 
     def _function_weights(self, count: int, random: np.random.Generator | None) -> TrainSum:
         return function_weights(self._posterior, self._feature_map.whitening, count, random)
+
+    def _drawn_additions(self, count: int, random: np.random.Generator) -> Sequence[Addition]:
+        return draw_additions(self._state.tuning, count, random)
 
     def _smooth(self, rows: Measurements, sweeps: Sweeps) -> Work[None]:
         noise = rows.noise + shortfall(self._basis, rows.X).variance

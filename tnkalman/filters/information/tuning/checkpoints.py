@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from tnkalman.filters.information.tuning.blind_spots import BlindSpots
 from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.filters.information.tuning.state import LastSearch, Reason, Tuning
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.likelihood.noise_profile import N_KNOTS, Profile
-from tnkalman.memo import Memo
 from tnkalman.storage import require_shapes
 from tnkalman.storage.schema import from_plain, to_plain
 from tnkalman.validation import choice, integer, positive
@@ -19,7 +19,8 @@ def tuning_arrays(tuning: Tuning) -> dict[str, Any]:
     return {
         "waiting": tuning.waiting._asdict(),
         "kept": tuning.kept._asdict(),
-        "ground": dict(zip(Ground._fields[:-1], tuning.ground)),
+        "ground": tuning.ground._asdict(),
+        "blind_spots": to_plain(tuning.blind_spots),
         "last_search": tuning.last_search._asdict() | {"reason": tuning.last_search.reason.name},
         "persistence": tuning.persistence,
         "usual_persistence": tuning.usual_persistence,
@@ -31,7 +32,7 @@ def tuning_arrays(tuning: Tuning) -> dict[str, Any]:
 def tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: int) -> Tuning:
     """The inverse of `tuning_arrays`. `first` has the saved basis and noise, and no rows."""
     waiting, kept = Measurements(**saved["waiting"]), KeptRows(**saved["kept"])
-    ground, last = Ground(**saved["ground"], memo=Memo()), LastSearch(**saved["last_search"])
+    ground, last = Ground(**saved["ground"]), LastSearch(**saved["last_search"])
     width = first.kept.X.shape[1]
     require_rows(waiting, n_waiting, width)
     require_rows(kept, kept.size, width)
@@ -52,6 +53,7 @@ def tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: in
         waiting=waiting,
         kept=kept._replace(is_outlier=kept.is_outlier > 0),
         ground=ground,
+        blind_spots=_blind_spots_from(saved["blind_spots"], width),
         last_search=LastSearch(
             integer(last.n_rows, "the row of the last search", 0),
             Reason[choice(last.reason, "the reason for a search", Reason.__members__)],
@@ -64,6 +66,16 @@ def tuning_from(saved: dict[str, Any], first: Tuning, n_rows: int, n_waiting: in
         profile=profile,
         n_repeats=integer(saved["n_repeats"], "n_repeats", 0),
     )
+
+
+def _blind_spots_from(saved: dict[str, Any], width: int) -> BlindSpots:
+    spots = from_plain(BlindSpots, saved)
+    if (
+        spots.are_open
+        and not np.isfinite(spots.variance(spots.loadings(np.zeros((1, width))))).all()
+    ):
+        raise ValueError("the filter's blind spots are not finite")
+    return spots
 
 
 def require_rows(rows: Measurements | KeptRows, count: int, width: int) -> None:

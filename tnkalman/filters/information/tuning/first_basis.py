@@ -16,6 +16,7 @@ from tnkalman.filters.information.tuning.sites import (
     make_site,
     shortened_axis,
     straightened_axis,
+    with_least_variances,
     with_more_features,
 )
 from tnkalman.filters.information.tuning.trials import Sample
@@ -35,6 +36,8 @@ LEAST_SIGNAL = 0.05
 of a narrower one."""
 SMOOTH = 0.3
 """A length scale along an axis for which few features suffice."""
+HEDGE = 30.0
+"""The prior variance that a hedge adds, in variances of the noise."""
 NEGLIGIBLE = 1e-6
 FEW_INPUTS = 12
 """A basis on up to this many inputs can afford more polynomials."""
@@ -74,6 +77,15 @@ class KernelFit(NamedTuple):
     def for_exact_gp(self, order: Integers) -> tuple[LearntBasis, float]:
         """The basis, with its sites in this order of the inputs, and the noise variance."""
         return self._basis(order, NEGLIGIBLE, 1 + OPTIMISM * (len(order) + 3) / len(self.X))
+
+    def hedged(self, basis: LearntBasis) -> LearntBasis:
+        """A basis for the exact GP, in which every input may bend the function by more than the
+        noise. Rows that lie at an input's two ends, as a search for an optimum leaves them, give it
+        a long length scale, under which the filter would never look between."""
+        relevance = min(HEDGE * self.noise / self.kernel.signal_variance, LEAST_RELEVANCE)
+        share = relevance / basis.n_inputs
+        sites = [with_least_variances(own, share * own.variances.sum()) for own in basis._sites]
+        return basis._with_sites(sites)
 
     def for_trains(self, order: Integers) -> tuple[LearntBasis, float]:
         """The same with room for what the kernel has missed, which retuning may find."""

@@ -12,6 +12,7 @@ import numpy as np
 from tnkalman.backends import NUMPY
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.protocol import Basis
+from tnkalman.filters.information.calibration import CLEAR_GAIN
 from tnkalman.filters.information.components import adding_rows
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import exact_gp
@@ -104,7 +105,7 @@ def _on_few_rows(
     settings: InformationSettings, fit: KernelFit, order: Integers, sample: Sample
 ) -> Work[Found]:
     """The exact GP on the kernel, unless a retuned train does better."""
-    exact = yield from _exact(settings, *fit.for_exact_gp(order), sample)
+    exact = yield from _exact(settings, *(yield from _cautious_prior(fit, order, sample)), sample)
     if len(sample.ordinary) < max(ROWS_PER_SITE * len(order), LEAST_RETUNED_ROWS):
         return exact
     basis, noise = fit.for_trains(order)
@@ -120,6 +121,19 @@ def _on_few_rows(
     return Found(
         Tuned(retuned, estimate._replace(components=components, kept=no_rows)), noise, errors
     )
+
+
+def _cautious_prior(
+    fit: KernelFit, order: Integers, sample: Sample
+) -> Work[tuple[LearntBasis, float]]:
+    """The exact GP's basis and noise, with a hedge unless the rows clearly rule that out."""
+    plain, noise = fit.for_exact_gp(order)
+    yield effort(n_calls=3 * plain.n_inputs)
+    hedged, losses = fit.hedged(plain), []
+    for basis in (plain, hedged):
+        exact, _ = yield from exact_gp(NUMPY, sample.whitened(basis, noise))
+        losses.append(exact.whitened @ exact.whitened / 2 + np.log(exact.root.diagonal()).sum())
+    return plain if losses[1] > losses[0] + CLEAR_GAIN else hedged, noise
 
 
 def _exact(

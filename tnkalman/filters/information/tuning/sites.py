@@ -121,9 +121,17 @@ def make_site(
     eigenfunctions = root @ rotation[:count].T / stds[:count]
     coefficients = _fill_up(eigenfunctions, design, size)
 
-    least = least_relevance * np.exp(-POLYNOMIAL_DECAY * np.arange(-1, size - 1).clip(0))
-    variances = np.maximum(np.pad(stds[:count] ** 2, (0, size - count)), least)
-    return LearntSite(index, axis, sample, coefficients, variances)
+    variances = np.pad(stds[:count] ** 2, (0, size - count))
+    site = LearntSite(index, axis, sample, coefficients, variances)
+    return with_least_variances(site, least_relevance)
+
+
+def with_least_variances(site: LearntSite, least: float) -> LearntSite:
+    """The second feature has at least this variance, and each later one a share of that."""
+    steps = np.arange(-1, len(site.variances) - 1).clip(0)
+    return site._replace(
+        variances=np.maximum(site.variances, least * np.exp(-POLYNOMIAL_DECAY * steps))
+    )
 
 
 def with_more_features(site: LearntSite) -> LearntSite:

@@ -6,16 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tnkalman.backends import NUMPY
 from tnkalman.bases.learnt import LearntBasis
+from tnkalman.bases.remainder import Remainder, remainder_of
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.outliers import LEAST_SURPRISE
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.tuning.blind_spots import BlindSpots
 from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.likelihood.noise_profile import Errors, Profile
+from tnkalman.pauses import Work, effort
+from tnkalman.trains.canonical import Cores
+from tnkalman.trains.least_squares import values
 from tnkalman.validation import Floats
 
 
@@ -51,6 +57,7 @@ class Tuning(NamedTuple):
     ground: Ground
     """Where the rows up to the last block lie, if the basis is learnt."""
     last_search: LastSearch
+    blind_spots: BlindSpots = BlindSpots.none()
     persistence: float = 1.0
     """How many adjacent rows tell as much as a single one would, since they share their error."""
     usual_persistence: float = 1.0
@@ -72,8 +79,11 @@ class Tuning(NamedTuple):
     def noise_of(self, declared: Floats) -> Floats:
         return np.where(declared > 0, declared, self.noise)
 
-    def with_waiting(self, rows: Measurements) -> "Tuning":
-        return self._replace(waiting=Measurements(*map(np.concatenate, zip(self.waiting, rows))))
+    def with_waiting(self, rows: Measurements, loadings: Floats) -> "Tuning":
+        spots = self.blind_spots
+        spots = spots.with_waiting(loadings, self.noise)[0] if spots.are_open else spots
+        waiting = Measurements(*map(np.concatenate, zip(self.waiting, rows)))
+        return self._replace(waiting=waiting, blind_spots=spots)
 
     def with_repeats(self, count: int) -> "Tuning":
         return self._replace(n_repeats=self.n_repeats + count, n_uncounted=self.n_uncounted + count)
@@ -105,14 +115,39 @@ class Tuning(NamedTuple):
             return rows
         return rows._replace(fading=rows.fading / self.persistence)
 
-    def unseen_variance(
-        self, X: Floats, waiting: Floats | None = None, in_turn: bool = False
-    ) -> Floats | float:
-        """The variance for lying away from the ground, and from any `waiting` rows."""
+    def remainder(self) -> Remainder | None:
+        """The process beyond the basis, and beyond the box of the rows if the basis is learnt."""
         basis = self.feature_map.basis
         if not (isinstance(basis, LearntBasis) and len(self.ground.box)):
+            return remainder_of(basis)
+        return self.ground.remainder(basis, self.waiting.X, self.waiting.X[:0])
+
+    def variance_outside_box(self, X: Floats, in_turn: bool = False) -> Floats | float:
+        """The remainder's variance if a row lies outside the box of the learnt rows, and else 0."""
+        if not len(self.ground.box) or self.ground.holds(X):
             return 0.0
-        return self.ground.variance(basis, X[:0] if waiting is None else waiting, X, in_turn)
+        basis = self.feature_map.basis
+        assert isinstance(basis, LearntBasis)
+        remainder = self.ground.remainder(basis, self.waiting.X, X[: in_turn * len(X)])
+        return remainder.envelope(X.take(basis._inputs, axis=1)).variance
+
+    def unseen_variance(self, X: Floats) -> Floats:
+        """The variance for lying away from the rows up to the last block."""
+        settled = self._replace(waiting=self.waiting.take(slice(0)))
+        loadings = self.blind_spots.loadings(X)
+        return settled.variance_outside_box(X) + np.vecdot(loadings, loadings)
+
+    def with_blind_spots(self, settings: InformationSettings, mean: Cores) -> Work["Tuning"]:
+        """The tuning with the blind spots of its kept rows, if it learns its basis."""
+        basis, kept = self.feature_map.basis, self.kept.take(~self.kept.is_outlier)
+        if not settings.learns_basis or not kept.size:
+            return self
+        assert isinstance(basis, LearntBasis)
+        residuals = kept.y - basis.level - values(NUMPY, mean, self.feature_map.features(kept.X))
+        yield effort(2500 * kept.X.size, kept.X.shape[1])
+        noise = self.noise_of(kept.noise) / kept.shares(self.usual_persistence)
+        spots = yield from BlindSpots.of(basis, Measurements(kept.X, residuals, noise))
+        return self._replace(blind_spots=spots)
 
     def added_noise(self, settings: InformationSettings, posterior: InformationPosterior) -> Floats:
         """The noise to add to each waiting row. New ground makes a large error less surprising

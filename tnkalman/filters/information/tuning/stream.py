@@ -22,6 +22,7 @@ from tnkalman.filters.information.tuning.noise import least_noise, noise_from_fi
 from tnkalman.filters.information.tuning.retuning import Tuned, retune
 from tnkalman.filters.information.tuning.state import Reason, Tuning
 from tnkalman.filters.information.tuning.takeover import search_again
+from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.pauses import Work, effort
 from tnkalman.trains.least_squares import values
 from tnkalman.validation import Floats
@@ -74,6 +75,12 @@ def _learn_block(
     estimate = estimate._replace(history=estimate.history.without_past_outliers())
     after = tuning.after_block(settings, posterior, added, tuning.feature_map is not narrow)
     yield effort(n_calls=20)
+    if tuning.blind_spots.are_open:
+        rows = posterior.waiting.rows
+        residuals = rows.y - values(NUMPY, estimate.mean, rows.features)
+        block = Measurements(tuning.waiting.X, residuals, tuning.persistence * rows.noise + added)
+        spots = yield from tuning.blind_spots.after(block, posterior.n_rows)
+        after = after._replace(blind_spots=spots)
     if posterior.waiting.settled.gaussian.space is None:  # the exact GP answers until a search
         return after, estimate
     noise, persistence = _next_noise(settings, tuning, posterior, added, estimate)

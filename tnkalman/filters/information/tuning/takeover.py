@@ -50,4 +50,5 @@ def _take_over(
         n_uncounted=tuning.n_rows(running) - n_rows,
     )
     posterior = yield from InformationPosterior.building(NUMPY, estimate, running.origins)
+    tuning = yield from tuning.with_blind_spots(settings, estimate.mean)
     return tuning.with_ground(settings, kept, anew=True), posterior

@@ -1,0 +1,27 @@
+"""Values of each input that are spread as a basis sees that input."""
+
+import numpy as np
+
+from tnkalman.bases.learnt import LearntBasis
+from tnkalman.bases.mercer import MercerBasis
+from tnkalman.bases.protocol import Basis
+from tnkalman.validation import Floats
+
+
+def spread_over(basis: Basis, box: Floats, shares: Floats) -> Floats:
+    """The rows that lie at these shares of the way from `box[0]` to `box[1]`, in each input.
+
+    A learnt basis goes by its axes, and a Mercer basis by its landmarks. So an input that spans
+    decades has as many values in each.
+    """
+    low, high = box
+    X = low + shares * (high - low)
+    if isinstance(basis, LearntBasis):
+        for index, axis, *_ in basis._sites:
+            start, end = np.clip(axis(box[:, index]), -1, 1)
+            X[:, index] = axis.inverse(start + shares[:, index] * (end - start))
+    elif type(basis) is MercerBasis and basis.axes is None:
+        for index, landmarks in enumerate(basis._landmarks):
+            within = landmarks[(low[index] < landmarks) & (landmarks < high[index])]
+            X[:, index] = np.quantile(np.append(within, box[:, index]), shares[:, index])
+    return np.clip(X, low, high)

@@ -1,0 +1,102 @@
+"""A function as features and weights: those of its basis, and any that its draws add."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from tnkalman.backends import Array
+from tnkalman.bases.protocol import Basis, compute_features, for_namespace
+from tnkalman.bases.slopes import STEP, slopes_in_inputs
+from tnkalman.trains.sums import Summand, TrainSum
+from tnkalman.validation import Floats
+
+
+class SiteFeatures(Protocol):
+    """Features of each site's value x, which has shape (rows, sites)."""
+
+    def __call__(self, x: Array, xp: Any = np) -> Array:
+        """Shape (rows, sites, features)."""
+
+    def is_zero_at(self, x: Floats) -> bool:
+        """Whether the trains on these features vanish for every choice of a row at each site."""
+
+    def scales(self, x: Floats) -> Floats:
+        """How far each value must move for the features to change much."""
+
+
+class Addition(NamedTuple):
+    """Trains on features that the basis lacks."""
+
+    features: SiteFeatures
+    directions: Floats
+    """The matrix that takes rows to their value at each site."""
+    trains: Summand
+
+    @property
+    def size(self) -> int:
+        return self.trains.cores[0].shape[2]
+
+    def slopes(self, X: Floats, in_features: Floats) -> Floats:
+        """Shape (rows, inputs, functions), from slopes of shape (rows, sites, features, functions).
+        The features are differenced, at all sites at once."""
+        step = STEP * self.features.scales(x := X @ self.directions)
+        ahead, behind = np.nextafter(x + step, np.inf), x - step
+        after, before = np.split(self.features(np.vstack([ahead, behind])), 2)
+        slopes = (after - before) / (ahead - behind)[..., None]
+        return self.directions @ (slopes[:, :, None] @ in_features)[:, :, 0]
+
+
+class Expansion(NamedTuple):
+    """Each site has the basis's features first, and then those of the additions."""
+
+    basis: Basis
+    own: TrainSum
+    """The weights of the basis's features."""
+    additions: tuple[Addition, ...] = ()
+
+    @property
+    def weights(self) -> TrainSum:
+        summands, first = list(self.own.summands), 0
+        for addition in self.additions[::-1]:
+            first -= addition.size
+            summands.append(addition.trains._replace(first=first))
+        return TrainSum(tuple(summands))
+
+    def near(self, X: Floats) -> "Expansion":
+        """Without the additions that vanish wherever each input has one of its values in X."""
+        needed = (a for a in self.additions if not a.features.is_zero_at(X @ a.directions))
+        return self._replace(additions=tuple(needed))
+
+    def take(self, index: int) -> "Expansion":
+        """One of the functions."""
+        chosen = slice(index, index + 1)
+        additions = (each._replace(trains=each.trains.take(chosen)) for each in self.additions)
+        return Expansion(self.basis, self.own.take(index), tuple(additions))
+
+    def negated(self) -> "Expansion":
+        own = TrainSum(tuple(each.times(-1.0) for each in self.own.summands))
+        additions = (each._replace(trains=each.trains.times(-1.0)) for each in self.additions)
+        return Expansion(self.basis, own, tuple(additions))
+
+    def features(self, X: Array, xp: Any = np) -> list[Array]:
+        """Shape (rows, I_d) at each site."""
+        basis = self.basis
+        own = compute_features(basis, X, self.own.sizes) if xp is np else list(basis.features(X))
+        added = [a.features(X @ for_namespace(xp, a.directions), xp) for a in self.additions]
+        if not added:
+            return own
+        joined = xp.concatenate(added, axis=2)
+        return [xp.concatenate([site, joined[:, d]], axis=1) for d, site in enumerate(own)]
+
+    def slopes(self, X: Floats, sections: Iterable[Floats]) -> Floats:
+        """Shape (rows, inputs, functions), from `TrainSum.sections`."""
+        if not self.additions:
+            return slopes_in_inputs(self.basis, X, sections)
+        pairs = list(zip(sections, self.own.sizes))
+        total = slopes_in_inputs(self.basis, X, (section[:, :size] for section, size in pairs))
+        added = np.stack([section[:, size:] for section, size in pairs], axis=1)
+        for addition in self.additions:
+            total = total + addition.slopes(X, added[:, :, : addition.size])
+            added = added[:, :, addition.size :]
+        return total
