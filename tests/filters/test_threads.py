@@ -32,6 +32,15 @@ def two_threads():
     set_threads(before)
 
 
+def another_thread_can_set_a_limit():
+    def limited():
+        with threadpool_limits(1):
+            return threads()
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(limited).result() == {1}
+
+
 def update(meanwhile=lambda: None):
     kf = tk.KalmanFilter(tk.VolterraBasis(1, 1), 1.0)
     kf._is_finite = lambda _: meanwhile() or True
@@ -42,6 +51,23 @@ def test_one_thread_during_an_update():
     during = []
     update(lambda: during.append(threads()))
     assert (during, threads()) == ([{1}], {2})
+
+
+def test_after_an_update_other_threads_can_set_the_limit():
+    update()
+    assert another_thread_can_set_a_limit()
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(test_one_thread_during_an_update).result()
+        test_one_thread_during_an_update()
+
+
+def test_an_update_leaves_the_users_own_limit_in_their_control():
+    with threadpool_limits(2):
+        before = another_thread_can_set_a_limit()
+        test_one_thread_during_an_update()
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(test_one_thread_during_an_update).result()
+        assert another_thread_can_set_a_limit() == before
 
 
 def test_two_models_side_by_side_where_the_first_ends_first():
@@ -78,6 +104,6 @@ def test_an_interrupt_at_any_call_on_the_way_in_or_out():
     for call in count():
         if not interrupted_at(call):
             break
-        assert threads() == {2}, call
+        assert threads() == {2} and another_thread_can_set_a_limit(), call
     assert call > 5
     test_one_thread_during_an_update()
