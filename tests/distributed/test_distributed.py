@@ -230,3 +230,42 @@ def test_a_task_that_kills_its_worker_is_given_up_and_named(is_pinned, tmp_path)
         with pytest.raises(RuntimeError, match="partition 2 has killed its worker"):
             workers.beside(held, work) if is_pinned else work()
     assert (tmp_path / "deaths").read_text() == "++"
+
+
+def test_the_allowed_failures_are_the_schedulers(tmp_path):
+    def task(_):
+        with open(tmp_path / "deaths", "a") as deaths:
+            deaths.write("+")
+        os._exit(1)
+
+    with own_cluster(n_workers=1, scheduler_kwargs={"allowed_failures": 0}) as client:
+        workers = ClusterWorkers(client)
+        held = workers.hold(int, [(0,)])
+        with pytest.raises(RuntimeError, match=r"allowed-failures \(0\)"):
+            workers.beside(held, lambda: workers.gather(workers.map(task, held)))
+    assert (tmp_path / "deaths").read_text() == "+"
+
+
+@pytest.mark.parametrize("way", ["removed by the scheduler", "closed first", "its own wish"])
+def test_a_worker_that_retires_was_not_killed(way, monkeypatch):
+    monkeypatch.setattr("tnkalman.distributed.cluster.PATIENCE", 0.1)
+    settings, retired = {"distributed.scheduler.allowed-failures": 0}, []
+
+    def work():
+        if not retired:
+            retired.extend(client.who_has(held)[held[0].key])
+            if way == "its own wish":  # as at the end of its lifetime
+                (worker,) = (w for w in client.cluster.workers.values() if w.address in retired)
+                client.sync(worker.close_gracefully)
+            else:
+                client.retire_workers(retired, remove=way != "closed first")
+        return workers.gather(workers.map(abs, held))
+
+    with (
+        pytest.importorskip("dask").config.set(settings),
+        own_cluster(n_workers=2, processes=False, protocol="tcp") as client,
+    ):
+        workers = ClusterWorkers(client)
+        held = workers.hold(int, [(-k,) for k in range(4)])
+        assert workers.beside(held, work) == [0, 1, 2, 3]
+        assert retired[0] not in client.nthreads()

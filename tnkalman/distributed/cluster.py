@@ -5,7 +5,8 @@ Left to itself, Dask also moves data to idle workers. During the sweeps that wou
 back and forth, so those tasks are pinned to the worker that holds their partition.
 
 A pinned task whose worker has died must be sent again under a new key. Dask counts failures by the
-key, so here they are counted by the partition, whose number ends each key.
+key, so here they are counted by the partition, whose number ends each key. As in Dask, a worker
+that retires is no failure.
 """
 
 from collections import Counter
@@ -24,7 +25,8 @@ PATIENCE = 2.0
 
 
 class _WorkerLost(Exception):
-    """The tasks of these partitions are pinned to a worker that has gone, and will never run."""
+    """Tasks are pinned to a worker that has gone, and will never run. The numbers are those of
+    the partitions that may have killed it."""
 
     def __init__(self, numbers: set[int], ran_alone: bool) -> None:
         self.numbers, self.ran_alone = numbers, ran_alone
@@ -33,7 +35,9 @@ class _WorkerLost(Exception):
 class ClusterWorkers:
     def __init__(self, client: Any) -> None:
         self.client = client
-        self.allowed_failures = dask.config.get("distributed.scheduler.allowed-failures")
+        self.allowed_failures = client.run_on_scheduler(
+            lambda dask_scheduler: dask_scheduler.allowed_failures
+        )
         self.holders: dict[int, str] = {}
         self.on_last_try: set[int] = set()
         """The partitions whose tasks run one at a time, so that a death has one suspect."""
@@ -87,10 +91,21 @@ class ClusterWorkers:
                 return self.client.sync(waiting, list(values), callback_timeout=patience)
             except TimeoutError:
                 alive = self.client.nthreads()
-                if lost := {k for k, holder in self.holders.items() if holder not in alive}:
+                if gone := set(self.holders.values()).difference(alive):
+                    dead = set(filter(self._has_died, gone))
+                    lost = {k for k, holder in self.holders.items() if holder in dead}
                     is_own = ran_alone and numbers <= lost
                     raise _WorkerLost(numbers if is_own else lost, is_own) from None
                 patience *= 1.5  # so that a long transfer gets through
+
+    def _has_died(self, worker: str) -> bool:
+        """Whether a worker went without retiring. An earlier one may have had its address."""
+        for _, event in reversed(self.client.get_events(worker)):
+            if event.get("expected") or event.get("action") == "retired":
+                return False
+            if event.get("action") == "add-worker":
+                break
+        return True
 
     async def _results_or_error(self, values: list[Any]) -> tuple[Any, Exception | None]:
         """A task's error is returned, or its own `TimeoutError` would pass for the polling's."""
