@@ -7,8 +7,13 @@ optimiser is a context, which the filter enters, and every cache of plans is kep
 import copy
 import pickle
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from contextvars import ContextVar, copy_context
-from functools import lru_cache, wraps
+from functools import cached_property, lru_cache, wraps
+from importlib import import_module
+from io import BytesIO
+from math import inf
+from types import FunctionType
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import opt_einsum
@@ -16,24 +21,43 @@ import opt_einsum
 DEFAULT = "dp"
 MOST_FOR_DP = 9
 """Tensors in a slice. An environment joins all rows, which makes that search exponential."""
+BUILT_IN = (
+    *("auto", "auto-hq", "branch-1", "branch-2", "branch-all", "dp", "dynamic-programming"),
+    *("eager", "greedy", "opportunistic", "optimal", "random-greedy", "random-greedy-128"),
+)
+"""The names that every process knows. Any other is known only where it has been registered."""
+TRIAL = "abc,ade,bfdg,cfh,i->eghi"
+"""A slice with loops, open edges and an outer product, which an optimiser must be able to order."""
+UNPICKLABLE = (pickle.PicklingError, TypeError, AttributeError, RuntimeError)
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
-class OptimizerObject:
-    """A user's optimiser. Many remember their best path, so each plan gets a fresh copy."""
+class OptimizerObject(opt_einsum.paths.PathOptimizer):
+    """An optimiser that is not built in. Many remember their best path, so each plan gets a copy
+    of it as it was given."""
 
-    def __init__(self, given: Callable[..., Any]) -> None:
-        self.given = given
+    def __init__(self, given: Callable[..., Any], name: str = "") -> None:
+        self.given, self.unused = given, _fresh_copy(given)
+        self.name = name or getattr(given, "__name__", type(given).__name__)
 
-    def fresh_copy(self) -> Callable[..., Any]:
-        """The attributes that cannot be copied, such as a pool of processes, are shared."""
-        fresh = copy.copy(self.given)
-        if fresh is not self.given:  # a function is its own copy
-            for name, value in getattr(self.given, "__dict__", {}).items():
-                vars(fresh)[name] = _copied_if_possible(value)
-        return fresh
+    def __call__(self, inputs: Any, output: Any, sizes: Any, memory_limit: Any = None) -> Any:
+        """Many of cotengra's take no limit on memory, which opt_einsum would pass."""
+        path = _fresh_copy(self.unused)(inputs, output, sizes)
+        if sum(len(group) - 1 for group in path) != len(inputs) - 1:
+            raise ValueError(f"the path {path} does not join {len(inputs)} tensors")
+        return path
+
+    @cached_property
+    def failure(self) -> Exception | None:
+        """What keeps it from ordering a small graph in this process."""
+        shapes = [(2,) * len(term) for term in TRIAL.partition("->")[0].split(",")]
+        try:
+            opt_einsum.contract_path(TRIAL, *shapes, shapes=True, optimize=self)
+        except Exception as error:
+            return error
+        return None
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, OptimizerObject) and self.given is other.given
@@ -47,13 +71,12 @@ class OptimizerObject:
     def __reduce__(self) -> tuple[Any, ...]:
         """An order changes only the speed and the rounding, so the default can stand in."""
         try:
-            pickle.dumps(self.given)
-        except (pickle.PicklingError, TypeError, AttributeError):
+            return _unpickled, (pickle.dumps(self.unused), self.name)
+        except UNPICKLABLE:
             return str, (DEFAULT,)
-        return OptimizerObject, (self.given,)
 
     def __repr__(self) -> str:
-        return getattr(self.given, "__name__", type(self.given).__name__)
+        return self.name
 
 
 Optimizer: TypeAlias = str | OptimizerObject
@@ -65,16 +88,17 @@ current_optimizer = _CURRENT.get
 def check_optimizer(optimizer: Any) -> Optimizer:
     if isinstance(optimizer, OptimizerObject):
         return optimizer
+    if isinstance(optimizer, str) and optimizer.lower() in BUILT_IN:
+        return str(optimizer)
     if callable(optimizer) and not isinstance(optimizer, type):
-        return OptimizerObject(optimizer)
-    try:
-        opt_einsum.paths.get_path_fn(optimizer)
-    except (KeyError, AttributeError):
-        raise ValueError(
-            "optimizer must name one of opt_einsum's, such as 'dp', 'optimal' or 'greedy', or be "
-            f"an instance of an optimiser, got {optimizer!r}"
-        ) from None
-    return str(optimizer)
+        found = OptimizerObject(optimizer)
+    else:
+        found = OptimizerObject(_registered(optimizer), repr(optimizer))
+    if _remembers_a_path(found.given):
+        raise ValueError(f"optimizer {found} holds the path of another contraction. Give a new one")
+    if error := found.failure:
+        raise ValueError(f"optimizer {found} cannot order a small graph: {error!r}") from error
+    return found
 
 
 def ordered_by(
@@ -117,7 +141,8 @@ def cached_for_each_optimizer(
 def contraction_path(
     equation: str, shapes: Sequence[tuple[int, ...]], optimizer: Optimizer
 ) -> Sequence[Sequence[int]]:
-    chosen: Any = optimizer.fresh_copy() if isinstance(optimizer, OptimizerObject) else optimizer
+    """An unpickled optimiser may be unable to run: a Dask worker cannot start its processes."""
+    chosen = DEFAULT if isinstance(optimizer, OptimizerObject) and optimizer.failure else optimizer
     if chosen == "dp" and len(shapes) > MOST_FOR_DP:
         chosen = "greedy"
     return opt_einsum.contract_path(equation, *shapes, shapes=True, optimize=chosen)[0]
@@ -133,8 +158,56 @@ def _call_with(
     return context.run(function, *arguments, **keywords)
 
 
-def _copied_if_possible(value: Any) -> Any:
+def _registered(name: Any) -> Callable[..., Any]:
+    with suppress(ImportError):
+        import_module("cotengra")  # which registers its names
     try:
-        return copy.deepcopy(value)
-    except (TypeError, RuntimeError, pickle.PicklingError):
+        return opt_einsum.paths.get_path_fn(name)
+    except (KeyError, AttributeError):
+        raise ValueError(
+            "optimizer must name one of opt_einsum's, such as 'dp', 'optimal' or 'greedy', or of "
+            f"cotengra's if that is installed, or be an instance of an optimiser, got {name!r}"
+        ) from None
+
+
+def _remembers_a_path(given: Any) -> bool:
+    """A trial cannot tell, since an old path is returned only for graphs that cost more."""
+    best = getattr(given, "best", None)
+    flops = best.get("flops") if isinstance(best, dict) else getattr(given, "best_flops", None)
+    return flops not in (None, inf)
+
+
+@lru_cache(64)
+def _unpickled(pickled: bytes, name: str) -> Optimizer:
+    """Cached, so that all tasks on a worker have one optimiser and share its plans."""
+    try:
+        return OptimizerObject(pickle.loads(pickled), name)
+    except (ImportError, AttributeError):  # its code is not on this machine
+        return DEFAULT
+
+
+def _fresh_copy(given: Callable[..., Any]) -> Callable[..., Any]:
+    """The attributes that cannot be copied, such as a pool of processes, are shared."""
+    fresh = copy.copy(given)
+    if fresh is not given:  # a function is its own copy
+        for name, value in getattr(given, "__dict__", {}).items():
+            vars(fresh)[name] = _copied_if_possible(value)
+    if isinstance(fresh, opt_einsum.path_random.RandomOptimizer):
+        fresh._managing_executor = False  # or its end would shut down the shared pool
+    return fresh
+
+
+class _CopyProbe(pickle.Pickler):
+    """Fails where a deep copy would, which takes functions and classes as they are."""
+
+    def persistent_id(self, value: Any) -> int | None:
+        return id(value) if isinstance(value, type | FunctionType) else None
+
+
+def _copied_if_possible(value: Any) -> Any:
+    """It is probed first, since a deep copy that fails halfway through a pool closes its pipes."""
+    try:
+        _CopyProbe(BytesIO()).dump(value)
+    except UNPICKLABLE:
         return value
+    return copy.deepcopy(value)
