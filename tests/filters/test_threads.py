@@ -61,13 +61,11 @@ def test_after_an_update_other_threads_can_set_the_limit():
         test_one_thread_during_an_update()
 
 
-def test_an_update_leaves_the_users_own_limit_in_their_control():
-    with threadpool_limits(2):
-        before = another_thread_can_set_a_limit()
-        test_one_thread_during_an_update()
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(test_one_thread_during_an_update).result()
-        assert another_thread_can_set_a_limit() == before
+def test_an_update_leaves_the_users_own_limit_as_it_was():
+    with threadpool_limits(1):
+        update()
+        assert threads() == {1}
+    assert threads() == {2} and another_thread_can_set_a_limit()
 
 
 def test_two_models_side_by_side_where_the_first_ends_first():

@@ -2,7 +2,6 @@
 
 import dataclasses
 import pickle
-import warnings
 from functools import cache
 
 import numpy as np
@@ -128,21 +127,6 @@ def test_shapes_of_one_point_one_input_and_no_rows():
     kf.update(X[:600, 0], Y[:600])
     assert_close(kf.mean_function()([0.1, 0.2]), kf.predict([0.1, 0.2]).mean)
     assert kf.sample_functions(4)(0.1).shape == (4,)
-
-
-def test_draws_warn_where_they_lack_the_filters_variance():
-    kf = tk.TNIF()
-    kf.update(X[:48, 0], X[:48, 0] ** 2)
-    kf.sample_functions(2)(TEST[:, 0]), kf.mean_function()([30.0])
-    with pytest.warns(UserWarning, match="far from all rows"):
-        kf.sample_functions(2)([30.0])
-
-
-def test_draws_do_not_warn_at_the_edge_of_the_rows():
-    kf, random = tk.TNIF(), np.random.default_rng(0)
-    kf.update(x := random.uniform(-0.99, 0.99, 250), np.sin(2 * x) + 0.05 * random.normal(size=250))
-    with warnings.catch_warnings(action="error"):
-        kf.sample_functions(2)([-1.01, 1.01])
 
 
 def test_bad_requests_are_refused():

@@ -147,7 +147,6 @@ def test_a_function_without_variance_has_moments_and_no_indices():
             kf.mean_function().sobol(inputs)
 
 
-@pytest.mark.filterwarnings("ignore:.*far from all rows")
 @pytest.mark.parametrize("basis", [hilbert(4), tk.MercerBasis(X, 1.0), None])
 def test_weight_beyond_the_basis_is_warned_of(basis):
     f = trained(tk.TNIF(basis, 0.01), 30).mean_function()
@@ -157,13 +156,6 @@ def test_weight_beyond_the_basis_is_warned_of(basis):
     f.partial_dependence(2, [0.0], wide)
     with pytest.warns(UserWarning, match="of the grid") if basis is None else nullcontext():
         f.partial_dependence(2, [0.0, 9.0 * (basis is None)], wide)
-
-
-def test_ground_without_rows_within_the_bounds_is_warned_of():
-    kf = tk.TNIF(bounds=[(-1, 5), (-1, 1)])
-    kf.update(X[:48, :2], X[:48, 1])
-    with pytest.warns(UserWarning, match="of the distribution lies far from all rows"):
-        kf.mean_function().moments([stats.uniform(-1, 6), UNIFORM])
 
 
 def test_only_columns_that_clearly_depend_on_each_other_are_warned_of():
@@ -181,10 +173,10 @@ def test_only_columns_that_clearly_depend_on_each_other_are_warned_of():
     [
         (UNIFORM, "a single one"),
         ([UNIFORM] * 3, "each of the 4 inputs"),
-        ([UNIFORM, 0.5, UNIFORM, UNIFORM], r"inputs\[1\] must be a frozen"),
+        ([UNIFORM, "a", UNIFORM, UNIFORM], r"inputs\[1\] must be a finite number, or a frozen"),
         ([UNIFORM] * 3 + [stats.norm(0, -1)], r"inputs\[3\]"),
         ([stats.beta] * 4, r"inputs\[0\]"),
-        (X[0], "at least two rows"),
+        (X[:1], "at least two rows"),
         (stats.multivariate_normal(np.zeros(4)), "must list a distribution for each input"),
         (X[:, :3], "4 columns"),
     ],

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from reference import CosineBasis, assert_close, problem
-from scipy.optimize import Bounds
+from scipy.optimize import Bounds, minimize
 
 import tnkalman as tk
 
@@ -45,3 +45,41 @@ def test_bounds_are_checked():
     with pytest.warns(UserWarning, match="of the box") as warned:
         kf.mean_function().minimize([(0, 1), (0, 9)])
     assert "For input 1" in str(warned[0].message)
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_an_input_that_spans_decades(is_given):
+    U = np.random.default_rng(0).random((200, 2))
+    X, y = np.c_[1e6 ** U[:, 0], U[:, 1]], 4 * (U[:, 0] - 0.2) ** 2 + (U[:, 1] - 0.5) ** 2
+    kf = tk.TNIF()
+    kf.update(X, y)
+    if is_given:  # a filter that keeps no rows to start from
+        (kf := tk.TNIF(kf.basis, 1e-4, 4)).update(X, y)
+    found = kf.mean_function().minimize([(1, 1e6), (0, 1)])
+    assert found.fun <= kf.mean_function()(X).min()
+    assert_close([np.log10(found.x[0]) / 6, found.x[1]], [0.2, 0.5], 0.03)
+
+
+def test_scipy_takes_the_gradient_of_one_input():
+    kf, x = tk.TNIF(), np.linspace(-1, 1, 40)
+    kf.update(x, (x - 0.3) ** 2)
+    f = kf.mean_function()
+    assert f.gradient(np.array([0.1])).shape == (1,) and f.gradient(x).shape == (40, 1)
+    for method in ("BFGS", "L-BFGS-B", "CG"):
+        assert minimize(f, [0.0], jac=f.gradient, method=method).x == pytest.approx(0.3, abs=0.01)
+
+
+@pytest.mark.slow
+def test_measuring_at_each_draws_minimum_finds_a_funnel_in_ten_inputs():
+    def funnel(X):
+        return -np.exp(-3 * np.sqrt(np.mean((X - 0.35) ** 2, axis=-1)))
+
+    box, ends = [(0, 1)] * 10, []
+    for random in map(np.random.default_rng, range(3)):
+        kf, X = tk.TNIF(bounds=box), random.random((20, 10))
+        kf.update(X, funnel(X) + 0.01 * random.normal(size=20))
+        for _ in range(130):
+            X = np.vstack([X, x := kf.sample_functions(1, random).minimize(box).x[:, 0]])
+            kf.update(x, funnel(x) + 0.01 * random.normal())
+        ends.append(funnel(X).min())
+    assert max(ends) < funnel(np.random.default_rng(0).random((10_000, 10))).min()

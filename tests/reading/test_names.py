@@ -24,6 +24,9 @@ FILTERS = {
 CONTAINERS = {
     "pandas": lambda frame: frame,
     "polars": lambda frame: pytest.importorskip("polars").DataFrame(frame.to_dict("list")),
+    "arrow batch": lambda frame: pytest.importorskip("pyarrow").record_batch(frame),
+    "arrow reader": lambda frame: pytest.importorskip("pyarrow").table(frame).to_reader(),
+    "arrow structs": lambda frame: CONTAINERS["arrow batch"](frame).to_struct_array(),
     "dask": lambda frame: pytest.importorskip("dask.dataframe").from_pandas(frame, 2),
     "dict": lambda frame: frame.to_dict("list"),
     "records": lambda frame: frame.to_dict("records"),
@@ -161,3 +164,32 @@ def test_bounds_with_names_fix_the_order_of_a_filters_inputs(tmp_path):
     tk.TNIF(bounds=ranges).save(tmp_path / "kf")
     kf, expected = fed(tk.load(tmp_path / "kf"), TURNED), fed(tk.TNIF(bounds=ranges.values), X)
     assert_same(kf.predict(X), expected.predict(X))
+
+
+TWO = pd.DataFrame({"flow": X[:, 0], "head": 15 + 5 * X[:, 1]})
+BOUNDS = {
+    "min and max": lambda frame: frame.agg(["min", "max"]),
+    "transposed": lambda frame: frame.agg(["min", "max"]).T,
+    "described": lambda frame: frame.describe().loc[["min", "max"]],
+    "quantiles": lambda frame: frame.quantile([0, 1]),
+    "two series": lambda frame: (frame.min(), frame.max()),
+    "polars": lambda frame: CONTAINERS["polars"](frame.agg(["min", "max"])),
+}
+
+
+@pytest.mark.parametrize("form", BOUNDS)
+@pytest.mark.parametrize("frame", [TWO, FRAME], ids=["two inputs", "three inputs"])
+def test_a_frames_least_and_greatest_values_are_bounds(form, frame):
+    pairs = np.c_[frame.min(), frame.max()]
+    kf, expected = fed(tk.TNIF(bounds=BOUNDS[form](frame)), frame), tk.TNIF(bounds=pairs)
+    assert_same(kf.predict(frame), fed(expected, frame.to_numpy()).predict(frame.to_numpy()))
+    f, turned = kf.mean_function(), frame[frame.columns[::-1]]
+    assert_same(f.minimize(BOUNDS[form](turned)).x, f.minimize(pairs).x)
+
+
+def test_bounds_that_could_be_read_either_way_are_refused():
+    either = pd.DataFrame([[0, 1], [2, 3]], index=["a", "b"], columns=["c", "d"])
+    with pytest.raises(ValueError, match="either could be the two inputs"):
+        tk.TNIF(bounds=either)
+    named = pd.DataFrame([[0, 1], [2, 3]], columns=["low", "high"])
+    assert "((0.0, 1.0), (2.0, 3.0))" in repr(tk.TNIF(bounds=named))

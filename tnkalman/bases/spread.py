@@ -2,10 +2,22 @@
 
 import numpy as np
 
+from tnkalman.bases.hilbert import HilbertBasis
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.mercer import MercerBasis
 from tnkalman.bases.protocol import Basis
 from tnkalman.validation import Floats
+
+
+def domain_of(basis: Basis) -> Floats | None:
+    """The lows and the highs of the box on which the basis expresses its kernel, if it tells."""
+    if isinstance(basis, LearntBasis):
+        return np.array(basis._axes[:2])[:, np.argsort(basis._inputs)]
+    if type(basis) is MercerBasis and basis.axes is None:
+        return np.transpose([landmarks[[0, -1]] for landmarks in basis._landmarks])
+    if isinstance(basis, HilbertBasis):
+        return np.outer([-1, 1], np.broadcast_to(basis.half_width, basis.n_inputs))
+    return None
 
 
 def spread_over(basis: Basis, box: Floats, shares: Floats) -> Floats:

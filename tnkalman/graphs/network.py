@@ -128,7 +128,7 @@ class Network:
             A new `Network`, with the same tensors.
 
         Raises:
-            ValueError: If opt_einsum does not know the name.
+            ValueError: If the name is unknown, or the optimiser has been used or fails.
         """
         tensors = self._ladder, self._trains, self._scalars
         return ordered_by(check_optimizer(optimizer), Network)(*tensors, self.site, self._backend)

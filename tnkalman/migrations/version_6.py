@@ -3,6 +3,7 @@
 import numpy as np
 
 from tnkalman.backends import NUMPY
+from tnkalman.backends.ordering import BUILT_IN, DEFAULT
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.forecasts import Forecaster
 from tnkalman.filters.information.tuning.blind_spots import BlindSpots
@@ -30,7 +31,14 @@ def tnif(record: Record) -> Record:
     state |= {"later": None, "forecaster": forecaster}
     if "tuning" in state:
         state["tuning"] = _tuning(record)
-    return record | {"state": state}
+    return with_known_optimizer(record | {"state": state})
+
+
+def with_known_optimizer(record: Record) -> Record:
+    """It could name one of cotengra's, which need not be installed where the file is opened."""
+    if record["options"].get("optimizer", DEFAULT).lower() in BUILT_IN:
+        return record
+    return record | {"options": record["options"] | {"optimizer": DEFAULT}}
 
 
 def _tuning(record: Record) -> Record:
@@ -68,4 +76,4 @@ def _tuning(record: Record) -> Record:
     }
 
 
-UPGRADES = {"LearntBasis": learnt_basis, "TNIF": tnif}
+UPGRADES = {"LearntBasis": learnt_basis, "TNIF": tnif, "TNSRKF": with_known_optimizer}

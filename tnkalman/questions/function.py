@@ -20,6 +20,7 @@ from tnkalman.questions import networks
 from tnkalman.questions.expansion import Addition, Expansion
 from tnkalman.questions.marginals import Marginals, read_inputs
 from tnkalman.questions.minimum import Minimum, minimize
+from tnkalman.questions.quadrature import Rule
 from tnkalman.questions.sites import ValuesOnly, basis_of_values, warn_if_beyond
 from tnkalman.questions.sobol import MeanAndVariance, SobolIndices, main_effects, moments
 from tnkalman.reading import Labels, read_bounds, read_numbers
@@ -179,9 +180,9 @@ class TrainFunction:
         rule = read_inputs(inputs, self.n_inputs, self._known_labels)
         is_held = np.arange(self.n_inputs) == index
         X = np.where(is_held, values[:, None], rule.nodes[0])
-        own = self._expansion.near(np.vstack([rule.nodes, X]))
-        marginals = Marginals.of(own, rule, index)
-        X = np.where(is_held, X, marginals.sample[0])
+        rule = Rule(*map(np.vstack, zip(rule, (X, 0 * X, 0 * X))))  # the grid, without weight
+        marginals = Marginals.of(own := self._expansion.near(rule.nodes), rule, index)
+        X = np.where(is_held, X, marginals.typical)
         site, features = int(np.argmax(marginals.inputs == index)), own.features(X)
         warn_if_beyond((inputs_beyond(own.basis, X) & is_held).mean(axis=0), "the grid")
         if index not in marginals.inputs:  # the function does not depend on it

@@ -17,7 +17,7 @@ from tnkalman.validation import Floats, Integers
 
 MOST_IN_FAR_TAILS = 0.01
 """With this share of a mean square in the far tails, about a tenth of that is missed."""
-PIECE_ROWS, SAMPLE_ROWS = 4096, 256
+PIECE_ROWS, SAMPLE_ROWS = 4096, 4
 N_BINS, LEAST_INFORMATION, SIGNIFICANCE = 4, 0.02, 1e-4
 """Two columns clearly depend on each other if their quartiles share that many nats, as normal ones
 do at a correlation of about 0.25, and chance would show it in no more than that share of tables."""
@@ -30,14 +30,14 @@ class Marginals(NamedTuple):
     """The site's input, or -1 if it has none."""
     means: Sequence[Floats]
     covariances: Sequence[Floats]
-    sample: Floats
-    """Some rows that are drawn from the inputs' distributions."""
+    typical: Floats
+    """A row that is drawn from the inputs' distributions."""
 
     @classmethod
     def at(cls, point: Floats, features: Sequence[Floats]) -> "Marginals":
         """The marginals with each input fixed. The features have shape (1, I_d)."""
         zeros = [np.zeros((site.size, site.size)) for site in features]
-        return cls(np.full(len(features), -1), [site[0] for site in features], zeros, point[None])
+        return cls(np.full(len(features), -1), [site[0] for site in features], zeros, point)
 
     @classmethod
     def of(cls, expansion: Expansion, rule: Rule, held: int = -1) -> "Marginals":
@@ -47,7 +47,8 @@ class Marginals(NamedTuple):
         beyond = (rule.weights * inputs_beyond(basis, rule.nodes)).sum(axis=0)
         nodes, random = within_domain(basis, rule.nodes), np.random.RandomState(0)
         columns = [random.choice(x, SAMPLE_ROWS, p=p) for x, p in zip(nodes.T, rule.weights.T)]
-        feeds = inputs_of_sites(basis, sample := np.column_stack(columns))
+        sample, ends = np.column_stack(columns), [nodes.min(axis=0), nodes.max(axis=0)]
+        feeds = inputs_of_sites(basis, np.vstack([*ends, *ends, sample]))
         if cause := mixing(feeds):
             raise ValueError(
                 f"this integral needs each input on a site of its own, but {cause}. Learn with a "
@@ -62,7 +63,7 @@ class Marginals(NamedTuple):
                 f"the distribution of input {index} has such heavy tails that the function's "
                 "variance is infinite, or too slow to converge. Truncate the distribution"
             )
-        return cls(own, means, covariances, sample)
+        return cls(own, means, covariances, sample[0])
 
     def standardize(self) -> tuple[list[Floats], "Marginals"]:
         """Orthonormal features with the constant first: the matrices that take weights to those,

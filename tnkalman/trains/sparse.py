@@ -6,15 +6,15 @@ from tnkalman.trains.canonical import Cores
 from tnkalman.validation import Floats, Integers
 
 
-def sparse_trains(indices: Integers, entries: Floats) -> Cores:
-    """Cores of shape (trains, R, I, R'), from distinct indices of shape (entries, sites) and values
-    of shape (trains, entries).
+def sparse_trains(indices: Integers, entries: Floats, size: int) -> Cores:
+    """Cores of shape (trains, R, size, R'), from distinct indices of shape (entries, sites) and
+    values of shape (trains, entries).
 
     A bond remembers an entry's indices on whichever side has their smaller sum, and the value
     stands where that side changes. So the ranks are low if the sums are.
     """
     count, n_sites = indices.shape
-    sums, size = np.cumsum(indices, axis=1), indices.max() + 1
+    sums = np.cumsum(indices, axis=1)
     before, was_past, cores = np.zeros(count, dtype=np.int64), np.zeros(count, dtype=bool), []
     for d in range(n_sites):
         is_past = (2 * sums[:, d] > sums[:, -1]) | (d == n_sites - 1)

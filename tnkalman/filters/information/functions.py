@@ -15,7 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY
+from tnkalman.bases.spread import domain_of, spread_over
 from tnkalman.filters.information.calibration import TINY
+from tnkalman.filters.information.far_draws import N_PLACES, far_trains
+from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.gaussian import Gaussian
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.tangent_space import TangentSpace
@@ -26,7 +29,6 @@ from tnkalman.filters.information.tangent_vectors import (
     project,
 )
 from tnkalman.filters.information.waiting import Waiting
-from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.limits import require_memory
 from tnkalman.trains.random import DRAW_RANK, random_trains
 from tnkalman.trains.stacking import StackedFeatures
@@ -55,21 +57,27 @@ class _Change(NamedTuple):
 
     def plus(self, other: "_Change") -> "_Change":
         both = list(map(np.add, self.tangent, other.tangent))
-        return _Change(both or other.tangent, self.others + other.others)
+        return _Change(both or self.tangent or other.tangent, self.others + other.others)
 
 
 def function_weights(
     posterior: InformationPosterior,
-    whitening: Whitening,
+    feature_map: FeatureMap,
     count: int,
     random: np.random.Generator | None,
 ) -> TrainSum:
     """The weights of `count` drawn functions, or without `random` those of the mean."""
     gaussian, points, root, whitened, _ = posterior.waiting.current
-    (scales, space, _), sizes = gaussian, [len(each) for each in whitening.roots]
+    (scales, space, _), sizes = gaussian, feature_map.sizes
     change, width = _Change(), 1.0 if random is None else _widening(posterior)
     if random is not None:
         change = _draw(gaussian, sizes, count, random, width)
+        if gaussian.nearby and (box := domain_of(basis := feature_map.basis)) is not None:
+            X = spread_over(basis, box, random.random((N_PLACES, basis.n_inputs)))
+            places, components = feature_map.features(X), posterior.estimate.components
+            change = change.plus(
+                _Change((), far_trains(gaussian, components, places, count, random))
+            )
     if points is not None:
         features = StackedFeatures(points.features, sizes)
         errors = np.tile(whitened[:, None], count)
@@ -82,7 +90,7 @@ def function_weights(
         tangent = () if space is None else gain_vectors(space, points, scales.tangent * gains)
         products = Summand.of_products(features, gains).times(scales.outside)
         change = change.plus(_Change.of(space, tangent, products))
-    return _trains(space, change, sizes, with_train=True).with_matrices(whitening.roots)
+    return _trains(space, change, sizes, with_train=True).with_matrices(feature_map.whitening.roots)
 
 
 def _widening(posterior: InformationPosterior) -> float:

@@ -9,7 +9,8 @@ from tnkalman.backends import Array
 from tnkalman.bases.kernels import KERNELS
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.remainder import BeyondRange, Remainder
-from tnkalman.filters.information.tuning.blind_spots import BlindSpots, Polynomials
+from tnkalman.filters.information.tuning.blind_spots import BlindSpots
+from tnkalman.filters.information.tuning.probes import N_DEGREES, Probes
 from tnkalman.filters.information.tuning.state import Tuning
 from tnkalman.questions.expansion import Addition
 from tnkalman.trains.sparse import sparse_trains
@@ -38,19 +39,19 @@ class Waves(NamedTuple):
         return self.remainder.scales(x)
 
 
-class PolynomialsBySite(NamedTuple):
-    polynomials: Polynomials
+class ProbesBySite(NamedTuple):
+    probes: Probes
     inputs: Integers
     """Each site's input."""
 
     def __call__(self, x: Array, xp: Any = np) -> Array:
-        return self.polynomials.of_each_input(x[:, np.argsort(self.inputs)], xp)[:, self.inputs]
+        return self.probes.of_each_input(x[:, np.argsort(self.inputs)], xp)[:, self.inputs]
 
     def is_zero_at(self, x: Floats) -> bool:
         return False
 
     def scales(self, x: Floats) -> Floats:
-        return 1 / self.polynomials.axes.slope(x[:, np.argsort(self.inputs)])[:, self.inputs]
+        return 1 / self.probes.axes.slope(x[:, np.argsort(self.inputs)])[:, self.inputs]
 
 
 def draw_additions(tuning: Tuning, count: int, random: np.random.Generator) -> list[Addition]:
@@ -85,10 +86,12 @@ def _draw_remainder(remainder: Remainder, count: int, random: np.random.Generato
 def _draw_blind_spots(
     spots: BlindSpots, basis: LearntBasis, count: int, random: np.random.Generator
 ) -> Addition:
-    _, inputs, degrees = spots.polynomials
+    *_, inputs, factors = spots.probes
     by_input = np.zeros((len(inputs), basis.n_inputs), dtype=np.int64)
-    np.add.at(by_input, (np.arange(len(inputs))[:, None], inputs), degrees)
-    weights = random.standard_normal((count, spots.root.shape[1])) @ spots.present_root.T
-    trains = Summand(sparse_trains(by_input[:, basis._inputs], weights), None)
-    features = PolynomialsBySite(spots.polynomials, basis._inputs)
+    np.add.at(by_input, (np.arange(len(inputs))[:, None], inputs), factors)
+    root = spots.given_waiting(spots.with_mean(spots.root))
+    weights = random.standard_normal((count, root.shape[1])) @ root.T
+    size = N_DEGREES + spots.probes.n_knots
+    trains = Summand(sparse_trains(by_input[:, basis._inputs], weights, size), None)
+    features = ProbesBySite(spots.probes, basis._inputs)
     return Addition(features, BeyondRange(basis).directions, trains)

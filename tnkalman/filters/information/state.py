@@ -94,7 +94,7 @@ class InformationState(NamedTuple):
         is_alone = len(X) == 1 or not in_turn
         explained = self.waiting.current.explain(NUMPY, features) if is_alone else None
         spots, offset = self.tuning.blind_spots, prior_mean(feature_map.basis, X)
-        loadings = spots.loadings(X)
+        loadings = spots.loadings(X) if spots.are_open else X[:, :0]
         beyond = np.maximum(missed.variance, self.tuning.variance_outside_box(X, in_turn))
         if spots.are_open:
             noise = self.tuning.noise
@@ -185,5 +185,5 @@ class InformationState(NamedTuple):
         result = self.waiting.current.covariance(NUMPY, feature_map.features(X))
         if remainder := self.tuning.remainder():
             result += missed_covariance(feature_map.basis, remainder, X)
-        loadings = spots._replace(root=spots.present_root).loadings(X)
+        loadings = spots.given_waiting(spots.loadings(X))
         return result + loadings @ loadings.T

@@ -381,7 +381,7 @@ class TNIF(BlockwiseFilter):
         return self._state.shaped_for(self._settings, X).covariance(X)
 
     def _function_weights(self, count: int, random: np.random.Generator | None) -> TrainSum:
-        return function_weights(self._posterior, self._feature_map.whitening, count, random)
+        return function_weights(self._posterior, self._feature_map, count, random)
 
     def _drawn_additions(self, count: int, random: np.random.Generator) -> Sequence[Addition]:
         return draw_additions(self._state.tuning, count, random)

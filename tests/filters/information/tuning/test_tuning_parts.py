@@ -23,7 +23,6 @@ from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.truncation import truncate
 from tnkalman.filters.information.tuning import order
 from tnkalman.filters.information.tuning.changes import change_moments
-from tnkalman.filters.information.tuning.ground import Ground
 from tnkalman.filters.information.tuning.noise import exact_noise, noise_from_fit
 from tnkalman.filters.information.tuning.ranks import choose_ranks
 from tnkalman.filters.information.tuning.sites import choose_axis, make_site, with_more_features
@@ -162,18 +161,6 @@ def test_the_noise_of_a_fit_leaves_out_the_models_error():
     left_out = residuals / (1 - hat.diagonal())
     assert np.mean(left_out**2) > 1.7 and np.mean(residuals**2) < 0.6
     assert noise_from_fit(left_out, residuals, 1.0) == pytest.approx(1, abs=0.12)
-
-
-def test_the_ground_adds_variance_only_away_from_rows():
-    X = np.random.default_rng(0).uniform(-1, 1, (3000, 2))
-    basis = LearntBasis([site_on(X[:, k], index=k) for k in range(2)], 0.0, 1.0)
-    ring, none = X[np.linalg.norm(X, axis=1) > 0.7], np.empty((0, 2))
-    ground = Ground.none(2).with_rows(basis, ring[:900])
-    assert ground.variance(basis, none, ring[900:], False).mean() < 1e-3
-    centre = np.zeros((2, 2))
-    assert (ground.variance(basis, none, centre, False) > 0.5).all()
-    first, second = ground.variance(basis, none, centre, in_turn=True)
-    assert first > 0.5 and second == 0 == ground.variance(basis, centre, centre, False).max()
 
 
 def error_after_shrinking(seed):

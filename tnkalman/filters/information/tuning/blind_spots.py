@@ -4,119 +4,106 @@ If two inputs were always equal, no row shows whether y depends on their differe
 show anything that vanishes along their path, or outside a hole among them. A learnt prior describes
 the function only where the rows were, and would rule such terms out with confidence.
 
-So a second GP is kept, on polynomials of low degree in all inputs, under a prior that is not
-learnt. Of its posterior, only the directions that the rows have left open count. If the rows fill
-their box there are none, and this costs nothing. It is fitted to the filter's residuals, so its
-mean is what the rows faintly show and the filter has missed. That counts as a variance too.
+So a second GP is kept, on the `Probes` and under a prior that is not learnt. Of its posterior, only
+the directions that the rows have left open count. If the inputs vary independently there are
+hardly any. It is fitted to the filter's residuals, so its mean is what the rows faintly show and
+the filter has missed. That counts as a variance too.
 """
 
-from itertools import combinations, product
-from math import comb
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from tnkalman.backends import NUMPY, Array
+from tnkalman.backends import NUMPY
 from tnkalman.bases.axis import Axis
-from tnkalman.bases.learnt import EDGE, LearntBasis
+from tnkalman.bases.learnt import LearntBasis
 from tnkalman.filters.information.settings import TILE
+from tnkalman.filters.information.tuning.probes import N_DEGREES, Probes
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.pauses import Work, effort
-from tnkalman.validation import Floats, Integers
+from tnkalman.validation import Floats
 
-MOST_TERMS, ROWS_PER_TERM, HIGHEST_DEGREE = 256, 3, 12
-"""With fewer rows for each term, even rows that fill their box would leave directions open."""
 DECAY = 0.5
-"""A term's prior variance is twice that of y, times this to the power of its degree."""
-OPEN, MANY_ROWS = 20.0, 1000
-"""A direction is open if it keeps this many times the variance that evenly spread rows would leave,
-counting no more than so many."""
+"""A polynomial's prior variance is twice that of y, times this to the power of its degree. A
+bump's is that of y."""
+OPEN, MANY_ROWS = 100.0, 1000
+"""A direction is open if it keeps this many times the variance that independent inputs would
+leave, counting no more than so many rows."""
+CLEAR = 3.0
+"""The standard errors by which the mean must exceed what noise would give."""
 LEAST_NOISE = 1e-10
 """The least noise beside the variance of y, which keeps the factorisations accurate."""
-
-
-class Polynomials(NamedTuple):
-    """Products of Chebyshev polynomials, along an axis for each input."""
-
-    axes: Axis
-    inputs: Integers
-    degrees: Integers
-    """Both have shape (terms, factors). A term with fewer factors is padded by the degree 0."""
-
-    @property
-    def n_degrees(self) -> int:
-        return int(self.degrees.max(initial=0)) + 1
-
-    @np.errstate(over="ignore")
-    def of_each_input(self, X: Array, xp: Any = np) -> Array:
-        """Shape (rows, inputs, degrees)."""
-        angles = xp.arccos(xp.minimum(xp.maximum(self.axes(X, xp), -EDGE), EDGE))
-        return xp.cos(angles[..., None] * np.arange(self.n_degrees))
-
-    def __call__(self, X: Floats) -> Floats:
-        """Shape (rows, terms)."""
-        return self.of_each_input(X)[:, self.inputs.T, self.degrees.T].prod(axis=1)
+SEEN = 0.05
+"""A bump is not needed where the polynomials have this share of the variance of y."""
 
 
 class BlindSpots(NamedTuple):
-    polynomials: Polynomials
+    probes: Probes
     root: Floats
-    """The square root of the weights' second moment about zero, as of the last block. It has a
-    column for each open direction, and then one for their mean. A row's loadings q are its terms
-    times this."""
+    """The square root of the probes' weights' covariance as of the last block: shape (probes, open
+    directions)."""
+    scores: Floats
+    """The weights' mean is the root times these."""
     explained: Floats
-    """W, by which the waiting rows leave a row the variance |q|^2 - |W q|^2."""
+    """W, by which the waiting rows leave a row with the loadings q the variance |q|^2 - |W q|^2."""
     least_noise: float
 
     @classmethod
     def none(cls) -> "BlindSpots":
-        nothing = np.empty((0, 0), dtype=np.int64)
-        axes = Axis(*np.empty((4, 0)))
-        return cls(Polynomials(axes, nothing, nothing), np.empty((0, 0)), np.empty((0, 0)), 0.0)
+        probes = Probes(Axis(*np.empty((4, 0))), 0, *np.empty((2, 0, 0), dtype=np.int64))
+        return cls(probes, np.empty((0, 0)), np.empty(0), np.empty((0, 1)), 0.0)
 
     @classmethod
     def of(cls, basis: LearntBasis, rows: Measurements) -> Work["BlindSpots"]:
         """Those of some rows, whose y is the filter's residual."""
-        sites, X = sorted(basis._sites, key=lambda site: site.input), rows.X
-        axes, n_values = Axis.side_by_side([site.axis for site in sites]), map(np.unique, X.T)
-        low, high = (np.clip(end, axes.low, axes.high) for end in (X.min(axis=0), X.max(axis=0)))
-        low, high = np.where(axes(low) < axes(high), (low, high), axes[:2])
-        terms = _lowest_terms([*map(len, n_values)], min(MOST_TERMS, len(X) // ROWS_PER_TERM))
-        polynomials = Polynomials(axes._replace(low=low, high=high), *terms)
-        stds = basis._spread * np.sqrt(2 * DECAY ** polynomials.degrees.sum(axis=1))
-        root = np.c_[np.diag(stds), 0 * stds]
-        prior = cls(polynomials, root, root[:0], LEAST_NOISE * basis._spread**2)
-        return (yield from prior.after(rows, len(X)))
+        axes = Axis.side_by_side([site.axis for site in sorted(basis._sites, key=lambda s: s[0])])
+        probes, spread = Probes.of(axes, rows.X), basis._spread
+        yield effort(2000 * rows.X.size, 10)
+        is_bump = probes.factors[:, 0] >= N_DEGREES
+        stds = spread * np.sqrt(2 * DECAY ** probes.factors[~is_bump].sum(axis=1))
+        root = np.eye(len(is_bump), len(stds)) * stds
+        prior = cls.none()._replace(probes=probes, least_noise=LEAST_NOISE * spread**2)
+        spots = yield from prior._with_root(root, 0 * stds).after(rows, len(rows.y))
+
+        # A corner that the inputs' own distributions leave empty is not for the polynomials to see.
+        shuffled = probes(np.random.default_rng(0).permuted(rows.X, axis=0)[: 4 * TILE])
+        loadings, bumps = shuffled @ spots.root, shuffled[:, is_bump]
+        yield effort(2 * len(shuffled) * spots.root.size)
+        spots = yield from spots._open_by(loadings / len(shuffled) ** 0.5, rows.noise, len(rows.y))
+        is_needed = np.vecdot(loadings, loadings) @ bumps <= SEEN * spread**2 * bumps.sum(axis=0)
+        root = block_diag(spots.root[~is_bump], spread * np.eye(len(is_needed))[:, is_needed])
+        return spots._with_root(root, np.append(spots.scores, np.zeros(is_needed.sum())))
 
     @property
     def are_open(self) -> bool:
-        return self.root.shape[1] > 1
+        return len(self.scores) > 0
 
     def loadings(self, X: Floats) -> Floats:
-        return self.polynomials(X) @ self.root if self.are_open else np.empty((len(X), 0))
+        """q, of shape (rows, open directions + 1)."""
+        return self.with_mean(self.probes(X) @ self.root if self.are_open else X[:, :0])
+
+    def with_mean(self, columns: Floats) -> Floats:
+        """A column for each open direction, and then the mean's, shrunk as by James and Stein."""
+        count, energy = len(self.scores), self.scores @ self.scores
+        by_chance = count + CLEAR * (2 * count) ** 0.5
+        share = 1 - by_chance / energy if energy > by_chance else 0.0
+        return np.column_stack([columns, columns @ (share * self.scores)])
 
     def after(self, rows: Measurements, n_rows: int) -> Work["BlindSpots"]:
         """Those that these rows leave, which bring the count to `n_rows`. Their y is the filter's
         residual."""
-        if not self.are_open or not len(rows.y):
-            return self._replace(explained=self.explained[:0])
-        gram, stds = np.eye(self.root.shape[1]), np.sqrt(np.maximum(rows.noise, self.least_noise))
-        for first in range(0, len(stds), TILE):
-            tile = slice(first, first + TILE)
-            design = self.loadings(rows.X[tile])
-            design[:, -1] = rows.y[tile] - design[:, -1]
-            design /= stds[tile, None]
-            gram += design.T @ design
-            yield effort(len(design) * self.root.size)
-        factor = NUMPY.cholesky(gram[:-1, :-1])
-        root = NUMPY.solve_lower(factor, self.root[:, :-1].T).T
-        mean = self.root[:, -1] + root @ NUMPY.solve_lower(factor, gram[:-1, -1])
-        variances, directions = np.linalg.eigh(root.T @ root)
-        yield effort(8 * len(variances) ** 3)
-        is_open = variances > OPEN * np.median(stds) ** 2 / min(n_rows, MANY_ROWS)
-        root = root @ directions[:, is_open]
-        root = np.c_[root, root @ (mean @ root / variances[is_open])]
-        return self._replace(root=root, explained=root[:0])
+        precision, pull = np.eye(len(self.scores)), self.scores
+        for first in range(0, len(rows.y), TILE):
+            X, y, noise = rows.take(slice(first, first + TILE))
+            design = self.probes(X) @ self.root
+            weighted = design.T / np.maximum(noise, self.least_noise)
+            precision, pull = precision + weighted @ design, pull + weighted @ y
+            yield effort(2 * len(y) * self.root.size)
+        factor = NUMPY.cholesky(precision)
+        root = NUMPY.solve_lower(factor, self.root.T).T
+        after = self._with_root(root, NUMPY.solve_lower(factor, pull))
+        return (yield from after._open_by(root, rows.noise, n_rows))
 
     def variance(self, loadings: Floats) -> Floats:
         explained = loadings @ self.explained.T
@@ -136,32 +123,20 @@ class BlindSpots(NamedTuple):
         after = self._replace(explained=np.concatenate([self.explained, new]))
         return after, np.maximum(variance - np.vecdot(by_earlier, by_earlier), 0.0)
 
-    @property
-    def present_root(self) -> Floats:
-        """The square root of the weights' covariance, given the waiting rows too."""
+    def given_waiting(self, loadings: Floats) -> Floats:
+        """Loadings whose products are the covariance given the waiting rows too."""
         if not len(self.explained):
-            return self.root
+            return loadings
         shares, directions = np.linalg.eigh(self.explained.T @ self.explained)
-        return self.root @ directions * np.sqrt(np.maximum(1 - shares, 0.0))
+        return loadings @ directions * np.sqrt(np.maximum(1 - shares, 0.0))
 
+    def _open_by(self, root: Floats, noise: Floats, n_rows: int) -> Work["BlindSpots"]:
+        """Only the directions that are open, as another root with these columns measures them."""
+        variances, directions = np.linalg.eigh(root.T @ root)
+        yield effort(8 * len(variances) ** 3)
+        least = OPEN * max(np.median(noise), self.least_noise) / min(n_rows, MANY_ROWS)
+        kept = directions[:, variances > least]
+        return self._with_root(self.root @ kept, self.scores @ kept)
 
-def _lowest_terms(n_values: list[int], most: int) -> tuple[Integers, Integers]:
-    """The inputs and the degrees of at most so many terms, in whole groups of one degree and one
-    number of factors. An input's degree stays below its number of values, since the prior that was
-    learnt tells what lies between those."""
-    varying = [k for k, count in enumerate(n_values) if count > 1]
-    terms: list[tuple[tuple[int, ...], tuple[int, ...]]] = [((), ())]
-    for degree in range(1, HIGHEST_DEGREE + 1):
-        for n_factors in range(1, degree + 1):
-            if len(terms) + comb(len(varying), n_factors) * comb(degree - 1, n_factors - 1) > most:
-                break
-            cuts = combinations(range(1, degree), n_factors - 1)
-            splits = [tuple(np.diff([0, *each, degree]).tolist()) for each in cuts]
-            terms += [
-                (inputs, degrees)
-                for inputs, degrees in product(combinations(varying, n_factors), splits)
-                if all(own < n_values[k] for k, own in zip(inputs, degrees))
-            ]
-    width = max(len(inputs) for inputs, _ in terms) or 1
-    padded = np.array([[own + (0,) * (width - len(own)) for own in term] for term in terms])
-    return padded[:, 0], padded[:, 1]
+    def _with_root(self, root: Floats, scores: Floats) -> "BlindSpots":
+        return self._replace(root=root, scores=scores, explained=np.empty((0, len(scores) + 1)))

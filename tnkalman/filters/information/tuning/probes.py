@@ -1,0 +1,99 @@
+"""A few hundred fixed functions of all inputs, by which to see where rows are missing.
+
+Each is a product of one factor for each of a few inputs. Polynomials of low degree see rows that
+keep to a surface or a path. They cannot vanish among the rows and yet be large in a hole, so holes
+get bumps, which are zero outside a cell of a grid.
+"""
+
+from itertools import combinations, product
+from math import comb
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tnkalman.backends import Array
+from tnkalman.bases.axis import Axis
+from tnkalman.bases.learnt import EDGE
+from tnkalman.validation import Floats, Integers
+
+N_DEGREES = 9
+MOST_POLYNOMIALS, MOST_BUMPS = 256, 96
+ROWS_PER_PROBE = 8
+"""With fewer rows for each polynomial or in each cell, chance would leave some without any."""
+GRIDS, MOST_GRID_INPUTS = (9, 5), 16
+"""The knots along each input, finest first. With more inputs, their pairs are too many."""
+
+Probe = tuple[tuple[int, int], ...]
+"""Pairs of an input and its factor."""
+
+
+class Probes(NamedTuple):
+    axes: Axis
+    """One for each input, side by side."""
+    n_knots: int
+    inputs: Integers
+    factors: Integers
+    """Both have shape (probes, most factors). A factor is the Chebyshev polynomial of that degree,
+    or from `N_DEGREES` on the bump at a knot. The degree 0 pads."""
+
+    @classmethod
+    def of(cls, axes: Axis, X: Floats) -> "Probes":
+        """As many as these rows allow, on the part of the axes that they span."""
+        low, high = (np.clip(end, axes.low, axes.high) for end in (X.min(axis=0), X.max(axis=0)))
+        low, high = np.where(axes(low) < axes(high), (low, high), axes[:2])
+        n_values = [len(np.unique(x)) for x in X.T]
+        result = cls(axes._replace(low=low, high=high), 0, *np.empty((2, 0, 0), dtype=np.int64))
+        chosen = _polynomials(n_values, min(MOST_POLYNOMIALS, len(X) // ROWS_PER_PROBE))
+        for n_knots in GRIDS if len(n_values) <= MOST_GRID_INPUTS else ():
+            if len(X) >= ROWS_PER_PROBE * (n_knots - 1) ** 2:
+                bumps = _empty_bumps(on_grid := result._replace(n_knots=n_knots), X, n_values)
+                if len(bumps) <= MOST_BUMPS:
+                    result, chosen = on_grid if bumps else result, chosen + bumps
+                    break
+        width = max(map(len, chosen)) or 1
+        padded = np.array([probe + ((0, 0),) * (width - len(probe)) for probe in chosen])
+        return result._replace(inputs=padded[..., 0], factors=padded[..., 1])
+
+    @np.errstate(over="ignore")
+    def of_each_input(self, X: Array, xp: Any = np) -> Array:
+        """Shape (rows, inputs, factors)."""
+        u = xp.minimum(xp.maximum(self.axes(X, xp), -EDGE), EDGE)[..., None]
+        polynomials = xp.cos(xp.arccos(u) * np.arange(N_DEGREES))
+        if not self.n_knots:
+            return polynomials
+        offsets = (u + 1) * (self.n_knots - 1) / 2 - np.arange(self.n_knots)
+        return xp.concatenate([polynomials, xp.maximum(1 - offsets**2, 0.0) ** 2], axis=-1)
+
+    def __call__(self, X: Floats) -> Floats:
+        """Shape (rows, probes)."""
+        return self.of_each_input(X)[:, self.inputs.T, self.factors.T].prod(axis=1)
+
+
+def _polynomials(n_values: list[int], most: int) -> list[Probe]:
+    """At most so many, in whole groups of one degree and one number of factors. An input's degree
+    stays below its number of values, since the learnt prior tells what lies between those."""
+    varying = [k for k, count in enumerate(n_values) if count > 1]
+    found: list[Probe] = [()]
+    for degree in range(1, N_DEGREES):
+        for n_factors in range(1, degree + 1):
+            if len(found) + comb(len(varying), n_factors) * comb(degree - 1, n_factors - 1) > most:
+                break
+            cuts = combinations(range(1, degree), n_factors - 1)
+            splits = [np.diff([0, *each, degree]).tolist() for each in cuts]
+            group = (
+                tuple(zip(*each)) for each in product(combinations(varying, n_factors), splits)
+            )
+            found += [probe for probe in group if all(own < n_values[k] for k, own in probe)]
+    return found
+
+
+def _empty_bumps(probes: Probes, X: Floats, n_values: list[int]) -> list[Probe]:
+    """The bumps in one input and in two that no row touches. An input with few values has none."""
+    touches = 1.0 * (probes.of_each_input(X)[..., N_DEGREES:] > 0).reshape(len(X), -1)
+    counts, (inputs, knots) = touches.T @ touches, np.divmod(range(len(touches.T)), probes.n_knots)
+    factors = list(zip(inputs.tolist(), (N_DEGREES + knots).tolist()))
+    has_grid = np.take(n_values, inputs) > 2 * probes.n_knots
+    is_met = has_grid & (counts.diagonal() > 0)
+    pairs = np.argwhere((counts == 0) & np.outer(is_met, is_met) & (inputs[:, None] < inputs))
+    alone: list[Probe] = [(factors[k],) for k in np.flatnonzero(has_grid & ~is_met)]
+    return alone + [(factors[j], factors[k]) for j, k in pairs]
