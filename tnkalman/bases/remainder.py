@@ -60,6 +60,11 @@ class BeyondSample(NamedTuple):
         return self.basis.kernel
 
     @property
+    def n_frequencies(self) -> int:
+        """How many stand for the kernel's spectrum in a draw."""
+        return 8
+
+    @property
     def directions(self) -> Floats:
         """The matrix that takes rows to their value at each site."""
         return np.eye(self.basis.n_inputs) if self.basis.axes is None else self.basis.axes
@@ -90,6 +95,11 @@ class BeyondRange(NamedTuple):
         return "squared_exponential"
 
     @property
+    def n_frequencies(self) -> int:
+        """Its coordinates span only four length scales."""
+        return 3
+
+    @property
     def directions(self) -> Floats:
         return 1.0 * self.basis._inputs_of_sites().T
 
@@ -108,7 +118,7 @@ class BeyondRange(NamedTuple):
             squares += ((u - xp.clip(u, *for_namespace(xp, self.box))) / BOX_LENGTHSCALE) ** 2
         trend = effects * xp.clip((x - xp.clip(x, low, high)) / stds, -far, far)
         variance = trend**2 - 2 * basis._spread**2 * xp.expm1(-squares / 2)
-        return Envelope(u / lengthscales, xp.exp(-squares / 4), _root(variance, xp))
+        return Envelope(xp.clip(u, -2, 2), xp.exp(-squares / 4), _root(variance, xp))
 
 
 Remainder = BeyondSample | BeyondRange

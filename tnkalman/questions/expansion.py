@@ -8,7 +8,7 @@ import numpy as np
 from tnkalman.backends import Array
 from tnkalman.bases.protocol import Basis, compute_features, for_namespace
 from tnkalman.bases.slopes import STEP, slopes_in_inputs
-from tnkalman.trains.sums import Summand, TrainSum
+from tnkalman.trains.sums import TrainSum
 from tnkalman.validation import Floats
 
 
@@ -31,11 +31,11 @@ class Addition(NamedTuple):
     features: SiteFeatures
     directions: Floats
     """The matrix that takes rows to their value at each site."""
-    trains: Summand
+    trains: TrainSum
 
     @property
     def size(self) -> int:
-        return self.trains.cores[0].shape[2]
+        return self.trains.sizes[0]
 
     def slopes(self, X: Floats, in_features: Floats) -> Floats:
         """Shape (rows, inputs, functions), from slopes of shape (rows, sites, features, functions).
@@ -60,7 +60,7 @@ class Expansion(NamedTuple):
         summands, first = list(self.own.summands), 0
         for addition in self.additions[::-1]:
             first -= addition.size
-            summands.append(addition.trains._replace(first=first))
+            summands += [each._replace(first=first) for each in addition.trains.summands]
         return TrainSum(tuple(summands))
 
     def near(self, X: Floats) -> "Expansion":
@@ -70,14 +70,12 @@ class Expansion(NamedTuple):
 
     def take(self, index: int) -> "Expansion":
         """One of the functions."""
-        chosen = slice(index, index + 1)
-        additions = (each._replace(trains=each.trains.take(chosen)) for each in self.additions)
+        additions = (each._replace(trains=each.trains.take(index)) for each in self.additions)
         return Expansion(self.basis, self.own.take(index), tuple(additions))
 
     def negated(self) -> "Expansion":
-        own = TrainSum(tuple(each.times(-1.0) for each in self.own.summands))
-        additions = (each._replace(trains=each.trains.times(-1.0)) for each in self.additions)
-        return Expansion(self.basis, own, tuple(additions))
+        additions = (each._replace(trains=each.trains.negated()) for each in self.additions)
+        return Expansion(self.basis, self.own.negated(), tuple(additions))
 
     def features(self, X: Array, xp: Any = np) -> list[Array]:
         """Shape (rows, I_d) at each site."""

@@ -108,6 +108,9 @@ class TrainSum(NamedTuple):
     def with_matrices(self, matrices: Sequence[Floats]) -> "TrainSum":
         return TrainSum(tuple(summand.with_matrices(matrices) for summand in self.summands))
 
+    def negated(self) -> "TrainSum":
+        return TrainSum(tuple(summand.times(-1.0) for summand in self.summands))
+
     def take(self, index: int) -> "TrainSum":
         return TrainSum(tuple(each.take(slice(index, index + 1)) for each in self.summands))
 

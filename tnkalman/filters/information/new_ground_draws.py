@@ -1,5 +1,6 @@
 """Draws of the two processes that a TNIF adds away from its rows, as trains on further features."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,8 @@ from tnkalman.filters.information.tuning.probes import N_DEGREES, Probes
 from tnkalman.filters.information.tuning.state import Tuning
 from tnkalman.questions.expansion import Addition
 from tnkalman.trains.sparse import sparse_trains
-from tnkalman.trains.sums import Summand
+from tnkalman.trains.sums import Summand, TrainSum
 from tnkalman.validation import Floats, Integers
-
-N_FREQUENCIES = 8
 
 
 class Waves(NamedTuple):
@@ -27,8 +26,7 @@ class Waves(NamedTuple):
 
     def __call__(self, x: Array, xp: Any = np) -> Array:
         z, a, b = self.remainder.envelope(x, xp)
-        shares = 0.5 + (np.arange(N_FREQUENCIES) + 0.5) / (2 * N_FREQUENCIES)
-        angles = z[..., None] * stdtrit(KERNELS[self.remainder.kernel].degrees, shares)
+        angles = z[..., None] * _frequencies(self.remainder.kernel, self.remainder.n_frequencies)
         waves = xp.concatenate([xp.cos(angles), xp.sin(angles)], axis=-1)
         return xp.concatenate([a[..., None] * waves, b[..., None] * waves, waves], axis=-1)
 
@@ -68,30 +66,42 @@ def _draw_remainder(remainder: Remainder, count: int, random: np.random.Generato
     """Each h_d is the real part of a complex normal number times a plane wave, whose frequency is
     drawn from the kernel's spectrum. A complex number acts on a bond as a 2 x 2 matrix, and the
     envelope doubles that: the first half of a bond is for the terms whose site lies ahead."""
-    directions, cores = remainder.directions, []
-    for _ in range(directions.shape[1]):
-        chosen = np.eye(N_FREQUENCIES)[random.integers(N_FREQUENCIES, size=count)]
-        wave = np.hstack([chosen, 1j * random.choice([-1, 1], (count, 1)) * chosen])
-        core = np.zeros((count, 2, 3, 2 * N_FREQUENCIES, 2), dtype=complex)
-        core[:, 0, 0, :, 0] = core[:, 1, 2, :, 1] = wave
-        core[:, 0, 1, :, 1] = random.standard_normal((count, 2)).view(complex) * wave
-        core = core.reshape(count, 2, -1, 2)
-        halves = [[core.real, core.imag], [-core.imag, core.real]]
-        cores.append(np.concatenate([np.concatenate(each, axis=3) for each in halves], axis=1))
-    cores[0] = cores[0][:, :1]
-    cores[-1] = cores[-1][..., 1:2]
-    return Addition(Waves(remainder), directions, Summand(tuple(cores), None))
+    directions, size = remainder.directions, remainder.n_frequencies
+    shape = directions.shape[1], count
+    chosen = np.eye(size)[random.integers(size, size=shape)]
+    waves = np.concatenate([chosen, 1j * random.choice([-1, 1], (*shape, 1)) * chosen], axis=-1)
+    cores = np.zeros((*shape, 2, 3, 2 * size, 2), dtype=complex)
+    cores[:, :, 0, 0, :, 0] = cores[:, :, 1, 2, :, 1] = waves
+    cores[:, :, 0, 1, :, 1] = random.standard_normal((*shape, 2)).view(complex) * waves
+    cores = cores.reshape(*shape, 2, -1, 2)
+    halves = [cores.real, cores.imag], [-cores.imag, cores.real]
+    real = list(np.concatenate([np.concatenate(each, axis=4) for each in halves], axis=2))
+    real[0] = real[0][:, :1]
+    real[-1] = real[-1][..., 1:2]
+    return Addition(Waves(remainder), directions, TrainSum((Summand(tuple(real), None),)))
 
 
 def _draw_blind_spots(
     spots: BlindSpots, basis: LearntBasis, count: int, random: np.random.Generator
 ) -> Addition:
-    *_, inputs, factors = spots.probes
-    by_input = np.zeros((len(inputs), basis.n_inputs), dtype=np.int64)
-    np.add.at(by_input, (np.arange(len(inputs))[:, None], inputs), factors)
-    root = spots.given_waiting(spots.with_mean(spots.root))
-    weights = random.standard_normal((count, root.shape[1])) @ root.T
-    size = N_DEGREES + spots.probes.n_knots
-    trains = Summand(sparse_trains(by_input[:, basis._inputs], weights, size), None)
-    features = ProbesBySite(spots.probes, basis._inputs)
-    return Addition(features, BeyondRange(basis).directions, trains)
+    """The polynomials share their factors, and so make one train of low rank. The bumps do not."""
+    probes, root = spots.probes, spots.given_waiting(spots.with_mean(spots.root))
+    weights = root @ random.standard_normal((root.shape[1], count))
+    by_input = np.zeros((len(root), basis.n_inputs), dtype=np.int64)
+    np.add.at(by_input, (np.arange(len(root))[:, None], probes.inputs), probes.factors)
+    factors, is_bump, size = by_input[:, basis._inputs], probes.is_bump, N_DEGREES + probes.n_knots
+    summands = []
+    if not is_bump.all():
+        summands.append(Summand(sparse_trains(factors[~is_bump], weights[~is_bump].T, size), None))
+    if is_bump.any():
+        summands.append(
+            Summand.of_products(list(np.eye(size)[factors[is_bump].T]), weights[is_bump])
+        )
+    features = ProbesBySite(probes, basis._inputs)
+    return Addition(features, BeyondRange(basis).directions, TrainSum(tuple(summands)))
+
+
+@cache
+def _frequencies(kernel: str, count: int) -> Floats:
+    """The positive ones among evenly spaced quantiles of the kernel's spectrum."""
+    return stdtrit(KERNELS[kernel].degrees, 0.5 + (np.arange(count) + 0.5) / (2 * count))

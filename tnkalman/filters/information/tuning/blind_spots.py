@@ -19,7 +19,7 @@ from tnkalman.backends import NUMPY
 from tnkalman.bases.axis import Axis
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.filters.information.settings import TILE
-from tnkalman.filters.information.tuning.probes import N_DEGREES, Probes
+from tnkalman.filters.information.tuning.probes import Probes
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.pauses import Work, effort
 from tnkalman.validation import Floats
@@ -60,7 +60,7 @@ class BlindSpots(NamedTuple):
         axes = Axis.side_by_side([site.axis for site in sorted(basis._sites, key=lambda s: s[0])])
         probes, spread = Probes.of(axes, rows.X), basis._spread
         yield effort(2000 * rows.X.size, 10)
-        is_bump = probes.factors[:, 0] >= N_DEGREES
+        is_bump = probes.is_bump
         stds = spread * np.sqrt(2 * DECAY ** probes.factors[~is_bump].sum(axis=1))
         root = np.eye(len(is_bump), len(stds)) * stds
         prior = cls.none()._replace(probes=probes, least_noise=LEAST_NOISE * spread**2)
@@ -73,7 +73,8 @@ class BlindSpots(NamedTuple):
         spots = yield from spots._open_by(loadings / len(shuffled) ** 0.5, rows.noise, len(rows.y))
         is_needed = np.vecdot(loadings, loadings) @ bumps <= SEEN * spread**2 * bumps.sum(axis=0)
         root = block_diag(spots.root[~is_bump], spread * np.eye(len(is_needed))[:, is_needed])
-        return spots._with_root(root, np.append(spots.scores, np.zeros(is_needed.sum())))
+        scores, is_used = np.append(spots.scores, np.zeros(is_needed.sum())), root.any(axis=1)
+        return spots._replace(probes=probes.take(is_used))._with_root(root[is_used], scores)
 
     @property
     def are_open(self) -> bool:

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.remainder import BeyondRange
 from tnkalman.filters.information.tuning.coverage import choose_landmarks
+from tnkalman.filters.information.tuning.sites import MARGIN
 from tnkalman.validation import Floats
 
 FAR = 10.0
@@ -46,7 +47,8 @@ class Ground(NamedTuple):
             extreme.accumulate(np.vstack([extreme.reduce(seen), in_turn[:-1]]))
             for extreme in (np.minimum, np.maximum)
         )
-        return BeyondRange(basis, np.array([_along(basis, low), _along(basis, high)]))
+        box = np.array([_along(basis, low), _along(basis, high)])
+        return BeyondRange(basis, box + MARGIN * (box - box[::-1]))
 
     def holds(self, X: Floats) -> bool:
         return not np.count_nonzero((self.box[0] > X) | (self.box[1] < X))

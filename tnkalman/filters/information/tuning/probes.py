@@ -14,7 +14,8 @@ import numpy as np
 from tnkalman.backends import Array
 from tnkalman.bases.axis import Axis
 from tnkalman.bases.learnt import EDGE
-from tnkalman.validation import Floats, Integers
+from tnkalman.filters.information.tuning.sites import MARGIN
+from tnkalman.validation import Floats, Integers, Mask
 
 N_DEGREES = 9
 MOST_POLYNOMIALS, MOST_BUMPS = 256, 96
@@ -38,8 +39,9 @@ class Probes(NamedTuple):
 
     @classmethod
     def of(cls, axes: Axis, X: Floats) -> "Probes":
-        """As many as these rows allow, on the part of the axes that they span."""
-        low, high = (np.clip(end, axes.low, axes.high) for end in (X.min(axis=0), X.max(axis=0)))
+        """As many as these rows allow, on the part of the axes that they span with a margin."""
+        ends = np.clip(axes(np.array([X.min(axis=0), X.max(axis=0)])), -1, 1)
+        low, high = axes.inverse(ends + MARGIN * (ends - ends[::-1]))
         low, high = np.where(axes(low) < axes(high), (low, high), axes[:2])
         n_values = [len(np.unique(x)) for x in X.T]
         result = cls(axes._replace(low=low, high=high), 0, *np.empty((2, 0, 0), dtype=np.int64))
@@ -48,11 +50,19 @@ class Probes(NamedTuple):
             if len(X) >= ROWS_PER_PROBE * (n_knots - 1) ** 2:
                 bumps = _empty_bumps(on_grid := result._replace(n_knots=n_knots), X, n_values)
                 if len(bumps) <= MOST_BUMPS:
-                    result, chosen = on_grid if bumps else result, chosen + bumps
+                    result, chosen = on_grid, chosen + bumps
                     break
         width = max(map(len, chosen)) or 1
         padded = np.array([probe + ((0, 0),) * (width - len(probe)) for probe in chosen])
         return result._replace(inputs=padded[..., 0], factors=padded[..., 1])
+
+    @property
+    def is_bump(self) -> Mask:
+        return self.factors[:, 0] >= N_DEGREES
+
+    def take(self, which: Mask) -> "Probes":
+        n_knots = self.n_knots if self.is_bump[which].any() else 0
+        return Probes(self.axes, n_knots, self.inputs[which], self.factors[which])
 
     @np.errstate(over="ignore")
     def of_each_input(self, X: Array, xp: Any = np) -> Array:
