@@ -8,7 +8,7 @@ import argparse
 import importlib
 import warnings
 
-SYNTHETIC = "scaling", "peers", "soak", "cluster", "questions", "interfaces"
+SYNTHETIC = "scaling", "peers", "soak", "cluster", "questions", "optimum", "interfaces"
 OF_THE_FILTERS = "loop", "one_pass", "self_tuning", "smoothing", "race"
 PARTS = *SYNTHETIC, *OF_THE_FILTERS, "tables", "streams", "plants"
 
