@@ -85,7 +85,7 @@ def _draw_blind_spots(
     spots: BlindSpots, basis: LearntBasis, count: int, random: np.random.Generator
 ) -> Addition:
     """The polynomials share their factors, and so make one train of low rank. The bumps do not."""
-    probes, root = spots.probes, spots.given_waiting(spots.with_mean(spots.root))
+    probes, root = spots.probes, spots.given_waiting(spots.root)
     weights = root @ random.standard_normal((root.shape[1], count))
     by_input = np.zeros((len(root), basis.n_inputs), dtype=np.int64)
     np.add.at(by_input, (np.arange(len(root))[:, None], probes.inputs), probes.factors)

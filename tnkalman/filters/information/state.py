@@ -93,14 +93,13 @@ class InformationState(NamedTuple):
         features, missed = feature_map.features(X), shortfall(feature_map.basis, X)
         is_alone = len(X) == 1 or not in_turn
         explained = self.waiting.current.explain(NUMPY, features) if is_alone else None
-        spots, offset = self.tuning.blind_spots, prior_mean(feature_map.basis, X)
-        loadings = spots.loadings(X) if spots.are_open else X[:, :0]
-        beyond = np.maximum(missed.variance, self.tuning.variance_outside_box(X, in_turn))
-        if spots.are_open:
-            noise = self.tuning.noise
-            beyond += (
-                spots.variance(loadings) if is_alone else spots.with_waiting(loadings, noise)[1]
-            )
+        spots, outside = self.tuning.blind_spots, self.tuning.variance_outside_box(X, in_turn)
+        loadings, beyond = spots.loadings(X), missed.variance if outside is None else outside
+        if spots.are_open and is_alone:
+            beyond = beyond + spots.variance(loadings)
+        elif spots.are_open:
+            beyond = beyond + spots.with_waiting(loadings, self.tuning.noise)[1]
+        offset = prior_mean(feature_map.basis, X)
         return Sighting(features, missed, offset, beyond, loadings, explained)
 
     def advance(

@@ -41,10 +41,10 @@ SEEN = 0.05
 class BlindSpots(NamedTuple):
     probes: Probes
     root: Floats
-    """The square root of the probes' weights' covariance as of the last block: shape (probes, open
-    directions)."""
+    """The square root of the probes' weights' covariance as of the last block, with a column for
+    each open direction. One more column has as much of their mean as is clear."""
     scores: Floats
-    """The weights' mean is the root times these."""
+    """The whole mean, as a coefficient for each open direction."""
     explained: Floats
     """W, by which the waiting rows leave a row with the loadings q the variance |q|^2 - |W q|^2."""
     least_noise: float
@@ -52,7 +52,7 @@ class BlindSpots(NamedTuple):
     @classmethod
     def none(cls) -> "BlindSpots":
         probes = Probes(Axis(*np.empty((4, 0))), 0, *np.empty((2, 0, 0), dtype=np.int64))
-        return cls(probes, np.empty((0, 0)), np.empty(0), np.empty((0, 1)), 0.0)
+        return cls(probes, np.empty((0, 1)), np.empty(0), np.empty((0, 1)), 0.0)
 
     @classmethod
     def of(cls, basis: LearntBasis, rows: Measurements) -> Work["BlindSpots"]:
@@ -68,11 +68,13 @@ class BlindSpots(NamedTuple):
 
         # A corner that the inputs' own distributions leave empty is not for the polynomials to see.
         shuffled = probes(np.random.default_rng(0).permuted(rows.X, axis=0)[: 4 * TILE])
-        loadings, bumps = shuffled @ spots.root, shuffled[:, is_bump]
+        loadings, bumps = shuffled @ spots._directions, shuffled[:, is_bump]
         yield effort(2 * len(shuffled) * spots.root.size)
         spots = yield from spots._open_by(loadings / len(shuffled) ** 0.5, rows.noise, len(rows.y))
         is_needed = np.vecdot(loadings, loadings) @ bumps <= SEEN * spread**2 * bumps.sum(axis=0)
-        root = block_diag(spots.root[~is_bump], spread * np.eye(len(is_needed))[:, is_needed])
+        root = block_diag(
+            spots._directions[~is_bump], spread * np.eye(len(is_needed))[:, is_needed]
+        )
         scores, is_used = np.append(spots.scores, np.zeros(is_needed.sum())), root.any(axis=1)
         return spots._replace(probes=probes.take(is_used))._with_root(root[is_used], scores)
 
@@ -81,15 +83,8 @@ class BlindSpots(NamedTuple):
         return len(self.scores) > 0
 
     def loadings(self, X: Floats) -> Floats:
-        """q, of shape (rows, open directions + 1)."""
-        return self.with_mean(self.probes(X) @ self.root if self.are_open else X[:, :0])
-
-    def with_mean(self, columns: Floats) -> Floats:
-        """A column for each open direction, and then the mean's, shrunk as by James and Stein."""
-        count, energy = len(self.scores), self.scores @ self.scores
-        by_chance = count + CLEAR * (2 * count) ** 0.5
-        share = 1 - by_chance / energy if energy > by_chance else 0.0
-        return np.column_stack([columns, columns @ (share * self.scores)])
+        """q, the probes' values times the root."""
+        return self.probes(X) @ self.root if self.are_open else X[:, :0]
 
     def after(self, rows: Measurements, n_rows: int) -> Work["BlindSpots"]:
         """Those that these rows leave, which bring the count to `n_rows`. Their y is the filter's
@@ -97,12 +92,12 @@ class BlindSpots(NamedTuple):
         precision, pull = np.eye(len(self.scores)), self.scores
         for first in range(0, len(rows.y), TILE):
             X, y, noise = rows.take(slice(first, first + TILE))
-            design = self.probes(X) @ self.root
+            design = self.probes(X) @ self._directions
             weighted = design.T / np.maximum(noise, self.least_noise)
             precision, pull = precision + weighted @ design, pull + weighted @ y
             yield effort(2 * len(y) * self.root.size)
         factor = NUMPY.cholesky(precision)
-        root = NUMPY.solve_lower(factor, self.root.T).T
+        root = NUMPY.solve_lower(factor, self._directions.T).T
         after = self._with_root(root, NUMPY.solve_lower(factor, pull))
         return (yield from after._open_by(root, rows.noise, n_rows))
 
@@ -137,7 +132,16 @@ class BlindSpots(NamedTuple):
         yield effort(8 * len(variances) ** 3)
         least = OPEN * max(np.median(noise), self.least_noise) / min(n_rows, MANY_ROWS)
         kept = directions[:, variances > least]
-        return self._with_root(self.root @ kept, self.scores @ kept)
+        return self._with_root(self._directions @ kept, self.scores @ kept)
 
-    def _with_root(self, root: Floats, scores: Floats) -> "BlindSpots":
-        return self._replace(root=root, scores=scores, explained=np.empty((0, len(scores) + 1)))
+    @property
+    def _directions(self) -> Floats:
+        return self.root[:, :-1]
+
+    def _with_root(self, directions: Floats, scores: Floats) -> "BlindSpots":
+        """The mean is shrunk as by James and Stein."""
+        count, energy = len(scores), scores @ scores
+        by_chance = count + CLEAR * (2 * count) ** 0.5
+        share = 1 - by_chance / energy if energy > by_chance else 0.0
+        root = np.column_stack([directions, directions @ (share * scores)])
+        return self._replace(root=root, scores=scores, explained=root[:0])

@@ -76,7 +76,8 @@ class Probes(NamedTuple):
 
     def __call__(self, X: Floats) -> Floats:
         """Shape (rows, probes)."""
-        return self.of_each_input(X)[:, self.inputs.T, self.factors.T].prod(axis=1)
+        places = self.inputs.T * (N_DEGREES + self.n_knots) + self.factors.T
+        return self.of_each_input(X).reshape(len(X), -1).take(places, axis=1).prod(axis=1)
 
 
 def _polynomials(n_values: list[int], most: int) -> list[Probe]:

@@ -122,10 +122,10 @@ class Tuning(NamedTuple):
             return remainder_of(basis)
         return self.ground.remainder(basis, self.waiting.X, self.waiting.X[:0])
 
-    def variance_outside_box(self, X: Floats, in_turn: bool = False) -> Floats | float:
-        """The remainder's variance if a row lies outside the box of the learnt rows, and else 0."""
+    def variance_outside_box(self, X: Floats, in_turn: bool = False) -> Floats | None:
+        """The remainder's variance, unless all rows lie within the box of the learnt ones."""
         if not len(self.ground.box) or self.ground.holds(X):
-            return 0.0
+            return None
         basis = self.feature_map.basis
         assert isinstance(basis, LearntBasis)
         remainder = self.ground.remainder(basis, self.waiting.X, X[: in_turn * len(X)])
@@ -133,9 +133,9 @@ class Tuning(NamedTuple):
 
     def unseen_variance(self, X: Floats) -> Floats:
         """The variance for lying away from the rows up to the last block."""
-        settled = self._replace(waiting=self.waiting.take(slice(0)))
+        outside = self._replace(waiting=self.waiting.take(slice(0))).variance_outside_box(X)
         loadings = self.blind_spots.loadings(X)
-        return settled.variance_outside_box(X) + np.vecdot(loadings, loadings)
+        return np.vecdot(loadings, loadings) + (0.0 if outside is None else outside)
 
     def with_blind_spots(self, settings: InformationSettings, mean: Cores) -> Work["Tuning"]:
         """The tuning with the blind spots of its kept rows, if it learns its basis."""
