@@ -5,6 +5,7 @@ and never measured. So work that is paced by its effort ends at the same row on 
 """
 
 from collections.abc import Callable, Generator
+from threading import RLock
 from typing import Any, Generic, TypeAlias, TypeVar
 
 Result = TypeVar("Result")
@@ -46,20 +47,22 @@ class WorkSoFar(Generic[Result]):
         self.work: Work[Result] | None = None
         self.result: Result | None = None
         self.spent = 0.0
+        self.lock = RLock()  # the copies may be on several threads
 
     def __reduce__(self) -> Any:
         return WorkSoFar, ()
 
     def result_within(self, start: Callable[[], Work[Result]], allowed: float) -> Result | None:
         """Go on until the effort passes what is allowed, and give the result if it never does."""
-        if self.result is None:
-            work, self.work = self.work, None  # an interrupt ends a generator for good
-            if work is None:
-                work, self.spent = start(), 0.0
-            try:
-                while self.spent <= allowed:
-                    self.spent += next(work)
-                self.work = work
-            except StopIteration as done:
-                self.result = done.value
-        return self.result if self.spent <= allowed else None
+        with self.lock:
+            if self.result is None:
+                work, self.work = self.work, None  # an interrupt ends a generator for good
+                if work is None:
+                    work, self.spent = start(), 0.0
+                try:
+                    while self.spent <= allowed:
+                        self.spent += next(work)
+                    self.work = work
+                except StopIteration as done:
+                    self.result = done.value
+            return self.result if self.spent <= allowed else None

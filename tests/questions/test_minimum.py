@@ -48,16 +48,22 @@ def test_bounds_are_checked():
 
 
 @pytest.mark.parametrize("is_given", [False, True])
-def test_an_input_that_spans_decades(is_given):
-    U = np.random.default_rng(0).random((200, 2))
-    X, y = np.c_[1e6 ** U[:, 0], U[:, 1]], 4 * (U[:, 0] - 0.2) ** 2 + (U[:, 1] - 0.5) ** 2
-    kf = tk.TNIF()
+@pytest.mark.parametrize("seed", range(3))
+def test_an_input_that_spans_decades(seed, is_given):
+    U, noise = np.split(np.random.default_rng(seed).random((200, 3)), [2], axis=1)
+    X, kf = np.c_[1e5 ** U[:, 0], U[:, 1]], tk.TNIF()
+    y = (
+        0.2 * U[:, 0]
+        - np.exp(-100 * (U[:, 0] - 0.3) ** 2)
+        + (U[:, 1] - 0.5) ** 2
+        + 0.05 * noise[:, 0]
+    )
     kf.update(X, y)
     if is_given:  # a filter that keeps no rows to start from
-        (kf := tk.TNIF(kf.basis, 1e-4, 4)).update(X, y)
-    found = kf.mean_function().minimize([(1, 1e6), (0, 1)])
+        (kf := tk.TNIF(kf.basis, 2e-4, 4)).update(X, y)
+    found = kf.mean_function().minimize([(1, 1e5), (0, 1)])
     assert found.fun <= kf.mean_function()(X).min()
-    assert_close([np.log10(found.x[0]) / 6, found.x[1]], [0.2, 0.5], 0.03)
+    assert abs([np.log10(found.x[0]) / 5, found.x[1]] - np.array([0.3, 0.5])).max() < 0.04
 
 
 def test_scipy_takes_the_gradient_of_one_input():

@@ -63,11 +63,11 @@ def test_draws_have_the_predicted_covariance(name):
 
 
 def test_below_full_rank_draws_spread_as_the_prior_in_an_empty_corner():
-    rows = random.uniform(-1, 1, (3000, 2))
+    rows = np.random.default_rng(0).uniform(-1, 1, (4000, 2))
     basis, rows = tk.MercerBasis(rows, 0.2), rows[np.linalg.norm(rows - 0.6, axis=1) > 0.7]
-    kf = tk.TNIF(basis, 1e-3, 4)
-    kf.update(rows, function(rows))
-    points = np.vstack([0.8 + NEAR[:, :2], rows[:6]])
+    kf = tk.TNIF(basis, 0.0025, 4)
+    kf.update(rows, np.sin(2 * rows.prod(axis=1) + rows[:, 1]) + np.cos(3 * rows.prod(axis=1)))
+    points = np.vstack([0.85 + 0.5 * NEAR[:, :2], rows[:6]])
     ratios = kf.sample_functions(400)(points).var(axis=1) / kf.predict(points).variance
     assert kf.predict(points[0]).variance > 0.5 and (abs(np.log(ratios)) < np.log(2)).all()
 
@@ -106,9 +106,11 @@ def test_jax_differentiates_the_draws_there(name):
 
 
 def stds_off(kf, n_inputs):
-    right = stats.sobol_indices(func=lambda X: function(X.T), n=4096, dists=[UNIFORM] * n_inputs)
+    sample, other = np.random.default_rng(0).uniform(-1, 1, (2, 20_000, n_inputs))
+    moved = [function(np.where(own, other, sample)) for own in np.eye(n_inputs, dtype=bool)]
+    right = np.mean((moved - function(sample)) ** 2, axis=1) / (2 * function(sample).var())
     drawn = kf.sample_functions(60).sobol([UNIFORM] * n_inputs).total_order
-    return (abs(drawn.mean(axis=1) - right.total_order) / (drawn.std(axis=1) + 0.01)).max()
+    return (abs(drawn.mean(axis=1) - right) / (drawn.std(axis=1) + 0.01)).max()
 
 
 @pytest.mark.parametrize(("apart", "least"), [(0.0, 0.9), (0.02, 0.5)])
@@ -120,10 +122,12 @@ def test_columns_that_were_equal_or_nearly_so_give_wide_bars_where_they_differ(a
     assert kf.predict(np.c_[rows[::-1, :2], rows[:, 2:]]).variance.mean() < 1e-3
 
 
-def test_a_path_gives_wide_bars():
-    kf = learnt(np.sin(np.outer(np.arange(1100), [0.02, 0.031, 0.047, 0.026]) + [0, 1, 2, 3]))
-    points = np.random.default_rng(1).uniform(-1, 1, (400, 4))
-    assert tk.coverage(function(points), *kf.predict(points)) > 0.9 and stds_off(kf, 4) < 4.5
+@pytest.mark.parametrize("seed", range(3))
+def test_a_path_gives_wide_bars(seed):
+    random = np.random.default_rng(seed)
+    kf = learnt(np.sin(np.outer(np.arange(1100), random.uniform(0.01, 0.04, 5)) + np.arange(5)))
+    points = random.uniform(-1, 1, (400, 5))
+    assert tk.coverage(function(points), *kf.predict(points)) > 0.9 and stds_off(kf, 5) < 5
 
 
 @pytest.mark.parametrize("count", [100, 300, 1100])

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from functools import cached_property, lru_cache, wraps
-from importlib import import_module
 from io import BytesIO
 from math import inf
 from types import FunctionType
@@ -160,7 +159,7 @@ def _call_with(
 
 def _registered(name: Any) -> Callable[..., Any]:
     with suppress(ImportError):
-        import_module("cotengra")  # which registers its names
+        import cotengra  # noqa: F401  (it registers its names)
     try:
         return opt_einsum.paths.get_path_fn(name)
     except (KeyError, AttributeError):

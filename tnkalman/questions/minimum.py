@@ -79,7 +79,9 @@ class _BoxSearch(NamedTuple):
             starts = best[:N_FINISHED_WITHOUT_SWEEPS]
         else:  # the best points of the sample may all lie in one wide valley
             swept = self._sweep(np.vstack([best[: N_STARTS // 2], sample[: N_STARTS // 2]]))
-            starts = self._lowest_first(np.vstack([swept, best[:1]]))[0][:N_FINISHED]
+            starts, values = (each[:N_FINISHED] for each in self._lowest_first(swept))
+            if on_sample.min() < values[0]:  # a valley that is narrower than the grid
+                starts = np.vstack([best[:1], starts])
         spread = float(on_sample.std()) or 1.0
         ends = [self._descend(start, spread) for start in starts]
         points, values = self._lowest_first(np.array([*ends, starts[0]]))

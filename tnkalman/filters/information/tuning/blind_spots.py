@@ -13,7 +13,6 @@ the filter has missed. That counts as a variance too.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from tnkalman.backends import NUMPY
 from tnkalman.bases.axis import Axis
@@ -25,8 +24,12 @@ from tnkalman.pauses import Work, effort
 from tnkalman.validation import Floats
 
 DECAY = 0.5
-"""A polynomial's prior variance is twice that of y, times this to the power of its degree. A
-bump's is that of y."""
+"""A polynomial's prior variance is twice that of y, times this to the power of its degree."""
+BUMP_SLOPE = 4.0
+"""A bump's prior std is that of y, times this and the knots' spacing along axes from -1 to 1."""
+BUMP_WEIGHT = 30.0
+"""For the bumps, a row counts so many times. They are many, and what the noise leaves of them would
+outweigh the filter's own variance among the rows."""
 OPEN, MANY_ROWS = 100.0, 1000
 """A direction is open if it keeps this many times the variance that independent inputs would
 leave, counting no more than so many rows."""
@@ -60,23 +63,25 @@ class BlindSpots(NamedTuple):
         axes = Axis.side_by_side([site.axis for site in sorted(basis._sites, key=lambda s: s[0])])
         probes, spread = Probes.of(axes, rows.X), basis._spread
         yield effort(2000 * rows.X.size, 10)
-        is_bump = probes.is_bump
-        stds = spread * np.sqrt(2 * DECAY ** probes.factors[~is_bump].sum(axis=1))
-        root = np.eye(len(is_bump), len(stds)) * stds
-        prior = cls.none()._replace(probes=probes, least_noise=LEAST_NOISE * spread**2)
-        spots = yield from prior._with_root(root, 0 * stds).after(rows, len(rows.y))
+        none = cls.none()._replace(probes=probes, least_noise=LEAST_NOISE * spread**2)
+        is_bump, each, count = probes.is_bump, np.eye(len(probes.inputs)), len(rows.y)
 
+        stds = spread * np.sqrt(2 * DECAY ** probes.factors[~is_bump].sum(axis=1))
+        smooth = yield from none._with_root(each[:, ~is_bump] * stds, 0 * stds).after(rows, count)
         # A corner that the inputs' own distributions leave empty is not for the polynomials to see.
         shuffled = probes(np.random.default_rng(0).permuted(rows.X, axis=0)[: 4 * TILE])
-        loadings, bumps = shuffled @ spots._directions, shuffled[:, is_bump]
-        yield effort(2 * len(shuffled) * spots.root.size)
-        spots = yield from spots._open_by(loadings / len(shuffled) ** 0.5, rows.noise, len(rows.y))
-        is_needed = np.vecdot(loadings, loadings) @ bumps <= SEEN * spread**2 * bumps.sum(axis=0)
-        root = block_diag(
-            spots._directions[~is_bump], spread * np.eye(len(is_needed))[:, is_needed]
-        )
-        scores, is_used = np.append(spots.scores, np.zeros(is_needed.sum())), root.any(axis=1)
-        return spots._replace(probes=probes.take(is_used))._with_root(root[is_used], scores)
+        loadings = shuffled @ smooth._directions
+        yield effort(2 * len(shuffled) * smooth.root.size)
+        smooth = yield from smooth._open_by(loadings / len(shuffled) ** 0.5, rows.noise, count)
+
+        is_seen = (np.vecdot(loadings, loadings) - SEEN * spread**2) @ shuffled > 0
+        root = each[:, is_bump & ~is_seen] * spread * BUMP_SLOPE * 2 / (probes.n_knots - 1)
+        precise = Measurements(rows.X, 0 * rows.y, rows.noise / BUMP_WEIGHT)
+        local = yield from none._with_root(root, np.zeros(root.shape[1])).after(precise, count)
+
+        root = np.hstack([smooth._directions, local._directions])
+        scores, is_used = np.append(smooth.scores, local.scores), root.any(axis=1)
+        return none._replace(probes=probes.take(is_used))._with_root(root[is_used], scores)
 
     @property
     def are_open(self) -> bool:
@@ -89,6 +94,8 @@ class BlindSpots(NamedTuple):
     def after(self, rows: Measurements, n_rows: int) -> Work["BlindSpots"]:
         """Those that these rows leave, which bring the count to `n_rows`. Their y is the filter's
         residual."""
+        if not self.are_open:
+            return self
         precision, pull = np.eye(len(self.scores)), self.scores
         for first in range(0, len(rows.y), TILE):
             X, y, noise = rows.take(slice(first, first + TILE))

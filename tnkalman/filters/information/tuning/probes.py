@@ -18,11 +18,12 @@ from tnkalman.filters.information.tuning.sites import MARGIN
 from tnkalman.validation import Floats, Integers, Mask
 
 N_DEGREES = 9
-MOST_POLYNOMIALS, MOST_BUMPS = 256, 96
-ROWS_PER_PROBE = 8
-"""With fewer rows for each polynomial or in each cell, chance would leave some without any."""
-GRIDS, MOST_GRID_INPUTS = (9, 5), 16
+MOST_POLYNOMIALS, ROWS_PER_POLYNOMIAL = 256, 8
+"""With fewer rows for each, chance would leave some sums of them small at all rows."""
+GRIDS, MOST_GRID_INPUTS = (17, 9, 5), 16
 """The knots along each input, finest first. With more inputs, their pairs are too many."""
+MOST_BUMPS, LEAST_MISSING = 300, 12
+"""A bump counts as empty only if evenly spread rows would have put so many in it."""
 
 Probe = tuple[tuple[int, int], ...]
 """Pairs of an input and its factor."""
@@ -45,10 +46,10 @@ class Probes(NamedTuple):
         low, high = np.where(axes(low) < axes(high), (low, high), axes[:2])
         n_values = [len(np.unique(x)) for x in X.T]
         result = cls(axes._replace(low=low, high=high), 0, *np.empty((2, 0, 0), dtype=np.int64))
-        chosen = _polynomials(n_values, min(MOST_POLYNOMIALS, len(X) // ROWS_PER_PROBE))
+        chosen = _polynomials(n_values, min(MOST_POLYNOMIALS, len(X) // ROWS_PER_POLYNOMIAL))
         for n_knots in GRIDS if len(n_values) <= MOST_GRID_INPUTS else ():
-            if len(X) >= ROWS_PER_PROBE * (n_knots - 1) ** 2:
-                bumps = _empty_bumps(on_grid := result._replace(n_knots=n_knots), X, n_values)
+            if len(X) >= LEAST_MISSING * ((n_knots - 1) / 2) ** 2:
+                bumps = _bumps(on_grid := result._replace(n_knots=n_knots), X, n_values)
                 if len(bumps) <= MOST_BUMPS:
                     result, chosen = on_grid, chosen + bumps
                     break
@@ -98,13 +99,21 @@ def _polynomials(n_values: list[int], most: int) -> list[Probe]:
     return found
 
 
-def _empty_bumps(probes: Probes, X: Floats, n_values: list[int]) -> list[Probe]:
-    """The bumps in one input and in two that no row touches. An input with few values has none."""
-    touches = 1.0 * (probes.of_each_input(X)[..., N_DEGREES:] > 0).reshape(len(X), -1)
-    counts, (inputs, knots) = touches.T @ touches, np.divmod(range(len(touches.T)), probes.n_knots)
-    factors = list(zip(inputs.tolist(), (N_DEGREES + knots).tolist()))
-    has_grid = np.take(n_values, inputs) > 2 * probes.n_knots
-    is_met = has_grid & (counts.diagonal() > 0)
-    pairs = np.argwhere((counts == 0) & np.outer(is_met, is_met) & (inputs[:, None] < inputs))
-    alone: list[Probe] = [(factors[k],) for k in np.flatnonzero(has_grid & ~is_met)]
-    return alone + [(factors[j], factors[k]) for j, k in pairs]
+def _bumps(probes: Probes, X: Floats, n_values: list[int]) -> list[Probe]:
+    """All bumps of each input, and of each pair, in which some bump is empty. Those that rows touch
+    are needed too, since their sums can vanish along a track. An input with few values has none."""
+    ends = np.clip(probes.axes(np.array([X.min(axis=0), X.max(axis=0)])), -1, 1)
+    n_knots, evenly = probes.n_knots, probes.axes.inverse(np.linspace(*ends, 256))
+    touches, spans = (
+        1.0 * (probes.of_each_input(rows)[..., N_DEGREES:] > 0).reshape(len(rows), -1)
+        for rows in (X, evenly)
+    )
+    counts, inputs = touches.T @ touches, np.arange(X.shape[1]).repeat(n_knots)
+    shares = spans.mean(axis=0) * (np.take(n_values, inputs) > 2 * n_knots)
+    is_met = counts.diagonal() > 0
+    is_due = len(X) * np.outer(shares * is_met, shares * is_met) >= LEAST_MISSING
+    holes = inputs[np.argwhere((counts == 0) & is_due & (inputs[:, None] < inputs))]
+    gaps = inputs[~is_met & (len(X) * shares >= LEAST_MISSING), None]
+    groups = sorted({*map(tuple, gaps.tolist()), *map(tuple, holes.tolist())})
+    factors = range(N_DEGREES, N_DEGREES + n_knots)
+    return [tuple(zip(own, at)) for own in groups for at in product(factors, repeat=len(own))]
