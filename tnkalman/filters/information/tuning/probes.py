@@ -1,8 +1,8 @@
 """A few hundred fixed functions of all inputs, by which to see where rows are missing.
 
 Each is a product of one factor for each of a few inputs. Polynomials of low degree see rows that
-keep to a surface or a path. They cannot vanish among the rows and yet be large in a hole, so holes
-get bumps, which are zero outside a cell of a grid.
+keep to a surface or a path. They cannot vanish among the rows and yet be large in a hole, so inputs
+with a hole get bumps, which are zero away from their knot of a grid.
 """
 
 from itertools import combinations, product
@@ -103,7 +103,7 @@ def _bumps(probes: Probes, X: Floats, n_values: list[int]) -> list[Probe]:
     """All bumps of each input, and of each pair, in which some bump is empty. Those that rows touch
     are needed too, since their sums can vanish along a track. An input with few values has none."""
     ends = np.clip(probes.axes(np.array([X.min(axis=0), X.max(axis=0)])), -1, 1)
-    n_knots, evenly = probes.n_knots, probes.axes.inverse(np.linspace(*ends, 256))
+    n_knots, evenly = probes.n_knots, probes.axes.inverse(np.linspace(ends[0], ends[1], 256))
     touches, spans = (
         1.0 * (probes.of_each_input(rows)[..., N_DEGREES:] > 0).reshape(len(rows), -1)
         for rows in (X, evenly)
