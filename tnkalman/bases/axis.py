@@ -21,17 +21,25 @@ class Axis(NamedTuple):
     gaps: Gaps = ()
     """The start, the end and the factor of each stretch without rows that is shortened, in order.
     Ground that lies far apart would otherwise leave few features for each part."""
+    period: Any = 0.0
+    """If it is not 0, the range is from 0 to this, and all values are wrapped into that."""
 
     @classmethod
     def side_by_side(cls, axes: Sequence["Axis"]) -> "Axis":
         count = max(len(axis.gaps) for axis in axes)
-        gaps = [[*own, *[(high, high, 1.0)] * (count - len(own))] for _, high, _, _, own in axes]
+        gaps = [[*own, *[(high, high, 1.0)] * (count - len(own))] for _, high, _, _, own, _ in axes]
         stacked = np.reshape(gaps, (len(axes), count, 3)).transpose(1, 2, 0).tolist()
         low, high, center, scale = np.transpose([axis[:4] for axis in axes]).copy()
-        return cls(low, high, center, scale, tuple((*np.array(gap),) for gap in stacked))
+        periods = np.array([axis.period for axis in axes])
+        return cls(low, high, center, scale, tuple((*np.array(gap),) for gap in stacked), periods)
 
     def __call__(self, x: Array, xp: Any = np) -> Array:
-        return (self.warp(x, xp) - self.warp(self.low)) / self.half_width - 1
+        return (self.warp(self.wrap(x, xp), xp) - self.warp(self.low)) / self.half_width - 1
+
+    def wrap(self, x: Array, xp: Any = np) -> Array:
+        if not np.count_nonzero(self.period):
+            return x
+        return xp.where(self.period > 0, x % np.where(self.period > 0, self.period, 1.0), x)
 
     def slope(self, x: Array, xp: Any = np) -> Array:
         result = 1 / (xp.hypot(self.offset(x, xp), self.scale) * self.half_width)

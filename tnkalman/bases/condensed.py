@@ -58,13 +58,13 @@ class CondensedFeatures(NamedTuple):
 class LearntFeatures(NamedTuple):
     basis: LearntBasis
     matrix: sparse.csr_array
-    """From all sites' polynomials to their padded features. A sparse product sums in one order, so
+    """From all sites' terms to their padded features. A sparse product sums in one order, so
     a row's batch does not matter."""
 
     @classmethod
     def of(cls, basis: LearntBasis) -> "LearntFeatures":
         blocks = [site.coefficients * np.sqrt(site.variances) for site in basis._sites]
-        size, starts = max(basis.n_basis), basis._terms.bounds
+        size, starts = max(basis.n_basis), basis._term_bounds
         lengths = stack([np.full(block.shape[1], len(block)) for block in blocks])
         columns = [
             np.tile(np.arange(a, b), n) for a, b, n in zip(starts, starts[1:], basis.n_basis)
@@ -76,7 +76,7 @@ class LearntFeatures(NamedTuple):
     def __call__(self, X: Floats) -> Floats:
         """Shape (sites, rows, I)."""
         size = self.matrix.shape[0] // X.shape[1]
-        features = self.matrix @ self.basis._polynomials(self.basis._along_axes(X), np).T
+        features = self.matrix @ self.basis._terms(self.basis._along_axes(X)).T
         return np.ascontiguousarray(features.reshape(X.shape[1], size, len(X)).mT)
 
 

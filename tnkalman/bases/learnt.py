@@ -1,4 +1,4 @@
-"""The basis that a TNIF learns: polynomials of each input, with a prior variance for each."""
+"""The basis that a TNIF learns: series in each input, with a prior variance for each."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -6,18 +6,16 @@ from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from tnkalman.backends import Array
 from tnkalman.bases.axis import Axis
 from tnkalman.bases.immutable import Immutable, freeze
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
+from tnkalman.bases.series import Terms, terms_at
 from tnkalman.reading import Labels, check_labels
 from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats, Integers, Mask, positive
 
-EDGE = 1 - 1e-12
-"""Coordinates are clipped just inside [-1, 1], where the slope of arccos is still finite."""
 FAINT = 1e-3
 """An input of less relevance has a long length scale, since its wiggles are mostly noise."""
 POWER = 0.25
@@ -30,14 +28,14 @@ class LearntSite(NamedTuple):
     sample: Floats
     """Evenly spaced quantiles of the input."""
     coefficients: Floats
-    """The coefficients of the Chebyshev polynomials, with a column for each feature."""
+    """The coefficients of the series' terms, with a column for each feature."""
     variances: Floats
     """The prior variances of the features' weights."""
 
-    def whitened(self, x: Floats, derivative: int = 0) -> Floats:
+    def whitened(self, x: Floats, derivative: bool = False) -> Floats:
         """The features whose weights have a variance of 1, or their slopes along the axis."""
-        series = chebyshev.chebder(self.coefficients, derivative) * np.sqrt(self.variances)
-        return chebyshev.chebvander(np.clip(self.axis(x), -1, 1), len(series) - 1) @ series
+        terms = terms_at(self.axis(x), len(self.coefficients), self.axis.period > 0, derivative)
+        return terms @ (self.coefficients * np.sqrt(self.variances))
 
     @property
     def relevance(self) -> float:
@@ -49,7 +47,7 @@ class LearntSite(NamedTuple):
     def lengthscale(self) -> float:
         """The spread of the prior's functions over their typical slope, along the axis. It is at
         most 1, since the sample cannot show a longer one."""
-        features, slopes = self.whitened(self.sample), self.whitened(self.sample, 1)
+        features, slopes = self.whitened(self.sample), self.whitened(self.sample, True)
         faint = FAINT * np.mean(features**2, axis=0).sum()
         spread, slope = features.var(axis=0).sum() + faint, np.mean(slopes**2, axis=0).sum() + faint
         is_measured = self.sample[0] < self.sample[-1] and spread < slope
@@ -60,7 +58,8 @@ class LearntBasis(Immutable):
     """What `TNIF.basis` gives if the filter learns its own. Any other filter can take it.
 
     Each site has one input, in an order that was learnt. Beyond an input's range the features stay
-    as they are at its edge, and a TNIF's variance grows with the distance.
+    as they are at its edge, and a TNIF's variance grows with the distance. A periodic input's
+    features repeat, and it has no edge.
 
     Attributes:
         level: The prior mean of y. Filters add it to what their weights give.
@@ -96,7 +95,7 @@ class LearntBasis(Immutable):
             ValueError: If X has the wrong number of columns.
         """
         x, xp = self._by_site(X)
-        return self._combine(self._polynomials(self._coordinates(x, xp), xp), xp)
+        return self._combine(self._terms(self._coordinates(x, xp), xp), xp)
 
     def prior_factors(self) -> list[Floats]:
         """Give the weights' prior standard deviations.
@@ -109,10 +108,8 @@ class LearntBasis(Immutable):
     def _slopes(self, X: Array, direction: Array) -> list[Array]:
         """The derivative of each site's features along each row's `direction`."""
         x, xp = self._by_site(X)
-        u, degrees = self._coordinates(x, xp), for_namespace(xp, self._terms.degrees)
-        rates = self._by_site(direction)[0] * self._axes.slope(x, xp) * (abs(u) < 1)
-        angles = self._angles(u, xp)
-        slopes = self._combine(degrees * xp.sin(degrees * angles) / xp.sin(angles), xp)
+        rates = self._by_site(direction)[0] * self._axes.slope(x, xp)
+        slopes = self._combine(self._terms.slopes(self._coordinates(x, xp), xp), xp)
         return [slope * rates[..., site, None] for site, slope in enumerate(slopes)]
 
     def _inputs_of_sites(self) -> Mask:
@@ -126,7 +123,7 @@ class LearntBasis(Immutable):
     def _coordinates(self, x: Array, xp: Any) -> Array:
         """The coordinates that `Axis` gives, without warping the ends of the range each time."""
         low, half_width = (for_namespace(xp, each) for each in self._warped_range)
-        return (self._axes.warp(x, xp) - low) / half_width - 1
+        return (self._axes.warp(self._axes.wrap(x, xp), xp) - low) / half_width - 1
 
     def _distances_beyond(self, X: Floats) -> Floats:
         """For each row and site, the signed distance from the range, in length scales."""
@@ -144,20 +141,11 @@ class LearntBasis(Immutable):
         X, xp = inputs_and_namespace(X, self)
         return X.take(for_namespace(xp, self._inputs), axis=-1), xp
 
-    def _polynomials(self, u: Array, xp: Any) -> Array:
-        """All sites' Chebyshev polynomials at these coordinates, side by side."""
-        return xp.cos(for_namespace(xp, self._terms.degrees) * self._angles(u, xp))
-
-    def _angles(self, u: Array, xp: Any) -> Array:
-        """T_k(u) is cos(k angle). Each site's angle is repeated for each of its degrees."""
-        angles = xp.arccos(xp.minimum(xp.maximum(u, -EDGE), EDGE))
-        return angles.take(for_namespace(xp, self._terms.sites), axis=-1)
-
     def _combine(self, terms: Array, xp: Any) -> list[Array]:
         """Row by row, so that a row's features do not depend on the length of its batch."""
         return [
             (terms[..., None, start:stop] @ for_namespace(xp, matrix))[..., 0, :]
-            for (start, stop), matrix in zip(pairwise(self._terms.bounds), self._terms.matrices)
+            for (start, stop), matrix in zip(pairwise(self._term_bounds), self._matrices)
         ]
 
     @cached_property
@@ -186,14 +174,21 @@ class LearntBasis(Immutable):
         return freeze((self._lengthscales, center_and_scale(samples.T)[1], effects))
 
     @cached_property
-    def _terms(self) -> "_Terms":
-        counts = [len(site.coefficients) for site in self._sites]
-        return _Terms(
-            np.repeat(np.arange(len(counts)), counts),
-            np.concatenate([np.arange(float(count)) for count in counts]),
-            (0, *accumulate(counts)),
-            [site.coefficients * site.variances ** (0.5 - POWER) for site in self._sites],
-        )
+    def _terms(self) -> Terms:
+        return Terms.of(self._axes.period > 0, [len(site.coefficients) for site in self._sites])
+
+    @cached_property
+    def _term_bounds(self) -> tuple[int, ...]:
+        return 0, *accumulate(len(site.coefficients) for site in self._sites)
+
+    @cached_property
+    def _matrices(self) -> list[Floats]:
+        """They take each site's terms to its features."""
+        return [site.coefficients * site.variances ** (0.5 - POWER) for site in self._sites]
+
+    @cached_property
+    def _axes_by_input(self) -> Axis:
+        return Axis.side_by_side([self._sites[site].axis for site in np.argsort(self._inputs)])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: vars(self)[name] for name in ("_sites", "level", "_spread", "_column_labels")}
@@ -215,6 +210,8 @@ class LearntBasis(Immutable):
         for _, axis, sample, coefficients, variances in sites:
             if not (axis.low < axis.high and axis.scale > 0 and (variances > 0).all()):
                 raise ValueError("a learnt basis has an empty range, or a variance of zero or less")
+            if axis.period and (axis.low, axis.high) != (0, axis.period):
+                raise ValueError("a periodic input's range must be its period")
             gaps: Floats = np.array(axis.gaps, dtype=np.float64).reshape(-1, 3)
             if (np.diff(gaps[:, :2].ravel()) < 0).any() or (gaps[:, 2] <= 0).any():
                 raise ValueError(
@@ -227,13 +224,3 @@ class LearntBasis(Immutable):
 
     def __repr__(self) -> str:
         return f"LearntBasis(n_basis={self.n_basis}, level={self.level:g})"
-
-
-class _Terms(NamedTuple):
-    """The Chebyshev polynomials of all sites, side by side."""
-
-    sites: Integers
-    degrees: Floats
-    bounds: tuple[int, ...]
-    matrices: Sequence[Floats]
-    """The matrices that take each site's polynomials to its features."""

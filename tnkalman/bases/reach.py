@@ -76,7 +76,8 @@ def within_domain(basis: Basis, X: Floats) -> Floats:
 
 def _beyond_range(basis: LearntBasis, X: Floats) -> Shortfall:
     """A derivative along an input that is beyond its range is not known at all."""
-    x, axes = X.take(basis._inputs, axis=1), basis._axes
+    axes = basis._axes
+    x = axes.wrap(X.take(basis._inputs, axis=1))
     if not np.count_nonzero((x < axes.low) | (x > axes.high)):
         return Shortfall(np.zeros(len(X)))
     distances = basis._distances_beyond(X)

@@ -112,13 +112,16 @@ class BeyondRange(NamedTuple):
         low, high, lengthscales, stds, effects = (
             for_namespace(xp, each) for each in (*basis._axes[:2], *basis._trends)
         )
+        x, has_ends = basis._axes.wrap(x, xp), basis._axes.period == 0
         u = xp.clip(basis._coordinates(x, xp), -far, far)
         squares = ((u - xp.clip(u, -1, 1)) / lengthscales) ** 2
         if self.box is not None:
-            squares += ((u - xp.clip(u, *for_namespace(xp, self.box))) / BOX_LENGTHSCALE) ** 2
+            outside = u - xp.clip(u, *for_namespace(xp, self.box))
+            squares += (has_ends * outside / BOX_LENGTHSCALE) ** 2
         trend = effects * xp.clip((x - xp.clip(x, low, high)) / stds, -far, far)
         variance = trend**2 - 2 * basis._spread**2 * xp.expm1(-squares / 2)
-        return Envelope(xp.clip(u, -2, 2), xp.exp(-squares / 4), _root(variance, xp))
+        z = xp.where(has_ends, xp.clip(u, -2, 2), xp.sin(np.pi * u))
+        return Envelope(z, xp.exp(-squares / 4), _root(variance, xp))
 
 
 Remainder = BeyondSample | BeyondRange

@@ -9,10 +9,19 @@ from tnkalman.bases.protocol import Basis
 from tnkalman.validation import Floats
 
 
-def domain_of(basis: Basis) -> Floats | None:
-    """The lows and the highs of the box on which the basis expresses its kernel, if it tells."""
+def periods_of(basis: Basis) -> Floats:
+    """Each input's period, or 0 if it has none."""
     if isinstance(basis, LearntBasis):
-        return np.array(basis._axes[:2])[:, np.argsort(basis._inputs)]
+        return basis._axes_by_input.period
+    return np.zeros(basis.n_inputs)
+
+
+def domain_of(basis: Basis) -> Floats | None:
+    """The lows and the highs of the box that the basis was made for, if it tells."""
+    if isinstance(basis, LearntBasis):
+        return np.transpose(
+            [basis._sites[site].sample[[0, -1]] for site in np.argsort(basis._inputs)]
+        )
     if type(basis) is MercerBasis and basis.axes is None:
         return np.transpose([landmarks[[0, -1]] for landmarks in basis._landmarks])
     if isinstance(basis, HilbertBasis):
@@ -30,6 +39,11 @@ def spread_over(basis: Basis, box: Floats, shares: Floats) -> Floats:
     X = low + shares * (high - low)
     if isinstance(basis, LearntBasis):
         for index, axis, *_ in basis._sites:
+            if axis.period:  # one turn has all of its values
+                X[:, index] = low[index] + shares[:, index] * min(
+                    np.ptp(box[:, index]), axis.period
+                )
+                continue
             start, end = np.clip(axis(box[:, index]), -1, 1)
             X[:, index] = axis.inverse(start + shares[:, index] * (end - start))
     elif type(basis) is MercerBasis and basis.axes is None:

@@ -89,6 +89,7 @@ def _fit(kf: TNIF, X: Any, y: Any, progress: bool) -> TNIF:
     partitions, counts = table.hold(workers)
     if not partitions:
         return kf
+    own = own._replace(known_labels=(own.known_labels[0] or table.labels, own.known_labels[1]))
     fixed, start, tuning = own, None, own.state.tuning
     if own.settings.tunes:
         fixed, start, tuning = tune_on_sample(own, workers, partitions, int(counts.sum()))
@@ -101,7 +102,7 @@ def _fit(kf: TNIF, X: Any, y: Any, progress: bool) -> TNIF:
     origins = *own.state.posterior.origins, uuid.uuid4().hex
     posterior = InformationPosterior.of(NUMPY, estimate, origins)
     innovation = estimate.history.normalized_error(posterior.gaussian.scales)
-    state, labels = InformationState(tuning, posterior), own.known_labels[0] or table.labels
+    state, labels = InformationState(tuning, posterior), own.known_labels[0]
     snapshot = Snapshot(state, state.n_rows, innovation, labels)
     return replace_contents(kf, own.settings, snapshot, complaint)
 

@@ -41,6 +41,7 @@ def tune_on_sample(
     else:
         fixed, start = _keep_prior(own, tuning, extremes), None
 
+    sample = sample._replace(X=fixed.state.tuning.wrapped(X))
     new = KeptRows.of(sample, len(y), np.zeros(len(y)), np.zeros(len(y), dtype=bool))
     feature_map, noise, *_ = fixed.state.tuning
     tuning = tuning if n_before else fixed.state.tuning
@@ -71,11 +72,11 @@ def _search_on(
     own: TNIFContents, kept: Measurements, sample: Measurements, extremes: Floats
 ) -> tuple[TNIFContents, Estimate]:
     """A pilot goes on from the filter's state, and learns the sample."""
-    settings, pilot, _ = own
+    settings, pilot, (labels, _) = own
     if settings.widens:
         extremes = np.vstack([extremes, kept.X]) if pilot.n_rows else extremes
         settings = replace(settings, bounds=_extremes_of(extremes).T.tolist())
-    pilot = pilot.shaped_for(settings, sample.X).after_all(settings, sample)
+    pilot = pilot.shaped_for(settings, sample.X, labels).after_all(settings, sample)
     start = pilot.posterior.absorb_waiting(NUMPY, own.settings)
     fixed = _fixed_at(own, pilot.tuning, start)
     kept = kept._replace(noise=pilot.tuning.noise_of(kept.noise))

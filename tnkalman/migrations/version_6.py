@@ -17,10 +17,13 @@ from tnkalman.trains.least_squares import values
 
 
 def learnt_basis(record: Record) -> Record:
-    """An axis was an array, and had no gaps."""
+    """An axis was an array, and had no gaps and no period."""
     names = "low", "high", "center", "scale"
     axes = [dict(zip(names, site["axis"].tolist(), strict=True)) for site in record["sites"]]
-    sites = [site | {"axis": axis | {"gaps": ()}} for site, axis in zip(record["sites"], axes)]
+    sites = [
+        site | {"axis": axis | {"gaps": (), "period": 0.0}}
+        for site, axis in zip(record["sites"], axes)
+    ]
     return record | {"sites": sites}
 
 

@@ -177,7 +177,7 @@ class TrainFunction:
         if values.ndim != 1 or not len(values):
             raise ValueError(f"grid must be a vector of values, but has shape {values.shape}")
         require_finite(values, "grid")
-        rule = read_inputs(inputs, self.n_inputs, self._known_labels)
+        rule = read_inputs(inputs, self._expansion.basis, self._known_labels)
         is_held = np.arange(self.n_inputs) == index
         X = np.where(is_held, values[:, None], rule.nodes[0])
         rule = Rule(*map(np.vstack, zip(rule, (X, 0 * X, 0 * X))))  # the grid, without weight
@@ -279,7 +279,7 @@ class TrainFunction:
         return read_numbers(X, name, self._known_labels, one_row=self.n_inputs > 1)[0]
 
     def _integrand(self, inputs: Any) -> tuple[TrainSum, Marginals]:
-        rule = read_inputs(inputs, self.n_inputs, self._known_labels)
+        rule = read_inputs(inputs, self._expansion.basis, self._known_labels)
         own = self._expansion.near(rule.nodes)
         return own.weights, Marginals.of(own, rule)
 

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
+from tnkalman.bases.protocol import Basis
 from tnkalman.bases.reach import inputs_beyond, within_domain
+from tnkalman.bases.spread import periods_of
 from tnkalman.errors import warn
 from tnkalman.questions.expansion import Expansion
 from tnkalman.questions.quadrature import Rule, quantile_function, rule_for
@@ -81,8 +83,9 @@ class Marginals(NamedTuple):
         return [C + np.outer(mean, mean) for mean, C in zip(self.means, self.covariances)]
 
 
-def read_inputs(inputs: Any, n_inputs: int, known: Sequence[Labels]) -> Rule:
+def read_inputs(inputs: Any, basis: Basis, known: Sequence[Labels]) -> Rule:
     """Distributions and fixed numbers, or a table, as a rule with a column for each input."""
+    n_inputs = basis.n_inputs
     if quantile_function(inputs):
         raise ValueError("inputs must list a distribution for each input, but is a single one")
     if not _has_entry_for_each_input(inputs, n_inputs):
@@ -94,11 +97,12 @@ def read_inputs(inputs: Any, n_inputs: int, known: Sequence[Labels]) -> Rule:
             f"inputs must have a distribution for each of the {n_inputs} inputs, but has "
             f"{len(entries)}"
         )
-    rules: dict[int, Rule] = {}
-    for index, entry in enumerate(entries):
-        rules[id(entry)] = rules.get(id(entry)) or rule_for(entry, f"inputs[{index}]")
+    keys = list(zip(map(id, entries), periods_of(basis).tolist()))
+    rules: dict[tuple[int, float], Rule] = {}
+    for index, (entry, key) in enumerate(zip(entries, keys)):
+        rules[key] = rules.get(key) or rule_for(entry, f"inputs[{index}]", key[1])
     count = max(len(rule.nodes) for rule in rules.values())
-    return Rule(*map(np.column_stack, zip(*(rules[id(each)].padded(count) for each in entries))))
+    return Rule(*map(np.column_stack, zip(*(rules[key].padded(count) for key in keys))))
 
 
 def _has_entry_for_each_input(inputs: Any, n_inputs: int) -> bool:

@@ -13,6 +13,7 @@ FAR_TAIL = 1e-9
 """The probability beyond which the rule is too coarse to trust."""
 TOLERANCE, MOST_SPLITS = 1e-6, 40
 """A panel is split while it could misplace this share of the variance."""
+PANELS_IN_A_PERIOD, MOST_PANELS = 8, 2**15
 
 _POINTS, _WEIGHTS = legendre.leggauss(NODES_IN_A_PANEL)
 _ENDS = np.array([-1, 1]) * (1 - 1e-6)
@@ -38,29 +39,32 @@ def quantile_function(distribution: Any) -> Any:
     return found if callable(found) else None
 
 
-def rule_for(given: Any, name: str) -> Rule:
+def rule_for(given: Any, name: str, period: float) -> Rule:
     """Gauss-Legendre on panels of probability, which shrink toward the ends, where quantiles
-    diverge. A number is an input that is held fixed."""
+    diverge. A number is an input that is held fixed. The period is 0 if there is none."""
     if isinstance(given, Real) and np.isfinite(float(given)):
         return Rule(np.array([float(given)]), np.ones(1), np.zeros(1))
     tail = 4.0 ** np.arange(-N_TAIL_PANELS, 0) / N_PANELS
     edges = np.r_[0, tail, np.arange(1, N_PANELS) / N_PANELS, 1 - tail[::-1], 1]
     try:
-        panels, values = _split_at_jumps(given, np.column_stack([edges[:-1], edges[1:]]))
+        panels, values = _split(given, np.column_stack([edges[:-1], edges[1:]]), period or np.inf)
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be a finite number, or a frozen scipy.stats distribution of one variable "
             f"with valid parameters, such as stats.uniform(-1, 2), got {given!r}"
         ) from None
+    if len(panels) > MOST_PANELS:
+        raise ValueError(f"{name} spans too many periods to integrate. Give it over a single one")
     weights = np.diff(panels) / 2 * _WEIGHTS
     nodes, places = np.unique(values.ravel(), return_inverse=True)
     far_weights = weights * _is_far(panels)[:, None]
     return Rule(nodes, *(np.bincount(places, each.ravel()) for each in (weights, far_weights)))
 
 
-def _split_at_jumps(distribution: Any, panels: Floats) -> tuple[Floats, Floats]:
-    """Panels on which the quantiles are smooth, and those at their nodes. The quantiles jump
-    between atoms, and over a gap. Any value within a jump has the probability at which it lies."""
+def _split(distribution: Any, panels: Floats, period: float) -> tuple[Floats, Floats]:
+    """Panels on which the quantiles are smooth and span a small part of the period, and the
+    quantiles at their nodes. Those jump between atoms, and over a gap. Any value within a jump has
+    the probability at which it lies."""
     done, values = [], _quantiles(distribution, panels, _POINTS)
     weights = np.diff(panels) / 2 * _WEIGHTS
     mean = np.vdot(weights, values)
@@ -70,8 +74,11 @@ def _split_at_jumps(distribution: Any, panels: Floats) -> tuple[Floats, Floats]:
         ends = _quantiles(distribution, np.where(is_far[:, None], 0.5, panels), _ENDS)
         misfit = abs((values - mean) @ _TO_ENDS.T - (ends - mean)) * (abs(ends - mean) + std)
         is_rough = ~is_far & ((np.diff(panels) * misfit).max(axis=1) > TOLERANCE * std**2)
+        is_rough |= (np.diff(ends) > period / PANELS_IN_A_PERIOD)[:, 0] & (
+            np.diff(panels)[:, 0] > TOLERANCE / 10
+        )
         is_rough &= ends[:, 0] < ends[:, 1]
-        if not is_rough.any():
+        if not is_rough.any() or len(panels) > MOST_PANELS:
             break
         done.append((panels[~is_rough], values[~is_rough]))
         (low, high), cut = panels[is_rough].T, distribution.cdf(ends[is_rough].mean(axis=1))

@@ -72,7 +72,7 @@ def _merged(filters: Sequence[TNIF]) -> TNIF:
     settings = replace(
         first._settings, components=max(len(part.estimate.components.masses) for part in parts)
     )
-    settings = replace(settings, learns_basis=False, bounds=None)
+    settings = replace(settings, learns_basis=False, bounds=None, periods=None)
     if any(inner_ranks(part.estimate.mean) != ranks for part in parts) or settings.learns_ranks:
         settings = replace(settings, mean_rank=ranks)
     prior = InformationState.first(settings, first._basis, first.noise_variance).posterior.estimate

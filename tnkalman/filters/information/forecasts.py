@@ -156,20 +156,21 @@ class Forecaster:
         for index in range(count, len(self.pending)):
             follower = _after(follower, tuning, self.pending[index : index + 1])
         self.so_far[:] = [(len(self.pending), follower)]
-        regressors = np.concatenate([made.mean[:, None], X], axis=1)
+        regressors = np.concatenate([made.mean[:, None], tuning.without_seams(X)], axis=1)
         noise = tuning.noise * tuning.profile(regressors)
         return follower.forecast(regressors, made.variance, noise, noisy)
 
     def with_rows(self, tuning: Tuning, rows: Measurements, made: Prediction) -> "Forecaster":
         columns = np.array([rows.y, rows.noise, made.variance, made.mean]).T
-        pending = np.concatenate([self.pending, np.concatenate([columns, rows.X], axis=1)])
+        new = np.concatenate([columns, tuning.without_seams(rows.X)], axis=1)
+        pending, latest = np.concatenate([self.pending, new]), rows.X[-1:].copy()
         if len(pending) < MOST_ROWS:
-            return Forecaster(self.follower, pending, pending[-1:, 4:], self.so_far.copy())
+            return Forecaster(self.follower, pending, latest, self.so_far.copy())
         *tiles, rest = np.split(pending, range(MOST_ROWS, len(pending) + 1, MOST_ROWS))
         follower = self.follower
         for tile in tiles:
             follower = _after_tile(follower, tuning, tile)
-        return Forecaster(follower, rest.copy(), rows.X[-1:].copy())
+        return Forecaster(follower, rest.copy(), latest)
 
     def after_gap(self, tuning: Tuning, n_rows: int) -> "Forecaster":
         follower = _after_tile(self.follower, tuning, self.pending)
@@ -184,9 +185,8 @@ class Forecaster:
             return Forecaster.first(self.latest.shape[1])
         follower = _after_tile(self.follower, old.tuning, self.pending)
         if _weights(follower.losses)[0, 0] < 0.5:  # else there is no drift to speak of
-            before, after = (
-                np.c_[each.predict(self.latest).mean, self.latest] for each in (old, new)
-            )
+            inputs = new.tuning.without_seams(self.latest)
+            before, after = (np.c_[each.predict(self.latest).mean, inputs] for each in (old, new))
             bank = follower.bank.through(after, follower.bank.forecasts(before))
             follower = follower._replace(bank=bank)
         return Forecaster(follower, self.pending[:0], self.latest)

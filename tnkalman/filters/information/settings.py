@@ -9,6 +9,7 @@ import numpy as np
 
 from tnkalman.backends.ordering import DEFAULT, check_optimizer
 from tnkalman.filters.information.outliers import MOST_OUTLIERS, SHORT_BURST
+from tnkalman.filters.information.periods import check_periods
 from tnkalman.limits import require_memory
 from tnkalman.trains.canonical import clip_ranks
 from tnkalman.trains.row_term import TILE_ROWS, tile_for
@@ -58,6 +59,7 @@ class InformationSettings:
     learns_basis: bool = False
     learns_noise: bool = False
     optimizer: Any = DEFAULT
+    periods: Any = None
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {
@@ -73,6 +75,10 @@ class InformationSettings:
             if not self.learns_basis:
                 raise ValueError("bounds are for a filter that learns its basis, so give no basis")
             clean["bounds"] = tuple(map(tuple, as_bounds(self.bounds).tolist()))
+        if self.periods is not None:
+            if not self.learns_basis:
+                raise ValueError("periods are for a filter that learns its basis, so give no basis")
+            clean["periods"] = check_periods(self.periods) or None
         for name, value in clean.items():
             object.__setattr__(self, name, value)
 
@@ -116,6 +122,7 @@ class InformationSettings:
             "mean_rank": self.mean_rank,
             "max_rank": self.max_rank if self.learns_ranks else None,
             "bounds": self.bounds,
+            "periods": self.periods,
             "components": self.components if self.learns_basis else self.n_components(sizes),
             "block": self.block,
             "forgetting": self.forgetting,

@@ -12,6 +12,7 @@ from tnkalman.bases.reach import Shortfall, missed_covariance, shortfall
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.conditioning import Explained
 from tnkalman.filters.information.feature_map import FeatureMap
+from tnkalman.filters.information.periods import period_of_each
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.settings import SEARCHES, InformationSettings
@@ -24,6 +25,7 @@ from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.filters.streaming import NO_ROWS
 from tnkalman.pauses import Work, run_to_end
+from tnkalman.reading import Labels
 from tnkalman.trains.norms import squared_norms
 from tnkalman.trains.stacking import StackedFeatures
 from tnkalman.validation import Floats
@@ -75,11 +77,18 @@ class InformationState(NamedTuple):
         is_blank = settings.learns_basis and not self.n_rows
         return settings.n_inputs if is_blank else self.tuning.feature_map.basis.n_inputs
 
-    def shaped_for(self, settings: InformationSettings, X: Floats) -> "InformationState":
-        """A filter that learns its basis finds the number of inputs in its first rows."""
-        if X.shape[1] == self.tuning.feature_map.basis.n_inputs:
+    def shaped_for(
+        self, settings: InformationSettings, X: Floats, labels: Labels | None = None
+    ) -> "InformationState":
+        """A filter that learns its basis finds the number of inputs in its first rows. If it is to
+        learn those, their `labels` tell which are periodic."""
+        if settings.periods and labels is not None and not self.n_rows:
+            periods = period_of_each(settings.periods, X.shape[1], labels)
+        elif X.shape[1] == self.tuning.feature_map.basis.n_inputs:
             return self
-        return InformationState.first(settings, blank_basis(X.shape[1]), self.tuning.noise)
+        else:
+            periods = np.zeros(X.shape[1])
+        return InformationState.first(settings, blank_basis(periods), self.tuning.noise)
 
     def backend(self, ops: Backend, settings: InformationSettings) -> Backend:
         """Each search changes the shapes, which jax would have to compile for a few blocks' use."""
@@ -89,7 +98,7 @@ class InformationState(NamedTuple):
     def sight(self, X: Floats, in_turn: bool = False) -> Sighting:
         """Work out up to a tile of rows to predict, or rows to learn `in_turn`. For one row, these
         are the same."""
-        feature_map = self.tuning.feature_map
+        feature_map, X = self.tuning.feature_map, self.tuning.wrapped(X)
         features, missed = feature_map.features(X), shortfall(feature_map.basis, X)
         is_alone = len(X) == 1 or not in_turn
         explained = self.waiting.current.explain(NUMPY, features) if is_alone else None
@@ -115,6 +124,7 @@ class InformationState(NamedTuple):
         tuning, posterior = self
         if not posterior.estimate.n_rows:
             new = new.take(slice(1))
+        new = Measurements(tuning.wrapped(new.X), *new[1:])
         if settings.tunes and (is_repeat := tuning.kept.find_repeats(tuning.waiting, new)).any():
             count = int(np.append(is_repeat != is_repeat[0], True).argmax())
             if is_repeat[0]:

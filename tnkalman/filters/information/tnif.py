@@ -1,6 +1,6 @@
 """The tensor network information filter: the pure step, with a state kept for it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -20,6 +20,7 @@ from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.functions import function_weights
 from tnkalman.filters.information.new_ground_draws import draw_additions
 from tnkalman.filters.information.pacing import StreamState
+from tnkalman.filters.information.periods import period_of_each
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import LARGEST
 from tnkalman.filters.information.settings import (
@@ -81,6 +82,9 @@ class TNIF(BlockwiseFilter):
         bounds: A pair (low, high) for each input, if the basis is learnt. A dict, or a frame such
             as `X.agg(["min", "max"])`, names the inputs too. Without bounds, the basis widens as
             the rows leave its range.
+        periods: A dict from an input's index or name to its period, if the basis is learnt. The
+            function then repeats exactly in that input, whose bounds are not used. For a column of
+            dates, give seconds or a duration.
         components: The most Kronecker products. One serves until the inputs are seen to depend on
             each other. By default there are 128 for two sites, down to 16 for nine or more.
         block: The most rows that one step takes. Rows wait until their block is full, and
@@ -118,6 +122,7 @@ class TNIF(BlockwiseFilter):
         *,
         max_rank: int = MAX_RANK,
         bounds: Sequence[Sequence[float]] | None = None,
+        periods: Mapping[int | str, float] | None = None,
         components: int | None = None,
         block: int = 256,
         forgetting: float = 1.0,
@@ -129,10 +134,12 @@ class TNIF(BlockwiseFilter):
         box: Any
         box, labels = (None, ()) if bounds is None else read_bounds(bounds)
         settings = InformationSettings(
-            rank, components, block, forgetting, max_rank, box, *learns, optimizer
+            rank, components, block, forgetting, max_rank, box, *learns, optimizer, periods
         )
         noise = 1.0 if noise_variance is None else positive(noise_variance, "noise_variance")
-        first = blank_basis(settings.n_inputs or 1) if basis is None else basis
+        first = blank_basis(np.zeros(settings.n_inputs or 1)) if basis is None else basis
+        if settings.periods and labels:
+            period_of_each(settings.periods, len(labels), labels)
         self._settings, self.backend = settings, backend
         self._sighted, self._labelled = Memo(), Memo()
         self._start(first, noise, labels)
@@ -345,15 +352,17 @@ class TNIF(BlockwiseFilter):
         self, state: StreamState, features: list[Floats], y: Floats, noise: Floats
     ) -> tuple[StreamState, Prediction]:
         rows = Measurements(features[0], y, noise)
-        state = self._shaped_for(state, rows.X)
+        state = self._shaped_for(state, rows.X, self._snapshot.labels)
         seen = self._sight_of_one(state.current, rows.X)
         state, made, complaint = state.advance(super()._ops, self._settings, rows, seen)
         self._warn_once(complaint)
         self._warn_of_outliers(state.current)
         return state, made
 
-    def _shaped_for(self, state: StreamState, X: Floats) -> StreamState:
-        current = state.current.shaped_for(self._settings, X)
+    def _shaped_for(
+        self, state: StreamState, X: Floats, labels: Labels | None = None
+    ) -> StreamState:
+        current = state.current.shaped_for(self._settings, X, labels)
         return state if current is state.current else StreamState.of(current)
 
     def _after_gap(self, state: StreamState, n_rows: int) -> StreamState:

@@ -17,6 +17,7 @@ import numpy as np
 from tnkalman.backends import NUMPY
 from tnkalman.bases.axis import Axis
 from tnkalman.bases.learnt import LearntBasis
+from tnkalman.bases.series import Terms
 from tnkalman.filters.information.settings import TILE
 from tnkalman.filters.information.tuning.probes import Probes
 from tnkalman.filters.smoothing.solving import Measurements
@@ -54,14 +55,18 @@ class BlindSpots(NamedTuple):
 
     @classmethod
     def none(cls) -> "BlindSpots":
-        probes = Probes(Axis(*np.empty((4, 0))), 0, *np.empty((2, 0, 0), dtype=np.int64))
+        probes = Probes(
+            Axis(*np.empty((4, 0))),
+            Terms.of(np.zeros(1, bool), [0]),
+            0,
+            *np.empty((2, 0, 0), dtype=np.int64),
+        )
         return cls(probes, np.empty((0, 1)), np.empty(0), np.empty((0, 1)), 0.0)
 
     @classmethod
     def of(cls, basis: LearntBasis, rows: Measurements) -> Work["BlindSpots"]:
         """Those of some rows, whose y is the filter's residual."""
-        axes = Axis.side_by_side([site.axis for site in sorted(basis._sites, key=lambda s: s[0])])
-        probes, spread = Probes.of(axes, rows.X), basis._spread
+        probes, spread = Probes.of(basis._axes_by_input, rows.X), basis._spread
         yield effort(2000 * rows.X.size, 10)
         none = cls.none()._replace(probes=probes, least_noise=LEAST_NOISE * spread**2)
         is_bump, each, count = probes.is_bump, np.eye(len(probes.inputs)), len(rows.y)

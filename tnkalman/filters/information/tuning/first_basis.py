@@ -14,6 +14,7 @@ from tnkalman.filters.information.tuning.sites import (
     LEAST_LENGTHSCALE,
     choose_axis,
     make_site,
+    periodic_axis,
     shortened_axis,
     straightened_axis,
     with_least_variances,
@@ -24,7 +25,7 @@ from tnkalman.likelihood.kernel import SQUARED_EXPONENTIAL, Points
 from tnkalman.likelihood.product import ProductKernel, fit_product_kernel, tolerance_beside
 from tnkalman.pauses import Work, effort
 from tnkalman.scales import center_and_scale
-from tnkalman.validation import Floats, Integers
+from tnkalman.validation import Floats, Integers, Mask
 
 FIRST_KERNEL_ROWS, KERNEL_ROWS, ROWS_PER_INPUT = 256, (512, 800), 40
 """The likelihood search starts on the first, and ends on more, with more inputs. The train refines
@@ -107,7 +108,9 @@ class KernelFit(NamedTuple):
         return LearntBasis(sites, self.level, self.spread), caution * self.noise * self.spread**2
 
 
-def fit_kernel(settings: InformationSettings, sample: Sample, has_trials: bool) -> Work[KernelFit]:
+def fit_kernel(
+    settings: InformationSettings, periods: Floats, sample: Sample, has_trials: bool
+) -> Work[KernelFit]:
     ordinary = sample.take(sample.ordinary)
     count = int(np.clip(ROWS_PER_INPUT * sample.rows.X.shape[1], *KERNEL_ROWS))
     chosen = representative(ordinary.rows.X, np.arange(ordinary.size), count)
@@ -124,16 +127,16 @@ def fit_kernel(settings: InformationSettings, sample: Sample, has_trials: bool) 
 
     def fit_along(axes: Sequence[Axis]) -> Work[KernelFit]:
         along = np.column_stack([np.clip(axis(x), -1, 1) for axis, x in zip(axes, X.T)])
-        on_axes = points._replace(z=along)
-        kernel = yield from fit_product_kernel(
-            on_axes, SQUARED_EXPONENTIAL, FIRST_KERNEL_ROWS, count
-        )
+        kernel = yield from _fit_on_circles(points._replace(z=along), periods > 0, count)
         noise = float(np.median(points.known + points.share * kernel.noise_variance))
         return KernelFit(sample.rows.X, axes, kernel, noise, level, spread)
 
     bounds: Sequence[Sequence[float] | None] = settings.bounds or [None] * X.shape[1]
     columns = list(zip(sample.rows.X.T, bounds))
-    best = yield from fit_along([choose_axis(*each) for each in columns])
+    axes = [
+        periodic_axis(p) if p else choose_axis(*own) for p, own in zip(periods.tolist(), columns)
+    ]
+    best = yield from fit_along(axes)
     # Clumps of values may be an input's nature or only rests, so the likelihood decides.
     for variant in (straightened_axis, shortened_axis):
         others = [variant(*each, axis) for each, axis in zip(columns, best.axes)]
@@ -141,6 +144,19 @@ def fit_kernel(settings: InformationSettings, sample: Sample, has_trials: bool) 
             other = yield from fit_along(others)
             best = min(best, other, key=lambda fit: (not fit.is_resolved, fit.kernel.loss))
     return best
+
+
+def _fit_on_circles(points: Points, is_periodic: Mask, count: int) -> Work[ProductKernel]:
+    """A periodic input enters as the two coordinates of its circle. Their rates are then pooled
+    into the rate along it."""
+    z, angles = points.z.copy(), np.pi * points.z[:, is_periodic]
+    z[:, is_periodic] = np.cos(angles) / np.pi
+    points = points._replace(z=np.hstack([z, np.sin(angles) / np.pi]))
+    kernel = yield from fit_product_kernel(points, SQUARED_EXPONENTIAL, FIRST_KERNEL_ROWS, count)
+    lengthscale, of_sines = np.split(kernel.lengthscale, [len(is_periodic)])
+    rates = np.hypot(np.sin(angles) / lengthscale[is_periodic], np.cos(angles) / of_sines)
+    lengthscale[is_periodic] = np.mean(rates**2, axis=0) ** -0.5
+    return kernel._replace(lengthscale=lengthscale)
 
 
 def smooth_basis(X: Floats, variance: float) -> LearntBasis:
@@ -158,9 +174,11 @@ def smooth_basis(X: Floats, variance: float) -> LearntBasis:
     return LearntBasis(sites, 0.0, variance**0.5)
 
 
-def blank_basis(n_inputs: int) -> LearntBasis:
-    """Stands in until the first row arrives. Its prior has the mean 0 and the variance 1."""
+def blank_basis(periods: Floats) -> LearntBasis:
+    """Stands in until the first row arrives, for inputs with these periods or 0. Its prior has the
+    mean 0 and the variance 1."""
     zero = np.zeros(1)
     axis = choose_axis(zero, (-LARGEST, LARGEST))
-    sites = [LearntSite(k, axis, zero, np.ones((1, 1)), np.ones(1)) for k in range(n_inputs)]
+    axes = [periodic_axis(period) if period else axis for period in periods.tolist()]
+    sites = [LearntSite(k, own, zero, np.ones((1, 1)), np.ones(1)) for k, own in enumerate(axes)]
     return LearntBasis(sites, 0.0, 1.0)

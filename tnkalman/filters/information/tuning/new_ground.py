@@ -61,7 +61,7 @@ def _widened(site: LearntSite, measured: LearntSite, x: Floats) -> LearntSite:
     old, x = site.axis, np.sort(x)
     count = min(LEAST_ROWS, len(x))
     low, high = min(x[count - 1], site.sample[0]), max(x[-count], site.sample[-1])
-    if old.low <= low and high <= old.high:
+    if old.period or (old.low <= low and high <= old.high):
         return site
     x = x[(low <= x) & (x <= high)]
     if site.sample[0] == site.sample[-1]:

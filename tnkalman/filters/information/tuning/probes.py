@@ -13,7 +13,7 @@ import numpy as np
 
 from tnkalman.backends import Array
 from tnkalman.bases.axis import Axis
-from tnkalman.bases.learnt import EDGE
+from tnkalman.bases.series import Terms
 from tnkalman.filters.information.tuning.sites import MARGIN
 from tnkalman.validation import Floats, Integers, Mask
 
@@ -32,20 +32,23 @@ Probe = tuple[tuple[int, int], ...]
 class Probes(NamedTuple):
     axes: Axis
     """One for each input, side by side."""
+    terms: Terms
     n_knots: int
     inputs: Integers
     factors: Integers
-    """Both have shape (probes, most factors). A factor is the Chebyshev polynomial of that degree,
+    """Both have shape (probes, most factors). A factor is that term of its axis's series,
     or from `N_DEGREES` on the bump at a knot. The degree 0 pads."""
 
     @classmethod
     def of(cls, axes: Axis, X: Floats) -> "Probes":
         """As many as these rows allow, on the part of the axes that they span with a margin."""
-        ends = np.clip(axes(np.array([X.min(axis=0), X.max(axis=0)])), -1, 1)
+        ends, terms = _ends(axes, X), Terms.of(axes.period > 0, [N_DEGREES] * X.shape[1])
         low, high = axes.inverse(ends + MARGIN * (ends - ends[::-1]))
-        low, high = np.where(axes(low) < axes(high), (low, high), axes[:2])
+        low, high = np.where((axes(low) < axes(high)) & ~terms.is_periodic, (low, high), axes[:2])
         n_values = [len(np.unique(x)) for x in X.T]
-        result = cls(axes._replace(low=low, high=high), 0, *np.empty((2, 0, 0), dtype=np.int64))
+        result = cls(
+            axes._replace(low=low, high=high), terms, 0, *np.empty((2, 0, 0), dtype=np.int64)
+        )
         chosen = _polynomials(n_values, min(MOST_POLYNOMIALS, len(X) // ROWS_PER_POLYNOMIAL))
         for n_knots in GRIDS if len(n_values) <= MOST_GRID_INPUTS else ():
             if len(X) >= LEAST_MISSING * ((n_knots - 1) / 2) ** 2:
@@ -63,22 +66,30 @@ class Probes(NamedTuple):
 
     def take(self, which: Mask) -> "Probes":
         n_knots = self.n_knots if self.is_bump[which].any() else 0
-        return Probes(self.axes, n_knots, self.inputs[which], self.factors[which])
+        return Probes(self.axes, self.terms, n_knots, self.inputs[which], self.factors[which])
 
     @np.errstate(over="ignore")
     def of_each_input(self, X: Array, xp: Any = np) -> Array:
         """Shape (rows, inputs, factors)."""
-        u = xp.minimum(xp.maximum(self.axes(X, xp), -EDGE), EDGE)[..., None]
-        polynomials = xp.cos(xp.arccos(u) * np.arange(N_DEGREES))
+        u = xp.minimum(xp.maximum(self.axes(X, xp), -1.0), 1.0)
+        polynomials = self.terms(u, xp).reshape(*u.shape, N_DEGREES)
         if not self.n_knots:
             return polynomials
-        offsets = (u + 1) * (self.n_knots - 1) / 2 - np.arange(self.n_knots)
+        offsets = abs((u[..., None] + 1) * (self.n_knots - 1) / 2 - np.arange(self.n_knots))
+        around = np.where(self.terms.is_periodic, self.n_knots - 1, 2 * self.n_knots)[:, None]
+        offsets = xp.minimum(offsets, around - offsets)
         return xp.concatenate([polynomials, xp.maximum(1 - offsets**2, 0.0) ** 2], axis=-1)
 
     def __call__(self, X: Floats) -> Floats:
         """Shape (rows, probes)."""
         places = self.inputs.T * (N_DEGREES + self.n_knots) + self.factors.T
         return self.of_each_input(X).reshape(len(X), -1).take(places, axis=1).prod(axis=1)
+
+
+def _ends(axes: Axis, X: Floats) -> Floats:
+    """The least and the greatest coordinate of each input. A periodic one has its whole turn."""
+    ends = np.clip(axes(np.array([X.min(axis=0), X.max(axis=0)])), -1, 1)
+    return np.where(axes.period > 0, np.c_[[-1.0, 1.0]], ends)
 
 
 def _polynomials(n_values: list[int], most: int) -> list[Probe]:
@@ -102,7 +113,7 @@ def _polynomials(n_values: list[int], most: int) -> list[Probe]:
 def _bumps(probes: Probes, X: Floats, n_values: list[int]) -> list[Probe]:
     """All bumps of each input, and of each pair, in which some bump is empty. Those that rows touch
     are needed too, since their sums can vanish along a track. An input with few values has none."""
-    ends = np.clip(probes.axes(np.array([X.min(axis=0), X.max(axis=0)])), -1, 1)
+    ends = _ends(probes.axes, X)
     n_knots, evenly = probes.n_knots, probes.axes.inverse(np.linspace(ends[0], ends[1], 256))
     touches, spans = (
         1.0 * (probes.of_each_input(rows)[..., N_DEGREES:] > 0).reshape(len(rows), -1)

@@ -60,8 +60,8 @@ class Found(NamedTuple):
 
 
 def search(settings: InformationSettings, basis: Basis, sample: Sample) -> Work[Found]:
-    """If the basis is to be learnt, `basis` gives only the first order of the sites. The estimate
-    holds the rows."""
+    """If the basis is to be learnt, `basis` gives only the periods and the first order of the
+    sites. The estimate holds the rows."""
     has_trials = sample.size >= max(min(EXACT_ROWS, settings.most_kept), LEAST_TRIAL_ROWS)
     if not settings.learns_basis:
         noise = exact_noise(sample.take(sample.ordinary[-EXACT_ROWS:]).whitened(basis, 0.0))
@@ -77,7 +77,7 @@ def search(settings: InformationSettings, basis: Basis, sample: Sample) -> Work[
             return _best_train(settings, fit, order, sample)
         return _on_few_rows(settings, fit, order, sample)
 
-    fit = yield from fit_kernel(settings, sample, has_trials)
+    fit = yield from fit_kernel(settings, basis._axes_by_input.period, sample, has_trials)
     found = yield from starting_from(fit)
     if not len(found.errors) or fit.noise > NOISE_ALONE:
         return found

@@ -9,10 +9,12 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy.special import ive
 
 from tnkalman.bases import kernels
 from tnkalman.bases.axis import Axis, Gaps
 from tnkalman.bases.learnt import LearntSite
+from tnkalman.bases.series import terms_at
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.rows import LARGEST
 from tnkalman.validation import Floats
@@ -66,6 +68,10 @@ def choose_axis(
     return tight._replace(low=tight.inverse(-reach), high=tight.inverse(reach))
 
 
+def periodic_axis(period: float) -> Axis:
+    return Axis(0.0, period, period / 2, STRAIGHT * period, (), period)
+
+
 def straightened_axis(x: Floats, bounds: Sequence[float] | None, axis: Axis) -> Axis:
     """The axis without its warp, if the values near the warp's centre came one after another."""
     if axis.scale > axis.high - axis.low:
@@ -82,7 +88,7 @@ def shortened_axis(x: Floats, bounds: Sequence[float] | None, axis: Axis) -> Axi
     order = np.argsort(steps := np.diff(values))
     rest = np.cumsum(steps[order])[:-1]
     is_wide = (steps[order[1:]] > WIDE_GAP * rest)[-MOST_GAPS:]
-    if len(values) < LEAST_VALUES_FOR_GAPS or not is_wide.any():
+    if axis.period or len(values) < LEAST_VALUES_FOR_GAPS or not is_wide.any():
         return axis
     count = len(is_wide) - int(is_wide.argmax())
     length = rest[-count] / (count + 1)
@@ -111,7 +117,7 @@ def make_site(
     lengthscale = max(lengthscale, spacing / 2, LEAST_LENGTHSCALE)
     n_degrees = int(6 / lengthscale) + 12
     design = _design(axis, sample, n_degrees)
-    root = _kernel_root(lengthscale, varying, n_degrees)
+    root = (_periodic_root if axis.period else _kernel_root)(lengthscale, varying, n_degrees)
     _, stds, rotation = np.linalg.svd(design @ root, full_matrices=False)
     n_needed = int(np.sum(np.cumsum(stds[::-1] ** 2) > tolerance))
     wanted = max(n_needed, min(LEAST_FEATURES, n_values))
@@ -119,7 +125,7 @@ def make_site(
     size = min(size, n_degrees)
     count = min(int(np.sum(stds**2 > RESOLVED)), size)
     eigenfunctions = root @ rotation[:count].T / stds[:count]
-    coefficients = _fill_up(eigenfunctions, design, size)
+    coefficients = _fill_up(eigenfunctions, design, size, axis)
 
     variances = np.pad(stds[:count] ** 2, (0, size - count))
     site = LearntSite(index, axis, sample, coefficients, variances)
@@ -139,7 +145,7 @@ def with_more_features(site: LearntSite) -> LearntSite:
     n_degrees, count = site.coefficients.shape
     size = next(each for each in SIZES if each > count)
     present = np.pad(site.coefficients, [(0, max(size - n_degrees, 0)), (0, 0)])
-    filled = _fill_up(present, _design(site.axis, site.sample, len(present)), size)
+    filled = _fill_up(present, _design(site.axis, site.sample, len(present)), size, site.axis)
     return site._replace(
         coefficients=np.hstack([present, filled[:, count:]]),
         variances=np.pad(site.variances, (0, size - count), mode="edge"),
@@ -154,15 +160,20 @@ def with_fewer_features(site: LearntSite, needed: int) -> LearntSite:
 
 
 def _design(axis: Axis, sample: Floats, n_degrees: int) -> Floats:
-    """The Chebyshev polynomials at weighted points, whose products give inner products."""
+    """The series' terms at weighted points, whose products give inner products."""
     points = np.append(np.clip(axis(sample), -1, 1), np.linspace(-1, 1, N_QUANTILES))
     weights = np.repeat([1 - UNIFORM_SHARE, UNIFORM_SHARE], N_QUANTILES) / N_QUANTILES
-    return np.sqrt(weights)[:, None] * chebyshev.chebvander(points, n_degrees - 1)
+    return np.sqrt(weights)[:, None] * terms_at(points, n_degrees, axis.period > 0)
 
 
-def _fill_up(series: Floats, design: Floats, size: int) -> Floats:
-    """These series and then polynomials of the next degrees, made orthonormal in that order."""
-    filled = np.hstack([series, np.eye(len(series))[:, series.shape[1] : size]])
+def _fill_up(series: Floats, design: Floats, size: int, axis: Axis) -> Floats:
+    """These series and then the terms of the next degrees, made orthonormal in that order."""
+    terms, count = np.eye(len(series))[:, :size], series.shape[1]
+    if axis.period and count % 2 == 0 and count < size:  # the last may be the sine or the cosine
+        terms[:, count] = terms[:, count - 1 : count + 1] @ (
+            series[[count, count - 1], -1] * [-1, 1]
+        )
+    filled = np.hstack([series, terms[:, count:]])
     return filled @ np.linalg.inv(np.linalg.qr(design @ filled, mode="r"))
 
 
@@ -198,3 +209,10 @@ def _kernel_root(lengthscale: float, varying: float, n_degrees: int) -> Floats:
     )
     at_nodes = vectors * np.sqrt(np.maximum(values, 0.0))
     return np.linalg.solve(chebyshev.chebvander(nodes, n_degrees - 1), at_nodes)
+
+
+def _periodic_root(lengthscale: float, varying: float, n_degrees: int) -> Floats:
+    """The same for the squared exponential of the chord, on a circle of circumference 2."""
+    degrees = (np.arange(n_degrees) + 1) // 2
+    shares = ive(degrees, (np.pi * lengthscale) ** -2) * np.where(degrees, 2, 1)
+    return np.diag(np.sqrt(varying * shares + (1 - varying) * (degrees == 0)))

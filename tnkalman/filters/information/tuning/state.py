@@ -76,6 +76,19 @@ class Tuning(NamedTuple):
         last_search = LastSearch(0, Reason.MORE_ROWS, 0, none.X)
         return cls(feature_map, noise, none.rows, none, Ground.none(none.X.shape[1]), last_search)
 
+    def wrapped(self, X: Floats) -> Floats:
+        """The rows with each periodic input in its first turn, so that no turn is new ground."""
+        basis = self.feature_map.basis
+        return basis._axes_by_input.wrap(X) if isinstance(basis, LearntBasis) else X
+
+    def without_seams(self, X: Floats) -> Floats:
+        """The rows with the cosine of each periodic input, for what is linear in the inputs."""
+        basis = self.feature_map.basis
+        if not (isinstance(basis, LearntBasis) and np.count_nonzero(basis._axes.period)):
+            return X
+        axes = basis._axes_by_input
+        return np.where(axes.period > 0, np.cos(np.pi * axes(X)), X)
+
     def noise_of(self, declared: Floats) -> Floats:
         return np.where(declared > 0, declared, self.noise)
 
@@ -106,7 +119,9 @@ class Tuning(NamedTuple):
         """The errors of the stream's first half are mostly those of a filter that knew little."""
         kept = self.kept.take(~self.kept.is_outlier & (2 * self.kept.number > self.kept.number[-1]))
         means = kept.y - kept.errors * np.sqrt(self.noise_of(kept.noise) / self.noise)
-        errors = Errors(np.column_stack([means, kept.X]), kept.errors**2 / self.noise)
+        errors = Errors(
+            np.column_stack([means, self.without_seams(kept.X)]), kept.errors**2 / self.noise
+        )
         return self._replace(profile=Profile.fit(errors))
 
     def weighed(self, rows: WhitenedRows) -> WhitenedRows:
