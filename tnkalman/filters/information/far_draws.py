@@ -8,7 +8,8 @@ kernel at some far places, and are scaled to the variance that is due there.
 import numpy as np
 
 from tnkalman.backends import NUMPY
-from tnkalman.filters.information.calibration import TINY
+from tnkalman.bases.spread import domain_of, spread_over
+from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.gaussian import Gaussian
 from tnkalman.filters.information.kernel import kernel, site_kernels
 from tnkalman.graphs.information_catalog import WHITENING
@@ -17,7 +18,8 @@ from tnkalman.trains.stacking import StackedFeatures, each_site, stack
 from tnkalman.trains.sums import Summand
 from tnkalman.validation import Floats
 
-N_PLACES = 256
+N_PLACES, MOST_INPUTS = 256, 12
+"""Among more inputs, so few places would cover nothing."""
 NOTABLE = 0.2
 """A place is far if the part is this share of its variance."""
 RESOLVED = 1e-8
@@ -27,11 +29,15 @@ RESOLVED = 1e-8
 def far_trains(
     gaussian: Gaussian,
     components: Components,
-    places: StackedFeatures,
+    feature_map: FeatureMap,
     count: int,
     random: np.random.Generator,
 ) -> tuple[Summand, ...]:
-    """The trains of `count` draws, if any of these places is far."""
+    """The trains of `count` draws, if any of some random places is far."""
+    box = domain_of(basis := feature_map.basis)
+    if gaussian.nearby is None or box is None or basis.n_inputs > MOST_INPUTS:
+        return ()
+    places = feature_map.features(spread_over(basis, box, random.random((N_PLACES, len(box.T)))))
     scaled = gaussian.scales.apply(gaussian.marginals(NUMPY, places)[1])
     due = scaled.whole - scaled.linear - scaled.independent
     if not len(far := np.flatnonzero(due > NOTABLE * scaled.whole)):
@@ -45,7 +51,7 @@ def far_trains(
     )
     root = orthonormal @ directions / (1 + information.clip(0))
     # Where the components contradict the variance, a large factor would spoil the known ground.
-    root *= min(np.sqrt(due[far].sum() / (np.square(gram @ root).sum() + TINY)), 1.0)
+    root /= max(np.square(gram @ root).sum() / due[far].sum(), 1.0) ** 0.5
     return (Summand.of_products(places, root @ random.standard_normal((root.shape[1], count))),)
 
 

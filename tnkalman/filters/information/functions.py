@@ -15,9 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY
-from tnkalman.bases.spread import domain_of, spread_over
 from tnkalman.filters.information.calibration import TINY
-from tnkalman.filters.information.far_draws import N_PLACES, far_trains
+from tnkalman.filters.information.far_draws import far_trains
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.gaussian import Gaussian
 from tnkalman.filters.information.posterior import InformationPosterior
@@ -57,7 +56,7 @@ class _Change(NamedTuple):
 
     def plus(self, other: "_Change") -> "_Change":
         both = list(map(np.add, self.tangent, other.tangent))
-        return _Change(both or self.tangent or other.tangent, self.others + other.others)
+        return _Change(both or other.tangent, self.others + other.others)
 
 
 def function_weights(
@@ -72,12 +71,8 @@ def function_weights(
     change, width = _Change(), 1.0 if random is None else _widening(posterior)
     if random is not None:
         change = _draw(gaussian, sizes, count, random, width)
-        if gaussian.nearby and (box := domain_of(basis := feature_map.basis)) is not None:
-            X = spread_over(basis, box, random.random((N_PLACES, basis.n_inputs)))
-            places, components = feature_map.features(X), posterior.estimate.components
-            change = change.plus(
-                _Change((), far_trains(gaussian, components, places, count, random))
-            )
+        far = far_trains(gaussian, posterior.estimate.components, feature_map, count, random)
+        change = change._replace(others=change.others + far)
     if points is not None:
         features = StackedFeatures(points.features, sizes)
         errors = np.tile(whitened[:, None], count)
