@@ -130,6 +130,11 @@ def test_a_path_gives_wide_bars(seed):
     assert tk.coverage(function(points), *kf.predict(points)) > 0.9 and stds_off(kf, 5) < 5
 
 
+def test_a_dense_path_without_noise_keeps_its_variances_finite():
+    rows = np.sin(np.outer(np.arange(3300), [0.002, 0.0031, 0.0047]))
+    assert np.isfinite(tk.TNIF(noise_variance=1e-14).update(rows, rows @ [1, 2, 3.0])).all()
+
+
 @pytest.mark.parametrize("count", [100, 300, 1100])
 def test_rows_that_fill_their_box_keep_narrow_bars(count):
     mean, variance = learnt(X[:count]).predict(0.95 * T)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from functools import cached_property, lru_cache, wraps
+from inspect import signature
 from io import BytesIO
 from math import inf
 from types import FunctionType
@@ -42,8 +43,10 @@ class OptimizerObject(opt_einsum.paths.PathOptimizer):
         self.name = name or getattr(given, "__name__", type(given).__name__)
 
     def __call__(self, inputs: Any, output: Any, sizes: Any, memory_limit: Any = None) -> Any:
-        """Many of cotengra's take no limit on memory, which opt_einsum would pass."""
-        path = _fresh_copy(self.unused)(inputs, output, sizes)
+        """Many of cotengra's take no limit on memory, and opt_einsum 3.3's need one."""
+        fresh = _fresh_copy(self.unused)
+        limit = [memory_limit] if "memory_limit" in signature(fresh).parameters else []
+        path = fresh(inputs, output, sizes, *limit)
         if sum(len(group) - 1 for group in path) != len(inputs) - 1:
             raise ValueError(f"the path {path} does not join {len(inputs)} tensors")
         return path

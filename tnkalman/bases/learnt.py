@@ -11,7 +11,7 @@ from tnkalman.backends import Array
 from tnkalman.bases.axis import Axis
 from tnkalman.bases.immutable import Immutable, freeze
 from tnkalman.bases.protocol import for_namespace, inputs_and_namespace
-from tnkalman.bases.series import Terms, terms_at
+from tnkalman.bases.series import Series, terms_at
 from tnkalman.reading import Labels, check_labels
 from tnkalman.scales import center_and_scale
 from tnkalman.validation import Floats, Integers, Mask, positive
@@ -174,8 +174,8 @@ class LearntBasis(Immutable):
         return freeze((self._lengthscales, center_and_scale(samples.T)[1], effects))
 
     @cached_property
-    def _terms(self) -> Terms:
-        return Terms.of(self._axes.period > 0, [len(site.coefficients) for site in self._sites])
+    def _terms(self) -> Series:
+        return Series.of(self._axes.period > 0, [len(site.coefficients) for site in self._sites])
 
     @cached_property
     def _term_bounds(self) -> tuple[int, ...]:

@@ -16,7 +16,7 @@ EDGE = 1 - 1e-12
 """Coordinates are clipped just inside [-1, 1], where the slope of arccos is still finite."""
 
 
-class Terms(NamedTuple):
+class Series(NamedTuple):
     """The terms of several axes, side by side. All fields but the first have a value for each."""
 
     is_periodic: Mask
@@ -25,7 +25,7 @@ class Terms(NamedTuple):
     phases: Floats
 
     @classmethod
-    def of(cls, is_periodic: Mask, counts: list[int]) -> "Terms":
+    def of(cls, is_periodic: Mask, counts: list[int]) -> "Series":
         axes = np.repeat(np.arange(len(counts)), counts)
         k, is_wave = np.concatenate(list(map(np.arange, counts))), is_periodic[axes]
         degrees = np.where(is_wave, (k + 1) // 2, k).astype(float)
@@ -53,11 +53,11 @@ class Terms(NamedTuple):
         _, axes, degrees, phases = self._for(xp)
         return degrees * angles.take(axes, axis=-1) - phases
 
-    def _for(self, xp: Any) -> "Terms":
-        return self if xp is np else Terms(*(for_namespace(xp, each) for each in self))
+    def _for(self, xp: Any) -> "Series":
+        return self if xp is np else Series(*(for_namespace(xp, each) for each in self))
 
 
 def terms_at(u: Floats, count: int, is_periodic: bool, derivative: bool = False) -> Floats:
     """Shape (values, count), on one axis."""
-    terms = Terms.of(np.array([is_periodic]), [count])
+    terms = Series.of(np.array([is_periodic]), [count])
     return terms.slopes(u.clip(-EDGE, EDGE)[:, None]) if derivative else terms(u[:, None])

@@ -17,7 +17,7 @@ import numpy as np
 from tnkalman.backends import NUMPY
 from tnkalman.bases.axis import Axis
 from tnkalman.bases.learnt import LearntBasis
-from tnkalman.bases.series import Terms
+from tnkalman.bases.series import Series
 from tnkalman.filters.information.settings import TILE
 from tnkalman.filters.information.tuning.probes import Probes
 from tnkalman.filters.smoothing.solving import Measurements
@@ -36,8 +36,9 @@ OPEN, MANY_ROWS = 100.0, 1000
 leave, counting no more than so many rows."""
 CLEAR = 3.0
 """The standard errors by which the mean must exceed what noise would give."""
-LEAST_NOISE = 1e-10
-"""The least noise beside the variance of y, which keeps the factorisations accurate."""
+LEAST_NOISE, JITTER = 1e-8, 1e-6
+"""The least noise beside the variance of y, and the share of its own variance that a waiting row's
+noise gains. They keep the factorisations accurate."""
 SEEN = 0.05
 """A bump is not needed where the polynomials have this share of the variance of y."""
 
@@ -57,7 +58,7 @@ class BlindSpots(NamedTuple):
     def none(cls) -> "BlindSpots":
         probes = Probes(
             Axis(*np.empty((4, 0))),
-            Terms.of(np.zeros(1, bool), [0]),
+            Series.of(np.zeros(1, bool), [0]),
             0,
             *np.empty((2, 0, 0), dtype=np.int64),
         )
@@ -121,12 +122,15 @@ class BlindSpots(NamedTuple):
         """Those with these rows waiting too, and each row's variance given the rows before it. A
         row that would explain next to nothing is passed over."""
         noise, variance = max(noise, self.least_noise), self.variance(loadings)
-        telling = np.flatnonzero(np.vecdot(loadings, loadings) > OPEN / MANY_ROWS * noise)
+        telling = np.flatnonzero(
+            (prior := np.vecdot(loadings, loadings)) > OPEN / MANY_ROWS * noise
+        )
         if not len(telling):
             return self, variance
         own = loadings[telling]
         left = own - own @ self.explained.T @ self.explained
-        new = NUMPY.solve_lower(NUMPY.cholesky(left @ own.T + noise * np.eye(len(own))), left)
+        covariance = left @ own.T + np.diag(noise + JITTER * prior[telling])
+        new = NUMPY.solve_lower(NUMPY.cholesky(covariance), left)
         by_earlier = (loadings @ new.T) * (telling < np.arange(len(loadings))[:, None])
         after = self._replace(explained=np.concatenate([self.explained, new]))
         return after, np.maximum(variance - np.vecdot(by_earlier, by_earlier), 0.0)

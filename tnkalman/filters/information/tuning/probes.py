@@ -13,7 +13,7 @@ import numpy as np
 
 from tnkalman.backends import Array
 from tnkalman.bases.axis import Axis
-from tnkalman.bases.series import Terms
+from tnkalman.bases.series import Series
 from tnkalman.filters.information.tuning.sites import MARGIN
 from tnkalman.validation import Floats, Integers, Mask
 
@@ -32,7 +32,7 @@ Probe = tuple[tuple[int, int], ...]
 class Probes(NamedTuple):
     axes: Axis
     """One for each input, side by side."""
-    terms: Terms
+    terms: Series
     n_knots: int
     inputs: Integers
     factors: Integers
@@ -42,7 +42,7 @@ class Probes(NamedTuple):
     @classmethod
     def of(cls, axes: Axis, X: Floats) -> "Probes":
         """As many as these rows allow, on the part of the axes that they span with a margin."""
-        ends, terms = _ends(axes, X), Terms.of(axes.period > 0, [N_DEGREES] * X.shape[1])
+        ends, terms = _ends(axes, X), Series.of(axes.period > 0, [N_DEGREES] * X.shape[1])
         low, high = axes.inverse(ends + MARGIN * (ends - ends[::-1]))
         low, high = np.where((axes(low) < axes(high)) & ~terms.is_periodic, (low, high), axes[:2])
         n_values = [len(np.unique(x)) for x in X.T]
