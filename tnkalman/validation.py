@@ -29,6 +29,10 @@ def as_floats(values: ArrayLike | None, name: str) -> Floats:
     return array
 
 
+def is_of_jax(value: Any) -> bool:
+    return type(value).__module__.partition(".")[0] in ("jax", "jaxlib")
+
+
 def require_collected(data: Any, name: str) -> None:
     if hasattr(type(data), "collect") and hasattr(type(data), "columns"):
         raise ValueError(

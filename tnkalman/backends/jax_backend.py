@@ -135,6 +135,9 @@ class JaxBackend:
         first, second = zip(*pairs.blocks)
         return Stacked(first), Stacked(second)
 
+    def put(self, array: jax.Array, index: Any, values: jax.Array) -> jax.Array:
+        return array.at[index].set(values)
+
     def cond(self, test: jax.Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         return lax.cond(test, if_true, if_false)
 

@@ -88,6 +88,10 @@ class NumpyBackend:
         first, second = zip(*pairs)
         return first, second
 
+    def put(self, array: Array, index: Any, values: Number) -> Array:
+        array[index] = values
+        return array
+
     def cond(self, test: Number, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         return if_true() if test else if_false()
 

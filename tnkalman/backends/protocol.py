@@ -71,6 +71,9 @@ class Backend(Hashable, Protocol):
     def unzip(self, pairs: Sites) -> tuple[Sites, Sites]:
         """The first and the second of each site's pair."""
 
+    def put(self, array: Array, index: Any, values: Number) -> Array:
+        """The array with these values at this index. It may be changed in place."""
+
     def cond(self, test: Number, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         """The result of one of two functions, which must give the same shapes."""
 

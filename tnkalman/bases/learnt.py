@@ -125,6 +125,11 @@ class LearntBasis(Immutable):
         low, half_width = (for_namespace(xp, each) for each in self._warped_range)
         return (self._axes.warp(self._axes.wrap(x, xp), xp) - low) / half_width - 1
 
+    def _is_surely_within(self, X: Floats) -> bool:
+        axes = self._axes_by_input
+        x = axes.wrap(X)
+        return not np.count_nonzero((x < axes.low) | (x > axes.high))
+
     def _distances_beyond(self, X: Floats) -> Floats:
         """For each row and site, the signed distance from the range, in length scales."""
         u = self._along_axes(X)

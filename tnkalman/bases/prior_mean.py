@@ -1,7 +1,5 @@
 """The prior mean of y, which is zero unless the basis was learnt."""
 
-import numpy as np
-
 from tnkalman.bases.derivative import VALUE, DerivativeBasis
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.protocol import Basis
@@ -10,7 +8,7 @@ from tnkalman.validation import Floats
 
 def prior_mean(basis: Basis, X: Floats) -> Floats | float:
     if isinstance(basis, DerivativeBasis):
-        return np.where(X[:, -1] == VALUE, level_of(basis), 0.0)
+        return level_of(basis) * (X[:, -1] == VALUE)
     return level_of(basis)
 
 

@@ -35,12 +35,12 @@ class Envelope(NamedTuple):
     @property
     def stds(self) -> Floats:
         """Those of each site's term."""
-        passed = np.cumprod(self.a[:, :-1], axis=1)
-        return np.concatenate([self.b[:, :1], self.b[:, 1:] * passed], axis=1)
+        passed, xp = self.a[:, :-1].cumprod(axis=1), self.a.__array_namespace__()
+        return xp.concatenate([self.b[:, :1], self.b[:, 1:] * passed], axis=1)
 
     @property
     def variance(self) -> Floats:
-        return np.square(self.stds).sum(axis=1)
+        return (self.stds**2).sum(axis=1)
 
     def covariance(self, kernel: str) -> Floats:
         result = self.stds @ self.stds.T
@@ -72,6 +72,16 @@ class BeyondSample(NamedTuple):
     def scales(self, x: Floats) -> Floats:
         """How far each site's value must move for the process to change."""
         return self.basis.lengthscale
+
+    def at_sites(self, X: Array, xp: Any = np) -> Array:
+        return self.basis._along_axes(X, xp)
+
+    def of_slopes(self, x: Array, along: Array, of_values: Array, xp: Any = np) -> Array:
+        """The variance of each row's slope. `along` is its direction at each site."""
+        rates = along / for_namespace(xp, self.basis.lengthscale)
+        curvature = kernels.KERNELS[self.kernel].decay_over_distance
+        assert curvature
+        return of_values * curvature(np.zeros(())) * xp.vecdot(rates, rates)
 
     def envelope(self, x: Array, xp: Any = np) -> Envelope:
         """x has each row's value at each site."""
@@ -106,6 +116,17 @@ class BeyondRange(NamedTuple):
     def scales(self, x: Floats) -> Floats:
         return 1 / self.basis._axes.slope(x)
 
+    def at_sites(self, X: Array, xp: Any = np) -> Array:
+        return X.take(for_namespace(xp, self.basis._inputs), axis=1)
+
+    @np.errstate(over="ignore")
+    def of_slopes(self, x: Array, along: Array, of_values: Array, xp: Any = np) -> Array:
+        """A slope along an input that is beyond its range is not known at all."""
+        basis = self.basis
+        rates = basis._axes.slope(basis._axes.high) / basis._lengthscales
+        is_beyond = abs(basis._coordinates(x, xp)) > 1
+        return (along * xp.where(is_beyond, basis._spread**2, of_values[:, None])) @ rates**2
+
     @np.errstate(over="ignore")
     def envelope(self, x: Array, xp: Any = np) -> Envelope:
         basis, far = self.basis, kernels.FAR
@@ -116,7 +137,7 @@ class BeyondRange(NamedTuple):
         u = xp.clip(basis._coordinates(x, xp), -far, far)
         squares = ((u - xp.clip(u, -1, 1)) / lengthscales) ** 2
         if self.box is not None:
-            outside = u - xp.clip(u, *for_namespace(xp, self.box))
+            outside = u - xp.clip(u, self.box[0], self.box[1])
             squares += (has_ends * outside / BOX_LENGTHSCALE) ** 2
         trend = effects * xp.clip((x - xp.clip(x, low, high)) / stds, -far, far)
         variance = trend**2 - 2 * basis._spread**2 * xp.expm1(-squares / 2)

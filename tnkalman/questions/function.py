@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tnkalman.backends import Array, backend_of
+from tnkalman.backends import NUMPY, Array
 from tnkalman.backends.ordering import Optimizer, current_optimizer, with_own_optimizer
+from tnkalman.backends.pytrees import Pytree
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.prior_mean import level_of
 from tnkalman.bases.protocol import Basis
 from tnkalman.bases.reach import inputs_beyond
-from tnkalman.errors import warn
 from tnkalman.graphs.network import Network
 from tnkalman.questions import networks
 from tnkalman.questions.expansion import Addition, Expansion
@@ -23,18 +23,18 @@ from tnkalman.questions.minimum import Minimum, minimize
 from tnkalman.questions.quadrature import Rule
 from tnkalman.questions.sites import ValuesOnly, basis_of_values, warn_if_beyond
 from tnkalman.questions.sobol import MeanAndVariance, SobolIndices, main_effects, moments
-from tnkalman.reading import Labels, read_bounds, read_numbers
+from tnkalman.reading import Labels, read_bounds, read_numbers, read_on
 from tnkalman.trains.sums import TrainSum
 from tnkalman.validation import Floats, as_floats, as_rows, choice, integer, require_finite
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TrainFunction:
+class TrainFunction(Pytree):
     """A filter's mean, or functions drawn from its posterior, with exact answers about them.
 
     It is not constructed directly. Get one from a filter's `mean_function` or `sample_functions`.
-    It does not change when the filter goes on learning, and it can be pickled. `-f` is the function
-    with the opposite sign.
+    It does not change when the filter goes on learning. It can be pickled, and it is a jax pytree.
+    `-f` is the function with the opposite sign.
 
     Draws add a last axis to every answer, with a place for each draw. The spread along that axis is
     the answer's error bar. A frame's columns are matched by name, as the filter matches them, and
@@ -89,8 +89,10 @@ class TrainFunction:
         Raises:
             ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
         """
-        if type(X).__module__.partition(".")[0] in ("jax", "jaxlib"):
-            return self._on_jax(X)
+        if (ops := self._backend_for(X)) is not NUMPY:
+            rows = read_on(ops.xp, X, self.n_inputs, self._known_labels)
+            values = self._expansion.weights.values(self._expansion.features(rows, ops.xp), ops)
+            return self._for_rows(X, values + self._level)
         X = self._read(X)
         own = self._expansion.near(rows := as_rows(X, self.n_inputs))
         pieces = [own.weights.values(own.features(part)) for part in own.weights.tiles(rows)]
@@ -264,16 +266,11 @@ class TrainFunction:
         draws = "" if self._is_single else f", {self._expansion.own.n_functions} draws"
         return f"<TrainFunction of {self.n_inputs} inputs{draws}>"
 
-    def _on_jax(self, X: Any) -> Array:
-        ops = backend_of(X)
-        if ops.xp.result_type(float) != "float64":
-            warn(
-                "In float32 a function can lose all of its digits, since its trains may nearly "
-                "cancel. Call it inside `with jax.enable_x64(True):`."
-            )
-        shape = as_rows(np.zeros(X.shape), self.n_inputs).shape
-        features = self._expansion.features(ops.xp.asarray(X, dtype=float).reshape(shape), ops.xp)
-        return self._for_rows(X, self._expansion.weights.values(features, ops) + self._level)
+    def _fields_for_jax(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        fields = vars(self) | {
+            "_expansion": self._expansion._replace(own=self._expansion.own.padded())
+        }
+        return fields, {"_known_rows": fields.pop("_known_rows")}
 
     def _read(self, X: ArrayLike, name: str = "X") -> Floats:
         return read_numbers(X, name, self._known_labels, one_row=self.n_inputs > 1)[0]

@@ -37,6 +37,7 @@ from tnkalman.reading.named import (
     check_labels,
     matching_order,
     read_numbers,
+    read_on,
     read_per_input,
     read_rows,
 )
@@ -50,6 +51,7 @@ __all__ = [
     "matching_order",
     "read_bounds",
     "read_numbers",
+    "read_on",
     "read_per_input",
     "read_rows",
     "read_table",

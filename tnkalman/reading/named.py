@@ -8,7 +8,7 @@ import numpy as np
 from tnkalman.errors import warn
 from tnkalman.reading.containers import is_arrow_table
 from tnkalman.reading.table import Labels, as_labels, read_table
-from tnkalman.validation import Floats, as_floats, as_rows
+from tnkalman.validation import Floats, as_floats, as_rows, is_of_jax
 
 
 def read_numbers(
@@ -33,6 +33,14 @@ def read_rows(
     """Finite rows of shape (rows, n_inputs), as `as_rows` gives them, and their columns' names."""
     numbers, labels = read_numbers(X, name, known, one_row=n_inputs > 1)
     return as_rows(numbers, n_inputs, name), labels
+
+
+def read_on(xp: Any, X: Any, n_inputs: int, known: Iterable[Labels]) -> Any:
+    """Rows as `read_rows` gives them, as an array of numpy or of jax. Of jax's own arrays only the
+    shape is checked, since their values may not be known yet."""
+    if not is_of_jax(X):
+        return xp.asarray(read_rows(X, n_inputs, known)[0])
+    return xp.asarray(X, dtype=float).reshape(as_rows(np.zeros(X.shape), n_inputs).shape)
 
 
 def read_per_input(data: Any, name: str, known: Iterable[Labels] = ()) -> tuple[Any, Labels]:

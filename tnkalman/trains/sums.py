@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend
+from tnkalman.backends.pytrees import capacity_for, padded
 from tnkalman.graphs import function_catalog as graphs
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.ladder import Ladder
@@ -110,6 +111,16 @@ class TrainSum(NamedTuple):
 
     def negated(self) -> "TrainSum":
         return TrainSum(tuple(summand.times(-1.0) for summand in self.summands))
+
+    def padded(self) -> "TrainSum":
+        """With as many Kronecker products as jax has compiled for, however many rows wait."""
+        summands = list(self.summands)
+        for k, (cores, factors, first) in enumerate(summands):
+            if factors is not None and all(core.shape[1] == 1 for core in cores):
+                count = capacity_for(len(factors))
+                cores = tuple(padded(core, count) for core in cores)
+                summands[k] = Summand(cores, padded(factors, count), first)
+        return TrainSum(tuple(summands))
 
     def take(self, index: int) -> "TrainSum":
         return TrainSum(tuple(each.take(slice(index, index + 1)) for each in self.summands))

@@ -94,7 +94,7 @@ class Scales(NamedTuple):
     @property
     def outside(self) -> float:
         """The factor on the prior's covariance outside the tangent space."""
-        return min((1 - self.share) * self.c_2, 1.0)
+        return smaller((1 - self.share) * self.c_2, 1.0)
 
     def linear_variance(self, parts: VarianceParts) -> Floats:
         """The part of the variance that other rows can explain."""

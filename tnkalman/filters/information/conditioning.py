@@ -55,10 +55,13 @@ class Conditioned(NamedTuple):
         them `jointly`."""
         moments = self.gaussian.at(ops, features, self.points, jointly, tolerance)
         variance, weights = self.gaussian.scales.apply(moments.parts), moments.cross
-        if count := len(self.whitened):
-            root = self.root if self.room is None else self.room.root[:, :count]  # needs no copy
+        if self.room is None:
+            weights = ops.solve_lower(self.root, weights.T).T
+        else:  # LAPACK can take the factor where it lies, without a copy
+            root = self.room.root[:, : len(self.whitened)]
             weights = lapack.dtrtrs(root, weights.T, lower=True)[0].T
-        explained, gained = per_row(np.vecdot(weights, weights)), per_row(weights @ self.whitened)
+        explained = per_row(ops.xp.vecdot(weights, weights))
+        gained = per_row(weights @ self.whitened)
         made = Prediction(moments.mean + gained, variance.given(explained))
         return Explained(moments, variance, weights, explained, made)
 

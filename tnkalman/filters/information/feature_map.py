@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tnkalman.backends import NUMPY, Backend
 from tnkalman.bases.condensed import CondensedFeatures, LearntFeatures
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.prior_mean import prior_mean
@@ -12,7 +13,8 @@ from tnkalman.bases.protocol import Basis, check_basis, compute_features, featur
 from tnkalman.bases.reach import Shortfall, shortfall
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.smoothing.whitening import Whitening
-from tnkalman.trains.stacking import StackedFeatures, stack, stack_features
+from tnkalman.graphs.smoothing_catalog import FEATURES
+from tnkalman.trains.stacking import StackedFeatures, each_site, stack, stack_features
 from tnkalman.validation import Floats, Integers
 
 
@@ -43,6 +45,8 @@ class FeatureMap(NamedTuple):
     diagonal: DiagonalWhitening | None
     condensed: CondensedFeatures | LearntFeatures | None
 
+    is_constant = True
+
     @classmethod
     def of(cls, basis: Basis) -> "FeatureMap":
         factors = check_basis(basis)
@@ -52,7 +56,15 @@ class FeatureMap(NamedTuple):
         condensed = CondensedFeatures.of(basis, whitening.roots)
         return cls(basis, factors, sizes, whitening, DiagonalWhitening.of(whitening), condensed)
 
-    def features(self, X: Floats) -> StackedFeatures:
+    def with_basis(self, basis: Basis) -> "FeatureMap":
+        return self if basis is self.basis else FeatureMap.of(basis)
+
+    def features(self, X: Floats, ops: Backend = NUMPY) -> StackedFeatures:
+        if ops.compiles_each_shape:  # the short cuts below are numpy's own
+            roots, xp = stack(self.whitening.roots), ops.xp
+            widths = [((0, 0), (0, roots.shape[1] - size)) for size in self.sizes]
+            phi = xp.stack(list(map(xp.pad, self.basis.features(X), widths)))
+            return StackedFeatures(each_site(ops, FEATURES, xp.asarray(roots), phi), self.sizes)
         if self.condensed is not None:
             return StackedFeatures(self.condensed(X), self.sizes)
         if self.diagonal is None:

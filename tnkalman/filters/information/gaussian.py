@@ -14,8 +14,6 @@ That part is not linear in Psi, so later rows only shrink it, as they shrink the
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from tnkalman.backends import Backend
 from tnkalman.filters.information.calibration import TINY, Scales, VarianceParts
 from tnkalman.filters.information.kernel import kernel
@@ -88,16 +86,19 @@ class Gaussian(NamedTuple):
             )
 
         mean, points = space.at(ops, psi)
-        own, shared = space.covariances(ops, points, others, jointly, tolerance / scales.tangent)
+        tolerance = tolerance and tolerance / scales.tangent
+        own, shared = space.covariances(ops, points, others, jointly, tolerance)
         variance = per_row(own.diagonal().copy() if jointly else own)
         outside = larger(prior - per_row(space.prior_variance(ops, points, norms)), 0.0)
         far = self._far_variance(ops, psi, variance, outside, prior)
 
         def linear(tangent: Floats | float, rows: ProjectedRows) -> Floats:
-            result = np.multiply(scales.tangent, tangent)
-            if scales.outside:
-                result += scales.outside * space.outside_covariance(ops, points, rows)
-            return result
+            within = scales.tangent * tangent
+            return ops.cond(
+                scales.outside > 0,
+                lambda: within + scales.outside * space.outside_covariance(ops, points, rows),
+                lambda: within,
+            )
 
         among = linear(own, points) if jointly else None
         cross = alone if others is None else linear(shared, others)

@@ -19,7 +19,7 @@ def kernel(ops: Backend, first: Sequence[Floats], second: Sequence[Floats]) -> F
     def of_some(rows: slice) -> Floats:
         return site_kernels(ops, own[:, rows], others).prod(axis=0)
 
-    return in_pieces(of_some, own.shape[1], len(others) * others.shape[1])
+    return in_pieces(ops, of_some, own.shape[1], len(others) * others.shape[1])
 
 
 def site_kernels(ops: Backend, first: Floats, second: Floats) -> Floats:
@@ -28,9 +28,11 @@ def site_kernels(ops: Backend, first: Floats, second: Floats) -> Floats:
     return each_site(ops, WAITING_KERNEL, second, first)
 
 
-def in_pieces(of_some: Callable[[slice], Floats], n_rows: int, floats_per_row: int) -> Floats:
+def in_pieces(
+    ops: Backend, of_some: Callable[[slice], Floats], n_rows: int, floats_per_row: int
+) -> Floats:
     """A result for each row, from a function of as many rows as the cache holds."""
     size = max(FLOATS_IN_CACHE // max(floats_per_row, 1), 1)
-    if n_rows <= size:
+    if n_rows <= size or ops.compiles_each_shape:
         return of_some(slice(None))
     return np.concatenate([of_some(slice(first, first + size)) for first in range(0, n_rows, size)])

@@ -39,8 +39,8 @@ class NearbyMass(NamedTuple):
         fits = 1 / (prior + TINY)
         for run, moments in self.runs:
             forms = partial(_forms, ops, features[run, :, : moments.shape[2]], moments)
-            fits = fits * in_pieces(forms, features.shape[1], moments[..., 0].size // 4).T
-        return self.masses @ np.square(np.minimum(fits, 1.0))
+            fits = fits * in_pieces(ops, forms, features.shape[1], moments[..., 0].size // 4).T
+        return self.masses @ ops.xp.minimum(fits, 1.0) ** 2
 
 
 def _forms(ops: Backend, features: Floats, moments: Floats, rows: slice) -> Floats:

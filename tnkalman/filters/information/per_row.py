@@ -27,12 +27,12 @@ def any_of(mask: Any) -> bool:
 
 def larger(a: Any, b: Any) -> Any:
     """The larger of two values. Like `numpy.maximum`, it passes a NaN in `a` on."""
-    if a.ndim:
-        return np.maximum(a, b)
-    return np.float64(b) if a < b else a
+    if isinstance(a, float):
+        return np.float64(b) if a < b else a
+    return a.__array_namespace__().maximum(a, b)
 
 
 def smaller(a: Any, b: Any) -> Any:
-    if a.ndim:
-        return np.minimum(a, b)
-    return np.float64(b) if a > b else a
+    if isinstance(a, float):
+        return np.float64(b) if a > b else a
+    return a.__array_namespace__().minimum(a, b)

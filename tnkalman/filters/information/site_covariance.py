@@ -129,7 +129,8 @@ class SiteCovariance(NamedTuple):
         """The rows' roots at all these sites, of shape (rows, entries), and their covariance with
         the others."""
         count = rows.right.shape[1]
-        if count <= FEW_ROWS or count * self.whitening[0].size <= FEW_ENTRIES:
+        is_small = count <= FEW_ROWS or count * self.whitening[0].size <= FEW_ENTRIES
+        if is_small or ops.compiles_each_shape:
             return self._covariances(ops, rows, others)
         ends = list(accumulate(map(prod, self.shapes)))
         roots = np.empty((ends[-1], count), dtype).T
@@ -158,9 +159,12 @@ class SiteCovariance(NamedTuple):
         Q = self.shared.reshape(n_sites, n_blocks, n_columns, -1).mT
         blocks = n_sites, -1, n_blocks, Q.shape[2]
         grouped = roots.reshape(blocks).swapaxes(1, 2)
-        result = grouped if out is None else out.reshape(blocks).swapaxes(1, 2)
-        np.subtract(grouped, each_site(ops, graphs.SHARED, Q, grouped), out=result)
-        return result.swapaxes(1, 2).reshape(roots.shape)
+        shared = each_site(ops, graphs.SHARED, Q, grouped)
+        if out is None:
+            grouped -= shared
+        else:
+            grouped = np.subtract(grouped, shared, out=out.reshape(blocks).swapaxes(1, 2))
+        return grouped.swapaxes(1, 2).reshape(roots.shape)
 
     def gains(self, ops: Backend, roots: Floats) -> Floats:
         """The cores' covariance with the rows of these roots: shape (sites, rows, R', R I)."""

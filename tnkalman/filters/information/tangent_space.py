@@ -91,10 +91,11 @@ class TangentSpace(NamedTuple):
         steps, width = _steps(ops, tuple([pair.shape for pair in self.frame_pairs]), count)
         # Both lie with the rows innermost, where numpy's loops are quickest.
         both_ways = features.mT.take(_from_both_ends(n_sites), axis=0).mT
-        bonds = np.zeros((n_sites + 1, 2, width, count)).mT
-        bonds[0, :, :, 0], near = 1.0, bonds[0, :, :, :1]
-        for step, frames, own, bond in zip(steps, self.frame_pairs, both_ways, bonds[1:]):
-            near = bond[..., : frames.shape[3]] = step(near, frames, own)
+        bonds = ops.put(ops.xp.zeros((n_sites + 1, 2, width, count)).mT, (0, ..., 0), 1.0)
+        near = bonds[0, ..., :1]
+        for k, (step, frames, own) in enumerate(zip(steps, self.frame_pairs, both_ways), 1):
+            near = step(near, frames, own)
+            bonds = ops.put(bonds, (k, ..., slice(frames.shape[3])), near)
         lefts, rights = bonds[:-1, 0], bonds[-2::-1, 1]
         designs = [run.design(ops, lefts[at], features[at], rights[at]) for at, run in self.runs]
         rows = ProjectedRows(features, bonds[:-1].reshape(-1, count, width), tuple(designs))
@@ -118,7 +119,7 @@ class TangentSpace(NamedTuple):
 
     def prior_variance(self, ops: Backend, rows: ProjectedRows, of_features: Floats) -> Floats:
         """How much of the prior's variance lies within the space, given each site's factor."""
-        return _within(site_norms(ops, rows.bonds), of_features)
+        return _within(ops, site_norms(ops, rows.bonds), of_features)
 
     def outside_covariance(
         self, ops: Backend, rows: ProjectedRows, others: ProjectedRows
@@ -128,9 +129,9 @@ class TangentSpace(NamedTuple):
         def of_some(some: slice) -> Floats:
             of_features = site_kernels(ops, rows.features[:, some], others.features)
             of_bonds = site_kernels(ops, rows.bonds[:, some], others.bonds)
-            return of_features.prod(axis=0) - _within(of_bonds, of_features)
+            return of_features.prod(axis=0) - _within(ops, of_bonds, of_features)
 
-        return in_pieces(of_some, rows.n_rows, 4 * len(self.left_frames) * others.n_rows)
+        return in_pieces(ops, of_some, rows.n_rows, 4 * len(self.left_frames) * others.n_rows)
 
     @property
     def _is_worth_rounding(self) -> bool:
@@ -185,12 +186,12 @@ def environments(
     return found[order]
 
 
-def _within(of_bonds: Floats, of_features: Floats) -> Floats:
+def _within(ops: Backend, of_bonds: Floats, of_features: Floats) -> Floats:
     """The prior's part within the space, from the products of the rows' factors. A bond's changes
     are those of both its sites, so they are taken off once."""
     lefts, rights = of_bonds[::2], of_bonds[::-2]
     at_sites = of_features * rights
-    at_sites[1:] -= rights[:-1]
+    at_sites = ops.put(at_sites, slice(1, None), at_sites[1:] - rights[:-1])
     at_sites *= lefts
     return at_sites.sum(axis=0)
 

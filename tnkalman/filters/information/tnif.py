@@ -22,6 +22,7 @@ from tnkalman.filters.information.new_ground_draws import draw_additions
 from tnkalman.filters.information.pacing import StreamState
 from tnkalman.filters.information.periods import period_of_each
 from tnkalman.filters.information.posterior import InformationPosterior
+from tnkalman.filters.information.predictor import Predictive, Predictor
 from tnkalman.filters.information.rows import LARGEST
 from tnkalman.filters.information.settings import (
     AUTO,
@@ -243,6 +244,19 @@ class TNIF(BlockwiseFilter):
         X, _ = self._read_rows(X)
         current, forecaster, _ = self._shaped_for(self._snapshot.state, X)
         return forecaster.forecast(current.tuning, X, self._predict_checked(X), include_noise)
+
+    def predictor(self) -> Predictor:
+        """Freeze `predict` as a function, which jax can compile and differentiate.
+
+        Returns:
+            A `Predictor`, which stays as it is from now on.
+
+        Raises:
+            ValueError: If the filter has had no row, and does not know its number of inputs.
+        """
+        if not self._state.n_inputs(self._settings):
+            raise ValueError("this filter has had no row, and so does not know its inputs yet")
+        return Predictor([[(1.0, Predictive.of(self._state))]], self._optimizer, self._known_labels)
 
     @on_one_blas_thread
     @with_own_optimizer

@@ -10,11 +10,11 @@ hardly any. It is fitted to the filter's residuals, so its mean is what the rows
 the filter has missed. That counts as a variance too.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tnkalman.backends import NUMPY
+from tnkalman.backends import NUMPY, Array
 from tnkalman.bases.axis import Axis
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.series import Series
@@ -93,9 +93,9 @@ class BlindSpots(NamedTuple):
     def are_open(self) -> bool:
         return len(self.scores) > 0
 
-    def loadings(self, X: Floats) -> Floats:
+    def loadings(self, X: Array, xp: Any = np) -> Array:
         """q, the probes' values times the root."""
-        return self.probes(X) @ self.root if self.are_open else X[:, :0]
+        return self.probes(X, xp) @ self.root if self.are_open else X[:, :0]
 
     def after(self, rows: Measurements, n_rows: int) -> Work["BlindSpots"]:
         """Those that these rows leave, which bring the count to `n_rows`. Their y is the filter's
@@ -114,9 +114,9 @@ class BlindSpots(NamedTuple):
         after = self._with_root(root, NUMPY.solve_lower(factor, pull))
         return (yield from after._open_by(root, rows.noise, n_rows))
 
-    def variance(self, loadings: Floats) -> Floats:
+    def variance(self, loadings: Array, xp: Any = np) -> Array:
         explained = loadings @ self.explained.T
-        return np.maximum(np.vecdot(loadings, loadings) - np.vecdot(explained, explained), 0.0)
+        return xp.maximum(xp.vecdot(loadings, loadings) - xp.vecdot(explained, explained), 0.0)
 
     def with_waiting(self, loadings: Floats, noise: float) -> tuple["BlindSpots", Floats]:
         """Those with these rows waiting too, and each row's variance given the rows before it. A

@@ -39,6 +39,8 @@ class Probes(NamedTuple):
     """Both have shape (probes, most factors). A factor is that term of its axis's series,
     or from `N_DEGREES` on the bump at a knot. The degree 0 pads."""
 
+    is_constant = True
+
     @classmethod
     def of(cls, axes: Axis, X: Floats) -> "Probes":
         """As many as these rows allow, on the part of the axes that they span with a margin."""
@@ -80,10 +82,10 @@ class Probes(NamedTuple):
         offsets = xp.minimum(offsets, around - offsets)
         return xp.concatenate([polynomials, xp.maximum(1 - offsets**2, 0.0) ** 2], axis=-1)
 
-    def __call__(self, X: Floats) -> Floats:
+    def __call__(self, X: Array, xp: Any = np) -> Array:
         """Shape (rows, probes)."""
         places = self.inputs.T * (N_DEGREES + self.n_knots) + self.factors.T
-        return self.of_each_input(X).reshape(len(X), -1).take(places, axis=1).prod(axis=1)
+        return self.of_each_input(X, xp).reshape(len(X), -1).take(places, axis=1).prod(axis=1)
 
 
 def _ends(axes: Axis, X: Floats) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.bases.learnt import LearntBasis
+from tnkalman.bases.reach import missed_variance
 from tnkalman.bases.remainder import Remainder, remainder_of
 from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.outliers import LEAST_SURPRISE
@@ -144,7 +145,7 @@ class Tuning(NamedTuple):
         basis = self.feature_map.basis
         assert isinstance(basis, LearntBasis)
         remainder = self.ground.remainder(basis, self.waiting.X, X[: in_turn * len(X)])
-        return remainder.envelope(X.take(basis._inputs, axis=1)).variance
+        return missed_variance(basis, remainder, X)
 
     def unseen_variance(self, X: Floats) -> Floats:
         """The variance for lying away from the rows up to the last block."""

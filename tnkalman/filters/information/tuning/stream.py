@@ -11,7 +11,6 @@ import numpy as np
 
 from tnkalman.backends import NUMPY, Backend
 from tnkalman.bases.learnt import LearntBasis
-from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.outliers import starts_a_run
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import SEARCHES, InformationSettings
@@ -155,7 +154,7 @@ def _has_grown(settings: InformationSettings, before: int, after: int, share: fl
 
 def adopt(settings: InformationSettings, tuning: Tuning, tuned: Tuned) -> tuple[Tuning, Estimate]:
     """Rows that the estimate keeps get the new features, if their inputs are still known."""
-    feature_map, estimate = FeatureMap.of(tuned.basis), tuned.estimate
+    feature_map, estimate = tuning.feature_map.with_basis(tuned.basis), tuned.estimate
     settings.require_room(feature_map.sizes)
     if settings.learns_basis:
         kept = estimate.kept.first(len(estimate.kept.y) * (tuning.kept.size == estimate.n_rows))

@@ -3,7 +3,6 @@
 import numpy as np
 
 from tnkalman.backends import NUMPY
-from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import InformationSettings
 from tnkalman.filters.information.tuning.ground import Ground
@@ -43,7 +42,7 @@ def _take_over(
         n_rows=n_rows, kept=estimate.kept.first(keeps_rows * n_rows), n_outliers=n_outliers
     )
     tuning = tuning._replace(
-        feature_map=FeatureMap.of(basis),
+        feature_map=tuning.feature_map.with_basis(basis),
         noise=noise if settings.learns_noise else tuning.noise,
         kept=kept,
         ground=Ground.none(kept.X.shape[1]),
