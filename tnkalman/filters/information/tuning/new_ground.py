@@ -13,7 +13,7 @@ from tnkalman.filters.information.tuning.sites import (
     quantiles,
     shortened_gap,
 )
-from tnkalman.filters.information.tuning.spectra import as_measured
+from tnkalman.filters.information.tuning.spectra import as_measured, spectra_of
 from tnkalman.validation import Floats
 
 LEAST_ROWS = 4
@@ -23,9 +23,11 @@ THINNING = 4
 """A block's values join an input's sample thinned by this, since it stands for many more rows."""
 AHEAD = 0.25
 """The share of the range by which it is widened beyond the rows, since they are on the move."""
-LEAST_RELEVANCE, TOLERANCE = 0.1, 1e-7
-"""The least relevance and the tolerance of a widened site. An input that did not matter so far may
-do so on the new ground."""
+LEAST_RELEVANCE = 0.1
+"""That of a widened site. An input that did not matter so far may do so on the new ground."""
+LOSS = 0.1
+"""A widening may add this share to the squared error that the mean has from its noise. A closer
+copy needs large weights, whose factors multiply over the sites and rule all later steps."""
 
 
 def widen(settings: InformationSettings, before: Tuned, seen: Floats, X: Floats) -> Tuned:
@@ -43,9 +45,11 @@ def widen(settings: InformationSettings, before: Tuned, seen: Floats, X: Floats)
         ]
     )
     pairs = zip(basis._sites, as_measured(basis, estimate))
-    sites = [_widened(site, measured, X[:, site.input]) for site, measured in pairs]
-    mass = max(estimate.components.masses.sum(), 1.0)
-    changes = zip(*(_changes(*pair, mass) for pair in zip(basis._sites, sites)))
+    n_entries = sum(core.size for core in estimate.mean)
+    energy = spectra_of(estimate.mean, estimate.components)[0].energy
+    tolerance = LOSS * n_entries / max(energy, n_entries)
+    sites = [_widened(site, own, X[:, site.input], LOSS * tolerance) for site, own in pairs]
+    changes = zip(*(_changes(*pair, tolerance) for pair in zip(basis._sites, sites)))
     after = on_other_sites(settings, Tuned(basis, estimate), sites, *changes)
     return before if after.basis is basis else after
 
@@ -55,7 +59,7 @@ def _with_sample(site: LearntSite, x: Floats) -> LearntSite:
     return site._replace(sample=quantiles(np.append(site.sample, within)))
 
 
-def _widened(site: LearntSite, measured: LearntSite, x: Floats) -> LearntSite:
+def _widened(site: LearntSite, measured: LearntSite, x: Floats, tolerance: float) -> LearntSite:
     """A wider site, on a stationary kernel with the smoothness and the relevance that were
     measured."""
     old, x = site.axis, np.sort(x)
@@ -74,7 +78,7 @@ def _widened(site: LearntSite, measured: LearntSite, x: Floats) -> LearntSite:
             axis, shrinkage = _reaching(_with_gaps_to(old, x), low, high)
     lengthscale = measured.lengthscale * shrinkage
     relevance = max(measured.relevance, LEAST_RELEVANCE)
-    new = make_site(site.input, axis, values, lengthscale, TOLERANCE, relevance / 10, relevance)
+    new = make_site(site.input, axis, values, lengthscale, tolerance, relevance / 10, relevance)
     variance = np.mean(site.whitened(site.sample) ** 2, axis=0).sum()
     return new._replace(variances=variance * new.variances)
 
@@ -98,15 +102,15 @@ def _with_gaps_to(old: Axis, x: Floats) -> Axis:
     return old._replace(gaps=tuple(sorted([*old.gaps, *gaps])))
 
 
-def _changes(old: LearntSite, new: LearntSite, mass: float) -> tuple[Floats, Floats]:
+def _changes(old: LearntSite, new: LearntSite, tolerance: float) -> tuple[Floats, Floats]:
     """The matrices that take a site's weights and its features from the old site to the new one.
-    Each is a GP's regression on the old ground, from as much information as the rows gave."""
+    Each is a GP's regression on the old ground, with this share of the variance as its noise."""
     if new is old:
         return (np.eye(len(old.variances)),) * 2
     before, after = (site.whitened(old.sample) for site in (old, new))
 
     def regress(targets: Floats, design: Floats) -> Floats:
         u, s, vt = np.linalg.svd(design, full_matrices=False)
-        return (vt.T * (s / (s**2 + np.sum(s**2) / mass))) @ (u.T @ targets)
+        return (vt.T * (s / (s**2 + tolerance * np.sum(s**2)))) @ (u.T @ targets)
 
     return regress(before, after), regress(after, before)
