@@ -12,23 +12,31 @@ from tnkalman.backends import NUMPY
 from tnkalman.backends.ordering import ordered_by
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.distributed import tasks
-from tnkalman.distributed.partitions import DaskTable
+from tnkalman.distributed.partitions import DaskTable, select_output
 from tnkalman.distributed.sweeps import TableSweeps
 from tnkalman.distributed.tuning import tune_on_sample
 from tnkalman.distributed.workers import Held, Workers, current_workers
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.components import pool_components, with_rows
 from tnkalman.filters.information.merging import Knowledge, merge_estimates
+from tnkalman.filters.information.outputs.several import Outputs
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import concatenate_rows
 from tnkalman.filters.information.screening import OutlierScreen
+from tnkalman.filters.information.single import (
+    SingleTNIF,
+    TNIFContents,
+    contents_of,
+    replace_contents,
+)
 from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate, prior_estimate
-from tnkalman.filters.information.tnif import TNIF, TNIFContents, contents_of, replace_contents
+from tnkalman.filters.information.tnif import TNIF, outputs_of, set_outputs
 from tnkalman.filters.information.tuning.retuning import Tuned, with_answer_ranks
 from tnkalman.filters.information.validation import choose_held_out, errors_on
 from tnkalman.filters.streaming import Snapshot
 from tnkalman.pauses import run_to_end
+from tnkalman.reading import Labels
 from tnkalman.trains.least_squares import is_complete
 from tnkalman.trains.row_term import TILE_ROWS, Scaling
 from tnkalman.validation import Integers
@@ -38,7 +46,7 @@ MOST_STARTS = 4
 
 
 @on_one_blas_thread
-def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
+def fit(kf: TNIF, X: Any, y: Any, *, skip_missing: bool = False, progress: bool = False) -> TNIF:
     """Learn a table on Dask, by exact sweeps over all its partitions.
 
     It runs on the current `dask.distributed.Client`, or else on Dask's local scheduler. Each
@@ -51,8 +59,10 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
     Args:
         kf: A TNIF without forgetting.
         X: A Dask array or frame of shape (rows, n_inputs).
-        y: A Dask array, series or frame with one value for each row. After a shuffle, pass X and y
-            as columns of the frame, since arrays taken from it can come in different orders.
+        y: A Dask array, series or frame with a row for each of X, and a column for each output.
+            After a shuffle, pass X and y as columns of the frame, since arrays taken from it can
+            come in different orders.
+        skip_missing: Whether to leave out each value of y that is NaN.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -80,16 +90,40 @@ def fit(kf: TNIF, X: Any, y: Any, *, progress: bool = False) -> TNIF:
     settings = contents_of(kf).settings
     if settings.forgetting < 1:
         raise ValueError("a table on Dask has no order of time, so forgetting must be 1")
-    return ordered_by(settings.optimizer, _fit)(kf, X, y, progress)
+    return ordered_by(settings.optimizer, _fit)(kf, X, y, skip_missing, progress)
 
 
-def _fit(kf: TNIF, X: Any, y: Any, progress: bool) -> TNIF:
-    workers, own = current_workers(), contents_of(kf)
-    table = DaskTable.of(X, y, own.state.n_inputs(own.settings), own.known_labels)
-    partitions, counts = table.hold(workers)
-    if not partitions:
-        return kf
-    own = own._replace(known_labels=(own.known_labels[0] or table.labels, own.known_labels[1]))
+def _fit(kf: TNIF, X: Any, y: Any, skip_missing: bool, progress: bool) -> TNIF:
+    workers, outputs = current_workers(), outputs_of(kf)
+    filters = [each.own for each in outputs.each] if outputs else [kf]
+    settings, state, known = contents_of(max(filters, key=lambda each: each.n_rows))
+    width = len(filters) if outputs or kf.n_rows else None
+    table = DaskTable.of(X, y, state.n_inputs(settings), known, width, kf.output_names)
+    whole, counts = table.hold(workers, skip_missing)
+    if table.n_outputs > 1:
+        outputs = Outputs.of(filters * (table.n_outputs // len(filters)), table.names, kf.n_rows)
+        filters = [each.own for each in outputs.each]
+    for k, own in enumerate(filters):
+        partitions = select_output(workers, whole, counts[:, k], k)
+        whole = whole if k + 1 < len(filters) else ()  # so that the last fit can free the rows
+        if partitions:
+            lengths = counts[counts[:, k] > 0, k]
+            _fit_output(own, workers, partitions, lengths, known[0] or table.labels, progress)
+    if outputs:
+        set_outputs(kf, outputs._replace(n_rows=kf.n_rows + int(counts[:, -1].sum())).with_links())
+    return kf
+
+
+def _fit_output(
+    kf: SingleTNIF,
+    workers: Workers,
+    partitions: list[Any],
+    counts: Integers,
+    labels: Labels,
+    progress: bool,
+) -> None:
+    own = contents_of(kf)
+    own = own._replace(known_labels=(labels, own.known_labels[1]))
     fixed, start, tuning = own, None, own.state.tuning
     if own.settings.tunes:
         fixed, start, tuning = tune_on_sample(own, workers, partitions, int(counts.sum()))
@@ -102,9 +136,9 @@ def _fit(kf: TNIF, X: Any, y: Any, progress: bool) -> TNIF:
     origins = *own.state.posterior.origins, uuid.uuid4().hex
     posterior = InformationPosterior.of(NUMPY, estimate, origins)
     innovation = estimate.history.normalized_error(posterior.gaussian.scales)
-    state, labels = InformationState(tuning, posterior), own.known_labels[0]
+    state = InformationState(tuning, posterior)
     snapshot = Snapshot(state, state.n_rows, innovation, labels)
-    return replace_contents(kf, own.settings, snapshot, complaint)
+    replace_contents(kf, own.settings, snapshot, complaint)
 
 
 def _fit_estimate(

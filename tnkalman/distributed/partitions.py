@@ -14,7 +14,7 @@ from tnkalman.distributed.workers import Held, Workers
 from tnkalman.reading import Labels, matching_order, read_table
 from tnkalman.reading.containers import is_dask_frame
 from tnkalman.reading.table import as_labels
-from tnkalman.validation import Floats, Integers, as_rows, as_targets
+from tnkalman.validation import Floats, Integers, as_rows, require_finite
 
 Piece = tuple[Any, int, int | None]
 """A block of y, and where the rows that are wanted of it start and stop."""
@@ -33,10 +33,21 @@ class DaskTable(NamedTuple):
     labels: Labels
     """The names of X's columns, in the filter's order. A partition's own may come in any order,
     since each file has its own header."""
+    n_outputs: int
+    names: Labels
+    """Those of y's columns, in the same way."""
 
     @classmethod
-    def of(cls, X: Any, y: Any, n_inputs: int | None, known: Sequence[Labels]) -> "DaskTable":
-        """Without `n_inputs`, X may have any number of columns."""
+    def of(
+        cls,
+        X: Any,
+        y: Any,
+        n_inputs: int | None,
+        known: Sequence[Labels],
+        n_outputs: int | None,
+        names: Labels,
+    ) -> "DaskTable":
+        """Without `n_inputs` or `n_outputs`, X or y may have any number of columns."""
         for name, table in (("X", X), ("y", y)):
             if not (dask.is_dask_collection(table) and hasattr(table, "ndim")):
                 raise TypeError(
@@ -48,24 +59,35 @@ class DaskTable(NamedTuple):
         labels = as_labels(tuple(X.columns)) if is_dask_frame(X) else ()
         if (order := matching_order(labels, known, "X")) is not None:
             labels = tuple(labels[k] for k in order)
-        return cls(X, y, n_inputs or (X.shape[1] if X.ndim == 2 else 1), labels)
+        n_inputs, n_outputs = n_inputs or _width(X), n_outputs or _width(y)
+        if n_outputs > 1 and is_dask_frame(y):
+            names = names or as_labels(tuple(y.columns))
+        return cls(X, y, n_inputs, labels, n_outputs, names)
 
-    def hold(self, workers: Workers) -> tuple[list[Any], Integers]:
-        """X's partitions that have rows, each with its part of y; and their lengths."""
+    def hold(self, workers: Workers, skip_missing: bool) -> tuple[Held, Integers]:
+        """X's partitions, each with its part of y. And for each, how many values each output has,
+        and last how many rows have any."""
         blocks, y_blocks = _blocks(self.X), _blocks(self.y)
+        read = partial(_read, self._replace(X=None, y=None), skip_missing)
+
+        def hold(pieces: Sequence[Any]) -> tuple[Held, Integers]:
+            held = workers.hold(read, list(zip(range(len(blocks)), blocks, pieces)))
+            return held, np.array(workers.gather(workers.map(_count_rows, held)), dtype=np.int64)
+
         if _is_array(self.X) or _is_array(self.y) or len(blocks) != len(y_blocks):
             lengths, y_lengths = _lengths(self.X, blocks), _lengths(self.y, y_blocks)
         else:  # most likely the columns of one frame, which need not be read twice to count rows
-            held = self._hold(workers, blocks, [[(block, 0, None)] for block in y_blocks])
-            lengths, y_lengths = zip(*workers.gather(workers.map(_count_rows, held)))
+            held, counts = hold([[(block, 0, None)] for block in y_blocks])
+            lengths, y_lengths = counts[:, :2].T.tolist()
             if lengths == y_lengths:
-                return _without_empty(held, lengths)
-        pieces = _cut_like(lengths, y_lengths, y_blocks)
-        return _without_empty(self._hold(workers, blocks, pieces), lengths)
+                return held, counts[:, 2:]
+        held, counts = hold(_cut_like(lengths, y_lengths, y_blocks))
+        return held, counts[:, 2:]
 
-    def _hold(self, workers: Workers, blocks: Sequence[Any], pieces: Sequence[Any]) -> Held:
-        read = partial(_read, self.n_inputs, self.labels)
-        return workers.hold(read, list(zip(range(len(blocks)), blocks, pieces)))
+
+def select_output(workers: Workers, partitions: Held, counts: Integers, k: int) -> list[Any]:
+    """The partitions that have values of this output, with only those rows."""
+    return list(workers.map(partial(_of_output, k), list(compress(partitions, counts))))
 
 
 @contextmanager
@@ -77,23 +99,36 @@ def naming_partition(number: int) -> Iterator[None]:
         raise type(error)(f"In partition {number}, {error}") from None
 
 
-def _read(n_inputs: int, labels: Labels, number: int, X: Any, pieces: Sequence[Piece]) -> Partition:
+def _read(
+    table: DaskTable, allow_nan: bool, number: int, X: Any, pieces: Sequence[Piece]
+) -> Partition:
+    """Its y has a column for each output."""
     with naming_partition(number):
-        values, found, *_ = read_table(X, "X", width=n_inputs)
-        if (order := matching_order(found, [labels], "X")) is not None:
+        values, found, *_ = read_table(X, "X", width=table.n_inputs)
+        if (order := matching_order(found, [table.labels], "X")) is not None:
             values = values.take(order, axis=1)
-        parts = [read_table(_slice_rows(*piece), "y", width=1).values for piece in pieces]
-        y = np.vstack([np.empty((0, 1)), *parts])
-        return Partition(number, as_rows(values, n_inputs), as_targets(y, len(y)))
+        parts = [
+            read_table(_slice_rows(*piece), "y", width=table.n_outputs, labels=table.names).values
+            for piece in pieces
+        ]
+        y = np.vstack([np.empty((0, table.n_outputs)), *parts])
+        require_finite(y if table.n_outputs > 1 else y[:, 0], "y", allow_nan=allow_nan)
+        return Partition(number, as_rows(values, table.n_inputs), y)
 
 
-def _count_rows(partition: Partition) -> tuple[int, int]:
-    return len(partition.X), len(partition.y)
+def _count_rows(partition: Partition) -> list[int]:
+    is_known = ~np.isnan(partition.y)
+    return [len(partition.X), len(partition.y), *is_known.sum(axis=0), is_known.any(axis=1).sum()]
 
 
-def _without_empty(partitions: Held, lengths: Sequence[int]) -> tuple[list[Any], Integers]:
-    counts = np.array(lengths, dtype=np.int64)
-    return list(compress(partitions, counts)), counts[counts > 0]
+def _of_output(k: int, partition: Partition) -> Partition:
+    number, X, y = partition
+    is_known = ~np.isnan(y[:, k])
+    return Partition(number, X if is_known.all() else X[is_known], y[is_known, k])
+
+
+def _width(table: Any) -> int:
+    return table.shape[1] if table.ndim == 2 else 1
 
 
 def _slice_rows(block: Any, start: int, stop: int | None) -> Any:

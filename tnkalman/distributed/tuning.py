@@ -11,9 +11,9 @@ from tnkalman.distributed.partitions import Partition
 from tnkalman.distributed.workers import Held, Workers
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import SEARCHES, InformationSettings
+from tnkalman.filters.information.single import TNIFContents
 from tnkalman.filters.information.state import InformationState
 from tnkalman.filters.information.step import Estimate
-from tnkalman.filters.information.tnif import TNIFContents
 from tnkalman.filters.information.tuning.kept_rows import KeptRows
 from tnkalman.filters.information.tuning.new_ground import LEAST_ROWS, widen
 from tnkalman.filters.information.tuning.retuning import Tuned

@@ -1,4 +1,5 @@
-"""A function as features and weights: those of its basis, and any that its draws add."""
+"""A function as features and weights: those of its basis, and any that its draws or its other terms
+add."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple, Protocol
@@ -6,7 +7,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from tnkalman.backends import Array
+from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.protocol import Basis, compute_features, for_namespace
+from tnkalman.bases.remainder import BeyondRange
 from tnkalman.bases.slopes import STEP, slopes_in_inputs
 from tnkalman.trains.sums import TrainSum
 from tnkalman.validation import Floats
@@ -23,6 +26,27 @@ class SiteFeatures(Protocol):
 
     def scales(self, x: Floats) -> Floats:
         """How far each value must move for the features to change much."""
+
+
+class BasisBySite(NamedTuple):
+    """A learnt basis's features, padded to one size."""
+
+    basis: LearntBasis
+
+    def __call__(self, x: Array, xp: Any = np) -> Array:
+        sites, size = (
+            self.basis.features(x[:, np.argsort(self.basis._inputs)]),
+            max(self.basis.n_basis),
+        )
+        return xp.stack(
+            [xp.pad(site, ((0, 0), (0, size - site.shape[1]))) for site in sites], axis=1
+        )
+
+    def is_zero_at(self, x: Floats) -> bool:
+        return False
+
+    def scales(self, x: Floats) -> Floats:
+        return BeyondRange(self.basis).scales(x)
 
 
 class Addition(NamedTuple):
@@ -73,9 +97,21 @@ class Expansion(NamedTuple):
         additions = (each._replace(trains=each.trains.take(index)) for each in self.additions)
         return Expansion(self.basis, self.own.take(index), tuple(additions))
 
-    def negated(self) -> "Expansion":
-        additions = (each._replace(trains=each.trains.negated()) for each in self.additions)
-        return Expansion(self.basis, self.own.negated(), tuple(additions))
+    def times(self, factor: float) -> "Expansion":
+        additions = (each._replace(trains=each.trains.times(factor)) for each in self.additions)
+        return Expansion(self.basis, self.own.times(factor), tuple(additions))
+
+    def padded(self) -> "Expansion":
+        additions = (each._replace(trains=each.trains.padded()) for each in self.additions)
+        return Expansion(self.basis, self.own.padded(), tuple(additions))
+
+    def plus(self, other: "Expansion") -> "Expansion":
+        """The sum of functions on two learnt bases whose sites are in the same order."""
+        assert isinstance(other.basis, LearntBasis)
+        size = max(other.own.sizes)
+        trains = other.own.with_matrices([np.eye(size, own) for own in other.own.sizes])
+        added = Addition(BasisBySite(other.basis), BeyondRange(other.basis).directions, trains)
+        return self._replace(additions=(*self.additions, added, *other.additions))
 
     def features(self, X: Array, xp: Any = np) -> list[Array]:
         """Shape (rows, I_d) at each site."""

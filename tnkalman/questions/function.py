@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import islice
 from typing import Any
 
@@ -260,16 +261,14 @@ class TrainFunction(Pytree):
         return networks.live_network(ladder, own.weights, marginals, site)
 
     def __neg__(self) -> "TrainFunction":
-        return replace(self, _expansion=self._expansion.negated(), _level=-self._level)
+        return weighted_sum([(-1.0, self)])
 
     def __repr__(self) -> str:
         draws = "" if self._is_single else f", {self._expansion.own.n_functions} draws"
         return f"<TrainFunction of {self.n_inputs} inputs{draws}>"
 
     def _fields_for_jax(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        fields = vars(self) | {
-            "_expansion": self._expansion._replace(own=self._expansion.own.padded())
-        }
+        fields = vars(self) | {"_expansion": self._expansion.padded()}
         return fields, {"_known_rows": fields.pop("_known_rows")}
 
     def _read(self, X: ArrayLike, name: str = "X") -> Floats:
@@ -287,6 +286,13 @@ class TrainFunction(Pytree):
 
     def _answer(self, values: Array) -> Array:
         return values[..., 0][()] if self._is_single else values
+
+
+def weighted_sum(terms: Sequence[tuple[float, TrainFunction]]) -> TrainFunction:
+    """Some functions times their factors. If there are several, `Expansion.plus` must take them."""
+    expansion = reduce(Expansion.plus, (f._expansion.times(factor) for factor, f in terms))
+    level = sum(factor * f._level for factor, f in terms)
+    return replace(terms[0][1], _expansion=expansion, _level=level)
 
 
 def function_of(

@@ -109,8 +109,8 @@ class TrainSum(NamedTuple):
     def with_matrices(self, matrices: Sequence[Floats]) -> "TrainSum":
         return TrainSum(tuple(summand.with_matrices(matrices) for summand in self.summands))
 
-    def negated(self) -> "TrainSum":
-        return TrainSum(tuple(summand.times(-1.0) for summand in self.summands))
+    def times(self, factor: float) -> "TrainSum":
+        return TrainSum(tuple(summand.times(factor) for summand in self.summands))
 
     def padded(self) -> "TrainSum":
         """With as many Kronecker products as jax has compiled for, however many rows wait."""

@@ -45,7 +45,10 @@ class FeatureMap(NamedTuple):
     diagonal: DiagonalWhitening | None
     condensed: CondensedFeatures | LearntFeatures | None
 
-    is_constant = True
+    @property
+    def is_constant(self) -> bool:
+        """To jax, whose program holds it whole."""
+        return True
 
     @classmethod
     def of(cls, basis: Basis) -> "FeatureMap":

@@ -12,10 +12,12 @@ from tnkalman.backends.ordering import ordered_by
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.merging import merge_estimates
+from tnkalman.filters.information.outputs.several import Outputs
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import AUTO, InformationSettings
+from tnkalman.filters.information.single import replace_contents
 from tnkalman.filters.information.state import InformationState
-from tnkalman.filters.information.tnif import TNIF, replace_contents
+from tnkalman.filters.information.tnif import TNIF, outputs_of, set_outputs
 from tnkalman.filters.information.tuning.state import Tuning
 from tnkalman.filters.streaming import Snapshot
 from tnkalman.limits import require_memory
@@ -59,8 +61,26 @@ def merge(filters: Iterable[TNIF]) -> TNIF:
     if not isinstance(filters, Iterable):
         raise TypeError(f"merge takes a list of TNIFs, but got one {type(filters).__name__}")
     filters = list(filters)
+    _require_tnifs(filters)
+    if any(map(outputs_of, filters)):
+        return _merged_by_output(filters)
     _require_mergeable(filters)
     return ordered_by(filters[0]._optimizer, _merged)(filters)
+
+
+def _merged_by_output(filters: Sequence[TNIF]) -> TNIF:
+    all_outputs = [outputs for kf in filters if (outputs := outputs_of(kf))]
+    kinds = {(len(each.each), *sorted(each.names)) for each in all_outputs if each.n_rows}
+    count, names = len(all_outputs[0].each), max((each.names for each in all_outputs), key=len)
+    is_alike = len(all_outputs) == len(filters) and {len(e.each) for e in all_outputs} == {count}
+    if len(kinds) > 1 or not is_alike:
+        raise ValueError("these filters cannot be merged: their outputs differ in number or names")
+    merged = [
+        merge(kf.output(names[k] if kf.output_names else k) for kf in filters) for k in range(count)
+    ]
+    outputs = Outputs.of(merged, names, sum(kf.n_rows for kf in filters))
+    set_outputs(result := copy.copy(filters[0]), outputs.with_links())
+    return result
 
 
 def _merged(filters: Sequence[TNIF]) -> TNIF:
@@ -93,7 +113,8 @@ def _merged(filters: Sequence[TNIF]) -> TNIF:
     state = InformationState(tuning, InformationPosterior.of(ops, estimate, origins))
     labels = next(filter(None, (kf._snapshot.labels for kf in filters)), ())
     snapshot = Snapshot(state, state.n_rows, innovations / state.n_rows, labels)
-    return replace_contents(copy.copy(first), settings, snapshot)
+    replace_contents(result := copy.copy(first), settings, snapshot)
+    return result
 
 
 def _merged_tuning(settings: InformationSettings, filters: Sequence[TNIF]) -> Tuning:
@@ -115,14 +136,18 @@ def _merged_tuning(settings: InformationSettings, filters: Sequence[TNIF]) -> Tu
     ).with_samples([(own.kept, kf.n_rows) for kf, own in zip(filters, tunings)])
 
 
-def _require_mergeable(filters: Sequence[Any]) -> None:
+def _require_tnifs(filters: Sequence[Any]) -> None:
     if not filters:
         raise ValueError("there is no filter to merge")
-    holders: dict[str | int, int] = {}
-    orders: dict[frozenset[str], Labels] = {}
     for k, kf in enumerate(filters):
         if not isinstance(kf, TNIF):
             raise TypeError(f"only TNIFs can be merged, but filter {k} is a {type(kf).__name__}")
+
+
+def _require_mergeable(filters: Sequence[TNIF]) -> None:
+    holders: dict[str | int, int] = {}
+    orders: dict[frozenset[str], Labels] = {}
+    for k, kf in enumerate(filters):
         if difference := _difference(filters[0], kf):
             raise ValueError(f"filters 0 and {k} cannot be merged: {difference}")
         labels = kf._snapshot.labels

@@ -39,10 +39,8 @@ class Predictive(NamedTuple):
 
     @classmethod
     def of(cls, state: InformationState) -> "Predictive":
-        tuning = state.tuning
-        return cls(
-            tuning.feature_map, state.waiting.current, tuning.remainder(), tuning.blind_spots
-        )
+        tuning, given = state.tuning, state.waiting.current._replace(room=None)
+        return cls(tuning.feature_map, given, tuning.remainder(), tuning.blind_spots)
 
     def at(self, ops: Backend, X: Array) -> Prediction:
         """For up to a tile of rows."""

@@ -60,6 +60,8 @@ class InformationSettings:
     learns_noise: bool = False
     optimizer: Any = DEFAULT
     periods: Any = None
+    reorders: bool = True
+    """Whether a search may change the order of the sites."""
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {

@@ -39,7 +39,10 @@ class Probes(NamedTuple):
     """Both have shape (probes, most factors). A factor is that term of its axis's series,
     or from `N_DEGREES` on the bump at a knot. The degree 0 pads."""
 
-    is_constant = True
+    @property
+    def is_constant(self) -> bool:
+        """To jax, whose program holds them whole."""
+        return True
 
     @classmethod
     def of(cls, axes: Axis, X: Floats) -> "Probes":

@@ -179,7 +179,7 @@ def _best_train(
         trial = yield from run_trial(settings, other, sample, misfit)
         if not clearly_below(best.losses, trial.losses):
             basis, retuned, best = other, trial, trial
-    if sample.size > EXACT_ROWS:
+    if sample.size > EXACT_ROWS and settings.reorders:
         trial = yield from reorder(settings, basis, sample, misfit, retuned)
         best = _cheapest_of_the_best(best, trial)
     # The likelihood measured the noise beside its own prior, on more rows than are held out.
