@@ -32,7 +32,7 @@ def nll(
     y: ArrayLike,
     mean: ArrayLike,
     variance: ArrayLike,
-    noise_variance: float = 0.0,
+    noise_variance: ArrayLike = 0.0,
     *,
     reduction: str = "mean",
 ) -> float:
@@ -44,7 +44,7 @@ def nll(
         y: The measured values, of shape (rows,) or (rows, outputs).
         mean: The predictive means, of the same shape.
         variance: The latent variances, as a number or one for each value.
-        noise_variance: It is added to each variance.
+        noise_variance: It is added to each variance: a number, or one for each output.
         reduction: "mean" or "sum", over all values.
 
     Returns:
@@ -70,7 +70,7 @@ def coverage(
     y: ArrayLike,
     mean: ArrayLike,
     variance: ArrayLike,
-    noise_variance: float = 0.0,
+    noise_variance: ArrayLike = 0.0,
     *,
     level: float = 0.95,
 ) -> float:
@@ -80,7 +80,7 @@ def coverage(
         y: The measured values, of shape (rows,) or (rows, outputs).
         mean: The predictive means, of the same shape.
         variance: The latent variances, as a number or one for each value.
-        noise_variance: It is added to each variance.
+        noise_variance: It is added to each variance: a number, or one for each output.
         level: The probability of the interval.
 
     Returns:
@@ -116,8 +116,9 @@ def _errors(y: ArrayLike, mean: ArrayLike) -> Floats:
     return y.ravel() - mean.ravel()
 
 
-def _total_variance(variance: ArrayLike, noise_variance: float, count: int) -> Floats:
-    if not noise_variance >= 0:
+def _total_variance(variance: ArrayLike, noise_variance: ArrayLike, count: int) -> Floats:
+    noise = as_floats(noise_variance, "noise_variance")
+    if not (noise >= 0).all():
         raise ValueError(f"noise_variance must not be negative, got {noise_variance!r}")
-    total = as_floats(variance, "variance") + noise_variance
+    total = as_floats(variance, "variance") + noise
     return positive_each(total.ravel() if total.ndim else total, count, "variance", "value of y")

@@ -274,6 +274,8 @@ def plot_sobol(
     """
     if not hasattr(indices, "total_order"):
         raise TypeError(f"indices must be what sobol gives, got a {type(indices).__name__}")
+    if hasattr(indices, "n_outputs"):
+        raise ValueError("these indices are of several outputs. Plot those of one, from f[0].sobol")
     places = np.arange(len(indices.total_order))
     labels = [str(each) for each in (places if names is None else names)]
     if len(labels) != len(places):

@@ -19,7 +19,7 @@ from tnkalman.distributed.workers import Held, Workers, current_workers
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.components import pool_components, with_rows
 from tnkalman.filters.information.merging import Knowledge, merge_estimates
-from tnkalman.filters.information.outputs.several import Outputs
+from tnkalman.filters.information.outputs.several import OutputFilters
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.rows import concatenate_rows
 from tnkalman.filters.information.screening import OutlierScreen
@@ -101,7 +101,9 @@ def _fit(kf: TNIF, X: Any, y: Any, skip_missing: bool, progress: bool) -> TNIF:
     table = DaskTable.of(X, y, state.n_inputs(settings), known, width, kf.output_names)
     whole, counts = table.hold(workers, skip_missing)
     if table.n_outputs > 1:
-        outputs = Outputs.of(filters * (table.n_outputs // len(filters)), table.names, kf.n_rows)
+        outputs = OutputFilters.of(
+            filters * (table.n_outputs // len(filters)), table.names, kf.n_rows
+        )
         filters = [each.own for each in outputs.each]
     for k, own in enumerate(filters):
         partitions = select_output(workers, whole, counts[:, k], k)

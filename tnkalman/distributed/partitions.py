@@ -116,7 +116,7 @@ def _read(
         return Partition(number, as_rows(values, table.n_inputs), y)
 
 
-def _count_rows(partition: Partition) -> list[int]:
+def _count_rows(partition: Partition) -> list[Any]:
     is_known = ~np.isnan(partition.y)
     return [len(partition.X), len(partition.y), *is_known.sum(axis=0), is_known.any(axis=1).sum()]
 

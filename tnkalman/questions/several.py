@@ -77,7 +77,7 @@ class OutputIndices:
     """The outputs' `SobolIndices`, side by side."""
 
     def __init__(self, functions: OutputFunctions, each: Sequence[SobolIndices]) -> None:
-        self._stack, self._each = functions._stack, each
+        self._stack, self._each, self.n_outputs = functions._stack, each, len(each)
         self.first_order = self._stack([own.first_order for own in each])
         self.total_order = self._stack([own.total_order for own in each])
 

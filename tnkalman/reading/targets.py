@@ -1,6 +1,6 @@
 """Reads a y of several outputs."""
 
-from collections.abc import Mapping
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ def count_outputs(X: Any, y: Any, n_inputs: int | None) -> int:
     """The outputs of a first y. A vector is one output, unless it goes with what is clearly a
     single row."""
     shape = read_numbers(y, "y", one_row=False)[0].shape
-    if len(shape) != 1 or isinstance(y, Mapping):
+    if len(shape) != 1 or not isinstance(X, Sized):  # a stream of batches can be read only once
         return shape[1] if len(shape) == 2 else 1
     rows, names = read_numbers(X, "X", one_row=n_inputs != 1)
     is_one_row = len(rows) == 1 if rows.ndim == 2 else (n_inputs or len(names)) > 1

@@ -55,10 +55,10 @@ class Conditioned(NamedTuple):
         them `jointly`."""
         moments = self.gaussian.at(ops, features, self.points, jointly, tolerance)
         variance, weights = self.gaussian.scales.apply(moments.parts), moments.cross
-        if self.room is None:
+        if ops.compiles_each_shape:
             weights = ops.solve_lower(self.root, weights.T).T
-        else:  # LAPACK can take the factor where it lies, without a copy
-            root = self.room.root[:, : len(self.whitened)]
+        elif count := len(self.whitened):
+            root = self.root if self.room is None else self.room.root[:, :count]  # needs no copy
             weights = lapack.dtrtrs(root, weights.T, lower=True)[0].T
         explained = per_row(ops.xp.vecdot(weights, weights))
         gained = per_row(weights @ self.whitened)

@@ -12,7 +12,7 @@ from tnkalman.backends.ordering import ordered_by
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.errors import NonFiniteError
 from tnkalman.filters.information.merging import merge_estimates
-from tnkalman.filters.information.outputs.several import Outputs
+from tnkalman.filters.information.outputs.several import OutputFilters
 from tnkalman.filters.information.posterior import InformationPosterior
 from tnkalman.filters.information.settings import AUTO, InformationSettings
 from tnkalman.filters.information.single import replace_contents
@@ -78,7 +78,7 @@ def _merged_by_output(filters: Sequence[TNIF]) -> TNIF:
     merged = [
         merge(kf.output(names[k] if kf.output_names else k) for kf in filters) for k in range(count)
     ]
-    outputs = Outputs.of(merged, names, sum(kf.n_rows for kf in filters))
+    outputs = OutputFilters.of(merged, names, sum(kf.n_rows for kf in filters))
     set_outputs(result := copy.copy(filters[0]), outputs.with_links())
     return result
 

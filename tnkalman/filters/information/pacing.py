@@ -24,6 +24,8 @@ from tnkalman.trains.stacking import StackedFeatures
 
 PACE, MANY_INPUTS = 8.0, 25
 """The effort that a row allows. With more than so many inputs, it grows in proportion."""
+ALL_OUTPUTS = 4
+"""Several outputs together have at most this many times the pace."""
 HURRY = 1024
 """After this many rows the pace has tripled, which bounds the rows that wait."""
 AT_ONCE, FEW_ROWS = 1, 16
@@ -71,7 +73,7 @@ class BlockJob(NamedTuple):
         if (n_rows := self.closed.posterior.n_rows) <= AT_ONCE:
             return np.inf
         pace = PACE * max(len(self.closed.waiting.sizes) / MANY_INPUTS, 1.0)
-        pace *= 2 if n_rows <= FEW_ROWS else 1
+        pace *= min(2 if n_rows <= FEW_ROWS else 1, ALL_OUTPUTS / settings.n_outputs)
         return pace * (n_later + (1 if settings.tunes else HEAD_START)) * (1 + n_later / HURRY)
 
 

@@ -39,7 +39,7 @@ class Predictive(NamedTuple):
 
     @classmethod
     def of(cls, state: InformationState) -> "Predictive":
-        tuning, given = state.tuning, state.waiting.current._replace(room=None)
+        tuning, given = state.tuning, state.waiting.current
         return cls(tuning.feature_map, given, tuning.remainder(), tuning.blind_spots)
 
     def at(self, ops: Backend, X: Array) -> Prediction:
@@ -85,7 +85,7 @@ Terms = Sequence[tuple[float, Predictive]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Predictor(Pytree):
+class FrozenPredictor(Pytree):
     """What `TNIF.predictor` gives: a function from X to the `Prediction` of `predict`.
 
     It stays as it is when the filter goes on learning. It is a jax pytree, and works under `jit`,
@@ -120,7 +120,7 @@ class Predictor(Pytree):
         return made[0] if len(made) == 1 else Prediction(*ops.xp.stack(ops.xp.asarray(made), -1))
 
     def __repr__(self) -> str:
-        return "<Predictor of a TNIF>"
+        return "<FrozenPredictor of a TNIF>"
 
     def _fields_for_jax(self) -> tuple[dict[str, Any], dict[str, Any]]:
         outputs = [[(factor, each.padded()) for factor, each in own] for own in self._outputs]

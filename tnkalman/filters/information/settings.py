@@ -62,6 +62,8 @@ class InformationSettings:
     periods: Any = None
     reorders: bool = True
     """Whether a search may change the order of the sites."""
+    n_outputs: int = 1
+    """How many filters learn the stream side by side, and share the time of its rows."""
 
     def __post_init__(self) -> None:
         clean: dict[str, Any] = {

@@ -1,6 +1,7 @@
 """The information filter of one output: the pure step, with a state kept for it."""
 
 import copy
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -23,7 +24,7 @@ from tnkalman.filters.information.functions import function_weights
 from tnkalman.filters.information.new_ground_draws import draw_additions
 from tnkalman.filters.information.pacing import StreamState
 from tnkalman.filters.information.posterior import InformationPosterior
-from tnkalman.filters.information.predictor import Predictive, Predictor
+from tnkalman.filters.information.predictor import FrozenPredictor, Predictive
 from tnkalman.filters.information.rows import LARGEST
 from tnkalman.filters.information.settings import (
     EXACT_ROWS,
@@ -66,6 +67,10 @@ class SingleTNIF(BlockwiseFilter):
     _labelled: Memo
     _takes_whole_batches = True
     _covariance_copies = 16
+
+    @abstractmethod
+    def __init__(self) -> None:
+        """Set the settings and the backend, and call `_start`."""
 
     @property
     def basis(self) -> Basis:
@@ -161,18 +166,20 @@ class SingleTNIF(BlockwiseFilter):
         current, forecaster, _ = self._shaped_for(self._snapshot.state, X)
         return forecaster.forecast(current.tuning, X, self._predict_checked(X), include_noise)
 
-    def predictor(self) -> Predictor:
+    def predictor(self) -> FrozenPredictor:
         """Freeze `predict` as a function, which jax can compile and differentiate.
 
         Returns:
-            A `Predictor`, which stays as it is from now on.
+            A `FrozenPredictor`, which stays as it is from now on.
 
         Raises:
             ValueError: If the filter has had no row, and does not know its number of inputs.
         """
         if not self._state.n_inputs(self._settings):
             raise ValueError("this filter has had no row, and so does not know its inputs yet")
-        return Predictor([[(1.0, Predictive.of(self._state))]], self._optimizer, self._known_labels)
+        return FrozenPredictor(
+            [[(1.0, Predictive.of(self._state))]], self._optimizer, self._known_labels
+        )
 
     @on_one_blas_thread
     @with_own_optimizer
@@ -256,11 +263,12 @@ class SingleTNIF(BlockwiseFilter):
         state = InformationState.first(self._settings, basis, noise)
         self._snapshot = Snapshot(StreamState.of(state), labels=labels)
 
-    def _branch(self, labels: Labels = ()) -> Self:
-        """A copy with caches of its own, and with these names for its inputs if any."""
+    def _branch(self, labels: Labels = (), **settings: Any) -> Self:
+        """A copy with caches of its own, any new names for its inputs, and these settings."""
         result = copy.copy(self)
         result._sighted, result._labelled = Memo(), Memo()
         result._snapshot = self._snapshot._replace(labels=labels or self._snapshot.labels)
+        result._settings = replace(self._settings, **settings)
         return result
 
     def _read_rows(self, X: ArrayLike, y: ArrayLike | None = None) -> tuple[Floats, Labels]:

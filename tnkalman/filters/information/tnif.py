@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from tnkalman.backends import by_name
 from tnkalman.bases.protocol import Basis
 from tnkalman.filters.information.outputs import checkpoints
-from tnkalman.filters.information.outputs.several import Outputs
+from tnkalman.filters.information.outputs.several import OutputFilters
 from tnkalman.filters.information.periods import period_of_each
 from tnkalman.filters.information.settings import AUTO, MAX_RANK, USUAL_RANK, InformationSettings
 from tnkalman.filters.information.single import SingleTNIF
@@ -25,7 +25,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _answering(method: Method) -> Method:
-    """With several outputs, the method of this name in `Outputs` answers."""
+    """With several outputs, the method of this name in `OutputFilters` answers."""
 
     @wraps(method)
     def answer(kf: "TNIF", *arguments: Any, **keywords: Any) -> Any:
@@ -37,7 +37,7 @@ def _answering(method: Method) -> Method:
 
 
 def _changing(method: Method) -> Method:
-    """With several outputs, the method of this name in `Outputs` gives the next ones."""
+    """With several outputs, the method of this name in `OutputFilters` gives the next ones."""
     answer = _answering(method)
 
     @wraps(method)
@@ -114,7 +114,7 @@ class TNIF(SingleTNIF):
         [0.84]
     """
 
-    _outputs: Outputs | None = None
+    _outputs: OutputFilters | None = None
     """If there are several, they hold all rows, and this filter's own state is not used."""
 
     def __init__(
@@ -147,14 +147,14 @@ class TNIF(SingleTNIF):
         for own, noise in _pair_up(first, 1.0 if noise_variance is None else noise_variance):
             self._start(own, noise, labels)
             filters.append(copy.copy(self))
-        self._outputs = Outputs.of(filters) if len(filters) > 1 else None
+        self._outputs = OutputFilters.of(filters) if len(filters) > 1 else None
 
     @wraps(SingleTNIF.update)
     def update(self, X: ArrayLike, y: ArrayLike, **options: Any) -> Prediction:
         outputs = self._outputs
         if outputs is None and not self._snapshot.n_rows:
             count = count_outputs(X, y, self._state.n_inputs(self._settings))
-            outputs = Outputs.of([self] * count) if count > 1 else None
+            outputs = OutputFilters.of([self] * count) if count > 1 else None
         if outputs is None:
             return super().update(X, y, **options)
         self._outputs, made = outputs.update(X, y, **options)
@@ -225,7 +225,8 @@ class TNIF(SingleTNIF):
             ValueError: If there is no such output.
         """
         filters = [each.own for each in self._outputs.each] if self._outputs else [self]
-        return cast(TNIF, copy.copy(filters[find_output(which, len(filters), self.output_names)]))
+        own = filters[find_output(which, len(filters), self.output_names)]
+        return cast(TNIF, own._branch(n_outputs=1))
 
     def _record(self) -> dict[str, Any]:
         return super()._record() if self._outputs is None else checkpoints.to_record(self._outputs)
@@ -258,11 +259,11 @@ class TNIF(SingleTNIF):
         return f"<TNIF of {len(self._outputs.each)} outputs, after {self.n_rows:,} rows>"
 
 
-def outputs_of(kf: TNIF) -> Outputs | None:
+def outputs_of(kf: TNIF) -> OutputFilters | None:
     return kf._outputs
 
 
-def set_outputs(kf: TNIF, outputs: Outputs) -> None:
+def set_outputs(kf: TNIF, outputs: OutputFilters) -> None:
     kf._outputs = outputs
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from tnkalman.backends import NUMPY
 from tnkalman.bases.learnt import LearntBasis
+from tnkalman.bases.protocol import Basis
 from tnkalman.filters.information.calibration import TINY
 from tnkalman.filters.information.posterior import exact_gp
 from tnkalman.filters.information.settings import AUTO, TILE
@@ -37,6 +38,17 @@ def predict_sum(terms: Terms, X: Floats) -> Prediction:
     return Prediction(*np.sum(made, axis=0))
 
 
+def fresh_filter(kf: SingleTNIF, basis: Basis, **changes: Any) -> SingleTNIF:
+    """One like this, without rows. If it learns its basis, `basis` gives the periods and the first
+    order of the sites."""
+    settings = replace(contents_of(kf).settings, periods=None, **changes)
+    if settings.learns_basis:
+        assert isinstance(basis, LearntBasis)
+        blank = blank_basis(basis._axes_by_input.period)
+        basis = blank._with_sites([blank._sites[index] for index in basis._inputs])
+    return blank_copy(kf, settings, basis)
+
+
 class Link(NamedTuple):
     helper: int
     """That output's index."""
@@ -47,18 +59,10 @@ class Link(NamedTuple):
     @classmethod
     def first(cls, helper: int, terms: Terms, rho: float, own: SingleTNIF) -> "Link":
         """A link without rows, with the noise and the limits of the output's own filter."""
-        basis: Any = terms[0][1].basis
-        settings = replace(
-            contents_of(own).settings,
-            learns_basis=True,
-            mean_rank=AUTO,
-            periods=None,
-            reorders=False,
+        rest = fresh_filter(
+            own, terms[0][1].basis, learns_basis=True, mean_rank=AUTO, reorders=False
         )
-        blank = blank_basis(basis._axes_by_input.period)
-        blank = blank._with_sites([blank._sites[index] for index in basis._inputs])
-        given = tuple((rho * factor, kf) for factor, kf in terms)
-        return cls(helper, given, blank_copy(own, settings, blank))
+        return cls(helper, tuple((rho * factor, kf) for factor, kf in terms), rest)
 
     @property
     def terms(self) -> Terms:

@@ -6,16 +6,14 @@ row of the stream, and each predicts every row before it learns it.
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from itertools import accumulate, groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from tnkalman.filters.information.calibration import CLEAR_GAIN, TINY
-from tnkalman.filters.information.outputs.link import Link, Terms, find_relations
-from tnkalman.filters.information.single import SingleTNIF, blank_copy, contents_of
-from tnkalman.filters.information.tuning.first_basis import blank_basis
+from tnkalman.filters.information.outputs.link import Link, Terms, find_relations, fresh_filter
+from tnkalman.filters.information.single import SingleTNIF, contents_of
 from tnkalman.filters.prediction import Prediction
 from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.validation import Floats
@@ -32,7 +30,7 @@ class Output(NamedTuple):
     link: Link | None = None
     lead: float = 0.0
     """The link's recent wins over the own filter, less its losses. A row counts for up to 1."""
-    trial: "Trial | None" = None
+    trial: "LinkTrial | None" = None
 
     @property
     def answering_link(self) -> Link | None:
@@ -71,7 +69,9 @@ class Output(NamedTuple):
         after = Output(own, link, lead, trial)
         if trial:
             new = Measurements(X, y, np.zeros(len(y)) if noise is None else noise)
-            rows = Measurements(*map(np.concatenate, zip(trial.rows, new.take(~np.isnan(y)))))
+            rows = Measurements(
+                *map(np.concatenate, zip(trial.rows, new.take(np.flatnonzero(~np.isnan(y)))))
+            )
             after = after._replace(trial=trial._replace(rows=rows)).after_trial_rows(CATCH_UP)
         return after, made
 
@@ -79,23 +79,19 @@ class Output(NamedTuple):
         """The output with a trial of the likeliest helper, if any is clearly related. That needs
         all of its rows."""
         settings, (tuning, posterior), _ = contents_of(self.own)
-        kept = (
-            tuning.keep_waiting(posterior, posterior.waiting.added_noise(settings)).kept
-            if settings.tunes
-            else tuning.kept
-        )
-        if not helpers or kept.size < max(posterior.n_rows, LEAST_ROWS):
+        if not (helpers and settings.tunes):
+            return self
+        kept = tuning.keep_waiting(posterior, posterior.waiting.added_noise(settings)).kept
+        if kept.size < max(posterior.n_rows, LEAST_ROWS):
             return self
         judge = self.terms[-1][1]
         found = find_relations(judge, kept.take(~kept.is_outlier).rows, list(helpers.values()))
         (gain, rho), helper = max(zip(found, helpers))
         if not gain > CLEAR_GAIN:
             return self
-        link, basis = Link.first(helper, helpers[helper], rho, self.own), tuning.feature_map.basis
-        if settings.learns_basis:
-            basis = blank_basis(basis._axes_by_input.period)  # type: ignore[attr-defined]
-        fresh = blank_copy(self.own, replace(settings, periods=None), basis)
-        return self._replace(trial=Trial(Output(fresh, link), kept.rows))
+        link = Link.first(helper, helpers[helper], rho, self.own)
+        candidate = Output(fresh_filter(self.own, self.own.basis), link)
+        return self._replace(trial=LinkTrial(candidate, kept.rows))
 
     def after_trial_rows(self, count: int | None = None) -> "Output":
         """Give the trial so many of its rows, or all. If that ends it, its link takes the place of
@@ -108,7 +104,7 @@ class Output(NamedTuple):
             X, y, noise = some.take(np.array(list(run)))
             candidate, _ = candidate.update(X, y, noise if is_given else None)
         if len(rows.y):
-            return self._replace(trial=Trial(candidate, rows))
+            return self._replace(trial=LinkTrial(candidate, rows))
         by_chance = np.sqrt(2 * (1 - DECAY ** (2 * candidate.own.n_rows)) / (1 - DECAY**2))
         if candidate.lead <= by_chance:
             return Output(self.own)
@@ -116,7 +112,7 @@ class Output(NamedTuple):
         return Output(self.own, candidate.link, float(by_chance))
 
 
-class Trial(NamedTuple):
+class LinkTrial(NamedTuple):
     candidate: Output
     rows: Measurements
     """Those that it has yet to learn, with a noise of 0 where that is the filter's own."""

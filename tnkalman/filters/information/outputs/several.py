@@ -18,7 +18,7 @@ from tnkalman.backends.ordering import Optimizer, with_own_optimizer
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.filters.information.outputs.link import Terms, can_help, predict_sum
 from tnkalman.filters.information.outputs.output import Output
-from tnkalman.filters.information.predictor import Predictive, Predictor
+from tnkalman.filters.information.predictor import FrozenPredictor, Predictive
 from tnkalman.filters.information.single import SingleTNIF, contents_of
 from tnkalman.filters.prediction import Prediction
 from tnkalman.questions.function import TrainFunction, weighted_sum
@@ -36,15 +36,18 @@ SCARCE = 2
 other, and each would take three times as long."""
 
 
-class Outputs(NamedTuple):
+class OutputFilters(NamedTuple):
     each: tuple[Output, ...]
     names: Labels = ()
     n_rows: int = 0
     """The rows that any output has learnt."""
 
     @classmethod
-    def of(cls, filters: Sequence[SingleTNIF], names: Labels = (), n_rows: int = 0) -> "Outputs":
-        return cls(tuple(Output(kf._branch()) for kf in filters), names, n_rows)
+    def of(
+        cls, filters: Sequence[SingleTNIF], names: Labels = (), n_rows: int = 0
+    ) -> "OutputFilters":
+        each = tuple(Output(kf._branch(n_outputs=len(filters))) for kf in filters)
+        return cls(each, names, n_rows)
 
     @on_one_blas_thread
     @with_own_optimizer
@@ -57,7 +60,7 @@ class Outputs(NamedTuple):
         noise_variance: ArrayLike | None = None,
         skip_missing: bool = False,
         progress: bool = False,
-    ) -> tuple["Outputs", Prediction]:
+    ) -> tuple["OutputFilters", Prediction]:
         X, labels = self._longest._read_rows(X)
         Y, names = read_targets(y, len(X), len(self.each), self.names, skip_missing)
         noise = self._read_noises(noise_variance, Y, names)
@@ -75,12 +78,13 @@ class Outputs(NamedTuple):
                     output, made[:, rows, k] = output.update(X[rows], Y[rows, k], own)
                     return output
 
-                after = after._replace(each=after._map(learn))
+                where = f"counting rows from row {start}, " * bool(start)
+                after = after._replace(each=after._map(learn, where))
                 after, start = after._with_trials(has_grown[rows.stop - 1]), rows.stop
                 if bar is not None:
                     bar.update(start - bar.n)
         n_rows = self.n_rows + int(np.count_nonzero(~np.isnan(Y).all(axis=1)))
-        return Outputs(after.each, names, n_rows), Prediction(*made)
+        return OutputFilters(after.each, names, n_rows), Prediction(*made)
 
     @on_one_blas_thread
     def predict(self, X: ArrayLike) -> Prediction:
@@ -99,9 +103,9 @@ class Outputs(NamedTuple):
         parts = ([f**2 * kf.predict_covariance(rows) for f, kf in each.terms] for each in self.each)
         return np.stack([np.sum(each, axis=0) for each in parts], -1)
 
-    def predictor(self) -> Predictor:
+    def predictor(self) -> FrozenPredictor:
         frozen = self._longest.predictor()
-        row = np.zeros((1, self._longest.basis.n_inputs))
+        row = np.zeros((1, self._longest._basis.n_inputs))
 
         def predictive(kf: SingleTNIF) -> Predictive:
             settings, state, _ = contents_of(kf)
@@ -117,7 +121,7 @@ class Outputs(NamedTuple):
         random = as_generator(random_state)
         return self._functions(lambda kf: kf.sample_functions(n, random))
 
-    def refit(self) -> "Outputs":
+    def refit(self) -> "OutputFilters":
         def refit(_: int, output: Output) -> Output:
             return output._replace(trial=None).changed(SingleTNIF.refit)
 
@@ -131,7 +135,7 @@ class Outputs(NamedTuple):
         noise_variance: ArrayLike | None = None,
         skip_missing: bool = False,
         **options: Any,
-    ) -> "Outputs":
+    ) -> "OutputFilters":
         rows, _ = self._longest._read_rows(X)
         Y, _ = read_targets(y, len(rows), len(self.each), self.names, skip_missing)
         noise = self._read_noises(noise_variance, Y, self.names)
@@ -172,18 +176,18 @@ class Outputs(NamedTuple):
     def nbytes(self) -> int:
         return sum(kf.nbytes for each in self.each for kf in each.filters())
 
-    def with_noise(self, value: ArrayLike) -> "Outputs":
+    def with_noise(self, value: ArrayLike) -> "OutputFilters":
         noises = self._read_noises(value, np.zeros((1, len(self.each))), self.names)
         assert noises is not None
         return self._with_each("noise_variance", noises[0])
 
-    def with_backend(self, name: str) -> "Outputs":
+    def with_backend(self, name: str) -> "OutputFilters":
         return self._with_each("backend", [name] * len(self.each))
 
     @on_one_blas_thread
     @with_own_optimizer
     @np.errstate(all="ignore")
-    def with_links(self) -> "Outputs":
+    def with_links(self) -> "OutputFilters":
         """Hold all trials now, for the outputs with the most rows first."""
         after = self
         for k in np.argsort(-self._counts, kind="stable").tolist():
@@ -210,22 +214,24 @@ class Outputs(NamedTuple):
     def _name(self, k: int) -> str:
         return repr(self.names[k] if self.names else k)
 
-    def _map(self, function: Callable[[int, Output], Result]) -> tuple[Result, ...]:
+    def _map(
+        self, function: Callable[[int, Output], Result], where: str = ""
+    ) -> tuple[Result, ...]:
         results = []
         for k, output in enumerate(self.each):
             try:
                 results.append(function(k, output))
             except ValueError as error:
-                raise type(error)(f"For output {self._name(k)}, {error}") from None
+                raise type(error)(f"For output {self._name(k)}, {where}{error}") from None
         return tuple(results)
 
-    def _with_each(self, name: str, values: Any) -> "Outputs":
+    def _with_each(self, name: str, values: Any) -> "OutputFilters":
         def assign(k: int, output: Output) -> Output:
             return output.changed(lambda kf: setattr(kf, name, values[k]))
 
         return self._replace(each=self._map(assign))
 
-    def _with_labels(self, labels: Labels) -> "Outputs":
+    def _with_labels(self, labels: Labels) -> "OutputFilters":
         """The first frame names the inputs of all outputs."""
         if not labels or (self._longest._snapshot.labels and self.n_rows):
             return self
@@ -249,7 +255,7 @@ class Outputs(NamedTuple):
             if len(terms) < len(self.each) and can_help(terms)
         }
 
-    def _with_trials(self, has_grown: Any) -> "Outputs":
+    def _with_trials(self, has_grown: Any) -> "OutputFilters":
         def start(k: int, output: Output) -> Output:
             helpers = self._helpers(k)
             if output.trial or not has_grown[[k, *helpers]].any():
@@ -260,7 +266,8 @@ class Outputs(NamedTuple):
 
     def _functions(self, of_filter: Callable[[SingleTNIF], TrainFunction]) -> OutputFunctions:
         def of_output(_: int, output: Output) -> TrainFunction:
-            return weighted_sum([(factor, of_filter(kf)) for factor, kf in output.terms])
+            labels = self._longest._snapshot.labels  # a helper may be older than the first frame
+            return weighted_sum([(f, of_filter(kf._branch(labels))) for f, kf in output.terms])
 
         return OutputFunctions(self._map(of_output), self.names)
 

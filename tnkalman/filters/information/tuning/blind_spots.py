@@ -24,7 +24,7 @@ from tnkalman.filters.smoothing.solving import Measurements
 from tnkalman.pauses import Work, effort
 from tnkalman.validation import Floats
 
-DECAY = 0.5
+DECAY = 0.7
 """A polynomial's prior variance is twice that of y, times this to the power of its degree."""
 BUMP_SLOPE = 4.0
 """A bump's prior std is that of y, times this and the knots' spacing along axes from -1 to 1."""
