@@ -9,7 +9,7 @@ import importlib
 import warnings
 
 SYNTHETIC = "scaling", "peers", "soak", "cluster", "questions", "optimum", "interfaces"
-OF_THE_FILTERS = "loop", "one_pass", "self_tuning", "smoothing", "race"
+OF_THE_FILTERS = "loop", "one_pass", "self_tuning", "smoothing", "race", "outputs"
 PARTS = *SYNTHETIC, *OF_THE_FILTERS, "tables", "streams", "plants"
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Lets jax take our frozen objects as arguments, without being imported for that."""
 
+import copy
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -55,15 +56,18 @@ class Pytree:
         """The fields, padded to steady shapes; and apart from those, any that jax does not read."""
         raise NotImplementedError
 
-    def _backend_for(self, X: Any) -> Backend:
+    def _with_backend_for(self, X: Any) -> tuple[Self, Backend]:
+        """jax remembers a numpy array's conversion by its identity. So float32 gets a copy, or a
+        later call in float64 would crash."""
         if self._flat is None and not is_of_jax(X):
-            return NUMPY
-        if (ops := by_name("jax")).xp.result_type(float) != "float64":
-            warn(
-                "In float32 an answer can lose all of its digits, since its terms may nearly "
-                "cancel. Call it inside `with jax.enable_x64(True):`."
-            )
-        return ops
+            return self, NUMPY
+        if (ops := by_name("jax")).xp.result_type(float) == "float64":
+            return self, ops
+        warn(
+            "In float32 an answer can lose all of its digits, since its terms may nearly cancel. "
+            "Call it inside `with jax.enable_x64(True):`."
+        )
+        return copy.deepcopy(self), ops
 
     def _flatten(self) -> tuple[list[Any], Structure]:
         from jax import tree

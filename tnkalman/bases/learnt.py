@@ -108,7 +108,7 @@ class LearntBasis(Immutable):
     def _slopes(self, X: Array, direction: Array) -> list[Array]:
         """The derivative of each site's features along each row's `direction`."""
         x, xp = self._by_site(X)
-        rates = self._by_site(direction)[0] * self._axes.slope(x, xp)
+        rates = self._by_site(direction)[0] * for_namespace(xp, self._axes).slope(x, xp)
         slopes = self._combine(self._terms.slopes(self._coordinates(x, xp), xp), xp)
         return [slope * rates[..., site, None] for site, slope in enumerate(slopes)]
 
@@ -122,8 +122,8 @@ class LearntBasis(Immutable):
 
     def _coordinates(self, x: Array, xp: Any) -> Array:
         """The coordinates that `Axis` gives, without warping the ends of the range each time."""
-        low, half_width = (for_namespace(xp, each) for each in self._warped_range)
-        return (self._axes.warp(self._axes.wrap(x, xp), xp) - low) / half_width - 1
+        axes, (low, half_width) = for_namespace(xp, (self._axes, self._warped_range))
+        return (axes.warp(axes.wrap(x, xp), xp) - low) / half_width - 1
 
     def _is_surely_within(self, X: Floats) -> bool:
         axes = self._axes_by_input

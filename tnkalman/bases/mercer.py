@@ -218,7 +218,7 @@ class MercerBasis(Immutable):
     def _missed_along(self, along: Array, xp: Any = np) -> Array:
         """For each row and site, the share of the kernel's variance that is missed because the row
         is beyond the sample. It rises from 0 at the sample's edge to 1 far away."""
-        low, high, allowed = (for_namespace(xp, each) for each in self._reach)
+        low, high, allowed = self._reach
         is_doubtful, result = (along < low) | (along > high), np.zeros(along.shape)
         if xp is not np:  # which cannot choose the rows
             missed = [self._missed_at(site, x, xp) for site, x in enumerate(along.T)]
@@ -242,7 +242,7 @@ class MercerBasis(Immutable):
         return freeze(tuple(map(np.array, zip(*found))))
 
     def _missed_at(self, site: int, x: Array, xp: Any = np) -> Array:
-        offsets = (x[:, None] - for_namespace(xp, self._landmarks[site])) / self.lengthscale[site]
+        offsets = (x[:, None] - self._landmarks[site]) / self.lengthscale[site]
         near = kernels.at_offsets(self.kernel, offsets, xp)
         whitened = near @ (self._projections[site] * self._stds[site])
         return 1 - xp.vecdot(whitened, whitened)

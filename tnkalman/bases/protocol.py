@@ -1,13 +1,16 @@
 """What a basis must offer, and the checks on what one returns."""
 
+import copy
 from collections.abc import Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
 from tnkalman.backends import Array
 from tnkalman.reading import Labels, read_numbers
 from tnkalman.validation import Floats, as_floats, integer, require_finite
+
+Constant = TypeVar("Constant")
 
 
 @runtime_checkable
@@ -99,13 +102,13 @@ def features_side_by_side(
     return features, joined
 
 
-def for_namespace(xp: Any, constant: Array) -> Array:
-    """A basis's own array, to compute with in `xp`.
+def for_namespace(xp: Any, constant: Constant) -> Constant:
+    """An array that is kept, or a tuple of such, to compute with in `xp`.
 
     jax remembers a numpy array's conversion by its identity. After one call in float32 it would
-    reuse that copy in float64, and crash. A view has an identity of its own.
+    reuse that copy in float64, and crash. A copy has an identity of its own.
     """
-    return constant if xp is np else constant.view()
+    return constant if xp is np else copy.deepcopy(constant)
 
 
 def labels_of(basis: Basis) -> Labels:

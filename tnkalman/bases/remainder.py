@@ -17,7 +17,7 @@ from tnkalman.bases import kernels
 from tnkalman.bases.derivative import DerivativeBasis
 from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.mercer import MercerBasis
-from tnkalman.bases.protocol import Basis, for_namespace
+from tnkalman.bases.protocol import Basis
 from tnkalman.validation import Floats
 
 BOX_LENGTHSCALE = 0.5
@@ -78,7 +78,7 @@ class BeyondSample(NamedTuple):
 
     def of_slopes(self, x: Array, along: Array, of_values: Array, xp: Any = np) -> Array:
         """The variance of each row's slope. `along` is its direction at each site."""
-        rates = along / for_namespace(xp, self.basis.lengthscale)
+        rates = along / self.basis.lengthscale
         curvature = kernels.KERNELS[self.kernel].decay_over_distance
         assert curvature
         return of_values * curvature(np.zeros(())) * xp.vecdot(rates, rates)
@@ -86,7 +86,7 @@ class BeyondSample(NamedTuple):
     def envelope(self, x: Array, xp: Any = np) -> Envelope:
         """x has each row's value at each site."""
         missed = self.basis._missed_along(x, xp)
-        z = x / for_namespace(xp, self.basis.lengthscale)
+        z = x / self.basis.lengthscale
         return Envelope(z, _root(1 - missed, xp), _root(self.basis.signal_variance * missed, xp))
 
 
@@ -117,7 +117,7 @@ class BeyondRange(NamedTuple):
         return 1 / self.basis._axes.slope(x)
 
     def at_sites(self, X: Array, xp: Any = np) -> Array:
-        return X.take(for_namespace(xp, self.basis._inputs), axis=1)
+        return X.take(self.basis._inputs, axis=1)
 
     @np.errstate(over="ignore")
     def of_slopes(self, x: Array, along: Array, of_values: Array, xp: Any = np) -> Array:
@@ -130,9 +130,7 @@ class BeyondRange(NamedTuple):
     @np.errstate(over="ignore")
     def envelope(self, x: Array, xp: Any = np) -> Envelope:
         basis, far = self.basis, kernels.FAR
-        low, high, lengthscales, stds, effects = (
-            for_namespace(xp, each) for each in (*basis._axes[:2], *basis._trends)
-        )
+        (low, high), (lengthscales, stds, effects) = basis._axes[:2], basis._trends
         x, has_ends = basis._axes.wrap(x, xp), basis._axes.period == 0
         u = xp.clip(basis._coordinates(x, xp), -far, far)
         squares = ((u - xp.clip(u, -1, 1)) / lengthscales) ** 2

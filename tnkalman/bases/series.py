@@ -37,7 +37,7 @@ class Series(NamedTuple):
 
     def slopes(self, u: Array, xp: Any = np) -> Array:
         """Their slopes in u, which are 0 beyond the ends."""
-        angles, (is_periodic, axes, degrees, _) = self._angles(u, xp), self._for(xp)
+        angles, (is_periodic, axes, degrees, _) = self._angles(u, xp), for_namespace(xp, self)
         rates = xp.where(
             is_periodic, -np.pi, (abs(u) < 1) / xp.sin(xp.where(is_periodic, 1, angles))
         )
@@ -47,14 +47,11 @@ class Series(NamedTuple):
         angles = xp.arccos(xp.minimum(xp.maximum(u, -EDGE), EDGE))
         if not np.count_nonzero(self.is_periodic):
             return angles
-        return xp.where(self._for(xp).is_periodic, np.pi * u, angles)
+        return xp.where(for_namespace(xp, self).is_periodic, np.pi * u, angles)
 
     def _arguments(self, angles: Array, xp: Any) -> Array:
-        _, axes, degrees, phases = self._for(xp)
+        _, axes, degrees, phases = for_namespace(xp, self)
         return degrees * angles.take(axes, axis=-1) - phases
-
-    def _for(self, xp: Any) -> "Series":
-        return self if xp is np else Series(*(for_namespace(xp, each) for each in self))
 
 
 def terms_at(u: Floats, count: int, is_periodic: bool, derivative: bool = False) -> Floats:

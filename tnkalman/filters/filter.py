@@ -98,7 +98,8 @@ class Filter(Persistent, ABC):
         Args:
             X: The inputs, of shape (rows, n_inputs), or (n_inputs,) for one row. The first frame
                 fixes the columns' names, and later ones with those names may come in any order.
-            y: The targets, of shape (rows,), or a number for one row.
+            y: The targets, of shape (rows,), or a number for one row. A TNIF also takes shape
+                (rows, outputs).
             noise_variance: It overrides the filter's for these rows: a number, or one for each row.
             skip_missing: If true, a row whose y is NaN is predicted and not learnt.
             progress: Whether to show a progress bar.

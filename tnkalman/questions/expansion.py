@@ -8,7 +8,7 @@ import numpy as np
 
 from tnkalman.backends import Array
 from tnkalman.bases.learnt import LearntBasis
-from tnkalman.bases.protocol import Basis, compute_features, for_namespace
+from tnkalman.bases.protocol import Basis, compute_features
 from tnkalman.bases.remainder import BeyondRange
 from tnkalman.bases.slopes import STEP, slopes_in_inputs
 from tnkalman.trains.sums import TrainSum
@@ -117,7 +117,7 @@ class Expansion(NamedTuple):
         """Shape (rows, I_d) at each site."""
         basis = self.basis
         own = compute_features(basis, X, self.own.sizes) if xp is np else list(basis.features(X))
-        added = [a.features(X @ for_namespace(xp, a.directions), xp) for a in self.additions]
+        added = [a.features(X @ a.directions, xp) for a in self.additions]
         if not added:
             return own
         joined = xp.concatenate(added, axis=2)

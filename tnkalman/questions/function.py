@@ -90,9 +90,10 @@ class TrainFunction(Pytree):
         Raises:
             ValueError: If the shape is wrong, a value is not finite, or the basis refuses a row.
         """
-        if (ops := self._backend_for(X)) is not NUMPY:
+        frozen, ops = self._with_backend_for(X)
+        if ops is not NUMPY:
             rows = read_on(ops.xp, X, self.n_inputs, self._known_labels)
-            values = self._expansion.weights.values(self._expansion.features(rows, ops.xp), ops)
+            values = frozen._expansion.weights.values(frozen._expansion.features(rows, ops.xp), ops)
             return self._for_rows(X, values + self._level)
         X = self._read(X)
         own = self._expansion.near(rows := as_rows(X, self.n_inputs))

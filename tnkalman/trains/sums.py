@@ -76,7 +76,7 @@ class Summand(NamedTuple):
 
     def weigh(self, of_trains: Array) -> Array:
         """Turn results with a last axis over the trains into those with one over the functions."""
-        return of_trains if self.factors is None else of_trains @ self.factors.view()
+        return of_trains if self.factors is None else of_trains @ self.factors
 
     def times(self, factor: float) -> "Summand":
         return self._replace(cores=(factor * self.cores[0], *self.cores[1:]))

@@ -109,6 +109,21 @@ def test_draws_pass_through_jit():
     assert np.array(jax.jit(lambda f: f(T))(draws)) == pytest.approx(draws(T), rel=1e-6, abs=1e-8)
 
 
+@pytest.mark.parametrize("as_argument", [False, True])
+def test_a_call_in_float32_warns_and_does_not_spoil_the_next(as_argument):
+    kf = learnt(tk.TNIF(), X[:20], Y)
+    frozen = kf.predictor(), kf.sample_functions(2)
+
+    def both(given, T):
+        predictor, draws = given or frozen
+        return predictor(T).mean, draws(T), kf.basis.features(T)
+
+    answer, given = jax.jit(both), frozen * as_argument
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="float32"):
+        answer(given, X[:3])
+    assert np.array(answer(given, X[:3])[0]) == pytest.approx(kf.predict(X[:3]).mean, rel=1e-7)
+
+
 def test_what_jax_gives_back_still_answers_questions():
     f = case("told nothing")[0].mean_function()
     same = jax.tree.map(np.copy, f)

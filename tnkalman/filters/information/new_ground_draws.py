@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 from tnkalman.backends import Array
 from tnkalman.bases.kernels import KERNELS
 from tnkalman.bases.learnt import LearntBasis
+from tnkalman.bases.protocol import for_namespace
 from tnkalman.bases.remainder import BeyondRange, Remainder
 from tnkalman.filters.information.tuning.blind_spots import BlindSpots
 from tnkalman.filters.information.tuning.probes import N_DEGREES, Probes
@@ -26,7 +27,8 @@ class Waves(NamedTuple):
 
     def __call__(self, x: Array, xp: Any = np) -> Array:
         z, a, b = self.remainder.envelope(x, xp)
-        angles = z[..., None] * _frequencies(self.remainder.kernel, self.remainder.n_frequencies)
+        frequencies = _frequencies(self.remainder.kernel, self.remainder.n_frequencies)
+        angles = z[..., None] * for_namespace(xp, frequencies)
         waves = xp.concatenate([xp.cos(angles), xp.sin(angles)], axis=-1)
         return xp.concatenate([a[..., None] * waves, b[..., None] * waves, waves], axis=-1)
 

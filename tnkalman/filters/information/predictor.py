@@ -114,9 +114,10 @@ class FrozenPredictor(Pytree):
             ValueError: If the shape is wrong. On numpy, also if a value is not finite or the basis
                 refuses a row; jax gives NaN there.
         """
-        ops, basis = self._backend_for(X), self._outputs[0][0][1].feature_map.basis
+        frozen, ops = self._with_backend_for(X)
+        basis = self._outputs[0][0][1].feature_map.basis
         rows = read_on(ops.xp, X, basis.n_inputs, self._known_labels)
-        made = [_in_tiles(ops, terms, rows) for terms in self._outputs]
+        made = [_in_tiles(ops, terms, rows) for terms in frozen._outputs]
         return made[0] if len(made) == 1 else Prediction(*ops.xp.stack(ops.xp.asarray(made), -1))
 
     def __repr__(self) -> str:

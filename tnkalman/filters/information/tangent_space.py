@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike
 
 from tnkalman.backends import Backend, Shape
 from tnkalman.backends.ordering import cached_for_each_optimizer
+from tnkalman.bases.protocol import for_namespace
 from tnkalman.filters.information.kernel import in_pieces, site_kernels
 from tnkalman.filters.information.site_covariance import Factors, RunDesign, SiteCovariance
 from tnkalman.graphs import information_catalog as graphs
@@ -90,7 +91,7 @@ class TangentSpace(NamedTuple):
         n_sites, count, _ = features.shape
         steps, width = _steps(ops, tuple([pair.shape for pair in self.frame_pairs]), count)
         # Both lie with the rows innermost, where numpy's loops are quickest.
-        both_ways = features.mT.take(_from_both_ends(n_sites), axis=0).mT
+        both_ways = features.mT.take(for_namespace(ops.xp, _from_both_ends(n_sites)), axis=0).mT
         bonds = ops.put(ops.xp.zeros((n_sites + 1, 2, width, count)).mT, (0, ..., 0), 1.0)
         near = bonds[0, ..., :1]
         for k, (step, frames, own) in enumerate(zip(steps, self.frame_pairs, both_ways), 1):

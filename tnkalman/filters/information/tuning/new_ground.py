@@ -25,9 +25,12 @@ AHEAD = 0.25
 """The share of the range by which it is widened beyond the rows, since they are on the move."""
 LEAST_RELEVANCE = 0.1
 """That of a widened site. An input that did not matter so far may do so on the new ground."""
-LOSS = 0.1
-"""A widening may add this share to the squared error that the mean has from its noise. A closer
-copy needs large weights, whose factors multiply over the sites and rule all later steps."""
+TOLERANCE = 1e-7
+"""The share of its kernel's variance that a widened site may miss."""
+MOST_GROWTH, LOSS = 100.0, 0.1
+"""A close copy of the mean can need large weights, whose factors multiply over the sites and then
+rule all later steps. If their squared norm would grow more, the copy is loosened, until it adds this
+share to the squared error that the mean has from its noise."""
 
 
 def widen(settings: InformationSettings, before: Tuned, seen: Floats, X: Floats) -> Tuned:
@@ -45,12 +48,17 @@ def widen(settings: InformationSettings, before: Tuned, seen: Floats, X: Floats)
         ]
     )
     pairs = zip(basis._sites, as_measured(basis, estimate))
+    sites = [_widened(site, measured, X[:, site.input]) for site, measured in pairs]
     n_entries = sum(core.size for core in estimate.mean)
     energy = spectra_of(estimate.mean, estimate.components)[0].energy
-    tolerance = LOSS * n_entries / max(energy, n_entries)
-    sites = [_widened(site, own, X[:, site.input], LOSS * tolerance) for site, own in pairs]
-    changes = zip(*(_changes(*pair, tolerance) for pair in zip(basis._sites, sites)))
-    after = on_other_sites(settings, Tuned(basis, estimate), sites, *changes)
+    closest = 1 / max(estimate.components.masses.sum(), 1.0)
+    for tolerance in np.geomspace(
+        closest, max(LOSS * n_entries / max(energy, n_entries), closest), 3
+    ):
+        changes = zip(*(_changes(*pair, tolerance) for pair in zip(basis._sites, sites)))
+        after = on_other_sites(settings, Tuned(basis, estimate), sites, *changes)
+        if np.sum(after.estimate.mean[0] ** 2) <= MOST_GROWTH * np.sum(estimate.mean[0] ** 2):
+            break
     return before if after.basis is basis else after
 
 
@@ -59,7 +67,7 @@ def _with_sample(site: LearntSite, x: Floats) -> LearntSite:
     return site._replace(sample=quantiles(np.append(site.sample, within)))
 
 
-def _widened(site: LearntSite, measured: LearntSite, x: Floats, tolerance: float) -> LearntSite:
+def _widened(site: LearntSite, measured: LearntSite, x: Floats) -> LearntSite:
     """A wider site, on a stationary kernel with the smoothness and the relevance that were
     measured."""
     old, x = site.axis, np.sort(x)
@@ -78,7 +86,7 @@ def _widened(site: LearntSite, measured: LearntSite, x: Floats, tolerance: float
             axis, shrinkage = _reaching(_with_gaps_to(old, x), low, high)
     lengthscale = measured.lengthscale * shrinkage
     relevance = max(measured.relevance, LEAST_RELEVANCE)
-    new = make_site(site.input, axis, values, lengthscale, tolerance, relevance / 10, relevance)
+    new = make_site(site.input, axis, values, lengthscale, TOLERANCE, relevance / 10, relevance)
     variance = np.mean(site.whitened(site.sample) ** 2, axis=0).sum()
     return new._replace(variances=variance * new.variances)
 
