@@ -19,12 +19,15 @@ from tnif_problem import (
 import tnkalman as tk
 from tnkalman.backends import NUMPY
 from tnkalman.bases.learnt import LearntBasis
+from tnkalman.filters.information.feature_map import FeatureMap
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.information.truncation import truncate
 from tnkalman.filters.information.tuning import order
 from tnkalman.filters.information.tuning.changes import change_moments
+from tnkalman.filters.information.tuning.new_ground import widen
 from tnkalman.filters.information.tuning.noise import exact_noise, noise_from_fit
 from tnkalman.filters.information.tuning.ranks import choose_ranks
+from tnkalman.filters.information.tuning.retuning import Tuned
 from tnkalman.filters.information.tuning.sites import choose_axis, make_site, with_more_features
 from tnkalman.filters.information.tuning.spectra import spectra_of
 from tnkalman.filters.smoothing.whitening import change_weights
@@ -190,3 +193,16 @@ def test_an_input_loses_features_that_hold_only_noise_and_can_still_learn_a_fain
     assert sorted(kf.basis.n_basis)[:2] == [4, 4]
     kf.update(X[4000:], y[4000:])
     assert tk.rmse(np.sin(3 * X[4001:, 0]) + faint[4001:], kf.predict(X[4001:]).mean) < 0.008
+
+
+@pytest.mark.filterwarnings("ignore:This filter has set aside")
+def test_a_mean_that_is_widened_at_many_sites_stays_plausible_under_its_prior():
+    random, kf = np.random.default_rng(0), tk.TNIF()
+    rows = random.standard_t(5, (800, 12))
+    kf.update(rows, (abs(rows) + np.tanh(2 * rows)).sum(axis=1) + 0.3 * random.normal(size=800))
+    before = Tuned(kf.basis, kf._posterior.estimate)
+    far = 1.5 * abs(rows).max(axis=0) * random.uniform(-1, 1, (200, 12))
+    both = before, widen(kf._settings, before, rows, far)
+    old, new = (tk.TensorTrain(estimate.mean).norm() for _, estimate in both)
+    means = [values(NUMPY, own.mean, FeatureMap.of(basis).features(rows)) for basis, own in both]
+    assert new < 100 * old and np.corrcoef(means)[0, 1] > 0.8

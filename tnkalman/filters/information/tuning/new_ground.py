@@ -1,10 +1,13 @@
 """Widens a learnt basis for rows beyond its range, and carries the estimate over to it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tnkalman.bases.axis import Axis
 from tnkalman.bases.learnt import LearntBasis, LearntSite
 from tnkalman.filters.information.settings import InformationSettings
+from tnkalman.filters.information.step import Estimate
 from tnkalman.filters.information.tuning.retuning import Tuned, on_other_sites
 from tnkalman.filters.information.tuning.sites import (
     LEAST_LENGTHSCALE,
@@ -14,6 +17,8 @@ from tnkalman.filters.information.tuning.sites import (
     shortened_gap,
 )
 from tnkalman.filters.information.tuning.spectra import as_measured, spectra_of
+from tnkalman.filters.smoothing.whitening import change_weights
+from tnkalman.trains.canonical import canonical
 from tnkalman.validation import Floats
 
 LEAST_ROWS = 4
@@ -27,7 +32,7 @@ LEAST_RELEVANCE = 0.1
 """That of a widened site. An input that did not matter so far may do so on the new ground."""
 TOLERANCE = 1e-7
 """The share of its kernel's variance that a widened site may miss."""
-MOST_GROWTH, LOSS = 100.0, 0.1
+MOST_GROWTH, LOSS = 10.0, 0.1
 """A close copy of the mean can need large weights, whose factors multiply over the sites and then
 rule all later steps. If their squared norm would grow more, the copy is loosened, until it adds this
 share to the squared error that the mean has from its noise."""
@@ -49,17 +54,26 @@ def widen(settings: InformationSettings, before: Tuned, seen: Floats, X: Floats)
     )
     pairs = zip(basis._sites, as_measured(basis, estimate))
     sites = [_widened(site, measured, X[:, site.input]) for site, measured in pairs]
-    n_entries = sum(core.size for core in estimate.mean)
-    energy = spectra_of(estimate.mean, estimate.components)[0].energy
-    closest = 1 / max(estimate.components.masses.sum(), 1.0)
-    for tolerance in np.geomspace(
-        closest, max(LOSS * n_entries / max(energy, n_entries), closest), 3
-    ):
-        changes = zip(*(_changes(*pair, tolerance) for pair in zip(basis._sites, sites)))
-        after = on_other_sites(settings, Tuned(basis, estimate), sites, *changes)
-        if np.sum(after.estimate.mean[0] ** 2) <= MOST_GROWTH * np.sum(estimate.mean[0] ** 2):
-            break
+    after = on_other_sites(settings, Tuned(basis, estimate), sites, *_carry(estimate, basis, sites))
     return before if after.basis is basis else after
+
+
+def _carry(
+    estimate: Estimate, basis: LearntBasis, sites: list[LearntSite]
+) -> tuple[list[Floats], list[Floats]]:
+    """The matrices that take each site's weights and its features from the old site to the new one.
+    Each is a GP's regression on the old ground, with as little noise as `MOST_GROWTH` allows."""
+    mean, tolerance = estimate.mean, 1 / max(estimate.components.masses.sum(), 1.0)
+    n_entries, energy = sum(core.size for core in mean), spectra_of(*estimate[:2])[0].energy
+    pairs = list(zip(basis._sites, sites))
+    to_new = [_regression(old, new, old.sample) for old, new in pairs]
+    while 10 * tolerance * max(energy, n_entries) <= LOSS * n_entries:
+        moved = canonical(change_weights(mean, [each(tolerance) for each in to_new]), 0)
+        if np.sum(moved[0] ** 2) <= MOST_GROWTH * np.sum(mean[0] ** 2):
+            break
+        tolerance *= 10
+    of_features = [_regression(new, old, old.sample)(tolerance) for old, new in pairs]
+    return [each(tolerance) for each in to_new], of_features
 
 
 def _with_sample(site: LearntSite, x: Floats) -> LearntSite:
@@ -110,15 +124,11 @@ def _with_gaps_to(old: Axis, x: Floats) -> Axis:
     return old._replace(gaps=tuple(sorted([*old.gaps, *gaps])))
 
 
-def _changes(old: LearntSite, new: LearntSite, tolerance: float) -> tuple[Floats, Floats]:
-    """The matrices that take a site's weights and its features from the old site to the new one.
-    Each is a GP's regression on the old ground, with this share of the variance as its noise."""
-    if new is old:
-        return (np.eye(len(old.variances)),) * 2
-    before, after = (site.whitened(old.sample) for site in (old, new))
-
-    def regress(targets: Floats, design: Floats) -> Floats:
-        u, s, vt = np.linalg.svd(design, full_matrices=False)
-        return (vt.T * (s / (s**2 + tolerance * np.sum(s**2)))) @ (u.T @ targets)
-
-    return regress(before, after), regress(after, before)
+def _regression(target: LearntSite, design: LearntSite, x: Floats) -> Callable[[float], Floats]:
+    """The coefficients of one site's features in the other's at these values, given the noise as a
+    share of the variance."""
+    if target is design:
+        return lambda _: np.eye(len(target.variances))
+    u, s, vt = np.linalg.svd(design.whitened(x), full_matrices=False)
+    projected = u.T @ target.whitened(x)
+    return lambda noise: (vt.T * (s / (s**2 + noise * np.sum(s**2)))) @ projected
