@@ -26,15 +26,13 @@ def count_outputs(X: Any, y: Any, n_inputs: int | None) -> int:
     return shape[0] if is_one_row else 1
 
 
-def read_targets(
-    y: Any, n_rows: int, n_outputs: int, names: Labels, allow_nan: bool
-) -> tuple[Floats, Labels]:
+def read_targets(y: Any, n_outputs: int, names: Labels, allow_nan: bool) -> tuple[Floats, Labels]:
     """Shape (rows, outputs), in the order of any known `names`; and the names."""
     values, found, _, shape = read_table(y, "y", labels=names, one_row=True)
-    if values.shape != (n_rows, n_outputs):
+    if values.shape[1] != n_outputs:
         raise ValueError(
-            f"y must have shape ({n_rows}, {n_outputs}), with a row for each of X and a column for "
-            f"each output, but has shape {shape}"
+            f"this filter has {n_outputs} outputs, so y must have shape (rows, {n_outputs}), or "
+            f"({n_outputs},) for one row, but has shape {shape}"
         )
     if len(set(found)) < len(found):
         raise ValueError(f"the outputs must have different names, but y has {list(found)}")

@@ -130,8 +130,8 @@ def test_names_match_columns_in_any_order_and_in_a_single_row():
 @pytest.mark.parametrize(
     ("y", "options", "message"),
     [
-        (Y[:2, 0], {}, r"shape \(2, 2\)"),
-        (np.ones((2, 3)), {}, r"shape \(2, 2\)"),
+        (Y[:2, 0], {}, "X has 2 rows, but y has 1"),
+        (np.ones((2, 3)), {}, "has 2 outputs"),
         (pd.DataFrame(Y[:2], columns=["u", "w"]), {}, "fitted to .'u', 'v'"),
         ([[0.0, 1.0], [0.0, np.nan]], {}, "NaN at row 1, column 1"),
         (Y[:2], {"noise_variance": [1.0, 1.0, 1.0]}, "noise_variance must be a number, or"),
@@ -156,6 +156,7 @@ def test_the_first_y_fixes_the_number_of_outputs_only_if_it_is_learnt():
     assert kf.update(X[:2], Y[:2, :1]).mean.shape == (2,)
     with pytest.raises(ValueError, match="one value for each"):
         kf.update(X[:2], Y[:2])
+    assert learnt(X[:5, 0], Y[:5]).predict(X[:7, 0]).mean.shape == (7, 2)
     assert tk.TNIF(bounds=BOX).update(X[0], Y[0]).mean.shape == (1, 2)
 
 
@@ -195,6 +196,20 @@ def test_an_unrelated_output_with_more_rows_does_no_harm():
     kf = learnt(X[:330], y, skip_missing=True)
     kf.refit()
     assert np.array_equal(kf.predict(T).mean[:, 1], kf.output(1).predict(T).mean)
+
+
+def test_a_third_fidelity_leans_on_the_second_and_its_helper():
+    def dearest(X):
+        return dear(X) + 3 * X[:, 1]
+
+    third = np.where(np.arange(345) < 330, np.nan, dearest(X[:345]))
+    y = np.c_[np.r_[FIDELITIES, np.full((15, 2), np.nan)], third]
+    kf = learnt(X[:345], y, skip_missing=True)
+    kf.refit()
+    errors = [
+        np.std(own(T) - dearest(T)) for own in (kf.mean_function()[2], kf.output(2).mean_function())
+    ]
+    assert errors[0] < errors[1] / 4
 
 
 def test_a_link_gives_way_once_the_outputs_part():

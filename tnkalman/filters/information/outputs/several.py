@@ -32,8 +32,8 @@ Result = TypeVar("Result")
 
 GROWTH = 1.5
 SCARCE = 2
-"""A new helper must have this many times the rows. On equally many, outputs gain little from each
-other, and each would take three times as long."""
+"""A new helper must have this many times the rows. Trials among all outputs would multiply a row's
+time."""
 
 
 class OutputFilters(NamedTuple):
@@ -61,8 +61,7 @@ class OutputFilters(NamedTuple):
         skip_missing: bool = False,
         progress: bool = False,
     ) -> tuple["OutputFilters", Prediction]:
-        X, labels = self._longest._read_rows(X)
-        Y, names = read_targets(y, len(X), len(self.each), self.names, skip_missing)
+        X, labels, Y, names = self._read(X, y, skip_missing)
         noise = self._read_noises(noise_variance, Y, names)
         after, made, start = self._with_labels(labels), np.empty((2, *Y.shape)), 0
         stages = _stages(self._counts + np.cumsum(np.r_[np.zeros_like(Y[:1]), ~np.isnan(Y)], 0))
@@ -136,8 +135,7 @@ class OutputFilters(NamedTuple):
         skip_missing: bool = False,
         **options: Any,
     ) -> "OutputFilters":
-        rows, _ = self._longest._read_rows(X)
-        Y, _ = read_targets(y, len(rows), len(self.each), self.names, skip_missing)
+        rows, _, Y, _ = self._read(X, y, skip_missing)
         noise = self._read_noises(noise_variance, Y, self.names)
 
         def smooth(k: int, output: Output) -> Output:
@@ -238,6 +236,14 @@ class OutputFilters(NamedTuple):
         return self._replace(
             each=tuple(each._replace(own=each.own._branch(labels)) for each in self.each)
         )
+
+    def _read(self, X: Any, y: Any, allow_nan: bool) -> tuple[Floats, Labels, Floats, Labels]:
+        """X and y, each with its names."""
+        Y, names = read_targets(y, len(self.each), self.names, allow_nan)
+        rows, labels = self._longest._read_rows(X, Y[:, 0])
+        if len(rows) != len(Y):
+            raise ValueError(f"X has {len(rows):,} rows, but y has {len(Y):,}")
+        return rows, labels, Y, names
 
     def _read_noises(self, given: ArrayLike | None, Y: Floats, names: Labels) -> Floats | None:
         """Where y is missing, its noise may be too."""

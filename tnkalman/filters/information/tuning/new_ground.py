@@ -34,8 +34,8 @@ TOLERANCE = 1e-7
 """The share of its kernel's variance that a widened site may miss."""
 MOST_GROWTH, LOSS = 10.0, 0.1
 """A close copy of the mean can need large weights, whose factors multiply over the sites and then
-rule all later steps. If their squared norm would grow more, the copy is loosened, until it adds this
-share to the squared error that the mean has from its noise."""
+rule all later steps. If their squared norm would grow more, the copy is loosened, until it adds
+this share to the squared error that the mean has from its noise."""
 
 
 def widen(settings: InformationSettings, before: Tuned, seen: Floats, X: Floats) -> Tuned:
