@@ -1,5 +1,5 @@
-"""Co-kriging as Kennedy and O'Hagan (2000) have it: one output is a multiple of another, its
-helper, plus an independent rest,
+"""Autoregressive co-kriging: one output is a multiple of another, its helper, plus an independent
+rest,
 
     f(x) = rho f_helper(x) + rest(x)
 
