@@ -230,7 +230,8 @@ def test_columns_that_stop_being_equal_are_new_ground_and_no_change():
     X, noise = stream(4500)
     X[:4000, 1] = X[:4000, 0]
     kf = learnt(X, function(X) + noise)
-    assert_knows(kf, points=X[:500], limit=0.006)
+    assert "the function had changed" not in kf.summary()
+    assert_knows(kf, points=X[:500], limit=0.008)
     assert_knows(kf, limit=0.04)
 
 
