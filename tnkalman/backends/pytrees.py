@@ -5,10 +5,9 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-import numpy as np
 from wrapt import register_post_import_hook
 
-from tnkalman.backends import NUMPY, Array, Backend, by_name
+from tnkalman.backends import NUMPY, Backend, by_name
 from tnkalman.errors import warn
 from tnkalman.validation import is_of_jax
 
@@ -19,13 +18,6 @@ LEAST_CAPACITY = 384
 def capacity_for(n_rows: int) -> int:
     """A length to pad to, so that jax meets few shapes as rows come and go."""
     return LEAST_CAPACITY * 2 ** (max(n_rows - 1, 0) // LEAST_CAPACITY).bit_length()
-
-
-def padded(array: Array, *lengths: int) -> Array:
-    """The array, with its first axes filled up with zeros to these lengths."""
-    result = np.zeros((*lengths, *array.shape[len(lengths) :]))
-    result[tuple(map(slice, array.shape))] = array
-    return result
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A function as features and weights: those of its basis, and any that its draws or its other terms
 add."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,6 +11,7 @@ from tnkalman.bases.learnt import LearntBasis
 from tnkalman.bases.protocol import Basis, compute_features
 from tnkalman.bases.remainder import BeyondRange
 from tnkalman.bases.slopes import STEP, slopes_in_inputs
+from tnkalman.trains.stacking import stack_on
 from tnkalman.trains.sums import TrainSum
 from tnkalman.validation import Floats
 
@@ -34,13 +35,8 @@ class BasisBySite(NamedTuple):
     basis: LearntBasis
 
     def __call__(self, x: Array, xp: Any = np) -> Array:
-        sites, size = (
-            self.basis.features(x[:, np.argsort(self.basis._inputs)]),
-            max(self.basis.n_basis),
-        )
-        return xp.stack(
-            [xp.pad(site, ((0, 0), (0, size - site.shape[1]))) for site in sites], axis=1
-        )
+        features = self.basis.features(x[:, np.argsort(self.basis._inputs)])
+        return stack_on(xp, features).swapaxes(0, 1)
 
     def is_zero_at(self, x: Floats) -> bool:
         return False
@@ -94,16 +90,13 @@ class Expansion(NamedTuple):
 
     def take(self, index: int) -> "Expansion":
         """One of the functions."""
-        additions = (each._replace(trains=each.trains.take(index)) for each in self.additions)
-        return Expansion(self.basis, self.own.take(index), tuple(additions))
+        return self._with_each(lambda trains: trains.take(index))
 
     def times(self, factor: float) -> "Expansion":
-        additions = (each._replace(trains=each.trains.times(factor)) for each in self.additions)
-        return Expansion(self.basis, self.own.times(factor), tuple(additions))
+        return self._with_each(lambda trains: trains.times(factor))
 
     def padded(self) -> "Expansion":
-        additions = (each._replace(trains=each.trains.padded()) for each in self.additions)
-        return Expansion(self.basis, self.own.padded(), tuple(additions))
+        return self._with_each(TrainSum.padded)
 
     def plus(self, other: "Expansion") -> "Expansion":
         """The sum of functions on two learnt bases whose sites are in the same order."""
@@ -134,3 +127,7 @@ class Expansion(NamedTuple):
             total = total + addition.slopes(X, added[:, :, : addition.size])
             added = added[:, :, addition.size :]
         return total
+
+    def _with_each(self, change: Callable[[TrainSum], TrainSum]) -> "Expansion":
+        additions = (each._replace(trains=change(each.trains)) for each in self.additions)
+        return Expansion(self.basis, change(self.own), tuple(additions))

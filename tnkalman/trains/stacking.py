@@ -57,6 +57,17 @@ def stack(arrays: Sequence[Array], shape: Shape = ()) -> Array:
     return result
 
 
+def padded(array: Array, *lengths: int) -> Array:
+    """The array, with its first axes filled up with zeros to these lengths."""
+    return stack([array], (*lengths, *array.shape[len(lengths) :]))[0]
+
+
+def stack_on(xp: Any, features: Sequence[Array]) -> Array:
+    """The array of `stack_features`, for jax too, whose arrays cannot be written to."""
+    size = max(site.shape[1] for site in features)
+    return xp.stack([xp.pad(site, ((0, 0), (0, size - site.shape[1]))) for site in features])
+
+
 def runs_of(shapes: Sequence[Shape], most: int) -> list[slice]:
     """Stretches of sites that are worth stacking. None has over `most` entries, unless one site
     has."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tnkalman.backends import NUMPY, Array, Backend
-from tnkalman.backends.pytrees import capacity_for, padded
+from tnkalman.backends.pytrees import capacity_for
 from tnkalman.graphs import function_catalog as graphs
 from tnkalman.graphs.column import slice_function
 from tnkalman.graphs.ladder import Ladder
@@ -21,6 +21,7 @@ from tnkalman.graphs.operands import Operands
 from tnkalman.graphs.smoothing_catalog import UNWHITENED
 from tnkalman.trains import rounding
 from tnkalman.trains.canonical import Cores
+from tnkalman.trains.stacking import padded
 from tnkalman.validation import Floats
 
 WORKING_FLOATS = 2**22

@@ -14,7 +14,7 @@ from tnkalman.bases.reach import Shortfall, shortfall
 from tnkalman.filters.information.rows import WhitenedRows
 from tnkalman.filters.smoothing.whitening import Whitening
 from tnkalman.graphs.smoothing_catalog import FEATURES
-from tnkalman.trains.stacking import StackedFeatures, each_site, stack, stack_features
+from tnkalman.trains.stacking import StackedFeatures, each_site, stack, stack_features, stack_on
 from tnkalman.validation import Floats, Integers
 
 
@@ -64,10 +64,9 @@ class FeatureMap(NamedTuple):
 
     def features(self, X: Floats, ops: Backend = NUMPY) -> StackedFeatures:
         if ops.compiles_each_shape:  # the short cuts below are numpy's own
-            roots, xp = stack(self.whitening.roots), ops.xp
-            widths = [((0, 0), (0, roots.shape[1] - size)) for size in self.sizes]
-            phi = xp.stack(list(map(xp.pad, self.basis.features(X), widths)))
-            return StackedFeatures(each_site(ops, FEATURES, xp.asarray(roots), phi), self.sizes)
+            roots = ops.xp.asarray(stack(self.whitening.roots))
+            phi = stack_on(ops.xp, self.basis.features(X))
+            return StackedFeatures(each_site(ops, FEATURES, roots, phi), self.sizes)
         if self.condensed is not None:
             return StackedFeatures(self.condensed(X), self.sizes)
         if self.diagonal is None:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from tnkalman.backends import NUMPY, Array, Backend
 from tnkalman.backends.ordering import Optimizer, with_own_optimizer
-from tnkalman.backends.pytrees import Pytree, capacity_for, padded
+from tnkalman.backends.pytrees import Pytree, capacity_for
 from tnkalman.backends.threads import on_one_blas_thread
 from tnkalman.bases.prior_mean import prior_mean
 from tnkalman.bases.reach import missed_variance
@@ -23,7 +23,7 @@ from tnkalman.filters.information.tuning.blind_spots import BlindSpots
 from tnkalman.filters.prediction import Prediction
 from tnkalman.reading import Labels, read_on
 from tnkalman.trains.norms import site_norms
-from tnkalman.trains.stacking import StackedFeatures
+from tnkalman.trains.stacking import StackedFeatures, padded
 
 LEAST_DIFFERENTIATED = 1e-150
 """Below this prior variance, the slope of a ratio of variances would overflow."""
